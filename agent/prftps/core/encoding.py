@@ -1,0 +1,146 @@
+"""Real numbers as whole numbers that can be masked and summed exactly.
+
+Both forms mask first and only then hand residues to a schedule. A masked input says nothing beyond
+its group's sum, so whatever a schedule reveals about the residues is harmless.
+"""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.core import field
+from prftps.core.field import PRIMES, WORD, Entropy, Residues
+from prftps.packing import MalformedError
+
+Floats = NDArray[np.float64]
+Numbers = NDArray[Any]  # the last axis runs over the values
+
+MAX_AGENTS = 4096
+GRID = 2.0**-56
+LIMIT = 2.0**55
+
+
+class Form(Protocol):
+    columns: int  # field columns for each value
+
+    def fits(self, values: Numbers) -> bool: ...
+    def encode(self, values: Numbers) -> Numbers: ...
+    def draw(self, entropy: Entropy, count: int) -> Numbers: ...
+    def to_bytes(self, share: Numbers) -> bytes: ...
+    def parse(self, data: bytes, count: int) -> Numbers: ...
+    def mask(self, own: Numbers, given: Iterable[Numbers], taken: Iterable[Numbers]) -> Residues: ...
+    def decode(self, total: Residues, divisor: int) -> Floats: ...
+
+
+class Narrow:
+    """Multiples of GRID below LIMIT, as residues of one whole number modulo both primes."""
+
+    columns = 1
+    _by_prime_gap = field.Divider(PRIMES[0] - PRIMES[1])
+    _excess = np.array([[2**62 - p] for p in PRIMES])
+
+    def fits(self, values: Numbers) -> bool:
+        return bool(np.abs(values).max(initial=0) < LIMIT)
+
+    def encode(self, values: Numbers) -> Numbers:
+        # value / GRID = high 2^62 + low, and 2^62 is a small number modulo either prime.
+        high = np.rint(values * 2.0**-6)
+        low = np.rint((values - high * 2.0**6) / GRID)
+        return field.lift((high.astype(np.int64) * self._excess + low.astype(np.int64)).view(WORD))
+
+    def draw(self, entropy: Entropy, count: int) -> Numbers:
+        return field.uniform(entropy, count)
+
+    def to_bytes(self, share: Numbers) -> bytes:
+        return share.tobytes()
+
+    def parse(self, data: bytes, count: int) -> Numbers:
+        return field.parse(data, count)
+
+    def mask(self, own: Numbers, given: Iterable[Numbers], taken: Iterable[Numbers]) -> Residues:
+        for share in given:
+            own = field.subtract(own, share)
+        for share in taken:
+            own = field.add(own, share)
+        return own
+
+    def decode(self, total: Residues, divisor: int) -> Floats:
+        # Garner's CRT: the sum is low + p0 high, and p0 is the gap between the primes, modulo p1.
+        low = _centred(total[0], PRIMES[0])
+        gap = field.subtract(total, field.lift(np.array([low, low]).view(WORD)))
+        high = _centred(self._by_prime_gap(gap)[1], PRIMES[1])
+        # p0 high = 2^62 high - 57 high. The small terms go first, so only the last addition rounds much.
+        excess = 2**62 - PRIMES[0]
+        rounded = high.astype(np.float64)
+        modest = np.minimum(np.maximum(high, -(2**55)), 2**55)
+        rest = (high - rounded.astype(np.int64)) * 2.0**62 - (high - modest) * float(excess)
+        whole: Floats = rounded * 2.0**62 + ((low - excess * modest) + rest)
+        return whole * GRID / divisor
+
+
+def _centred(row: Residues, prime: int) -> NDArray[np.int64]:
+    signed = row.view(np.int64)
+    return signed - (signed > prime // 2) * prime
+
+
+class Wide:
+    """Every finite float64, and exact sums of them, as multiples of 2^-1074 modulo 2^2208.
+
+    The masked number is cut into 48-bit digits, whose sums over MAX_AGENTS stay below either prime.
+    So this form needs no kernel of its own.
+    """
+
+    _DIGITS, _DIGIT_BYTES, _SCALE = 46, 6, 2**1074
+    _BYTES = _DIGITS * _DIGIT_BYTES
+    _MODULUS = 1 << 8 * _BYTES
+    columns = _DIGITS // 2
+
+    def fits(self, values: Numbers) -> bool:
+        return all(isinstance(value, Fraction) or math.isfinite(value) for value in values.tolist())
+
+    def encode(self, values: Numbers) -> Numbers:
+        ratios = (value.as_integer_ratio() for value in values.tolist())
+        return np.array([top * self._SCALE // bottom for top, bottom in ratios], object)
+
+    def draw(self, entropy: Entropy, count: int) -> Numbers:
+        return self.parse(entropy(count * self._BYTES), count)
+
+    def to_bytes(self, share: Numbers) -> bytes:
+        return b"".join((number % self._MODULUS).to_bytes(self._BYTES, "little") for number in share)
+
+    def parse(self, data: bytes, count: int) -> Numbers:
+        if len(data) != count * self._BYTES:
+            raise MalformedError("a share has the wrong length")
+        starts = range(0, len(data), self._BYTES)
+        return np.array([int.from_bytes(data[at : at + self._BYTES], "little") for at in starts], object)
+
+    def mask(self, own: Numbers, given: Iterable[Numbers], taken: Iterable[Numbers]) -> Residues:
+        masked = np.frombuffer(self.to_bytes(own - sum(given) + sum(taken)), np.uint8)
+        words = np.zeros((len(own) * self._DIGITS, 8), np.uint8)
+        words[:, : self._DIGIT_BYTES] = masked.reshape(-1, self._DIGIT_BYTES)
+        return words.view(WORD).reshape(2, -1)
+
+    def decode(self, total: Residues, divisor: int) -> Floats:
+        count = total.size // self._DIGITS
+        words = total.reshape(-1, 1).view(np.uint8)
+        digits = words[:, : self._DIGIT_BYTES]
+        carries = np.zeros_like(digits)
+        carries[:, :2] = words[:, self._DIGIT_BYTES :]
+        carried = self.parse(carries.tobytes(), count) << 8 * self._DIGIT_BYTES
+        sums = self.parse(digits.tobytes(), count) + carried
+        half = self._MODULUS // 2
+        return np.array([self._round((n + half) % self._MODULUS - half, divisor) for n in sums])
+
+    def _round(self, total: int, divisor: int) -> float:
+        try:
+            return total / (divisor * self._SCALE)  # Python rounds this correctly
+        except OverflowError:  # only the noise of a failed average is this large
+            return math.inf
+
+
+NARROW: Form = Narrow()
+WIDE: Form = Wide()

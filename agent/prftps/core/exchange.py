@@ -1,0 +1,48 @@
+"""How protocol code talks: it is a generator that yields exchanges and is sent what arrived."""
+
+from collections.abc import Generator, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+from prftps.core.encoding import Form, Numbers
+from prftps.core.field import Residues
+from prftps.packing import MalformedError
+
+T = TypeVar("T")
+
+SET_UP = 0  # the label of discovery and of building the trees
+SPOILED = 1  # the label that spreads the news that requests differ
+
+
+class Neighbours(NamedTuple):
+    """All that an agent knows of the graph."""
+
+    sources: tuple[str, ...]
+    targets: tuple[str, ...]
+
+
+class Exchange(NamedTuple):
+    """Send these bodies, then wait for the next one from each of `expect`."""
+
+    send: Mapping[str, bytes]
+    expect: Sequence[str]
+    label: int = SET_UP
+
+
+# The reply lists the bodies in the order of `expect`. It is None if any came under another label.
+Rounds = Generator[Exchange, list[bytes] | None, T]
+
+
+class Schedule(Protocol):
+    """A way to sum one block over all agents. The sum is None, everywhere, if labels differed."""
+
+    rounds: int
+
+    def total(self, form: Form, own: Numbers, label: int) -> Rounds[Residues | None]: ...
+
+
+def swap(send: Mapping[str, bytes], expect: Sequence[str], label: int = SET_UP) -> Rounds[list[bytes]]:
+    """An exchange in which labels cannot differ between agents that follow the protocol."""
+    received = yield Exchange(send, expect, label)
+    if received is None:
+        raise MalformedError("a frame has the wrong label")
+    return received

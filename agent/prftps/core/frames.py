@@ -1,0 +1,75 @@
+"""The frame that travels along an edge, and the buffer in which early ones wait."""
+
+from enum import IntEnum
+from typing import Literal
+
+import msgpack
+import msgspec
+
+from prftps.packing import Count, unpack
+
+VERSION: Literal[1] = 1
+MAX_FRAME_BYTES = 1 << 20
+_MAX_LEAD = 8192  # frames; twice what the largest graph allows
+_MAX_BACKLOG_BYTES = 48 << 20
+
+
+class Kind(IntEnum):
+    DATA = 0
+    PULSE = 1
+    LEAVE = 2
+
+
+class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
+    """It has no sender field to forge: the link's key says who sent it."""
+
+    version: Literal[1]
+    job: bytes
+    session: Count
+    attempt: Count
+    kind: Kind
+    average: Count  # how many the sender has finished
+    round: Count  # how many DATA frames it sent before this one, on this edge and in this attempt
+    label: Count  # DATA: which request this serves. PULSE: the sender's closing level
+    body: bytes
+
+
+_packer = msgpack.Packer
+
+
+def encode(frame: Frame) -> bytes:
+    data: bytes = _packer(buf_size=len(frame.body) + 128).pack(msgspec.structs.astuple(frame))
+    return data
+
+
+def decode(data: bytes | memoryview) -> Frame:
+    """Raises MalformedError, and nothing else."""
+    return unpack(data, Frame)
+
+
+class Inbox:
+    """One in-edge's DATA frames in one attempt, put back in order."""
+
+    def __init__(self) -> None:
+        self.arrived = 0  # every round below this has come
+        self.taken = 0
+        self._waiting: dict[int, Frame] = {}
+        self._bytes = 0
+
+    def put(self, frame: Frame) -> str | None:
+        """Returns why the frame was dropped, if it was."""
+        if frame.round < self.taken or frame.round in self._waiting:
+            return "repeated"
+        if frame.round > self.taken + _MAX_LEAD or self._bytes + len(frame.body) > _MAX_BACKLOG_BYTES:
+            return "future"
+        self._waiting[frame.round] = frame
+        self._bytes += len(frame.body)
+        while self.arrived in self._waiting:
+            self.arrived += 1
+        return None
+
+    def take(self) -> Frame:
+        frame = self._waiting.pop(self.taken)
+        self.taken += 1
+        self._bytes -= len(frame.body)
+        return frame

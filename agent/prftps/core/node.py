@@ -1,0 +1,318 @@
+"""One agent's side of the protocol: attempts, replay and closing.
+
+The driver feeds `receive`, `submit` and `pulse`, sends what appears in `outbox`, and watches
+`outcome`. Any call may raise a PrftpsError, after which the driver calls `leave` and stops.
+
+There is one way to recover. Whoever restarts, or finds a frame lost or damaged, begins a new attempt,
+and everybody who hears of it follows. An attempt starts with discovery, which also finds the oldest
+finished step. Nobody finishes a step before everybody has begun it, so the others are at most one
+step ahead, and they take that step again with fresh masks.
+"""
+
+import secrets
+import zlib
+from collections import Counter
+from typing import Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from prftps.core import frames, tree
+from prftps.core.averaging import Averager, Outcome, Request
+from prftps.core.closing import Barrier
+from prftps.core.discovery import discover
+from prftps.core.encoding import Numbers
+from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
+from prftps.core.field import Entropy
+from prftps.core.frames import Frame, Inbox, Kind
+from prftps.core.journal import Journal, Marks, Record, Stage
+from prftps.core.pushsum import PushSum
+from prftps.errors import InputError, PeerError
+from prftps.packing import MalformedError
+
+ScheduleName = Literal["push-sum", "tree"]
+
+_IDLE = Exchange({}, ())
+_MAX_JUMP = 1 << 20  # in attempts or sessions
+
+
+class Node:
+    def __init__(
+        self,
+        job: bytes,
+        neighbours: Neighbours,
+        schedule: ScheduleName,
+        journal: Journal,
+        *,
+        min_agents: int = 3,
+        entropy: Entropy = secrets.token_bytes,
+    ) -> None:
+        self.neighbours = neighbours
+        self.outbox: list[tuple[str, bytes]] = []
+        self.outcome: Outcome | None = None  # of the request last submitted
+        self.agents, self.set_up_rounds = journal.marks.agents, journal.marks.set_up_rounds
+        self.position = 0  # steps whose outcome the program has been given
+        self.step_rounds = 0
+        self.restarts = 0
+        self.restart_reason = ""
+        self.dropped: Counter[str] = Counter()
+        self.barrier = Barrier(neighbours.sources)
+        # An agent that finished before a crash cannot count on discovery: the others may be gone.
+        self.ready = journal.marks.stage is not Stage.RUNNING
+
+        self._job, self._schedule, self._journal = job, schedule, journal
+        self._min_agents, self._entropy = min_agents, entropy
+        self._started = False
+        self._current: tuple[Request, Numbers] | None = None
+        self._previous: tuple[Request, Numbers, Outcome] | None = None
+        self._left: dict[str, int] = {}  # who said goodbye, and in which attempt
+        self._first_attempt = journal.marks.attempt + 1
+        self._begin(self._first_attempt)
+
+    # What the program does.
+
+    def start(self) -> None:
+        """Join discovery. Nobody sends a private value until everybody has called this."""
+        self._started = True
+        self._advance()
+
+    @property
+    def wants_request(self) -> bool:
+        return self._current is None
+
+    @property
+    def needs_values(self) -> bool:
+        """Old steps need no input, except the last: it may have to be taken again."""
+        return self.position >= len(self._journal) - 1
+
+    def submit(self, request: Request, values: Numbers | None) -> None:
+        self.outcome = None
+        if self.position < len(self._journal):
+            record = self._journal.read(self.position)
+            if values is not None and _checksum(request, values) != record.input_checksum:
+                raise InputError(
+                    f"the input of average {self.position + 1} is not what it was before the restart: restore "
+                    "the code and data, or pass --start-over (start_over=True in Python)"
+                )
+            self._finish(request, values, record.outcome)
+        elif values is None:
+            raise _rewound()
+        else:
+            self._current = request, values
+        self._advance()
+
+    def close(self) -> None:
+        """The program has ended and its result is safe. Keep serving until `barrier.passed`."""
+        self.barrier.enter(self.agents, self._journal.marks.stage is Stage.SETTLED)
+        self.barrier.rise()
+        self._announce_level()
+
+    def retire(self) -> None:
+        """End the session. Only for an agent whose barrier is settled."""
+        self.barrier.release()
+        self.pulse()
+        self._journal.mark(Marks(self._journal.marks.session + 1, self._attempt))
+
+    def leave(self) -> None:
+        """Tell the others that this agent is going, but not why."""
+        for target in self.neighbours.targets:
+            self._send(target, Kind.LEAVE)
+
+    # What the network does.
+
+    def pulse(self) -> None:
+        """Show that this agent is alive, and let each receiver see whether a frame was lost."""
+        for target in self.neighbours.targets:
+            self._send(target, Kind.PULSE, self.barrier.level)
+
+    def receive(self, source: str, data: bytes | memoryview) -> bool:
+        """Returns whether the frame shows that `source` is alive in this run."""
+        if len(data) > frames.MAX_FRAME_BYTES:
+            return self._drop("oversized")
+        try:
+            frame = frames.decode(data)
+        except MalformedError:
+            return self._drop("malformed")
+        session = self._journal.marks.session
+        if frame.job != self._job or frame.session < session or source not in self._inboxes:
+            return self._drop("foreign")
+        if frame.attempt > self._attempt or frame.session > session:
+            if max(frame.attempt - self._attempt, frame.session - session) > _MAX_JUMP:
+                return self._drop("future")
+            if frame.session > session and not self._follow_session(frame.session):
+                return True
+            self._restart(
+                max(frame.attempt, self._attempt + (frame.session > session)), "another agent began anew"
+            )
+        if self._left and frame.attempt > self._left.get(source, frame.attempt):
+            del self._left[source]
+
+        if frame.kind is Kind.PULSE:
+            self._hear_pulse(source, frame)
+        elif frame.kind is Kind.LEAVE and frame.attempt >= self._first_attempt:
+            self._left[source] = frame.attempt
+        elif frame.attempt < self._attempt:
+            self._drop("stale")
+        elif reason := self._inboxes[source].put(frame):
+            self._drop(reason)
+        self._advance()
+        return True
+
+    def waiting_for(self) -> list[str]:
+        if self.barrier.level:
+            return self.barrier.behind()
+        return [name for name in self._exchange.expect if self._is_empty(name)]
+
+    # Attempts.
+
+    def _begin(self, attempt: int) -> None:
+        # Stored before anything is sent, so that a restart never mixes two lives in one attempt.
+        self._journal.mark(replace(self._journal.marks, attempt=attempt))
+        self._attempt = attempt
+        self._inboxes = {source: Inbox() for source in self.neighbours.sources}
+        self._sent = dict.fromkeys(self.neighbours.targets, 0)
+        self._rounds = self._run_attempt()
+        self._exchange = next(self._rounds)
+
+    def _restart(self, attempt: int, reason: str) -> None:
+        self.restarts += 1
+        self.restart_reason = reason
+        self._begin(attempt)
+
+    def _run_attempt(self) -> Rounds[None]:
+        yield _IDLE
+        while not self._started:
+            yield _IDLE
+        found = yield from discover(self.neighbours, len(self._journal), self._entropy)
+        if found.agents < self._min_agents:
+            raise InputError(
+                "with only two agents, each would learn the other's input: add a third, or accept that "
+                "with --allow-two-agents (allow_two_agents=True in Python)"
+            )
+        self._rewind(found.oldest)
+        schedule: Schedule = PushSum(self.neighbours, found.kernel, found.d_max, self._entropy)
+        rounds = found.rounds
+        if self._schedule == "tree":
+            schedule = yield from tree.grow(self.neighbours, found, self._entropy)
+            rounds += tree.set_up_rounds(found.d_max, found.agents)
+        self.agents, self.set_up_rounds, self.ready = found.agents, rounds, True
+        averager = Averager(self.neighbours, schedule, found.agents, self._entropy)
+
+        if self.position > found.oldest:
+            assert self._previous is not None
+            request, values, before = self._previous
+            again = yield from averager.step(found.oldest, request, values)
+            if not np.array_equal(again.mean, before.mean):
+                raise PeerError(
+                    "another site's input changed when it restarted: it must restore its code and data"
+                )
+        while True:
+            while self._current is None:
+                yield _IDLE
+            request, values = self._current
+            outcome = yield from averager.step(self.position, request, values)
+            self._journal.append(Record(_checksum(request, values), outcome))
+            self._finish(request, values, outcome)
+
+    def _rewind(self, oldest: int) -> None:
+        """Forget the steps that somebody lacks, unless the program has used one and can repeat it."""
+        repeatable = self.position == oldest + 1 and self._previous is not None
+        keep = oldest + repeatable
+        if keep < len(self._journal):
+            self._journal.mark(replace(self._journal.marks, stage=Stage.RUNNING))
+            self._journal.truncate(keep)
+        if self.position > keep:
+            raise _rewound()
+
+    def _finish(self, request: Request, values: Numbers | None, outcome: Outcome) -> None:
+        self._previous = None if values is None else (request, values, outcome)
+        self._current = None
+        self.position += 1
+        self.step_rounds += outcome.rounds
+        self.outcome = outcome
+
+    def _advance(self) -> None:
+        """Run the attempt until it needs a frame that has not come, or a request."""
+        if self.barrier.level and self._left and not self.barrier.settled:
+            raise _departure(next(iter(self._left)))
+        while True:
+            _, expect, label = self._exchange
+            for source in expect:
+                if self._is_empty(source):
+                    # A goodbye counts only now, so that a step that can still finish does.
+                    if self._left and not self.barrier.level:
+                        for name in self.waiting_for():
+                            if name in self._left:
+                                raise _departure(name)
+                    return
+            bodies = [
+                frame.body for source in expect if (frame := self._inboxes[source].take()).label == label
+            ]
+            try:
+                self._exchange = self._rounds.send(bodies if len(bodies) == len(expect) else None)
+            except MalformedError as error:
+                self._drop("malformed")
+                self._restart(self._attempt + 1, str(error))
+                continue
+            if self._exchange is _IDLE:
+                return
+            for target, body in self._exchange.send.items():
+                self._send(target, Kind.DATA, self._exchange.label, body)
+                self._sent[target] += 1
+
+    def _is_empty(self, source: str) -> bool:
+        inbox = self._inboxes[source]
+        return inbox.arrived == inbox.taken
+
+    def _hear_pulse(self, source: str, frame: Frame) -> None:
+        if frame.attempt == self._attempt and frame.round > self._inboxes[source].arrived:
+            self._restart(self._attempt + 1, f"frames from {source} were lost")
+        if frame.label and self._current is not None and self.position >= frame.average:
+            raise PeerError(
+                f"{source} has finished, but this agent asks for another average: "
+                "every site must make the same calls"
+            )
+        self.barrier.hear(source, frame.label)
+        if self.barrier.rise():
+            self._announce_level()
+
+    def _announce_level(self) -> None:
+        stage = Stage.SETTLED if self.barrier.settled else Stage.FINISHED
+        if stage is not self._journal.marks.stage:
+            self._journal.mark(
+                Marks(self._journal.marks.session, self._attempt, stage, self.agents, self.set_up_rounds)
+            )
+        self.pulse()
+
+    def _follow_session(self, session: int) -> bool:
+        """A neighbour has retired, so everybody finished. Returns whether to join its new session."""
+        if self.barrier.level:
+            self.barrier.release()
+        elif not self.ready:
+            self._journal.mark(Marks(session, self._attempt))
+        return not self.ready
+
+    def _send(self, target: str, kind: Kind, label: int = 0, body: bytes = b"") -> None:
+        session, sent = self._journal.marks.session, self._sent[target]
+        frame = Frame(
+            frames.VERSION, self._job, session, self._attempt, kind, self.position, sent, label, body
+        )
+        self.outbox.append((target, frames.encode(frame)))
+
+    def _drop(self, reason: str) -> bool:
+        self.dropped[reason] += 1
+        return False
+
+
+def _checksum(request: Request, values: Numbers) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data, values.ndim) if request.audited else 0
+
+
+def _departure(name: str) -> PeerError:
+    return PeerError(f"{name} left the run: start every agent again, once it is back, to resume")
+
+
+def _rewound() -> PeerError:
+    return PeerError(
+        "another site lost its latest checkpoints, so this one went back too: start every agent again"
+    )

@@ -1,0 +1,25 @@
+"""Every failure that a user can meet, by who is at fault. Anything else is a bug."""
+
+
+class PrftpsError(Exception):
+    """The message names the cause and what to do."""
+
+    exit_status = 2
+
+
+class InputError(PrftpsError, ValueError):
+    """A job, file, option or value is unusable."""
+
+
+class AverageError(InputError):
+    """One average failed at every agent: a value was unusable, or the requests differed."""
+
+
+class StorageError(PrftpsError):
+    """The state folder is in use, full, unwritable or damaged."""
+
+
+class PeerError(PrftpsError):
+    """Gave up on the network or on another agent. Starting again resumes."""
+
+    exit_status = 3

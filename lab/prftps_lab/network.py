@@ -1,0 +1,154 @@
+"""The product's own core on an in-memory network, with every delay and fault drawn from a seed."""
+
+import random
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, TypeVar
+
+from prftps.core.averaging import Program
+from prftps.core.exchange import Neighbours
+from prftps.core.field import Entropy
+from prftps.core.journal import Marks, Record
+from prftps.core.node import Node, ScheduleName
+
+T = TypeVar("T")
+Edge = tuple[str, str]
+
+_QUIET_PULSES = 3
+
+
+class StuckError(Exception):
+    """Everybody is up and nothing is in flight, but somebody has no result."""
+
+
+class MemoryJournal:
+    def __init__(self) -> None:
+        self.marks = Marks()
+        self._records: list[Record] = []
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def read(self, index: int) -> Record:
+        return self._records[index]
+
+    def append(self, record: Record) -> None:
+        self._records.append(record)
+
+    def truncate(self, length: int) -> None:
+        del self._records[length:]
+
+    def mark(self, marks: Marks) -> None:
+        if marks.session != self.marks.session:
+            self._records.clear()
+        self.marks = marks
+
+
+class Network(Generic[T]):
+    """Runs one program for each agent. `watch` sees each frame as it is sent."""
+
+    def __init__(
+        self,
+        edges: Iterable[Edge],
+        programs: Mapping[str, Callable[[], Program[T]]],
+        schedule: ScheduleName = "push-sum",
+        seed: int = 0,
+        *,
+        entropy: Callable[[str], Entropy] | None = None,
+        watch: Callable[[str, str, bytes], None] = lambda source, target, data: None,
+    ) -> None:
+        self.results: dict[str, T] = {}
+        self.nodes: dict[str, Node] = {}
+        self.links: dict[Edge, deque[bytes]] = {edge: deque() for edge in edges}
+        self.down: list[str] = list(programs)
+        self._programs, self._schedule, self._watch = programs, schedule, watch
+        self._random = random.Random(seed)
+        entropy = entropy or (lambda name: random.Random(f"{seed} {name}").randbytes)
+        self._entropy = {name: entropy(name) for name in programs}
+        self._journals = {name: MemoryJournal() for name in programs}
+        self._running: dict[str, Program[T]] = {}
+        self._retired: set[str] = set()
+        self._busy: list[Edge] = []
+        for name in programs:
+            self.boot(name)
+
+    def run(self) -> dict[str, T]:
+        """Heal every fault, and go on until all agents are done."""
+        for name in list(self.down):
+            self.boot(name)
+        for _ in range(_QUIET_PULSES):
+            while self.deliver():
+                pass
+            for name in self.nodes:
+                self.pulse(name)
+        if self._running or len(self.results) < len(self.nodes):
+            raise StuckError({name: node.waiting_for() for name, node in self.nodes.items()})
+        return self.results
+
+    def deliver(self) -> bool:
+        """Move one frame on a random link. Returns whether there was one."""
+        if not self._busy:
+            return False
+        at = self._random.randrange(len(self._busy))
+        source, target = edge = self._busy[at]
+        data = self.links[edge].popleft()
+        if not self.links[edge]:
+            self._busy[at] = self._busy[-1]
+            self._busy.pop()
+        if self._is_up(target):
+            self.nodes[target].receive(source, data)
+            self._serve(target)
+        return True
+
+    def pulse(self, name: str) -> None:
+        if self._is_up(name):
+            self.nodes[name].pulse()
+            self._serve(name)
+
+    def reset(self, edge: Edge) -> None:
+        """Lose what is in flight, as a TCP reset does."""
+        if self.links[edge]:
+            self.links[edge].clear()
+            self._busy.remove(edge)
+
+    def crash(self, name: str) -> None:
+        if self._is_up(name):
+            self.down.append(name)
+            self.results.pop(name, None)
+
+    def boot(self, name: str) -> None:
+        self.down.remove(name)
+        neighbours = Neighbours(
+            tuple(source for source, target in self.links if target == name),
+            tuple(target for source, target in self.links if source == name),
+        )
+        journal, entropy = self._journals[name], self._entropy[name]
+        self.nodes[name] = Node(b"lab", neighbours, self._schedule, journal, min_agents=2, entropy=entropy)
+        self._running[name] = self._programs[name]()
+        self.nodes[name].start()
+        self._serve(name)
+
+    def _is_up(self, name: str) -> bool:
+        return name not in self.down and name not in self._retired
+
+    def _serve(self, name: str) -> None:
+        node = self.nodes[name]
+        while name in self._running and node.ready and node.wants_request:
+            program = self._running[name]
+            try:
+                request = next(program) if node.outcome is None else program.send(node.outcome)
+            except StopIteration as stop:
+                self.results[name] = stop.value
+                del self._running[name]
+                node.close()
+            else:
+                node.submit(request, request.compute() if node.needs_values else None)
+        if node.barrier.passed:
+            node.retire()
+            self._retired.add(name)
+        for target, data in node.outbox:
+            self._watch(name, target, data)
+            if not self.links[name, target]:
+                self._busy.append((name, target))
+            self.links[name, target].append(data)
+        node.outbox.clear()

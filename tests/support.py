@@ -1,0 +1,69 @@
+"""Graphs, programs and oracles that several test files share."""
+
+import random
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from prftps.core.averaging import Request
+from prftps_lab.network import Network
+
+ROOT = Path(__file__).parent.parent
+SCHEDULES = ["push-sum", "tree"]
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data set {name} is not beside this checkout")
+    return path
+
+
+def names(count):
+    return [f"agent-{index}" for index in range(count)]
+
+
+def ring(count, hops=(1,)):
+    agents = names(count)
+    return [(agents[i], agents[(i + hop) % count]) for i in range(count) for hop in hops]
+
+
+def random_digraph(count, seed):
+    """Strongly connected, by ear decomposition: so not only graphs with a Hamiltonian cycle."""
+    rng = random.Random(seed)
+    waiting = names(count)
+    joined, edges = [waiting.pop()], set()
+    while waiting:
+        ear = [waiting.pop() for _ in range(rng.randint(1, min(len(waiting), 1 + count // 2)))]
+        path = [rng.choice(joined), *ear, rng.choice(joined)]
+        edges |= {(path[at], path[at + 1]) for at in range(len(path) - 1)}
+        joined += ear
+    edges |= {tuple(rng.sample(joined, 2)) for _ in range(rng.choice([0, count // 2, 2 * count]))}
+    return sorted(edges)
+
+
+def averages(inputs, exact=False):
+    """A program that averages each input in turn, and returns the outcomes."""
+    outcomes = []
+    for values in inputs:
+        outcomes.append((yield Request(partial(np.asarray, values, float), exact=exact)))
+    return outcomes
+
+
+def averaging_network(edges, inputs, schedule="push-sum", seed=0, exact=False, **options):
+    """inputs[i] lists agent i's vectors."""
+    programs = {
+        name: partial(averages, own, exact) for name, own in zip(names(len(inputs)), inputs, strict=True)
+    }
+    return Network(edges, programs, schedule, seed, **options)
+
+
+def exact_mean(rows):
+    return np.array([float(sum(map(Fraction, column)) / len(rows)) for column in np.transpose(rows).tolist()])
+
+
+def same_bits(arrays):
+    return len({np.asarray(array).tobytes() for array in arrays}) == 1

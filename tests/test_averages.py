@@ -1,0 +1,168 @@
+"""Algorithm 1 and the tree schedule, against exact fractions."""
+
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from prftps.core import field, frames
+from prftps.core.averaging import Problem
+from prftps.core.encoding import GRID, LIMIT
+from prftps.core.exchange import SET_UP
+from prftps.errors import AverageError, PeerError
+from support import SCHEDULES, averaging_network, exact_mean, names, random_digraph, ring, same_bits
+
+
+def means(network, step=0):
+    return [outcomes[step].checked() for outcomes in network.run().values()]
+
+
+def assert_exact(found, rows):
+    expected = exact_mean(rows)
+    assert same_bits(found)
+    assert np.all(np.abs(found[0] - expected) <= 2 * np.spacing(np.abs(expected)) + GRID)
+
+
+@pytest.mark.parametrize("count", range(2, 41))
+def test_both_schedules_give_every_agent_the_same_bits_of_the_exact_mean(count):
+    rng = np.random.default_rng(count)
+    rows = rng.normal(size=(count, 40)) * 10.0 ** np.linspace(-20, 15.5, 40)
+    edges = random_digraph(count, count)
+    networks = [averaging_network(edges, rows[:, None], schedule, count) for schedule in SCHEDULES]
+    assert_exact([mean for network in networks for mean in means(network)], rows)
+    assert {node.agents for network in networks for node in network.nodes.values()} == {count}
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_all_agents_leave_discovery_in_round_four_times_d_max_plus_one(seed):
+    count = 2 + seed % 12
+    sent = {}
+
+    def watch(source, target, data):
+        frame = frames.decode(data)
+        if frame.kind is frames.Kind.DATA and frame.label == SET_UP:
+            sent[source, target] = frame.round + 1
+
+    results = averaging_network(
+        random_digraph(count, seed), np.ones((count, 1, 1)), seed=seed, watch=watch
+    ).run()
+    (step_rounds,) = {outcomes[0].rounds for outcomes in results.values()}
+    assert set(sent.values()) == {4 * step_rounds}
+    assert step_rounds <= 2 * count
+
+
+@pytest.mark.parametrize("hops", [(1,), (1, 2), (1, 7), tuple(range(1, 8))])
+def test_regular_graphs_are_not_degenerate(hops):
+    rows = np.random.default_rng(0).normal(size=(8, 3))
+    assert_exact(means(averaging_network(ring(8, hops), rows[:, None])), rows)
+
+
+def test_two_hundred_agents():
+    rows = np.random.default_rng(0).normal(size=(200, 3))
+    assert_exact(means(averaging_network(ring(200), rows[:, None])), rows)
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("size", [0, 70_001])
+def test_empty_and_long_vectors(schedule, size):
+    rows = np.random.default_rng(0).integers(-1000, 1000, (4, size)) / 8
+    found = means(averaging_network(ring(4), rows[:, None], schedule))
+    assert same_bits([*found, rows.sum(axis=0) / 4])
+
+
+finite = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(st.lists(st.tuples(finite, finite, finite), min_size=1, max_size=4), st.sampled_from(SCHEDULES))
+def test_exact_means_are_correctly_rounded(columns, schedule):
+    rows = np.array([(1e300, 1.0, -1e300), (1.7e308,) * 3, (5e-324, 5e-324, 0.0), *columns]).T
+    found = means(averaging_network(ring(3), rows[:, None], schedule, exact=True))
+    assert same_bits(found) and found[0].tolist() == exact_mean(rows).tolist()
+    assert found[0][0] == 1 / 3
+
+
+@given(st.lists(st.floats(-LIMIT, LIMIT, exclude_min=True, exclude_max=True), min_size=3, max_size=3))
+def test_the_whole_range_is_accurate(column):
+    rows = np.array([column, [np.nextafter(LIMIT, 0)] * 3, [np.nextafter(-LIMIT, 0)] * 3]).T
+    assert_exact(means(averaging_network(ring(3), rows[:, None])), rows)
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize(
+    ("odd", "problem"),
+    [
+        ([np.nan, 0], Problem.UNUSABLE),
+        ([0, -np.inf], Problem.UNUSABLE),
+        ([LIMIT, 0], Problem.UNUSABLE),
+        ([1, 2, 3], Problem.MISMATCH),
+        ([[1, 2]], Problem.MISMATCH),
+        (np.zeros(100_000), Problem.MISMATCH),
+    ],
+)
+def test_a_bad_input_fails_everywhere_and_the_next_average_works(schedule, odd, problem):
+    for seed in range(7):
+        inputs = [[odd if index == seed else [1, 2], [index]] for index in range(7)]
+        for failed, following in (
+            averaging_network(random_digraph(7, seed), inputs, schedule, seed).run().values()
+        ):
+            assert failed.problem is problem and failed.mean.size == 0
+            with pytest.raises(AverageError):
+                failed.checked()
+            assert following.checked() == [3.0]
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_asking_for_more_averages_than_the_others_is_an_error(schedule):
+    with pytest.raises(PeerError, match="same calls"):
+        averaging_network(ring(3), [[[1], [2]], [[1]], [[1]]], schedule).run()
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_a_corrupted_share_is_never_returned_as_a_mean(schedule):
+    network = averaging_network(ring(4), [[[index]] for index in range(4)], schedule)
+    corrupted = False
+    while not corrupted and network.deliver():
+        for link in network.links.values():
+            if link and not corrupted and (frame := frames.decode(link[0])).label > 1:
+                frame.body = field.uniform(random.Random(0).randbytes, 3).tobytes()
+                link[0], corrupted = frames.encode(frame), True
+    assert corrupted and same_bits([*means(network), [1.5]])
+    assert sum(node.dropped["malformed"] for node in network.nodes.values())
+
+
+def test_the_tree_needs_two_frames_for_each_agent_but_the_root():
+    kinds = []
+    edges, watch = random_digraph(20, 1), lambda source, target, data: kinds.append(frames.decode(data))
+    averaging_network(edges, np.ones((20, 1, 1)), "tree", watch=watch).run()
+    assert sum(frame.kind is frames.Kind.DATA and frame.label != SET_UP for frame in kinds) == 2 * 19
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("seed", range(5))
+def test_no_frame_names_an_agent(schedule, seed):
+    seen = []
+    edges, watch = random_digraph(9, seed), lambda source, target, data: seen.append(data)
+    averaging_network(edges, np.ones((9, 1, 1)), schedule, watch=watch).run()
+    assert seen and not any(name.encode() in data for data in seen for name in names(9))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_field_arithmetic_matches_python_integers(seed):
+    rng = random.Random(seed)
+
+    def residues(prime):
+        return [rng.choice([0, 1, prime - 1, rng.randrange(prime)]) for _ in range(64)]
+
+    coefficients = [residues(prime) for prime in field.PRIMES]
+    vectors = [np.array([residues(prime) for prime in field.PRIMES], field.WORD) for _ in range(64)]
+    combined, divided = field.Combination(coefficients)(0, vectors), field.Divider(seed + 3)(vectors[0])
+    for row, prime in enumerate(field.PRIMES):
+        exact = sum(
+            c * vector[row].astype(object) for c, vector in zip(coefficients[row], vectors, strict=True)
+        )
+        assert combined[row].tolist() == (exact % prime).tolist()
+        assert divided[row].tolist() == [
+            x * pow(seed + 3, -1, prime) % prime for x in vectors[0][row].tolist()
+        ]

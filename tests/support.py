@@ -5,10 +5,13 @@ from fractions import Fraction
 from functools import partial
 from pathlib import Path
 
+import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 
 from prftps.core.averaging import Request
+from prftps.plan import Plan
 from prftps_lab.network import Network
 
 ROOT = Path(__file__).parent.parent
@@ -67,3 +70,23 @@ def exact_mean(rows):
 
 def same_bits(arrays):
     return len({np.asarray(array).tobytes() for array in arrays}) == 1
+
+
+def write_csv(path, columns):
+    pd.DataFrame(columns).to_csv(path, index=False)
+    return path
+
+
+def make_plan(task, **tables):
+    return msgspec.convert({"name": "test", "task": task, **tables}, Plan)
+
+
+def run_sites(plan, sites, seed=0):
+    """Runs the job in memory. Returns the first site's result and the number of averages."""
+    agents = names(len(sites))
+    programs = {name: partial(site.prepare, plan) for name, site in zip(agents, sites, strict=True)}
+    network = Network(ring(len(sites)), programs, plan.protocol.schedule, seed)
+    results = network.run()
+    public = [{k: v for k, v in results[name].items() if k != "rows_dropped_here"} for name in agents]
+    assert all(repr(result) == repr(public[0]) for result in public)
+    return results[agents[0]], network.nodes[agents[0]].position

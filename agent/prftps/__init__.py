@@ -1,0 +1,20 @@
+"""Exact private averages and joint model fits over a directed network, with no central server."""
+
+from typing import TYPE_CHECKING
+
+from prftps.errors import AverageError, InputError, PeerError, PrftpsError, StorageError
+
+if TYPE_CHECKING:
+    from prftps.daemon.peer import Peer, join
+    from prftps.solvers.problem import Fit
+
+__all__ = ["AverageError", "Fit", "InputError", "Peer", "PeerError", "PrftpsError", "StorageError", "join"]
+
+
+def __getattr__(name: str) -> object:
+    """Loaded on first use, so that a command can set up its process before numpy starts."""
+    if name not in __all__:
+        raise AttributeError(f"module 'prftps' has no attribute {name!r}")
+    from prftps.daemon import peer
+
+    return getattr(peer, name)

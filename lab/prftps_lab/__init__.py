@@ -1,0 +1,1 @@
+"""Knows everything: the in-memory network, the baselines and the paper's figures."""

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from prftps.core.averaging import Program
 from prftps.core.exchange import Neighbours
 from prftps.core.field import Entropy
@@ -131,6 +133,7 @@ class Network(Generic[T]):
     def _is_up(self, name: str) -> bool:
         return name not in self.down and name not in self._retired
 
+    @np.errstate(all="ignore")
     def _serve(self, name: str) -> None:
         node = self.nodes[name]
         while name in self._running and node.ready and node.wants_request:

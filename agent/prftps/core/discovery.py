@@ -122,7 +122,7 @@ def _without_unit(channels: Residues) -> Residues:
 def _normalise(kernels: list[list[int]], d_own: int, history: list[Residues]) -> tuple[Combination, int]:
     """Fold the final-value formula's denominator into the kernel, and read off n."""
     scaled, counts = [], set()
-    for kernel, prime, channels in zip(kernels, PRIMES, np.moveaxis(history, 0, -1).tolist(), strict=True):
+    for kernel, prime, channels in zip(kernels, PRIMES, np.stack(history, axis=-1).tolist(), strict=True):
         unit, weight = (sum(map(mul, kernel, channels[channel])) % prime for channel in (_UNIT, _WEIGHT))
         inverse = pow(unit, -1, prime) if unit else 0
         counts.add(weight * inverse % prime)

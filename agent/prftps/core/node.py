@@ -12,6 +12,7 @@ step ahead, and they take that step again with fresh masks.
 import secrets
 import zlib
 from collections import Counter
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -91,7 +92,7 @@ class Node:
             record = self._journal.read(self.position)
             if values is not None and _checksum(request, values) != record.input_checksum:
                 raise InputError(
-                    f"the input of average {self.position + 1} is not what it was before the restart: restore "
+                    f"the input of average {self.position + 1} changed over the restart: restore "
                     "the code and data, or pass --start-over (start_over=True in Python)"
                 )
             self._finish(request, values, record.outcome)
@@ -120,9 +121,9 @@ class Node:
 
     # What the network does.
 
-    def pulse(self) -> None:
+    def pulse(self, targets: Iterable[str] | None = None) -> None:
         """Show that this agent is alive, and let each receiver see whether a frame was lost."""
-        for target in self.neighbours.targets:
+        for target in self.neighbours.targets if targets is None else targets:
             self._send(target, Kind.PULSE, self.barrier.level)
 
     def receive(self, source: str, data: bytes | memoryview) -> bool:

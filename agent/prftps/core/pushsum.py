@@ -66,10 +66,11 @@ class PushSum:
             final_value.observe(state.alpha)
         return final_value.total
 
-    def _spoil(self, rounds: int) -> Rounds[None]:
+    def _spoil(self, rounds: int) -> Rounds[Residues | None]:
         """Keep in step, but send nothing more: a share that was not added leaves a mask incomplete."""
         for _ in range(rounds):
             yield Exchange(dict.fromkeys(self._neighbours.targets, b""), self._neighbours.sources, SPOILED)
+        return None
 
 
 class _FinalValue:

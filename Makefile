@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest
+
+.PHONY: demo test lint soak test-docker test-lan bench figures
+
+demo: .venv/.base
+	$(BIN)/prftps run configs/paper.toml
+
+test: .venv/.dev
+	$(PYTEST) -n 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: .venv/.dev
+	$(PYTEST) -n 2 -m soak
+
+test-docker: .venv/.dev
+	$(PYTEST) -m docker
+
+test-lan: .venv/.dev
+	$(PYTEST) -m lan
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+figures: .venv/.dev
+	$(BIN)/prftps compare --out out/compare
+	cp out/compare/*.png docs/figures/
+	$(BIN)/prftps check configs/bridge.toml --colluders hub --draw docs/figures/bridge.png
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: .venv/.base
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@

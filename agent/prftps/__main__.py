@@ -1,0 +1,3 @@
+from prftps.cli import main
+
+main(prog_name="prftps")

@@ -1,0 +1,54 @@
+"""The `prftps` command. Subcommands load on demand, so an agent never loads the graph or plot code."""
+
+import importlib
+import logging
+import sys
+from typing import Any
+
+import click
+
+from prftps.cli.logs import log_to_stderr
+from prftps.errors import PrftpsError
+
+NOT_CONVERGED = 4
+
+_MODULES = {
+    "example": "prftps_coordinator.cli",
+    "check": "prftps_coordinator.cli",
+    "run": "prftps_coordinator.cli",
+    "compose": "prftps_coordinator.cli",
+    "coordinator": "prftps_coordinator.cli",
+    "agent": "prftps.cli.agent",
+    "status": "prftps.cli.inspect",
+    "key": "prftps.cli.inspect",
+    "compare": "prftps_lab.cli",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return (
+            getattr(importlib.import_module(_MODULES[cmd_name]), cmd_name) if cmd_name in _MODULES else None
+        )
+
+    def invoke(self, ctx: click.Context) -> Any:
+        log_to_stderr()
+        try:
+            return super().invoke(ctx)
+        except PrftpsError as error:
+            logging.getLogger("prftps").error("%s", error)
+            sys.exit(error.exit_status)
+        except KeyboardInterrupt:
+            sys.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="prftps")
+def main() -> None:
+    """Exact private averages and joint model fits, with no server that sees anything.
+
+    Exit status: 0 done, 2 bad input, 3 gave up on the network or a peer, 4 did not converge.
+    """

@@ -1,0 +1,140 @@
+"""`prftps agent`."""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+import time
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from prftps import storage
+from prftps.cli import logs, options, results
+from prftps.cli.progress import Progress
+from prftps.daemon.agent import Agent, open_agent
+from prftps.daemon.options import Options
+from prftps.daemon.site import Site
+from prftps.daemon.state import RESULT, stored_result
+from prftps.errors import InputError
+from prftps.net.address import Address
+from prftps.net.bootstrap import Invite
+
+log = logging.getLogger("prftps")
+_SECONDS = click.FloatRange(0, 1e9, min_open=True)
+
+
+def _pin(text: str) -> tuple[str, str]:
+    name, _, key = text.partition("=")
+    if len(key.strip()) != 64:
+        raise InputError("write NAME=KEY, with the 64 hex digits that `prftps key` prints at that site")
+    return name, key
+
+
+def _metrics_address(text: str) -> Address:
+    return Address.parse(text if ":" in text else f"127.0.0.1:{text}")
+
+
+@click.command()
+@click.option(
+    "--invite", required=True, metavar="FILE_OR_TEXT", help="The line from the coordinator's operator."
+)
+@options.state
+@options.bind
+@options.advertise
+@click.option("--data", type=options.FILE, help="This site's CSV file.")
+@click.option("--objective", metavar="MODULE:FUNCTION", help="This site's function, for a custom job.")
+@click.option("--start", type=options.numbers, metavar="X,Y,...", help="This site's starting point.")
+@click.option(
+    "--allow-columns", type=options.names, metavar="A,B,...", help="The only columns that a job may use."
+)
+@click.option(
+    "--pin", "pins", type=_pin, multiple=True, metavar="NAME=KEY", help="A neighbour's key. Pin all or none."
+)
+@options.allow_two_agents
+@click.option("--timeout", type=_SECONDS, metavar="SECONDS", help="Replaces the job's timeout.")
+@click.option(
+    "--wait-for-invite", type=_SECONDS, metavar="SECONDS", help="Wait for the invite's file to appear."
+)
+@click.option("--start-over", is_flag=True, help="Discard the stored run and result, but keep the key.")
+@click.option(
+    "--checkpoints/--no-checkpoints", default=True, help="Record each average, to resume after a crash."
+)
+@click.option("--metrics", type=_metrics_address, metavar="[HOST:]PORT", help="Serve /metrics and /health.")
+@logs.json_logs
+def agent(
+    invite: str,
+    data: Path | None,
+    objective: str | None,
+    start: tuple[float, ...] | None,
+    allow_columns: list[str] | None,
+    pins: tuple[tuple[str, str], ...],
+    wait_for_invite: float | None,
+    metrics: Address | None,
+    **settings: Any,
+) -> None:
+    """Run one site's agent. The same command resumes after a crash."""
+    site = Site(data, objective, start, allow_columns)
+    inputs = site.digest()
+    deadline = time.monotonic() + (wait_for_invite or 0)
+    while time.monotonic() < deadline and not os.access(invite, os.F_OK):
+        time.sleep(0.1)
+    chosen = Options(Invite.find(invite), pins=dict(pins), inputs=inputs, **settings)
+    caught: list[int] = []
+    try:
+        results.exit_with(asyncio.run(_take_part(chosen, site, metrics, caught)))
+    except asyncio.CancelledError:
+        log.info("stopped; the same command resumes")
+        sys.exit(128 + caught[0])
+
+
+async def _take_part(
+    chosen: Options, site: Site, metrics: Address | None, caught: list[int]
+) -> dict[str, Any]:
+    async with open_agent(chosen) as running:
+        _stop_on_signals(running, caught)
+        result = stored_result(chosen.state)
+        if result and not len(running.journal):
+            results.show(result)
+            return result
+        if metrics:
+            from prftps.daemon.metrics import Endpoint
+
+            running.watchers.append(Endpoint(metrics, running.status()))
+        with closing(Progress()) as progress:
+            running.watchers.append(progress)
+            plan = await running.plan()
+            running.enter("loading")
+            program = await running.worker.submit(partial(site.prepare, plan))
+            driver = await running.connect()
+            found = await driver.run(program)
+            status = running.status()
+            about = {
+                "job": plan.name,
+                "agent": status.agent,
+                "agents": status.agents,
+                "rounds": status.rounds,
+            }
+            result = {"format": storage.FORMAT, **about, "averages": status.averages, **found}
+            storage.save(chosen.state / RESULT, result)
+        results.show(result)
+        await running.finish()
+        return result
+
+
+def _stop_on_signals(running: Agent, caught: list[int]) -> None:
+    task = asyncio.current_task()
+    assert task is not None
+
+    def stop(number: int) -> None:
+        caught.append(number)
+        # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye.
+        running.will_return = number == signal.SIGTERM
+        task.cancel()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop, number)

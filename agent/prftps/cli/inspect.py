@@ -1,0 +1,49 @@
+"""`prftps status` and `prftps key`."""
+
+import json
+from pathlib import Path
+
+import click
+import msgspec
+
+from prftps import storage
+from prftps.cli import options
+from prftps.cli.progress import describe
+from prftps.daemon.state import KEY, STATUS, Status, own_keys
+from prftps.errors import InputError
+from prftps.net.sockets import KeyPair
+
+
+@click.command()
+@options.state
+@options.as_json
+def status(state: Path, as_json: bool) -> None:
+    """Show an agent's phase, progress and links, and whom it waits for."""
+    running, found = storage.is_claimed(state), storage.load(state / STATUS, Status)
+    if found is None:
+        raise InputError(f"no agent has run in {state}: give the folder that `prftps agent` got as --state")
+    if not running and found.phase not in ("done", "failed"):
+        found = msgspec.structs.replace(found, phase="stopped")
+    if as_json:
+        click.echo(json.dumps(msgspec.to_builtins(found) | {"running": running}, indent=2))
+        return
+    click.echo(f"{found.agent}{f' in {found.job}' if found.job else ''}: {describe(found)}")
+    for direction, links in (("from", found.links_in), ("to", found.links_out)) if running else ():
+        for name, up in links.items():
+            click.echo(f"  link {direction} {name}: {'up' if up else 'DOWN'}")
+    dropped = ", ".join(f"{count} {reason}" for reason, count in found.dropped.items()) or "none"
+    click.echo(f"  sent {found.frames_sent} frames, {found.bytes_sent} bytes")
+    click.echo(f"  restarts: {found.restarts}; dropped: {dropped}")
+    if found.error:
+        click.echo(f"  error: {found.error}")
+
+
+@click.command()
+@options.state
+def key(state: Path) -> None:
+    """Print this site's public key, for its neighbours to pin. Makes one if there is none."""
+    keys = storage.load(state / KEY, KeyPair)
+    if keys is None:
+        with storage.claim(state):
+            keys = own_keys(state)
+    click.echo(keys.public.hex())

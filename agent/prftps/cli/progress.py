@@ -1,0 +1,46 @@
+"""Progress: one live line on a terminal, and a plain line now and then elsewhere."""
+
+import logging
+import sys
+import time
+
+import msgspec
+
+from prftps.daemon.state import Status
+
+_QUIET_SECONDS = 10
+
+
+def describe(status: Status) -> str:
+    parts: list[str] = [status.phase]
+    if status.averages:
+        parts.append(f"{status.averages} averages in {status.rounds} rounds")
+    if status.waiting_for and status.phase not in ("done", "loading"):
+        parts.append(f"waiting for {', '.join(status.waiting_for)}")
+    return "; ".join(parts)
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._phase, self._logged_at = "", 0.0
+        self._line = None
+        if sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self._line = tqdm(bar_format="{elapsed} {desc}", leave=False, dynamic_ncols=True)
+
+    def __call__(self, status: Status) -> None:
+        if status.phase in ("failed", "stopped"):
+            return
+        if self._line is not None:
+            self._line.set_description_str(describe(status))
+        elif status.phase != self._phase or time.monotonic() - self._logged_at > _QUIET_SECONDS:
+            self._phase, self._logged_at = status.phase, time.monotonic()
+            logging.getLogger("prftps").info(
+                "%s", describe(status), extra={"fields": msgspec.to_builtins(status)}
+            )
+
+    def close(self) -> None:
+        if self._line is not None:
+            self._line.close()
+            self._line = None

@@ -1,0 +1,73 @@
+"""result.json, for people."""
+
+import logging
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import click
+
+from prftps.cli import NOT_CONVERGED
+
+_SHOWN_OF_X = 20
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    cells = [[_format(cell) for cell in row] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in cells
+    )
+
+
+def _format(cell: object) -> str:
+    return f"{cell:.6g}" if isinstance(cell, float) else "-" if cell is None else str(cell)
+
+
+def show(result: Mapping[str, Any], dropped: Mapping[str, int] | None = None) -> None:
+    lines = [f"{result['job']}: {result['agents']} agents, {result['rounds']} rounds"]
+    if "converged" in result:
+        lines[0] += f", {result['iterations']} iterations, {'' if result['converged'] else 'NOT '}converged"
+    if "mean" in result:
+        rows = [(name, repr(mean), result["counts"][name]) for name, mean in result["mean"].items()]
+        lines += ["", table([("column", "mean", "values"), *rows])]
+    elif "x" in result:
+        lines += ["", table([(f"x[{at}]", repr(x)) for at, x in enumerate(result["x"][:_SHOWN_OF_X])])]
+        lines += ["(the rest is in result.json)"] * (len(result["x"]) > _SHOWN_OF_X)
+    else:
+        deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
+        lines += [f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}"]
+        lines += ["", _coefficients(result), ""]
+        if result["standard_errors"] is None:
+            lines.append(
+                "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
+            )
+        counts = dropped or {result["agent"]: result["rows_dropped_here"]}
+        lines.append(
+            "Incomplete rows dropped: " + ", ".join(f"{count} at {name}" for name, count in counts.items())
+        )
+    click.echo("\n".join(lines))
+
+
+def _coefficients(result: Mapping[str, Any]) -> str:
+    estimates = result["coefficients"]
+    if result["standard_errors"] is None:
+        return table([("", "estimate"), *estimates.items()])
+    errors, statistics, p, intervals = (
+        result[key] for key in ("standard_errors", "statistics", "p_values", "intervals")
+    )
+    rows = [
+        (name, estimate, errors[name], _brief(statistics[name]), _brief(p[name]), *intervals[name])
+        for name, estimate in estimates.items()
+    ]
+    return table([("", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"), *rows])
+
+
+def _brief(value: float | None) -> str | None:
+    return None if value is None else f"{value:.3g}"
+
+
+def exit_with(result: Mapping[str, Any]) -> None:
+    if not result.get("converged", True):
+        logging.getLogger("prftps").error("%s", result["message"])
+        sys.exit(NOT_CONVERGED)

@@ -1,0 +1,1 @@
+"""A running agent: its state folder, its event loop and the public API."""

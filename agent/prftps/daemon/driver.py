@@ -1,0 +1,173 @@
+"""The adapter between the protocol core and the event loop: frames, pulses and deadlines."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from prftps.core.averaging import Outcome, Program, Request
+from prftps.core.encoding import Numbers
+from prftps.core.node import Node
+from prftps.daemon.worker import Worker
+from prftps.errors import PeerError
+from prftps.net.address import Address
+from prftps.net.links import Links
+
+T = TypeVar("T")
+
+_FUTILE_RESTARTS = 10
+_CLOSING_GRACE = 5.0
+
+
+class Driver:
+    def __init__(self, node: Node, links: Links, worker: Worker, address: Address, timeout: float) -> None:
+        self.node = node
+        self.frames_sent = self.bytes_sent = 0
+        self.failure: BaseException | None = None
+        self.heard: dict[str, float] = {}
+        self._links, self._worker, self._address, self._timeout = links, worker, address, timeout
+        self._began = time.monotonic()
+        self._progress = self._began, 0, 0  # when, at which step, after how many restarts
+        self._settled_at: float | None = None
+        self._left = False
+        self._waiter: tuple[Callable[[], bool], asyncio.Future[Any]] | None = None
+
+    # What the agent awaits.
+
+    async def start(self) -> None:
+        self._act(self.node.start)
+        await self._until(lambda: self.node.ready)
+
+    async def step(self, request: Request, values: Numbers | None) -> Outcome:
+        if self.failure:
+            raise self.failure
+        self._act(self.node.submit, request, values)
+        await self._until(lambda: self.node.outcome is not None)
+        assert self.node.outcome is not None
+        return self.node.outcome
+
+    async def run(self, program: Program[T]) -> T:
+        outcome = None
+        while True:
+            step = await self.compute(partial(_advance, program, outcome, self.node.needs_values))
+            if isinstance(step, StopIteration):
+                result: T = step.value
+                return result
+            outcome = await self.step(*step)
+
+    async def compute(self, call: Callable[[], T]) -> T:
+        return await self._await(self._worker.submit(call), lambda: False)
+
+    async def close(self) -> None:
+        """Stay until nobody can need this agent any more."""
+        self._act(self.node.close)
+        await self._until(lambda: self.node.barrier.passed)
+        self._act(self.node.retire)
+
+    async def leave(self, patience: float = 1.0) -> None:
+        """Say goodbye once, and give links that are still being set up a moment to carry it."""
+        self._goodbye()
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline and any(link.down_since for link in self._links.out.values()):
+            await asyncio.sleep(0.02)
+
+    # What the network and the clock do.
+
+    def on_frame(self, source: str, data: memoryview) -> None:
+        if self._act(self.node.receive, source, data):
+            self.heard[source] = time.monotonic()
+
+    def pulse(self) -> None:
+        # A pulse for a link that is down would only pile up. The link gets one when it comes back.
+        self._act(self.node.pulse, [name for name, link in self._links.out.items() if not link.down_since])
+
+    def tick(self) -> None:
+        self._links.drain()  # this process may have been the one that was stalled
+        self.pulse()
+        self._act(self._check_deadlines, time.monotonic())
+
+    def silent(self, seconds: float) -> list[str]:
+        since = time.monotonic() - seconds
+        return [name for name in self.node.neighbours.sources if self.heard.get(name, self._began) < since]
+
+    def _check_deadlines(self, now: float) -> None:
+        node = self.node
+        if node.barrier.settled:
+            self._settled_at = self._settled_at or now
+            if now - self._settled_at > min(self._timeout, _CLOSING_GRACE):
+                node.barrier.release()
+        elif silent := self.silent(self._timeout):
+            raise PeerError(self._diagnose(silent))
+        since, position, restarts = self._progress
+        if node.position != position or node.restarts == restarts:
+            self._progress = now, node.position, node.restarts
+        elif now - since > self._timeout and node.restarts - restarts >= _FUTILE_RESTARTS:
+            raise PeerError(
+                f"no average got through in {self._timeout:g} s, in {node.restarts - restarts} attempts "
+                f"(last: {node.restart_reason}): check the network, and start every agent again to resume"
+            )
+
+    def _diagnose(self, silent: list[str]) -> str:
+        parts = [f"nothing heard from {', '.join(silent)} for {self._timeout:g} s"]
+        if any(name not in self.heard for name in silent):
+            parts.append(f"if it is running, check that it can reach {self._address} (--advertise, firewall)")
+        down = (name for name, link in self._links.out.items() if link.down_since)
+        parts += [f"cannot reach {name} at {self._links.out[name].target.address}" for name in down]
+        return "; ".join(parts) + ". Start every agent again to resume"
+
+    # Plumbing.
+
+    def _act(self, action: Callable[..., T], *arguments: object) -> T | None:
+        """Every call into the node goes through here, so its frames are sent and its errors seen."""
+        result = None
+        if self.failure is None and not self._left:
+            try:
+                result = action(*arguments)
+            except Exception as error:
+                self.failure = error
+                self._goodbye()
+            self._flush()
+        if self._waiter and not (future := self._waiter[1]).done():
+            if self._waiter[0]():
+                future.set_result(None)
+            elif self.failure:
+                future.set_exception(self.failure)
+        return result
+
+    def _goodbye(self) -> None:
+        if not self._left:
+            self._left = True
+            self.node.leave()
+            self._flush()
+
+    def _flush(self) -> None:
+        for target, data in self.node.outbox:
+            self._links.out[target].send(data)
+            self.frames_sent += 1
+            self.bytes_sent += len(data)
+        self.node.outbox.clear()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        if not condition():
+            await self._await(asyncio.get_running_loop().create_future(), condition)
+
+    async def _await(self, future: asyncio.Future[T], condition: Callable[[], bool]) -> T:
+        if self.failure:
+            future.cancel()
+            raise self.failure
+        self._waiter = condition, future
+        try:
+            return await future
+        finally:
+            self._waiter = None
+
+
+def _advance(
+    program: Program[T], outcome: Outcome | None, needs_values: bool
+) -> tuple[Request, Numbers | None] | StopIteration:
+    try:
+        request = next(program) if outcome is None else program.send(outcome)
+    except StopIteration as stop:
+        return stop
+    return request, request.compute() if needs_values else None

@@ -1,0 +1,116 @@
+"""The Python API: join a custom job, then average and minimise."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from prftps.core.averaging import Request
+from prftps.core.encoding import Floats
+from prftps.daemon.agent import open_agent
+from prftps.daemon.driver import Driver
+from prftps.daemon.options import Options
+from prftps.errors import AverageError, InputError, PeerError
+from prftps.net.address import Address
+from prftps.net.bootstrap import Invite
+from prftps.plan import Custom, Solver
+from prftps.solvers.problem import Fit
+from prftps.tasks.custom import Objective, as_floats, minimise
+
+
+class Peer:
+    """This site's agent, as `join` returns it. Every site must make the same calls in the same order."""
+
+    def __init__(self, driver: Driver, task: Custom, solver: Solver) -> None:
+        self._driver, self._task, self._solver = driver, task, solver
+        self._turn = asyncio.Lock()
+        self._unusable: str | None = None
+
+    @property
+    def agents(self) -> int:
+        """How many agents there are, as found by discovery."""
+        return self._driver.node.agents
+
+    async def average(self, values: ArrayLike, *, exact: bool = False) -> Floats:
+        """The mean over all agents, with the same bits at each.
+
+        Values must be below 2^55, and count to 2^-56. With `exact`, any finite ones will do, and
+        the mean is correctly rounded. Otherwise every agent gets an AverageError, and may go on.
+        """
+        own = as_floats(values, "the input")
+        async with self._one_at_a_time():
+            outcome = await self._driver.step(Request(lambda: own, exact=bool(exact), audited=True), own)
+            return outcome.checked().reshape(own.shape).copy()
+
+    async def minimize(self, fun: Objective, x0: ArrayLike) -> Fit:
+        """Minimise the mean of the agents' functions, with the job's solver and penalties.
+
+        `fun(x)` returns (value, gradient), and a Hessian too for method = "newton". It runs in a thread.
+        """
+        start = as_floats(x0, "x0")
+        async with self._one_at_a_time():
+            return await self._driver.run(minimise(fun, start, self._task, self._solver))
+
+    @asynccontextmanager
+    async def _one_at_a_time(self) -> AsyncIterator[None]:
+        async with self._turn:
+            if self._unusable:
+                raise PeerError(f"this agent has left the run, because {self._unusable}: join again")
+            try:
+                yield
+            except AverageError:
+                raise
+            except BaseException:
+                # The others are in the middle of a call that this agent will not finish.
+                self._unusable = "an earlier call failed or was cancelled"
+                await self._driver.leave(0)
+                raise
+
+
+@asynccontextmanager
+async def join(
+    invite: str | os.PathLike[str],
+    *,
+    state: str | os.PathLike[str] = "state",
+    bind: str = "127.0.0.1:0",
+    advertise: str | None = None,
+    pins: Mapping[str, str] | None = None,
+    timeout: float | None = None,
+    allow_two_agents: bool = False,
+    checkpoints: bool = True,
+    start_over: bool = False,
+) -> AsyncIterator[Peer]:
+    """Run this site's agent for the length of an `async with` block.
+
+    `invite` is the line itself, or a file that holds it. The other arguments match the flags of
+    `prftps agent`. After a crash, run the same program again: finished calls replay from `state`.
+    """
+    if timeout is not None and not timeout > 0:
+        raise InputError("the timeout must be a positive number of seconds")
+    addresses = Address.parse(bind), Address.parse(advertise) if advertise else None
+    found = Invite.find(os.fspath(invite))
+    options = Options(
+        found, Path(state), *addresses, pins or {}, timeout, allow_two_agents, checkpoints, start_over
+    )
+    async with open_agent(options) as agent:
+        plan = await agent.plan()
+        if not isinstance(plan.task, Custom):
+            raise InputError(
+                f'the job {plan.name} is not of kind "custom": take part in it with `prftps agent`'
+            )
+        driver = await agent.connect()
+        peer = Peer(driver, plan.task, plan.chosen_solver)
+        try:
+            yield peer
+        except AverageError:
+            # Forget the failed step, so that the same program can resume with a corrected input.
+            if driver.node.outcome and driver.node.outcome.problem:
+                agent.journal.truncate(driver.node.position - 1)
+            raise
+        async with peer._turn:
+            whole, peer._unusable = peer._unusable is None, "its `async with` block ended"
+        if whole:
+            await agent.finish()

@@ -1,0 +1,44 @@
+"""A thread for the site's own computing, so that a slow gradient never silences the agent."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Worker:
+    """Unlike an executor's, its thread does not hold up the exit when a call never returns."""
+
+    def __init__(self) -> None:
+        self._calls: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()
+        threading.Thread(target=self._serve, name="prftps-worker", daemon=True).start()
+
+    def submit(self, call: Callable[[], T]) -> asyncio.Future[T]:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._calls.put((call, future))
+        return future
+
+    def close(self) -> None:
+        self._calls.put(None)
+
+    @np.errstate(all="ignore")  # overflow is expected at trial points, and is handled by value
+    def _serve(self) -> None:
+        while job := self._calls.get():
+            call, future = job
+            try:
+                outcome = future.set_result, call()
+            except BaseException as error:
+                outcome = future.set_exception, error
+            with suppress(RuntimeError):  # the loop has closed
+                future.get_loop().call_soon_threadsafe(_settle, future, *outcome)
+
+
+def _settle(future: asyncio.Future[Any], setter: Callable[[Any], None], value: object) -> None:
+    if not future.done():
+        setter(value)

@@ -1,0 +1,1 @@
+"""ZeroMQ: addresses, keys, the bootstrap exchange and the links between agents."""

@@ -1,0 +1,150 @@
+"""Invites, and the exchange in which an agent trades its key and address for its slice of the job."""
+
+import asyncio
+import base64
+import binascii
+import zlib
+from collections.abc import AsyncGenerator
+from pathlib import Path
+from typing import Annotated, Literal
+
+import zmq
+import zmq.asyncio
+from msgspec import Meta, Struct
+
+from prftps.errors import InputError
+from prftps.net.address import Address
+from prftps.net.sockets import Key, KeyPair, dial
+from prftps.packing import MalformedError, pack, unpack
+from prftps.plan import Plan, Seconds, Text
+from prftps.tables.layout import read_text
+
+NAME_PATTERN = r"\A\w([\w .-]{0,61}\w)?\Z"
+Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
+Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
+
+MAX_HELLO_BYTES = 4096
+_MAX_SLICE_BYTES = 16 << 20
+_PREFIX = "prftps1:"
+_ASK_AGAIN_MS = 1000
+
+
+class Invite(Struct, frozen=True, array_like=True):
+    coordinator: Address
+    coordinator_key: Key
+    job: Token
+    name: Name
+    secret: Token
+    timeout: Seconds
+
+    def __repr__(self) -> str:
+        return f"Invite({self.name})"
+
+    def to_text(self) -> str:
+        body = pack(self)
+        return _PREFIX + base64.urlsafe_b64encode(body + zlib.crc32(body).to_bytes(4)).decode().rstrip("=")
+
+    @classmethod
+    def from_text(cls, text: str) -> "Invite":
+        """Raises InputError, and nothing else. No message quotes the text, which holds a secret."""
+        line = "".join(text.split())  # mail programs wrap long lines
+        if not line.startswith(_PREFIX):
+            raise InputError(
+                f"that is neither an invite nor a file that holds one: an invite starts with {_PREFIX}"
+            )
+        try:
+            data = base64.urlsafe_b64decode(line.removeprefix(_PREFIX) + "==")
+            if zlib.crc32(data[:-4]).to_bytes(4) == data[-4:]:
+                return unpack(data[:-4], cls)
+        except (binascii.Error, ValueError, MalformedError):
+            pass
+        raise InputError("the invite is damaged: copy the whole line again")
+
+    @classmethod
+    def find(cls, file_or_text: str | Path) -> "Invite":
+        text = str(file_or_text)
+        # Anything that long is a mangled invite, and an error about a path would print it.
+        is_text = text.lstrip().startswith(_PREFIX) or len(Path(text).name) > 100
+        return cls.from_text(text if is_text else read_text(Path(text)))
+
+
+class Hello(Struct, frozen=True, forbid_unknown_fields=True):
+    version: Literal[1]
+    name: Name
+    secret: Token
+    key: Key
+    address: Address  # a wildcard host stands for wherever this message came from
+    served: bool = False  # the agent has stored a complete slice
+
+
+class Target(Struct, frozen=True):
+    key: Key
+    address: Address
+
+
+class Slice(Struct, frozen=True, tag=True):
+    """All that an agent is ever told. None marks a neighbour that has not registered yet."""
+
+    plan: Plan
+    address: Address  # its own, as the others dial it
+    sources: Annotated[dict[Name, Key | None], Meta(min_length=1)]
+    targets: Annotated[dict[Name, Target | None], Meta(min_length=1)]
+
+    @property
+    def missing(self) -> list[str]:
+        return [name for name, known in (self.sources | self.targets).items() if known is None]
+
+    def keys(self) -> list[tuple[str, bytes]]:
+        sources = [(name, key) for name, key in self.sources.items() if key]
+        return sources + [(name, target.key) for name, target in self.targets.items() if target]
+
+
+class Refusal(Struct, frozen=True, tag=True):
+    reason: Text
+
+
+def decode_reply(data: bytes) -> Slice | Refusal:
+    """Raises MalformedError, and nothing else."""
+    reply: Slice | Refusal = unpack(data, Slice | Refusal)  # type: ignore[arg-type]
+    return reply
+
+
+class Registration:
+    """One agent's line to the coordinator, which is open only while the agent has a question."""
+
+    def __init__(self, invite: Invite, keys: KeyPair, address: Address) -> None:
+        self._invite, self._keys, self._address = invite, keys, address
+
+    async def slices(self, served: bool) -> AsyncGenerator[Slice, None]:
+        """Yields each answer, for as long as the caller waits."""
+        invite = self._invite
+        hello = pack(Hello(1, invite.name, invite.secret, self._keys.public, self._address, served))
+        with zmq.asyncio.Context() as context:
+            while True:
+                # A new socket after each silence: libzmq does not retry every failed handshake.
+                with context.socket(zmq.DEALER) as line:
+                    dial(line, self._keys, invite.coordinator, invite.coordinator_key, _MAX_SLICE_BYTES)
+                    for _ in range(10):
+                        await line.send(hello)
+                        while await line.poll(_ASK_AGAIN_MS):
+                            yield _accept(await line.recv())
+
+    async def refresh(self, patience: float) -> Slice | None:
+        """Report that this agent is served, and learn of moved neighbours, if the coordinator is there."""
+        answers = self.slices(served=True)
+        try:
+            return await asyncio.wait_for(anext(answers), patience)
+        except (TimeoutError, InputError):
+            return None
+        finally:
+            await answers.aclose()
+
+
+def _accept(data: bytes) -> Slice:
+    try:
+        reply = decode_reply(data)
+    except MalformedError:
+        raise InputError("the coordinator's answer is unreadable: use the same release on both") from None
+    if isinstance(reply, Refusal):
+        raise InputError(f"the coordinator refused this agent: {reply.reason}")
+    return reply

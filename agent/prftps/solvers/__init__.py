@@ -1,0 +1,1 @@
+"""Minimisers that see only "average this vector for me"."""

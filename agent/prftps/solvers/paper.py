@@ -1,0 +1,61 @@
+"""Algorithm 2, PrFTPS-GD: x_i(t + 1) = sum_j a_ij x_j(t) - step y(t), where y is the average gradient.
+
+Agents may stand at different points here, so they vote on when to stop.
+"""
+
+import numpy as np
+
+from prftps.core.averaging import Problem, Program, Request
+from prftps.core.encoding import Floats
+from prftps.plan import DEFAULT_TOLERANCE, Solver
+from prftps.solvers.algebra import largest
+from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
+from prftps.solvers.problem import SHORT, Fit, Pooled
+
+_RUNAWAY = 1e15
+_ULPS = 2.0**-50
+
+
+def prftps_gd(pooled: Pooled, x: Floats, solver: Solver) -> Program[Fit]:
+    step, penalty = solver.step, pooled.penalty
+    assert step is not None
+    tolerance = solver.tolerance or DEFAULT_TOLERANCE
+    diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
+    last_x, last_slope, first_size, size = x, np.zeros_like(x), 0.0, 0.0
+    moving = apart = mixing = True
+
+    for iteration in range(solver.max_iterations):
+        outcome = yield from pooled.vote(x, [moving, apart], mixing)
+        if outcome.problem is Problem.UNUSABLE and iteration:
+            return Fit(last_x, False, iteration, diverging)
+        mean = outcome.checked()
+        size = largest(mean[1:-2])
+        first_size = first_size or size
+        if size > _RUNAWAY * max(first_size, 1.0):
+            return Fit(x, False, iteration, diverging)
+        converged = mean[-2] == 0
+        if converged and solver.tolerance:
+            # Agents that started apart are now within the tolerance. Give them the same bits.
+            return Fit(penalty.clip((yield from agree(x))), True, iteration, CONVERGED)
+
+        mixed = outcome.mixed if mixing else x
+        gradient = pooled.point(x, mean).gradient
+        slope = penalty.slope(x, gradient)
+        last_x, x = x, penalty.shrink(mixed - step * gradient, step)
+
+        reach, steepness = tolerance * max(1.0, largest(x)), largest(slope)
+        # The slope's change over one step gives the curvature, and so the distance that is left.
+        near = iteration > 0 and step * steepness <= reach * (largest(slope - last_slope) / (steepness or 1))
+        frozen = largest(x - last_x) <= _ULPS * largest(x) and steepness <= tolerance * max(1.0, first_size)
+        moving = not (near or frozen) or largest(mixed - last_x) > reach
+        # Once all stand at the same point they stay together, and the mixing round can go.
+        apart, mixing, last_slope = not np.array_equal(mixed, last_x), bool(mean[-1]), slope
+
+    message = CONVERGED if converged else diverging if size > 10 * first_size else OUT_OF_ITERATIONS
+    return Fit(x, bool(converged), solver.max_iterations, message)
+
+
+def agree(x: Floats) -> Program[Floats]:
+    """The mean of the agents' points. Equal short ones come back unchanged."""
+    outcome = yield Request(lambda: x, b"point", exact=x.size <= SHORT, audited=True)
+    return outcome.checked()

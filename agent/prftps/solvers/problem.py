@@ -1,0 +1,133 @@
+"""What a solver is given: a smooth function pooled over the agents, and a public penalty."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.core.averaging import Outcome, Problem, Program, Request
+from prftps.core.encoding import Floats
+from prftps.solvers.algebra import dot, largest, symmetric
+
+# (x, with a Hessian?) -> this agent's value, gradient and upper half of the Hessian, in one vector
+Local = Callable[[Floats, bool], Floats]
+
+SHORT = 1024  # values; beyond this, exact averages cost more than the rounds do
+_FAINT = 2.0**-20  # a gradient this small would keep few digits on the grid
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The end of a minimisation."""
+
+    x: Floats
+    converged: bool
+    iterations: int
+    message: str
+
+
+class Point(NamedTuple):
+    x: Floats
+    value: float  # of the smooth part, with the L2 penalty
+    gradient: Floats
+    hessian: Floats | None
+
+
+class Penalty:
+    """l1 |x| + l2 x^2 / 2 within a box, for each coordinate."""
+
+    def __init__(self, l1: Floats, l2: Floats, lower: Floats, upper: Floats) -> None:
+        self.l1, self.l2, self.lower, self.upper = l1, l2, lower, upper
+        self.smooth = not (l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    def clip(self, x: Floats) -> Floats:
+        return x if self.smooth else np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def shrink(self, x: Floats, step: float) -> Floats:
+        """The proximal map of the L1 term and the box."""
+        return x if self.smooth else self.clip(x - np.clip(x, -step * self.l1, step * self.l1))
+
+    def l1_change(self, before: Floats, after: Floats) -> float:
+        return 0.0 if self.smooth else dot(self.l1, np.abs(after) - np.abs(before))
+
+    def slope(self, x: Floats, gradient: Floats) -> Floats:
+        """The shortest subgradient, which is zero at the minimum and only there."""
+        if self.smooth:
+            return gradient
+        rightward = np.where(x < self.upper, gradient + np.where(x < 0, -self.l1, self.l1), 0)
+        leftward = np.where(x > self.lower, gradient + np.where(x > 0, self.l1, -self.l1), 0)
+        slope: Floats = np.minimum(rightward, 0) + np.maximum(leftward, 0)
+        return slope
+
+    def at_corner(self, x: Floats) -> NDArray[np.bool_]:
+        corner: NDArray[np.bool_] = (x <= self.lower) | (x >= self.upper) | ((x == 0) & (self.l1 > 0))
+        return corner
+
+    def face(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
+        """The box around x, on the side of `direction`, within which the penalty is smooth."""
+        side = np.sign(np.where(x == 0, direction, x)) * (self.l1 > 0)
+        lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
+        return lower, np.where(side < 0, np.minimum(self.upper, 0), self.upper)
+
+
+class Pooled:
+    """The agents' local functions, averaged, or just summed if they are `standardised` to be of order one.
+
+    Any other function has an unknown scale, so it is averaged exactly wherever that is cheap or needed.
+    """
+
+    def __init__(
+        self, local: Local, penalty: Penalty, *, standardised: bool = False, audited: bool = False
+    ) -> None:
+        self.penalty = penalty
+        self.unit = 1e-3 if standardised else 0.0  # a value below this is known no more finely for it
+        self._local, self._audited = local, audited
+        self._divisor = 1 if standardised else None
+        self._exact = not standardised and penalty.l1.size <= SHORT
+        self._scale_known = standardised or self._exact
+
+    def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
+        """None if the function is not finite at x for some agent."""
+        # With x in the topic, agents that had drifted apart would get an error, not a wrong number.
+        outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
+        return None if outcome.problem is Problem.UNUSABLE else self.point(x, outcome.checked(), hessian)
+
+    def first(self, x: Floats, hessian: bool = False) -> Program[Point]:
+        outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
+        return self.point(x, outcome.checked(), hessian)
+
+    def vote(self, x: Floats, votes: list[bool], mix: bool) -> Program[Outcome]:
+        """Average at each agent's own x, with some votes after the gradient."""
+        own = np.array(votes, float)
+        return (yield from self._average(x, lambda: np.append(self._local(x, False), own), b"own", mix))
+
+    def _average(
+        self, x: Floats, compute: Callable[[], Floats], topic: bytes, mix: bool = False
+    ) -> Program[Outcome]:
+        shown = x if mix else None
+        outcome = yield Request(compute, topic, self._exact, self._divisor, shown, self._audited)
+        if not self._scale_known:
+            self._scale_known = True
+            if largest(outcome.mean[1 : 1 + x.size]) < _FAINT:
+                self._exact = True
+                outcome = yield from self._average(x, compute, topic, mix)
+        return outcome
+
+    def point(self, x: Floats, mean: Floats, hessian: bool = False) -> Point:
+        ridge = self.penalty.l2 * x
+        matrix = symmetric(mean[1 + x.size :], x.size) + np.diag(self.penalty.l2) if hessian else None
+        return Point(x, float(mean[0]) + dot(ridge, x) / 2, mean[1 : 1 + x.size] + ridge, matrix)
+
+
+def digest(x: Floats) -> bytes:
+    return hashlib.sha256(x.astype("<f8").tobytes()).digest()
+
+
+def uniform_penalty(
+    size: int, l1: float, l2: float, lower: float = -math.inf, upper: float = math.inf
+) -> Penalty:
+    return Penalty(*(np.broadcast_to(value, size) for value in (l1, l2, lower, upper)))

@@ -1,0 +1,105 @@
+"""Private folders of small, versioned files, each replaced atomically."""
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from prftps.errors import StorageError
+
+T = TypeVar("T")
+
+FORMAT = 1
+_LOCK = "lock"
+
+
+class Stored(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {path}: {error.strerror}. What was saved before is intact: "
+            "make room or fix the folder, and run the same command again"
+        ) from None
+
+
+def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
+    """Only the owner can read it. After a crash it holds the old bytes or the new."""
+    draft = path.with_name(f".{path.name}.draft")
+    with writing(path):
+        try:
+            with open(draft, "wb", opener=private) as file:
+                file.write(data)
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        if durable:
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+def private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def save(path: Path, value: object, *, durable: bool = True) -> None:
+    write_file(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n", durable=durable)
+
+
+def load(path: Path, kind: type[T]) -> T | None:
+    """None if there is no such file."""
+    try:
+        data = path.read_bytes()
+        if (found := msgspec.json.decode(data, type=Stored).format) != FORMAT:
+            raise StorageError(f"{path} has format {found}, and this release reads {FORMAT}: upgrade prftps")
+        return msgspec.json.decode(data, type=kind)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise StorageError(f"cannot read {path}: {error.strerror}") from None
+    except (msgspec.DecodeError, UnicodeError):
+        raise StorageError(f"{path} is damaged: restore it, or use a new state folder") from None
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other processes out. The kernel frees the lock if this one dies."""
+    with writing(folder):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = private(str(folder / _LOCK), os.O_CREAT | os.O_RDWR)
+    try:
+        for _ in range(10):  # `is_claimed` holds the lock for a moment
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.02)
+        else:
+            raise StorageError(f"another process is using {folder}: stop it, or choose another folder")
+        yield
+    finally:
+        os.close(lock)
+
+
+def is_claimed(folder: Path) -> bool:
+    try:
+        with (folder / _LOCK).open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

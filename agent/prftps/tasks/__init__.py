@@ -1,0 +1,1 @@
+"""The tasks that a job can name, as programs of private averages."""

@@ -1,0 +1,62 @@
+"""A site's own objective. The agents minimise the mean of theirs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.errors import InputError
+from prftps.plan import MAX_WITH_HESSIAN, Custom, Solver
+from prftps.solvers.algebra import upper_half
+from prftps.solvers.descent import descend
+from prftps.solvers.paper import agree, prftps_gd
+from prftps.solvers.problem import Fit, Pooled, uniform_penalty
+
+Objective = Callable[[Floats], Sequence[Any]]
+
+
+def as_floats(values: ArrayLike, what: str) -> Floats:
+    """A private copy. Refuses what numpy would convert with silent loss."""
+    try:
+        array = np.asanyarray(values)
+        if array.dtype.kind in "biufO":
+            return np.array(
+                np.ma.filled(array.astype(float), np.nan) if hasattr(array, "mask") else array, float
+            )
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{what} must be an array of real numbers")
+
+
+def minimise(fun: Objective, start: Floats, task: Custom, solver: Solver) -> Program[Fit]:
+    shape, size = start.shape, start.size
+    if size == 0 or task.size not in (None, size):
+        raise InputError(f"the start has {size} values, but the job needs {task.size or 'at least 1'}")
+    if solver.method == "newton" and size > MAX_WITH_HESSIAN:
+        raise InputError(f'method = "newton" is limited to {MAX_WITH_HESSIAN:,} unknowns: use "lbfgs"')
+
+    def local(x: Floats, hessian: bool) -> Floats:
+        sizes = [1, size, size * size][: 2 + hessian]
+        try:
+            returned = fun(x.reshape(shape).copy())
+        except ArithmeticError:  # an overflow at a trial point is a reason to backtrack
+            returned = [np.full(count, np.nan) for count in sizes]
+        listed = returned[: len(sizes)] if isinstance(returned, tuple | list) else ()
+        parts = [as_floats(part, "each part of the objective's result").ravel() for part in listed]
+        if [part.size for part in parts] != sizes:
+            wanted = '(value, gradient, hessian) for method = "newton"' if hessian else "(value, gradient)"
+            raise InputError(f"the objective must return {wanted}, with a gradient of shape {shape}")
+        if hessian:
+            parts[2] = upper_half(parts[2].reshape(size, size))
+        return np.concatenate(parts)
+
+    pooled = Pooled(local, uniform_penalty(size, task.l1, task.l2, *task.bounds), audited=True)
+    if solver.step is not None:
+        fit = yield from prftps_gd(pooled, start.ravel(), solver)
+    else:
+        fit, _ = yield from descend(pooled, (yield from agree(start)), solver)
+    return replace(fit, x=fit.x.reshape(shape).copy())

@@ -1,0 +1,104 @@
+"""`prftps check`: a job's cost and exposure, as data, as text and as a picture."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import networkx as nx
+
+from prftps import storage
+from prftps.cli.results import table
+from prftps.errors import InputError
+from prftps_coordinator import cost, privacy
+from prftps_coordinator.job import Job
+
+
+def audit(job: Job, colluders: Sequence[str], tapped: Sequence[privacy.Edge]) -> dict[str, Any]:
+    graph, values = job.graph, cost.typical_values(job.plan)
+    found = privacy.groups(graph, colluders, tapped)
+    d_max, exact = cost.largest_degree(graph)
+    costs = cost.costs(len(graph), graph.number_of_edges(), d_max, values)
+    return {
+        "job": job.plan.name,
+        "agents": len(graph),
+        "edges": graph.number_of_edges(),
+        "strongly_connected": True,
+        "d_max": d_max,
+        "d_max_is_exact": exact,
+        "values": values,
+        "schedule": job.plan.protocol.schedule,
+        "cost": {schedule: asdict(each) for schedule, each in costs.items()},
+        "cut_vertices": privacy.cut_vertices(graph),
+        "smallest_splitting_coalition": privacy.splitting_coalition(graph),
+        "smallest_exposing_coalitions": privacy.exposing_coalitions(graph),
+        "helpful_edges": privacy.helpful_edges(graph),
+        "colluders": colluders,
+        "tapped": tapped,
+        "groups": found,
+        "exposed": privacy.exposed(found),
+    }
+
+
+def describe(report: dict[str, Any]) -> str:
+    costs = [
+        (name + " (this job)" * (name == report["schedule"]), *(f"{number:,}" for number in each.values()))
+        for name, each in report["cost"].items()
+    ]
+    splitting, exposing = report["smallest_splitting_coalition"], report["smallest_exposing_coalitions"]
+    lines = [
+        f"{report['job']}: {report['agents']} agents, {report['edges']} edges, strongly connected, "
+        f"D_max {'' if report['d_max_is_exact'] else 'at most '}{report['d_max']}",
+        f"\nOne average of {report['values']:,} values, over all agents:",
+        table([("schedule", "set-up rounds", "rounds", "frames", "bytes"), *costs]),
+        f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}",
+        f"Agents that can do so alone (cut vertices): {', '.join(report['cut_vertices'] or ['none'])}",
+        f"Edges that would help: {', '.join(map(' -> '.join, report['helpful_edges'])) or 'none'}",
+        "\nSmallest coalition that exposes each agent:",
+        *(f"  {name}: {', '.join(coalition)}" for name, coalition in exposing.items()),
+    ]
+    if report["colluders"] or report["tapped"]:
+        lines.append("\nThis adversary can learn the sum over each of these groups:")
+        lines += [f"  {', '.join(group)}" for group in report["groups"]]
+        lines.append(f"Exposed: {', '.join(report['exposed'] or ['nobody'])}")
+    return "\n".join(lines)
+
+
+def pyplot() -> ModuleType:
+    try:
+        import matplotlib
+    except ImportError:
+        raise InputError('drawing needs matplotlib: in the checkout, run pip install ".[plot]"') from None
+    matplotlib.use("agg")
+    matplotlib.rcParams["text.parse_math"] = False  # names are text, even with a $ in them
+    from matplotlib import pyplot
+
+    return pyplot
+
+
+def draw(job: Job, report: dict[str, Any], path: Path) -> None:
+    graph, plot = job.graph, pyplot()
+    roles = {"colluder": report["colluders"], "exposed": report["exposed"]}
+    if not (report["colluders"] or report["tapped"]):
+        alone = [name for name, by in report["smallest_exposing_coalitions"].items() if len(by) == 1]
+        roles = {"cut vertex": report["cut_vertices"], "exposed to one neighbour": alone}
+    roles["other"] = [name for name in graph if not any(name in names for names in roles.values())]
+    places = nx.kamada_kawai_layout(graph.to_undirected())
+    figure, axes = plot.subplots(figsize=(min(5 + len(graph) / 8, 16),) * 2, layout="constrained")
+    for (role, names), colour, shape in zip(
+        roles.items(), ("#E69F00", "#F08080", "#B8DCF2"), "sDo", strict=True
+    ):
+        if names:
+            nx.draw_networkx_nodes(graph, places, names, 450, colour, shape, ax=axes, label=role)
+    colours = ["#D55E00" if edge in report["tapped"] else "#999999" for edge in graph.edges]
+    nx.draw_networkx_edges(graph, places, edge_color=colours, node_size=600, ax=axes)
+    nx.draw_networkx_labels(graph, places, font_size=9, ax=axes)
+    axes.set_title(report["job"] + " (tapped edges in red)" * bool(report["tapped"]))
+    axes.set_axis_off()
+    figure.legend(loc="outside lower center", ncols=3, markerscale=0.5)
+    try:
+        with storage.writing(path):
+            figure.savefig(path, dpi=110)
+    except ValueError:
+        raise InputError(f"cannot draw to {path}: name a .png, .svg or .pdf file") from None

@@ -1,0 +1,140 @@
+"""The commands that read a job file."""
+
+import asyncio
+import json
+import logging
+import math
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from prftps.cli import logs, options, results
+from prftps.errors import InputError
+from prftps.net.address import Address
+from prftps_coordinator import audit, examples, launcher, privacy, server
+from prftps_coordinator.job import Job, load_job
+
+log = logging.getLogger("prftps")
+
+_job = click.argument("job_file", metavar="JOB", type=options.FILE)
+_objective = click.option(
+    "--objective", metavar="MODULE:FUNCTION", help="Every agent's function, for a custom job."
+)
+_LAST_REPLY = 0.2  # seconds for it to leave
+
+
+def _load_and_warn(path: Path) -> Job:
+    job = load_job(path)
+    for warning in privacy.warnings(job.graph):
+        log.warning("%s", warning)
+    return job
+
+
+def _edges(text: str) -> list[privacy.Edge]:
+    pairs = [pair.partition(":") for pair in options.names(text)]
+    if not all(source and target for source, _, target in pairs):
+        raise InputError("write edges as SENDER:RECEIVER, with commas between them")
+    return [(source.strip(), target.strip()) for source, _, target in pairs]
+
+
+@click.command()
+@click.argument("name", type=click.Choice(list(examples.EXAMPLES)))
+@click.argument("folder", metavar="DIR", type=options.FOLDER)
+def example(name: str, folder: Path) -> None:
+    """Write a runnable DIR/job.toml, with generated data."""
+    click.echo(examples.write_example(name, folder))
+
+
+@click.command()
+@_job
+@click.option(
+    "--out", type=options.FOLDER, default="out", show_default=True, help="Holds each agent's state folder."
+)
+@_objective
+@options.allow_two_agents
+@logs.json_logs
+def run(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool) -> None:
+    """Run a whole job on this machine, with one process for each agent."""
+    launcher.clear_old_run(out)
+    try:
+        found = asyncio.run(launcher.launch(_load_and_warn(job_file), out, objective, allow_two_agents))
+    except asyncio.CancelledError:
+        sys.exit(128 + signal.SIGTERM)
+    first = next(iter(found.values()))
+    results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
+    log.info("each agent's result is in %s", out / "NAME" / "result.json")
+    results.exit_with(first)
+
+
+@click.command()
+@_job
+@options.state
+@options.bind
+@options.advertise
+@click.option("--mailboxes", type=options.FOLDER, help="Also write each invite to DIR/NAME/invite.")
+@click.option("--exit-when-served", is_flag=True, help="Exit once every agent has its slice.")
+@logs.json_logs
+def coordinator(
+    job_file: Path,
+    state: Path,
+    bind: Address,
+    advertise: Address | None,
+    mailboxes: Path | None,
+    exit_when_served: bool,
+) -> None:
+    """Write the invites, and serve each agent its own slice of the topology."""
+    job = _load_and_warn(job_file)
+
+    async def serve() -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with server.serve(job, state, bind, advertise) as serving, suppress(asyncio.CancelledError):
+            if mailboxes:
+                for name in job.sites:
+                    serving.write_invite(name, mailboxes / name / "invite")
+            log.info("serving at %s; send each site its line from %s", serving.address, state / "invites")
+            await serving.all_served.wait()
+            log.info("every agent has its slice, so the coordinator is no longer needed")
+            await asyncio.sleep(_LAST_REPLY if exit_when_served else math.inf)
+
+    asyncio.run(serve())
+
+
+@click.command()
+@_job
+@click.option("--colluders", type=options.names, metavar="A,B", help="Agents that pool what they see.")
+@click.option("--tapped", type=_edges, metavar="A:B,C:D", help="Edges whose frames the adversary can read.")
+@click.option(
+    "--draw", type=options.FILE, help="Draw the graph to this file, with the exposed agents marked."
+)
+@options.as_json
+def check(
+    job_file: Path,
+    colluders: list[str] | None,
+    tapped: list[privacy.Edge] | None,
+    draw: Path | None,
+    as_json: bool,
+) -> None:
+    """Show a job's validity and cost, and who can learn what. Opens no data."""
+    job = load_job(job_file, needs_task=False)
+    report = audit.audit(job, colluders or [], tapped or [])
+    if draw:
+        audit.draw(job, report, draw)
+    click.echo(json.dumps(report, indent=2) if as_json else audit.describe(report))
+
+
+@click.command()
+@_job
+@click.option("--out", type=options.FOLDER, required=True, help="The folder for the project.")
+@_objective
+@options.allow_two_agents
+def compose(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool) -> None:
+    """Write a Docker Compose project that runs a job."""
+    from prftps_coordinator.compose import write_project
+
+    click.echo(write_project(_load_and_warn(job_file), out, objective, allow_two_agents))

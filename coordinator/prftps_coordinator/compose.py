@@ -1,0 +1,153 @@
+"""Writes a Compose project in which each agent's container sees only its own data, invite and state."""
+
+import os
+import re
+import shutil
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import yaml
+
+from prftps import storage
+from prftps.errors import InputError
+from prftps_coordinator.job import Job
+
+_PORT = 7700
+_PACKAGES = {"agent": "prftps", "coordinator": "prftps_coordinator", "lab": "prftps_lab"}
+_HEADER = """\
+# Written by `prftps compose`. Each agent prints its result, and keeps it in /state/result.json.
+# `docker compose down --volumes` forgets the run, as a changed job or changed data needs.
+"""
+
+
+def write_project(job: Job, out: Path, objective: str | None, allow_two_agents: bool) -> Path:
+    job.check_local(objective, allow_two_agents)
+    out = out.resolve()
+    with storage.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        # A checkout builds from itself. Anywhere else gets a copy of the installed code.
+        context = "." if (out / "agent" / "prftps").is_dir() else _copy_source(out / "image")
+        project = _Project(job, out, context, objective, allow_two_agents).describe()
+        path = out / "docker-compose.yml"
+        path.write_text(
+            _HEADER + yaml.safe_dump(_escape(project), sort_keys=False, default_flow_style=None, width=110)
+        )
+    return path
+
+
+class _Project:
+    def __init__(
+        self, job: Job, out: Path, context: str, objective: str | None, allow_two_agents: bool
+    ) -> None:
+        self._job, self._out, self._context = job, out, context
+        self._objective, self._allow_two_agents = objective, allow_two_agents
+        self._services = _service_names(list(job.sites))
+
+    def describe(self) -> dict[str, Any]:
+        services = {service: self._agent(name, service) for name, service in self._services.items()}
+        volumes = [
+            m["source"] for service in services.values() for m in service["volumes"] if m["type"] == "volume"
+        ]
+        return {
+            "services": {"coordinator": self._coordinator(), **services},
+            "volumes": {name: {} for name in ("coordinator-state", *volumes)},
+        }
+
+    def _coordinator(self) -> dict[str, Any]:
+        # The job file and its graph file, in the same relative places, and nothing else of their folder.
+        job, graph = self._job.path.resolve(), self._job.graph_file
+        files = [job, *([Path(os.path.normpath(job.parent / graph))] if graph else [])]
+        base = Path(os.path.commonpath([file.parent for file in files]))
+        inside = [
+            file if graph and Path(graph).is_absolute() else Path("/job") / file.relative_to(base)
+            for file in files
+        ]
+        command = ["coordinator", str(inside[0]), "--state=/state", f"--bind=0.0.0.0:{_PORT}"]
+        command += [f"--advertise=coordinator:{_PORT}", "--mailboxes=/mail", "--exit-when-served"]
+        mounts = [_volume("coordinator-state", "/state"), *map(self._file, files, map(str, inside))]
+        mounts += [_volume(f"{service}-invite", f"/mail/{name}") for name, service in self._services.items()]
+        return _container(command, mounts) | {"build": self._context, "pull_policy": "build"}
+
+    def _agent(self, name: str, service: str) -> dict[str, Any]:
+        command = ["agent", "--invite=/mail/invite", "--wait-for-invite=120", "--state=/state"]
+        command += [f"--bind=0.0.0.0:{_PORT}", f"--advertise={service}:{_PORT}"]
+        mounts = [
+            _volume(f"{service}-invite", "/mail") | {"read_only": True},
+            _volume(f"{service}-state", "/state"),
+        ]
+        if self._job.plan.task.columns and (data := self._job.data_of(name)):
+            command.append("--data=/site/data.csv")
+            mounts.append(self._file(data, "/site/data.csv"))
+        objective = self._objective
+        if objective:
+            module, _, function = objective.rpartition(":")
+            source = Path(module if module.endswith(".py") else f"{module}.py").resolve()
+            if not source.is_file():
+                raise InputError(
+                    f"for Compose, --objective must name a single file, and {source} does not exist"
+                )
+            mounts.append(self._file(source, "/site/objective.py"))
+            objective = f"/site/objective.py:{function}"
+        command += self._job.agent_flags(name, objective, self._allow_two_agents)
+        return _container(command, mounts) | {"pull_policy": "never", "depends_on": ["coordinator"]}
+
+    def _file(self, source: Path, target: str) -> dict[str, Any]:
+        relative = os.path.relpath(source, self._out)
+        return {"type": "bind", "source": f"./{relative}", "target": target, "read_only": True}
+
+
+def _container(command: list[str], mounts: list[dict[str, Any]]) -> dict[str, Any]:
+    confined = {
+        "init": True,
+        "read_only": True,
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges:true"],
+    }
+    return {
+        "image": f"prftps:{metadata.version('prftps')}",
+        "command": command,
+        "volumes": mounts,
+        **confined,
+    }
+
+
+def _volume(name: str, target: str) -> dict[str, Any]:
+    return {"type": "volume", "source": name, "target": target}
+
+
+def _service_names(names: list[str]) -> dict[str, str]:
+    """Each is also a host name, so it is lower-case ASCII that starts with a letter."""
+    services: dict[str, str] = {}
+    for name in names:
+        service = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:40]
+        while not service[:1].isalpha() or service in ("coordinator", "localhost", *services.values()):
+            service = f"agent-{service or len(services)}"
+        services[name] = service
+    return services
+
+
+def _escape(value: Any) -> Any:
+    """Compose would expand a $ in a user's path."""
+    if isinstance(value, dict):
+        return {key: _escape(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escape(item) for item in value]
+    return value.replace("$", "$$") if isinstance(value, str) else value
+
+
+def _copy_source(image: Path) -> str:
+    for folder, package in _PACKAGES.items():
+        shutil.rmtree(image / folder / package, ignore_errors=True)
+        source = str(resources.files(package))
+        shutil.copytree(source, image / folder / package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(Path(__file__).with_name("Dockerfile"), image)
+    needs = [need for need in metadata.requires("prftps") or () if "extra ==" not in need]
+    (image / "pyproject.toml").write_text(
+        f'[project]\nname = "prftps"\nversion = "{metadata.version("prftps")}"\n'
+        f"dependencies = {msgspec.json.encode(needs).decode()}\n"
+        'scripts = {prftps = "prftps.cli:main"}\n'
+        f"[tool.setuptools.packages.find]\nwhere = {list(_PACKAGES)}\n"
+    )
+    return "./image"

@@ -1,0 +1,75 @@
+"""What an average costs on a given graph, without running it."""
+
+import random
+from dataclasses import dataclass
+
+import networkx as nx
+
+from prftps.core import frames, tree
+from prftps.core.averaging import GUARDS, block_counts
+from prftps.core.encoding import NARROW
+from prftps.core.field import COLUMN_BYTES, PRIMES
+from prftps.core.kernel import KernelSearch
+from prftps.plan import Mean, Plan, Regression
+
+_MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
+
+
+@dataclass(frozen=True)
+class Cost:
+    set_up_rounds: int
+    rounds: int
+    frames: int
+    bytes: int
+
+
+def largest_degree(graph: nx.DiGraph) -> tuple[int, bool]:
+    """D_max, by running discovery's probe in one place, and whether it is exact rather than a bound."""
+    count, prime = len(graph), PRIMES[0]
+    if 8 * count**3 > _MAX_WORK:
+        return 2 * count - 1, False
+    draw, half = random.Random(0).randrange, pow(2, -1, prime)
+    weights = {name: pow(2 + graph.out_degree(name), -1, prime) for name in graph}
+    alpha, beta = ({name: draw(prime) for name in graph} for _ in range(2))
+    searches = {name: KernelSearch(prime) for name in graph}
+    while not all(search.kernel for search in searches.values()):
+        for name, search in searches.items():
+            search.observe(alpha[name])
+        shares = {name: alpha[name] * weights[name] for name in graph}
+        beta = {name: (shares[name] + beta[name] * half) % prime for name in graph}
+        alpha = {
+            name: (beta[name] + sum(shares[source] for source in graph.pred[name])) % prime for name in graph
+        }
+    return max(len(search.kernel or ()) for search in searches.values()) - 1, True
+
+
+def costs(agents: int, edges: int, d_max: int, values: int) -> dict[str, Cost]:
+    """For each schedule: one average of `values`, summed over all agents, before encryption."""
+    blocks = block_counts(values, agents, NARROW)
+    sweep = sum(_frame_bytes(count) for count in blocks)  # one frame for each block
+    discovery, push_frames, tree_frames = 4 * (d_max + 1), edges * (d_max + 1), 2 * (agents - 1)
+    return {
+        "push-sum": Cost(
+            discovery, len(blocks) * (d_max + 1), len(blocks) * push_frames, sweep * push_frames
+        ),
+        "tree": Cost(
+            discovery + tree.set_up_rounds(d_max, agents),
+            2 * len(blocks),
+            len(blocks) * tree_frames,
+            sweep * tree_frames,
+        ),
+    }
+
+
+def _frame_bytes(values: int) -> int:
+    body = bytes(COLUMN_BYTES * (values + GUARDS))
+    return len(frames.encode(frames.Frame(1, bytes(8), 0, 1, frames.Kind.DATA, 0, 0, 2**47, body)))
+
+
+def typical_values(plan: Plan) -> int:
+    """The length of the job's usual average."""
+    task = plan.task
+    if isinstance(task, Mean):
+        return len(task.columns)
+    size = len(task.coefficients) if isinstance(task, Regression) else task.size or 10
+    return 1 + size + size * (size + 1) // 2 * (plan.chosen_solver.method == "newton")

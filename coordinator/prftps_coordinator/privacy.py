@@ -1,0 +1,70 @@
+"""Who can learn what. Remove the colluders and the tapped edges, and ignore direction: the adversary
+learns the sum over each connected group that is left, and nothing finer.
+"""
+
+from collections.abc import Collection, Sequence
+
+import networkx as nx
+
+from prftps.errors import InputError
+
+Edge = tuple[str, str]
+_MAX_SUGGESTIONS = 10
+
+
+def groups(
+    graph: nx.DiGraph, colluders: Collection[str] = (), tapped: Collection[Edge] = ()
+) -> list[list[str]]:
+    for name in colluders:
+        if name not in graph:
+            raise InputError(f"--colluders names {name!r}, which is not an agent of this job")
+    for edge in tapped:
+        if not graph.has_edge(*edge):
+            raise InputError(f"--tapped names {':'.join(edge)}, which is not an edge: write SENDER:RECEIVER")
+    hidden = nx.restricted_view(graph, colluders, tapped)
+    return sorted(sorted(group) for group in nx.weakly_connected_components(hidden))
+
+
+def exposed(found: Sequence[Sequence[str]]) -> list[str]:
+    return [group[0] for group in found if len(group) == 1]
+
+
+def exposing_coalitions(graph: nx.DiGraph) -> dict[str, list[str]]:
+    """For each agent, the smallest coalition that learns its input: its neighbours, in either direction."""
+    return {name: sorted(set(nx.all_neighbors(graph, name))) for name in graph}
+
+
+def cut_vertices(graph: nx.DiGraph) -> list[str]:
+    return sorted(nx.articulation_points(graph.to_undirected()))
+
+
+def splitting_coalition(graph: nx.DiGraph) -> list[str] | None:
+    """The fewest agents who learn more than the honest agents' total. None if no coalition does."""
+    links = graph.to_undirected()
+    if links.number_of_edges() == len(links) * (len(links) - 1) // 2:
+        return None
+    if cuts := cut_vertices(graph):
+        return cuts[:1]
+    loneliest = min(exposing_coalitions(graph).values(), key=len)
+    return loneliest if len(loneliest) == 2 else sorted(nx.minimum_node_cut(links))
+
+
+def helpful_edges(graph: nx.DiGraph) -> list[Edge]:
+    """Each of these joins two groups that a smallest coalition could split. It adds them one by one."""
+    grown = graph.copy()
+    suggested: list[Edge] = []
+    first = coalition = splitting_coalition(grown)
+    while coalition and first and len(coalition) == len(first) and len(suggested) < _MAX_SUGGESTIONS:
+        sides = [min(group, key=grown.degree) for group in sorted(groups(grown, coalition), key=len)]
+        suggested.append((sides[0], sides[1]))
+        grown.add_edge(*suggested[-1])
+        coalition = splitting_coalition(grown)
+    return suggested
+
+
+def warnings(graph: nx.DiGraph) -> list[str]:
+    return [
+        f"{coalition[0]} alone can learn {name}'s input: give {name} a second neighbour (see `prftps check`)"
+        for name, coalition in exposing_coalitions(graph).items()
+        if len(coalition) == 1
+    ]

@@ -1,0 +1,103 @@
+"""The [graph] table of a job, in its three forms."""
+
+import random
+from pathlib import Path
+from typing import Literal
+from xml.etree.ElementTree import ParseError
+
+import networkx as nx
+
+from prftps.errors import InputError
+from prftps.plan import Table
+from prftps.tables.layout import read_text
+
+Kind = Literal["ring", "exponential", "complete", "random"]
+_NAMED = 6
+
+
+class Graph(Table):
+    edges: list[tuple[str | int, str | int]] | None = None
+    kind: Kind | None = None
+    file: str | None = None
+    seed: int = 0
+    undirected: bool = False
+
+    def __post_init__(self) -> None:
+        if [self.edges, self.kind, self.file].count(None) != 2:
+            raise ValueError("give exactly one of edges, kind and file")
+
+    def build(self, agents: list[str], folder: Path) -> nx.DiGraph:
+        if self.kind:
+            found = _generate(self.kind, agents, self.seed)
+        else:
+            found = _read(folder / self.file) if self.file else nx.DiGraph(self.edges)
+        graph = nx.DiGraph()
+        graph.add_nodes_from([*agents, *map(str, found)])
+        arcs = (found.to_undirected() if self.undirected else found).to_directed().edges()
+        graph.add_edges_from((str(source), str(target)) for source, target in arcs if source != target)
+        return graph
+
+
+def _generate(kind: Kind, agents: list[str], seed: int) -> nx.DiGraph:
+    count = len(agents)
+    powers = [1 << bit for bit in range(max(count - 1, 0).bit_length())]
+    hops = {"exponential": powers, "complete": list(range(1, count))}.get(kind, [1])
+    graph = nx.DiGraph((name, agents[(at + hop) % count]) for at, name in enumerate(agents) for hop in hops)
+    if kind == "random":
+        # Two rings, one of them shuffled. Only random() gives the same numbers in every Python.
+        draw = random.Random(seed).random
+        nx.add_cycle(graph, sorted(agents, key=lambda _: draw()))
+    return graph
+
+
+def _read(path: Path) -> nx.Graph:
+    text, suffix = read_text(path), path.suffix.lower()
+    try:
+        if suffix == ".graphml":
+            return nx.parse_graphml(text)
+        if suffix == ".gml":
+            graph = nx.parse_gml(text, label=None)
+            labels = nx.get_node_attributes(graph, "label")
+            return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
+    except (
+        nx.NetworkXError,
+        ParseError,
+        KeyError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+    ) as error:
+        raise InputError(f"{path} is not valid {suffix[1:].upper()}: {error}") from None
+    graph = nx.DiGraph()
+    for number, line in enumerate(text.splitlines(), 1):
+        content = line.partition("#")[0].partition("%")[0].strip()
+        separator = next((mark for mark in ",;\t" if mark in content), None)
+        ends = [cell.strip(' "') for cell in content.split(separator)][:2]
+        if any(ends) and (len(ends) < 2 or not all(ends)):
+            raise InputError(f"{path}, line {number}: write a sender and a receiver on each line")
+        if any(ends) and (
+            graph or [end.lower() for end in ends] not in (["source", "target"], ["from", "to"])
+        ):
+            graph.add_edge(*ends)
+    return graph
+
+
+def check_connected(graph: nx.DiGraph) -> None:
+    if nx.is_strongly_connected(graph):
+        return
+    parts = nx.condensation(graph)
+    # Nothing leaves a sink of the condensation, and nothing enters a source.
+    sink = next(part for part in parts if parts.out_degree(part) == 0)
+    source = next(part for part in parts if parts.in_degree(part) == 0 and part != sink)
+    stuck, unreached = (
+        [name for name in graph if name in parts.nodes[part]["members"]] for part in (sink, source)
+    )
+    raise InputError(
+        f"the graph is not strongly connected: {listed(stuck)} cannot reach {listed(unreached)}. It has "
+        f"{len(parts)} strongly connected parts. Add edges, such as {stuck[0]} -> {unreached[0]}"
+    )
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")

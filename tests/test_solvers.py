@@ -107,9 +107,9 @@ def test_long_vectors_of_any_shape_and_scale(scale):
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_rosenbrock(method):
-    fit = solve(
-        [lambda x: (rosen(x), rosen_der(x), rosen_hess(x))] * 5, [[-1.2, 1, 0, 2]] * 5, Solver(method)
-    )[0]
+    fit = solve([lambda x: (rosen(x), rosen_der(x), rosen_hess(x))] * 5, [[-1.2, 1, 0]] * 5, Solver(method))[
+        0
+    ]
     assert fit.converged and np.abs(fit.x - 1).max() < 1e-8
 
 

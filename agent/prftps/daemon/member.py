@@ -63,7 +63,7 @@ class Member:
         except TimeoutError:
             if self.slice is None:
                 raise PeerError(
-                    f"the coordinator at {self._options.invite.coordinator} did not answer in {patience:g} s: "
+                    f"the coordinator at {self._options.invite.coordinator} was silent for {patience:g} s: "
                     "check that it runs, that this machine can reach it, and that the invite is current"
                 ) from None
             raise PeerError(

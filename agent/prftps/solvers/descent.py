@@ -22,7 +22,6 @@ STALLED = (
 )
 
 _SUFFICIENT = 1e-4
-_NOISE = 1e-10  # relative changes of the value below this may be rounding
 _MAX_TRIALS = 60
 
 
@@ -63,7 +62,7 @@ def descend(
 def _search(
     pooled: Pooled, method: Newton | QuasiNewton, point: Point, direction: Floats, slack: float
 ) -> Program[Point | None]:
-    length = 1.0
+    length, noise = 1.0, pooled.noise(point.value)
     for _ in range(_MAX_TRIALS):
         x = method.move(point.x, length * direction)
         if np.array_equal(x, point.x):
@@ -75,9 +74,11 @@ def _search(
             length /= 10
             continue
         change = trial.value - point.value + l1_change
-        if abs(change) <= _NOISE * max(abs(point.value), pooled.unit):
-            # Near the minimum the value drowns in rounding long before the gradient does.
-            change = dot(point.gradient + trial.gradient, step) / 2 + l1_change
+        by_gradients = dot(point.gradient + trial.gradient, step) / 2 + l1_change
+        if abs(change) <= noise:
+            change = by_gradients  # near the minimum, the value drowns in rounding long before they do
+        elif 0 < change < 100 * noise and by_gradients < -noise:
+            break  # they contradict the value
         accepted = change <= _SUFFICIENT * promised + slack
         method.learn(point, trial, accepted)
         if accepted:

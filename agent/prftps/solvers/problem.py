@@ -84,7 +84,7 @@ class Pooled:
         self, local: Local, penalty: Penalty, *, standardised: bool = False, audited: bool = False
     ) -> None:
         self.penalty = penalty
-        self.unit = 1e-3 if standardised else 0.0  # a value below this is known no more finely for it
+        self._noise_floor = 1e-13 if standardised else 0.0
         self._local, self._audited = local, audited
         self._divisor = 1 if standardised else None
         self._exact = not standardised and penalty.l1.size <= SHORT
@@ -98,7 +98,13 @@ class Pooled:
 
     def first(self, x: Floats, hessian: bool = False) -> Program[Point]:
         outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
-        return self.point(x, outcome.checked(), hessian)
+        point = self.point(x, outcome.checked(), hessian)
+        self._noise_floor = max(self._noise_floor, 1e-15 * abs(point.value))
+        return point
+
+    def noise(self, value: float) -> float:
+        """A change this small may be rounding. A value near zero may be a difference of larger ones."""
+        return max(1e-10 * abs(value), self._noise_floor)
 
     def vote(self, x: Floats, votes: list[bool], mix: bool) -> Program[Outcome]:
         """Average at each agent's own x, with some votes after the gradient."""

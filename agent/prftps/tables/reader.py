@@ -118,7 +118,7 @@ def _read_quickly(layout: Layout, columns: Sequence[Column]) -> Table | None:
         null_values=[form for token in MISSING for form in (token, token.lower(), token.upper())],
         decimal_point=numbers.mark or layout.usual_mark,
     )
-    parse = arrow_csv.ParseOptions(layout.delimiter)
+    parse = arrow_csv.ParseOptions(delimiter=layout.delimiter)
     values = [array("d") for _ in columns]
     try:
         # A stream, because Arrow would guess a compression from a path's suffix.

@@ -67,14 +67,10 @@ class _Model:
         chosen = structs.replace(solver, tolerance=tolerance)
         fit, point = yield from descend(self._pooled, start, chosen, self._inspect)
         if method != "newton" and self._gram is not None:
+            # Standard errors need the Hessian anyway, and only Newton gets far enough to see separation.
+            polish, point = yield from descend(self._pooled, fit.x, Solver("newton", None, 50), self._inspect)
             if fit.converged:
-                # Standard errors need the Hessian anyway, and Newton's step shows how near the minimum is.
-                polish, point = yield from descend(
-                    self._pooled, fit.x, Solver("newton", None, 50), self._inspect
-                )
                 fit = replace(polish, iterations=fit.iterations + polish.iterations)
-            else:
-                self._inspect((yield from self._pooled.first(fit.x, True)))
         return replace(fit, x=self._scaling.to_user(self._design.coefficients(fit.x))), point
 
     def confirm(self, fit: Fit, solver: Solver) -> Program[tuple[Fit, Point | None]]:

@@ -1,0 +1,24 @@
+"""Loads one file, and prints the seconds taken and the process's peak in megabytes."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+from processes import peak_megabytes
+
+reader, path = sys.argv[1], Path(sys.argv[2])
+if reader == "pandas":
+    import pandas as pd
+
+    start = time.monotonic()
+    pd.read_csv(path)
+else:
+    from prftps.daemon.site import Site
+    from prftps.plan import Plan, Regression
+
+    # All that an agent does before it sends: the checksum, the reading and the design matrix.
+    start = time.monotonic()
+    Site(path).digest()
+    Site(path).prepare(Plan("load", Regression("x0", [f"x{k}" for k in range(1, 50)])))
+print(json.dumps([time.monotonic() - start, peak_megabytes()]))

@@ -1,0 +1,150 @@
+"""Runs one function in each of n processes, for prftps and for the floor. Start-up is never timed."""
+
+import asyncio
+import multiprocessing
+import statistics
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+import prftps
+from prftps.daemon.agent import open_agent
+from prftps.daemon.options import Options
+from prftps.daemon.site import Site
+from prftps.net.address import Address
+from prftps.net.bootstrap import Invite
+
+SPAWN = multiprocessing.get_context("spawn")
+PATIENCE = 900
+BATCHES = 5
+
+
+def arcs(count):
+    return [(f"a{i}", f"a{(i + hop) % count}") for i in range(count) for hop in (1, 2)]
+
+
+def _report(results, index, work, *arguments):
+    found = work(index, *arguments)
+    results.put((index, asyncio.run(found) if asyncio.iscoroutine(found) else found))
+
+
+def in_processes(work, arguments):
+    barrier, results = SPAWN.Barrier(len(arguments), timeout=PATIENCE), SPAWN.Queue()
+    workers = [
+        SPAWN.Process(target=_report, args=(results, i, work, barrier, *own))
+        for i, own in enumerate(arguments)
+    ]
+    try:
+        for worker in workers:
+            worker.start()
+        found = dict(results.get(timeout=PATIENCE) for _ in workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.join()
+    return [found[index] for index in range(len(workers))]
+
+
+def seconds_each(reports, repeats):
+    """The median batch, from its first start to its last end. All processes share one clock."""
+    batches = zip(*(report["batches"] for report in reports), strict=True)
+    return (
+        statistics.median(
+            max(end for _, end in batch) - min(start for start, _ in batch) for batch in batches
+        )
+        / repeats
+    )
+
+
+def cluster(count, tables, work, *arguments, delay=0.0):
+    from prftps_lab.testbed import Relay, coordinate, free_port
+
+    async def run(folder):
+        async with AsyncExitStack() as stack:
+            invites = stack.enter_context(coordinate(arcs(count), folder, tables)).invites
+            seats = []
+            for index in range(count):
+                seat = {"invite": invites[f"a{index}"].to_text(), "state": folder / f"a{index}"}
+                if delay:
+                    relay = await stack.enter_async_context(Relay(port := free_port(), delay))
+                    seat |= {"bind": f"127.0.0.1:{port}", "advertise": f"127.0.0.1:{relay.port}"}
+                seats.append((seat, *arguments))
+            return await asyncio.to_thread(in_processes, work, seats)
+
+    with tempfile.TemporaryDirectory() as folder:
+        return asyncio.run(run(Path(folder)))
+
+
+def peak_megabytes():
+    # Not getrusage, whose peak is inherited from the parent.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+async def averages(index, barrier, seat, size, repeats, checkpoints=True, batches=BATCHES):
+    async with prftps.join(**seat, checkpoints=checkpoints) as peer:
+        await peer.average([0.0])
+        driver, before, times = peer._driver, peak_megabytes(), []
+        values = np.arange(size) + float(index)
+        sent = np.array([driver.node.step_rounds, driver.frames_sent, driver.bytes_sent])
+        for _ in range(batches):
+            await asyncio.to_thread(barrier.wait)
+            start = time.monotonic()
+            for _ in range(repeats):
+                mean = await peer.average(values)
+            times.append((start, time.monotonic()))
+        assert np.array_equal(mean, np.arange(size) + (peer.agents - 1) / 2)
+        sent = ([driver.node.step_rounds, driver.frames_sent, driver.bytes_sent] - sent) / (repeats * batches)
+    return {"batches": times, "sent": sent, "before": before, "peak": peak_megabytes()}
+
+
+async def idle(index, barrier, seat, seconds):
+    async with prftps.join(**seat) as peer:
+        await peer.average(np.ones(10))
+        await asyncio.sleep(2)
+        start = time.process_time()
+        await asyncio.sleep(seconds)
+        return {"cpu": (time.process_time() - start) / seconds, "peak": peak_megabytes()}
+
+
+async def fit(index, barrier, seat, folder):
+    """What `prftps agent` does, with the clock running from before discovery to the result."""
+    options = Options(Invite.find(seat["invite"]), seat["state"], Address("127.0.0.1", 0))
+    async with open_agent(options) as agent:
+        program = Site(folder / f"a{index}.csv").prepare(await agent.plan())
+        while not (links := agent.status().links_out) or not all(links.values()):
+            await asyncio.sleep(0.05)
+        await asyncio.to_thread(barrier.wait)
+        start = time.monotonic()
+        result = await (await agent.connect()).run(program)
+        end = time.monotonic()
+        await asyncio.to_thread(barrier.wait)
+        await agent.finish()
+        return {"batches": [(start, end)], "result": result, "averages": agent.status().averages}
+
+
+def floor(index, barrier, ports, keys, frame_sizes, repeats):
+    """Push-sum's frames on bare blocking sockets with CURVE, with nothing computed or decoded."""
+    context = zmq.Context()
+    pull, pushes = context.socket(zmq.PULL), []
+    pull.curve_secretkey, pull.curve_server = keys[1], True
+    pull.bind(f"tcp://127.0.0.1:{ports[index]}")
+    for hop in (1, 2):
+        push = context.socket(zmq.PUSH)
+        push.curve_publickey, push.curve_secretkey, push.curve_serverkey = *keys, keys[0]
+        push.connect(f"tcp://127.0.0.1:{ports[(index + hop) % len(ports)]}")
+        pushes.append(push)
+    frames, times = [bytes(size) for size in frame_sizes], []
+    for batch in [frames[:1], *[frames * repeats] * BATCHES]:
+        barrier.wait()
+        start = time.monotonic()
+        for frame in batch:
+            for push in pushes:
+                push.send(frame)
+            pull.recv(), pull.recv()
+        times.append((start, time.monotonic()))
+    barrier.wait()
+    return {"batches": times[1:]}

@@ -1,4 +1,4 @@
-"""One MPyC party: secure sums of SIZE values. Run as: peer_mpyc.py SIZE REPEATS BATCHES -M n -I i --no-prss"""
+"""One MPyC party: secure sums. Its arguments are SIZE REPEATS BATCHES, and then MPyC's own."""
 
 import json
 import sys

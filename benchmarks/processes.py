@@ -17,6 +17,7 @@ from prftps.daemon.options import Options
 from prftps.daemon.site import Site
 from prftps.net.address import Address
 from prftps.net.bootstrap import Invite
+from prftps.net.sockets import Reader
 
 SPAWN = multiprocessing.get_context("spawn")
 PATIENCE = 900
@@ -126,7 +127,7 @@ async def fit(index, barrier, seat, folder):
         return {"batches": [(start, end)], "result": result, "averages": agent.status().averages}
 
 
-def floor(index, barrier, ports, keys, frame_sizes, repeats):
+def floor(index, barrier, ports, keys, frame_sizes, repeats, in_loop):
     """Push-sum's frames on bare blocking sockets with CURVE, with nothing computed or decoded."""
     context = zmq.Context()
     pull, pushes = context.socket(zmq.PULL), []
@@ -141,10 +142,34 @@ def floor(index, barrier, ports, keys, frame_sizes, repeats):
     for batch in [frames[:1], *[frames * repeats] * BATCHES]:
         barrier.wait()
         start = time.monotonic()
-        for frame in batch:
+        if in_loop:
+            asyncio.run(_rounds_in_loop(pull, pushes, batch))
+        for frame in () if in_loop else batch:
             for push in pushes:
                 push.send(frame)
             pull.recv(), pull.recv()
         times.append((start, time.monotonic()))
     barrier.wait()
     return {"batches": times[1:]}
+
+
+async def _rounds_in_loop(pull, pushes, frames):
+    """The least that an asyncio agent must add: the event loop, and each frame's sender."""
+    done, received = asyncio.Event(), 0
+
+    def send(index):
+        for push in pushes:
+            push.send(frames[index])
+
+    def read_one():
+        nonlocal received
+        pull.recv(copy=False).get(b"Peer-Address")
+        received += 1
+        if received == 2 * len(frames):
+            done.set()
+        elif received % 2 == 0:
+            send(received // 2)
+
+    Reader(pull, read_one)
+    send(0)
+    await done.wait()

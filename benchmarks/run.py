@@ -20,7 +20,7 @@ from processes import cluster, seconds_each
 HERE = Path(__file__).parent
 BIN = Path(sys.executable).parent
 SCHEDULES = ("push-sum", "tree")
-# Step, iterations to 1e-8, and the weights of arcs i+1 and i+2: the best that a search found.
+# Step, iterations to 1e-8, and the weights of arcs i+1 and i+2: tuned for this problem.
 DISROPT = {5: (27.1, 286, 1 / 3, 1 / 3), 16: (3.317, 7165, 0.05, 0.3)}
 
 
@@ -35,9 +35,9 @@ def ms(seconds):
 
 
 def output(*command):
-    return subprocess.run(
-        list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True, timeout=1800
-    ).stdout
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=1800)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def wall_time(*command):
@@ -47,7 +47,15 @@ def wall_time(*command):
 
 
 def mpirun(count, *arguments):
-    flags = "--oversubscribe --allow-run-as-root --bind-to none --mca mpi_yield_when_idle 1".split()
+    flags = [
+        "--oversubscribe",
+        "--allow-run-as-root",
+        "--bind-to",
+        "none",
+        "--mca",
+        "mpi_yield_when_idle",
+        "1",
+    ]
     return BIN / "mpirun", *flags, "-n", count, sys.executable, HERE / "peer_disropt.py", *arguments
 
 
@@ -66,7 +74,7 @@ def average(count, schedule, size, repeats, *options, delay=0.0):
     return seconds_each(reports, repeats), reports
 
 
-def floor(count, size, repeats):
+def floor(count, size, repeats, in_loop=False):
     import zmq
 
     from prftps_lab.testbed import free_port
@@ -77,7 +85,9 @@ def floor(count, size, repeats):
         zmq.curve_keypair(),
         [cost.bytes // cost.frames] * cost.rounds,
     )
-    return seconds_each(processes.in_processes(processes.floor, [(*arguments, repeats)] * count), repeats)
+    return seconds_each(
+        processes.in_processes(processes.floor, [(*arguments, repeats, in_loop)] * count), repeats
+    )
 
 
 def mpyc(count, size, repeats):
@@ -108,6 +118,16 @@ def averages():
         "MPyC / tree",
     )
     table("One average", header, rows())
+
+
+def overhead():
+    def rows():
+        for count, repeats in ((5, 100), (16, 15)):
+            bare, looped = floor(count, 10, repeats), floor(count, 10, repeats, in_loop=True)
+            ours = average(count, "push-sum", 10, repeats)[0]
+            yield count, ms(bare), *(f"{ms(each)} ({each / bare:.2f})" for each in (looped, ours))
+
+    table("Where 10 values' time goes", ("agents", "floor", "the floor under asyncio", "push-sum"), rows())
 
 
 def checkpoints():
@@ -278,7 +298,9 @@ def loading():
         table("Loading 50 columns", header, rows(Path(folder) / "site.csv"))
 
 
-PARTS = {part.__name__: part for part in (averages, logistic, checkpoints, start, scale, delay, loading)}
+PARTS = {
+    part.__name__: part for part in (averages, overhead, logistic, checkpoints, start, scale, delay, loading)
+}
 
 if __name__ == "__main__":
     if "PRFTPS_BENCH_ISOLATED" not in os.environ:

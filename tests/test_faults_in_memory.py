@@ -89,8 +89,8 @@ def test_ten_thousand_fault_schedules(first, masks):
 
 
 def test_a_repeated_keystream_would_be_noticed(masks, monkeypatch):
-    keystream = tree.keystream
-    monkeypatch.setattr(tree, "keystream", lambda seed, block, label: keystream(seed, 0, 0))
+    stream = tree.EdgeKey.stream
+    monkeypatch.setattr(tree.EdgeKey, "stream", lambda key, block, label: stream(key, 0, 0))
     with pytest.raises(AssertionError, match="used twice"):
         play(1, masks)
 

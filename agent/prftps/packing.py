@@ -1,5 +1,6 @@
 """msgpack in and out, with the types checked. Nothing decoded here is ever executed."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import msgpack
@@ -25,3 +26,16 @@ def unpack(data: bytes | memoryview, kind: type[T]) -> T:
         return msgspec.convert(plain, kind, builtin_types=(bytes,))
     except (ValueError, TypeError, OverflowError, msgspec.ValidationError) as error:
         raise MalformedError(str(error)) from None
+
+
+def codec(kind: type[T]) -> tuple[Callable[[T], bytes], Callable[[bytes | memoryview], T]]:
+    """`pack` and `unpack` in one pass each, for the flat messages of every round."""
+    decoder = msgspec.msgpack.Decoder(kind)
+
+    def decode(data: bytes | memoryview) -> T:
+        try:
+            return decoder.decode(data)
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise MalformedError(str(error)) from None
+
+    return msgspec.msgpack.Encoder().encode, decode

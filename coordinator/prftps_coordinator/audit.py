@@ -71,7 +71,6 @@ def pyplot() -> ModuleType:
     except ImportError:
         raise InputError('drawing needs matplotlib: in the checkout, run pip install ".[plot]"') from None
     matplotlib.use("agg")
-    matplotlib.rcParams["text.parse_math"] = False  # names are text, even with a $ in them
     from matplotlib import pyplot
 
     return pyplot
@@ -94,7 +93,7 @@ def draw(job: Job, report: dict[str, Any], path: Path) -> None:
     colours = ["#D55E00" if edge in report["tapped"] else "#999999" for edge in graph.edges]
     nx.draw_networkx_edges(graph, places, edge_color=colours, node_size=600, ax=axes)
     nx.draw_networkx_labels(graph, places, font_size=9, ax=axes)
-    axes.set_title(report["job"] + " (tapped edges in red)" * bool(report["tapped"]))
+    axes.set_title(report["job"] + " (tapped edges in red)" * bool(report["tapped"]), parse_math=False)
     axes.set_axis_off()
     figure.legend(loc="outside lower center", ncols=3, markerscale=0.5)
     try:

@@ -74,6 +74,7 @@ class Network(Generic[T]):
         for name in programs:
             self.boot(name)
 
+    @np.errstate(all="ignore")
     def run(self) -> dict[str, T]:
         """Heal every fault, and go on until all agents are done."""
         for name in list(self.down):
@@ -118,6 +119,7 @@ class Network(Generic[T]):
             self.down.append(name)
             self.results.pop(name, None)
 
+    @np.errstate(all="ignore")
     def boot(self, name: str) -> None:
         self.down.remove(name)
         neighbours = Neighbours(
@@ -133,7 +135,6 @@ class Network(Generic[T]):
     def _is_up(self, name: str) -> bool:
         return name not in self.down and name not in self._retired
 
-    @np.errstate(all="ignore")
     def _serve(self, name: str) -> None:
         node = self.nodes[name]
         while name in self._running and node.ready and node.wants_request:

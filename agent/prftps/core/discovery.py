@@ -9,18 +9,16 @@ unit    only the agent with the largest random tag enters 1. Everybody starts as
 """
 
 from dataclasses import dataclass
-from operator import mul
 
 import msgspec
-import numpy as np
 
 from prftps.core import field
 from prftps.core.encoding import MAX_AGENTS
 from prftps.core.exchange import Neighbours, Rounds, swap
-from prftps.core.field import PRIMES, Combination, Entropy, Residues
+from prftps.core.field import PRIMES, Entropy
 from prftps.core.kernel import KernelSearch
-from prftps.core.pushsum import Substates, paper_weight
-from prftps.packing import Count, MalformedError, pack, unpack
+from prftps.core.substates import ShortSubstates
+from prftps.packing import Count, MalformedError, codec
 
 _PROBE, _WEIGHT, _UNIT = range(3)
 _CHANNELS = 3
@@ -34,9 +32,12 @@ class _Message(msgspec.Struct, array_like=True):
     share: bytes
 
 
+_encode, _decode = codec(_Message)
+
+
 @dataclass(frozen=True)
 class Discovery:
-    kernel: Combination  # scaled so that the final value is the sum over all agents
+    kernels: list[list[int]]  # one for each prime, scaled so that the final value is the sum over all agents
     d_max: int
     agents: int
     rounds: int
@@ -71,10 +72,9 @@ def discover(neighbours: Neighbours, finished: int, entropy: Entropy) -> Rounds[
     sources, targets = neighbours
     alpha, beta = field.uniform(entropy, _CHANNELS), field.uniform(entropy, _CHANNELS)
     alpha[:, _WEIGHT:], beta[:, _WEIGHT:] = 1, 0
-    state = Substates(alpha, beta, paper_weight(neighbours))
+    state = ShortSubstates(alpha, beta, len(targets))
     tag, toward_root, oldest = entropy(16), None, finished
     searches = [KernelSearch(prime) for prime in PRIMES]
-    history: list[Residues] = []
     termination = _Termination()
     d_own, rounds = None, 0
 
@@ -83,51 +83,45 @@ def discover(neighbours: Neighbours, finished: int, entropy: Entropy) -> Rounds[
         if rounds > _MAX_ROUNDS:
             raise MalformedError("discovery did not end")
         if d_own is None:
-            history.append(state.alpha.copy())
-            for search, value in zip(searches, state.alpha[:, _PROBE].tolist(), strict=True):
-                search.observe(value)
+            for search, row in zip(searches, state.rows, strict=True):
+                search.observe(row.alpha & row.lanes.mask(_PROBE))
             if all(search.kernel for search in searches):
                 d_own = max(len(search.kernel or ()) for search in searches) - 1
 
-        body = pack(_Message(termination.offer(), tag, oldest, state.push()))
-        heard = [unpack(data, _Message) for data in (yield from swap(dict.fromkeys(targets, body), sources))]
+        body = _encode(_Message(termination.offer(), tag, oldest, state.push()))
+        heard = [_decode(data) for data in (yield from swap(dict.fromkeys(targets, body), sources))]
         termination.advance([message.theta for message in heard], d_own)
-        oldest = min(oldest, *(message.oldest for message in heard))
 
         own_tag = tag
         for source, message in zip(sources, heard, strict=True):
+            oldest = min(oldest, message.oldest)
             if message.tag > tag:
                 tag, toward_root = message.tag, source
-        shares = [field.parse(message.share, _CHANNELS) for message in heard]
-        state.pull(
-            share if message.tag == tag else _without_unit(share)
-            for share, message in zip(shares, heard, strict=True)
-        )
+        state.pull([m.share if m.tag == tag else _without_unit(m.share) for m in heard])
         if tag != own_tag:
-            state.alpha[:, _UNIT] = field.subtract(state.alpha, state.beta)[:, _UNIT]
-            state.beta = _without_unit(state.beta)
-            history = [_without_unit(past) for past in history]
+            for row in state.rows:
+                row.drop_own_mass(_UNIT)
 
     assert termination.d_max is not None and d_own is not None
-    kernel, agents = _normalise([search.kernel or [] for search in searches], d_own, history)
-    return Discovery(kernel, termination.d_max, agents, rounds, oldest, toward_root)
+    kernels = [[*(search.kernel or ()), *[0] * d_own][: d_own + 1] for search in searches]
+    scaled, agents = _normalise(kernels, state.final_value(kernels).tolist())
+    return Discovery(scaled, termination.d_max, agents, rounds, oldest, toward_root)
 
 
-def _without_unit(channels: Residues) -> Residues:
-    kept = channels.copy()
+def _without_unit(share: bytes) -> bytes:
+    kept = field.parse(share, _CHANNELS).copy()
     kept[:, _UNIT] = 0
-    return kept
+    return kept.tobytes()
 
 
-def _normalise(kernels: list[list[int]], d_own: int, history: list[Residues]) -> tuple[Combination, int]:
+def _normalise(kernels: list[list[int]], finals: list[list[int]]) -> tuple[list[list[int]], int]:
     """Fold the final-value formula's denominator into the kernel, and read off n."""
     scaled, counts = [], set()
-    for kernel, prime, channels in zip(kernels, PRIMES, np.stack(history, axis=-1).tolist(), strict=True):
-        unit, weight = (sum(map(mul, kernel, channels[channel])) % prime for channel in (_UNIT, _WEIGHT))
-        inverse = pow(unit, -1, prime) if unit else 0
-        counts.add(weight * inverse % prime)
-        scaled.append([beta * inverse % prime for beta in kernel] + [0] * (d_own + 1 - len(kernel)))
+    for kernel, prime, final in zip(kernels, PRIMES, finals, strict=True):
+        inverse = pow(final[_UNIT], -1, prime) if final[_UNIT] else 0
+        counts.add(final[_WEIGHT] * inverse % prime)
+        scaled.append([beta * inverse % prime for beta in kernel])
     agents = counts.pop()
     if counts or not 1 < agents <= MAX_AGENTS:
         raise MalformedError("discovery found no consistent number of agents")
-    return Combination(scaled), agents
+    return scaled, agents

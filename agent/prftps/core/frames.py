@@ -3,10 +3,9 @@
 from enum import IntEnum
 from typing import Literal
 
-import msgpack
 import msgspec
 
-from prftps.packing import Count, unpack
+from prftps.packing import Count, codec
 
 VERSION: Literal[1] = 1
 MAX_FRAME_BYTES = 1 << 20
@@ -34,17 +33,7 @@ class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=Fals
     body: bytes
 
 
-_packer = msgpack.Packer
-
-
-def encode(frame: Frame) -> bytes:
-    data: bytes = _packer(buf_size=len(frame.body) + 128).pack(msgspec.structs.astuple(frame))
-    return data
-
-
-def decode(data: bytes | memoryview) -> Frame:
-    """Raises MalformedError, and nothing else."""
-    return unpack(data, Frame)
+encode, decode = codec(Frame)
 
 
 class Inbox:

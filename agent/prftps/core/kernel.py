@@ -32,8 +32,10 @@ class KernelSearch:
         grows = seen > 2 * degree
         updated = current + [0] * (seen - 2 * degree if grows else 0)
         factor = discrepancy * self._fallback_inverse % prime
-        for at, coefficient in enumerate(self._fallback, self._shift):
-            updated[at] = (updated[at] - factor * coefficient) % prime
+        part = slice(self._shift, self._shift + len(self._fallback))
+        updated[part] = [
+            (own - factor * old) % prime for own, old in zip(updated[part], self._fallback, strict=True)
+        ]
         if grows:
             self._fallback, self._fallback_inverse, self._shift = current, pow(discrepancy, -1, prime), 0
         self._recurrence = updated

@@ -34,6 +34,7 @@ from prftps.packing import MalformedError
 ScheduleName = Literal["push-sum", "tree"]
 
 _IDLE = Exchange({}, ())
+_DATA = Kind.DATA
 _MAX_JUMP = 1 << 20  # in attempts or sessions
 
 
@@ -148,21 +149,24 @@ class Node:
         if self._left and frame.attempt > self._left.get(source, frame.attempt):
             del self._left[source]
 
-        if frame.kind is Kind.PULSE:
+        if frame.kind is _DATA and frame.attempt == self._attempt:
+            if reason := self._inboxes[source].put(frame):
+                self._drop(reason)
+        elif frame.kind is Kind.PULSE:
             self._hear_pulse(source, frame)
         elif frame.kind is Kind.LEAVE and frame.attempt >= self._first_attempt:
             self._left[source] = frame.attempt
-        elif frame.attempt < self._attempt:
+        else:
             self._drop("stale")
-        elif reason := self._inboxes[source].put(frame):
-            self._drop(reason)
         self._advance()
         return True
 
     def waiting_for(self) -> list[str]:
         if self.barrier.level:
             return self.barrier.behind()
-        return [name for name in self._exchange.expect if self._is_empty(name)]
+        return [
+            name for name in self._exchange.expect if self._inboxes[name].arrived == self._inboxes[name].taken
+        ]
 
     # Attempts.
 
@@ -191,7 +195,7 @@ class Node:
                 "with --allow-two-agents (allow_two_agents=True in Python)"
             )
         self._rewind(found.oldest)
-        schedule: Schedule = PushSum(self.neighbours, found.kernel, found.d_max, self._entropy)
+        schedule: Schedule = PushSum(self.neighbours, found, self._entropy)
         rounds = found.rounds
         if self._schedule == "tree":
             schedule = yield from tree.grow(self.neighbours, found, self._entropy)
@@ -234,36 +238,33 @@ class Node:
 
     def _advance(self) -> None:
         """Run the attempt until it needs a frame that has not come, or a request."""
-        if self.barrier.level and self._left and not self.barrier.settled:
-            raise _departure(next(iter(self._left)))
         while True:
             _, expect, label = self._exchange
             for source in expect:
-                if self._is_empty(source):
-                    # A goodbye counts only now, so that a step that can still finish does.
-                    if self._left and not self.barrier.level:
-                        for name in self.waiting_for():
-                            if name in self._left:
-                                raise _departure(name)
-                    return
+                inbox = self._inboxes[source]
+                if inbox.arrived == inbox.taken:
+                    return self._check_departures() if self._left else None
             bodies = [
                 frame.body for source in expect if (frame := self._inboxes[source].take()).label == label
             ]
             try:
-                self._exchange = self._rounds.send(bodies if len(bodies) == len(expect) else None)
+                exchange = self._exchange = self._rounds.send(bodies if len(bodies) == len(expect) else None)
             except MalformedError as error:
                 self._drop("malformed")
                 self._restart(self._attempt + 1, str(error))
                 continue
-            if self._exchange is _IDLE:
-                return
-            for target, body in self._exchange.send.items():
-                self._send(target, Kind.DATA, self._exchange.label, body)
+            if exchange is _IDLE:
+                return self._check_departures() if self._left else None
+            for target, body in exchange.send.items():
+                self._send(target, _DATA, exchange.label, body)
                 self._sent[target] += 1
 
-    def _is_empty(self, source: str) -> bool:
-        inbox = self._inboxes[source]
-        return inbox.arrived == inbox.taken
+    def _check_departures(self) -> None:
+        """A goodbye counts only once its sender is needed, so that a step that can still finish does."""
+        needed = self._left if self.barrier.level else self.waiting_for()
+        for name in needed:
+            if name in self._left and not self.barrier.settled:
+                raise PeerError(f"{name} left the run: once it is back, start every agent again to resume")
 
     def _hear_pulse(self, source: str, frame: Frame) -> None:
         if frame.attempt == self._attempt and frame.round > self._inboxes[source].arrived:
@@ -307,10 +308,6 @@ class Node:
 
 def _checksum(request: Request, values: Numbers) -> int:
     return zlib.crc32(np.ascontiguousarray(values).data, values.ndim) if request.audited else 0
-
-
-def _departure(name: str) -> PeerError:
-    return PeerError(f"{name} left the run: start every agent again, once it is back, to resume")
 
 
 def _rewound() -> PeerError:

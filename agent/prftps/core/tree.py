@@ -16,21 +16,25 @@ from prftps.packing import MalformedError, pack, unpack
 _TOKEN, _SEED = 12, 32
 
 
-def keystream(seed: bytes, block: int, label: int) -> Entropy:
+class EdgeKey:
     """AES-256-CTR. The seed is new in each attempt and the nonce in each block, so no stream repeats."""
-    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-    nonce = block.to_bytes(6) + label.to_bytes(6) + bytes(4)
-    cipher = Cipher(algorithms.AES(seed), modes.CTR(nonce)).encryptor()
-    return lambda size: cipher.update(bytes(size))
+    def __init__(self, seed: bytes) -> None:
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+        self._cipher = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
+
+    def stream(self, block: int, label: int) -> Entropy:
+        self._cipher.reset_nonce(block.to_bytes(6) + label.to_bytes(6) + bytes(4))
+        return lambda size: self._cipher.update(bytes(size))
 
 
 @dataclass
 class Tree:
     """Sums a block in two sweeps of n - 1 frames each."""
 
-    given_seeds: list[bytes]
-    taken_seeds: list[bytes]
+    given_keys: list[EdgeKey]
+    taken_keys: list[EdgeKey]
     up_from: list[str]
     up_to: list[str]  # like down_from: one neighbour, or none at the root
     down_from: list[str]
@@ -43,8 +47,8 @@ class Tree:
         width = count * form.columns
         self.blocks += 1
         given, taken = (
-            (form.draw(keystream(seed, self.blocks, label), count) for seed in seeds)
-            for seeds in (self.given_seeds, self.taken_seeds)
+            (form.draw(key.stream(self.blocks, label), count) for key in keys)
+            for keys in (self.given_keys, self.taken_keys)
         )
         total = form.mask(own, given, taken)
 
@@ -92,9 +96,11 @@ def grow(neighbours: Neighbours, found: Discovery, entropy: Entropy) -> Rounds[T
     up_to = chosen(out_tokens, b"up")
     if len(up_to) != len(down_from):
         raise MalformedError("the trees do not span the agents")
-    given_seeds, taken_seeds = ([secret[_TOKEN:] for secret in edges.values()] for edges in (given, taken))
+    given_keys, taken_keys = (
+        [EdgeKey(secret[_TOKEN:]) for secret in edges.values()] for edges in (given, taken)
+    )
     return Tree(
-        given_seeds, taken_seeds, chosen(in_tokens, b"up"), up_to, down_from, chosen(out_tokens, b"down")
+        given_keys, taken_keys, chosen(in_tokens, b"up"), up_to, down_from, chosen(out_tokens, b"down")
     )
 
 

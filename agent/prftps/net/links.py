@@ -16,6 +16,7 @@ from prftps.net.sockets import KeyPair, Reader, Socket, dial, listen
 log = logging.getLogger("prftps")
 
 _NO_WAIT = int(zmq.NOBLOCK)
+_send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which doubles its cost
 _REFUSED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -35,7 +36,7 @@ class OutLink:
 
     def send(self, data: bytes) -> None:
         try:
-            self._push.send(data, _NO_WAIT, copy=len(data) < zmq.COPY_THRESHOLD)
+            _send(self._push, data, _NO_WAIT, len(data) < zmq.COPY_THRESHOLD)
         except zmq.Again:
             log.debug("a full link lost a frame, which its receiver will notice")
 
@@ -108,7 +109,7 @@ class Links:
 
         def receive() -> None:
             frame = self._pull.recv(_NO_WAIT, copy=False)
-            on_frame(names[int(frame.get("User-Id"))], frame.buffer)
+            on_frame(names[int(frame.get(b"User-Id"))], frame.buffer)
 
         self._readers = [Reader(self._gate, admit), Reader(self._pull, receive)]
         self.out = {name: OutLink(self._context, self._keys, to, on_up) for name, to in targets.items() if to}

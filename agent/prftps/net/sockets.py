@@ -17,7 +17,6 @@ Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Socket = zmq.Socket[Any]
 
 _BATCH = 256
-_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class KeyPair(Stored, frozen=True):
@@ -69,14 +68,14 @@ class Reader:
 
     def __init__(self, source: Socket, read_one: Callable[[], None]) -> None:
         self._socket, self._read_one, self._loop = source, read_one, asyncio.get_running_loop()
-        self._descriptor = source.fileno()
+        self._descriptor, self._watched = source.fileno(), [(source, int(zmq.POLLIN))]
         self._loop.add_reader(self._descriptor, self.drain)
         self._loop.call_soon(self.drain)
 
     def drain(self) -> None:
         # The descriptor signals only changes, so whatever is left over needs a call of its own.
         for _ in range(_BATCH):
-            if self._socket.closed or not self._socket.get(_EVENTS) & _READABLE:  # type: ignore[operator]
+            if self._socket.closed or not zmq.zmq_poll(self._watched, 0):
                 return
             self._read_one()
         self._loop.call_soon(self.drain)

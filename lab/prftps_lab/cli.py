@@ -1,0 +1,96 @@
+"""`prftps compare`."""
+
+import csv
+import logging
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+import numpy as np
+
+from prftps import storage
+from prftps.cli import options
+from prftps.cli.results import table
+from prftps_coordinator.audit import pyplot
+from prftps_coordinator.examples import write_example
+from prftps_coordinator.job import load_job
+from prftps_lab import precision, residuals
+from prftps_lab.problem import Problem
+
+Curves = Mapping[str, Mapping[int, float]]
+
+_COLOURS = ("#0072B2", "#999999", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9")
+_STYLES = ("-", ":", "--", "-.")
+_AVERAGERS = {
+    "prftps": "Algorithm 1 in a prime field (prftps)",
+    "push-sum": "plain push-sum, given the same rounds",
+    "float64": "Algorithm 1 in float64, as printed",
+}
+
+
+@click.command()
+@click.argument("job_file", metavar="[JOB]", type=options.FILE, required=False)
+@click.option(
+    "--out", type=options.FOLDER, required=True, help="The folder for the figures and their numbers."
+)
+@click.option(
+    "--rounds", type=click.IntRange(100), default=1000, show_default=True, help="Rounds for each method."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+def compare(job_file: Path | None, out: Path, rounds: int, seed: int) -> None:
+    """Plot PrFTPS-GD beside the baselines, on the paper's problem or on a regression job."""
+    pyplot()
+    with tempfile.TemporaryDirectory() as scratch:
+        job = load_job(job_file or write_example("paper", Path(scratch)))
+        problem = Problem.of(job)
+    with storage.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    logging.getLogger("prftps").info("tuning each method's step")
+    found = residuals.compare(problem, job.plan.protocol.schedule, rounds, seed)
+    _save(
+        out / "residuals",
+        ("algorithm", "round", "residual"),
+        {name: curve for name, (_, curve) in found.items()},
+        {name: f"{name} (step {step:.2g})" for name, (step, _) in found.items()},
+        (
+            f"{job.plan.name}: {len(job.sites)} agents",
+            "communication rounds, discovery included",
+            "normalised residual",
+        ),
+    )
+    logging.getLogger("prftps").info("measuring the error of an average")
+    _save(
+        out / "averaging",
+        ("algorithm", "agents", "error"),
+        precision.averaging_errors(seed),
+        _AVERAGERS,
+        ("One average on a directed ring", "agents", "worst agent's error"),
+    )
+    rows = [(name, step, list(curve.values())[-1]) for name, (step, curve) in found.items()]
+    click.echo(table([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
+
+
+def _save(
+    stem: Path, header: tuple[str, ...], curves: Curves, labels: Mapping[str, str], titles: tuple[str, ...]
+) -> None:
+    figure, axes = pyplot().subplots(figsize=(7.5, 5), layout="constrained")
+    for at, (name, label) in enumerate(labels.items()):
+        style = {"color": _COLOURS[at % len(_COLOURS)], "linestyle": _STYLES[at % len(_STYLES)]}
+        marker = "o" if len(curves[name]) < 20 else ""
+        axes.semilogy(
+            list(curves[name]),
+            np.maximum(list(curves[name].values()), 1e-18),
+            label=label,
+            marker=marker,
+            **style,
+        )
+    axes.set_title(titles[0], parse_math=False)
+    axes.set(xlabel=titles[1], ylabel=titles[2])
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2 if len(labels) < 4 else 3, frameon=False)
+    with storage.writing(stem), stem.with_suffix(".csv").open("w", newline="") as file:
+        csv.writer(file).writerows(
+            [header, *((name, *point) for name, curve in curves.items() for point in curve.items())]
+        )
+        figure.savefig(stem.with_suffix(".png"), dpi=120)

@@ -1,0 +1,80 @@
+"""Why Algorithm 1 runs in a prime field: the error of an average, against the number of agents."""
+
+from fractions import Fraction
+from functools import partial
+
+import networkx as nx
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from prftps.core.averaging import Outcome, Program, Request
+from prftps.core.encoding import Floats
+from prftps_lab.network import Network
+from prftps_lab.problem import uniform_weights
+
+SIZES = (3, 5, 7, 10, 15, 20, 30)
+_TRIALS = 3
+_RANK_THRESHOLDS = (1e-10, 1e-13, 1e-15)
+
+
+def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
+    """The worst agent's error on a directed ring, for standard normal inputs: the median of a few trials."""
+    random = np.random.default_rng(seed)
+    errors: dict[str, dict[int, float]] = {"push-sum": {}, "float64": {}, "prftps": {}}
+    for size in SIZES:
+        medians = np.median(
+            [_trial(nx.cycle_graph(map(str, range(size)), nx.DiGraph), random) for _ in range(_TRIALS)],
+            axis=0,
+        )
+        for curve, error in zip(errors.values(), medians.tolist(), strict=True):
+            curve[size] = error
+    return errors
+
+
+def _trial(graph: nx.DiGraph, random: np.random.Generator) -> list[float]:
+    inputs = random.normal(size=len(graph))
+    mean = sum(map(Fraction, inputs.tolist()), Fraction()) / len(graph)
+
+    def error(estimates: Floats) -> float:
+        return max(float(abs(Fraction(x) - mean)) if np.isfinite(x) else np.inf for x in estimates.tolist())
+
+    programs = {name: partial(_average, inputs[[at]]) for at, name in enumerate(graph)}
+    outcomes = list(Network(graph.edges, programs, seed=int(random.integers(2**32))).run().values())
+    mixed = np.linalg.matrix_power(uniform_weights(graph)[1], outcomes[0].rounds)
+    printed = min(error(_as_printed(graph, inputs, threshold, random)) for threshold in _RANK_THRESHOLDS)
+    return [
+        error(mixed @ inputs / mixed.sum(axis=1)),
+        printed,
+        error(np.concatenate([o.mean for o in outcomes])),
+    ]
+
+
+def _average(values: Floats) -> Program[Outcome]:
+    return (yield Request(lambda: values))
+
+
+@np.errstate(all="ignore")
+def _as_printed(graph: nx.DiGraph, inputs: Floats, threshold: float, random: np.random.Generator) -> Floats:
+    """Algorithm 1 in float64, with the Hankel matrices' rank judged by their singular values."""
+    size, own = len(graph), np.eye(len(graph))
+    links = nx.to_numpy_array(graph).T + own
+    weights = 1 / (1 + links.sum(axis=0))
+    update = np.block([[links * weights, own / 2], [own * weights, own / 2]])
+    # After round 0, the totals are spread at random over all the substates.
+    state = random.normal(size=(2 * size, 2))
+    state += (np.array([inputs.sum(), size]) - state.sum(axis=0)) / (2 * size)
+    history = []
+    for _ in range(4 * size + 2):
+        history.append(state[:size])
+        state = update @ state
+
+    estimates = []
+    for series in np.stack(history, axis=1):
+        differences = np.diff(series[:, 0])
+        for order in range(1, 2 * size + 1):
+            _, singular, rows = np.linalg.svd(sliding_window_view(differences[: 2 * order - 1], order))
+            if singular[-1] <= threshold * singular[0]:
+                break
+        value, weight = rows[-1] @ series[:order]
+        estimates.append(value / weight)
+    return np.array(estimates)

@@ -1,0 +1,91 @@
+"""A regression job as the optimisers see it: each agent's gradient, the graph's weights, and the answer."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.core.encoding import Floats
+from prftps.errors import InputError
+from prftps.plan import Regression, Solver
+from prftps.solvers.algebra import symmetric
+from prftps.tasks.design import Design, load_design
+from prftps.tasks.regression import regress
+from prftps_coordinator.job import Job
+from prftps_lab.network import Network
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise the mean over agents of f_i: the site's deviance, and its share of the L2 penalty."""
+
+    graph: nx.DiGraph
+    designs: list[Design]
+    ridge: Floats
+    optimum: Floats
+
+    @classmethod
+    def of(cls, job: Job) -> "Problem":
+        task = job.plan.task
+        if not isinstance(task, Regression) or task.l1 or task.bounds:
+            raise InputError(
+                "the baselines need a smooth problem: give a regression job without l1 or bounds"
+            )
+        job.check_local(None, allow_two_agents=True)
+        loaders = {
+            name: partial(load_design, path, task) for name in job.graph if (path := job.data_of(name))
+        }
+        programs = {name: partial(regress, load(), task, Solver("newton")) for name, load in loaders.items()}
+        result = next(iter(Network(job.graph.edges, programs, "tree").run().values()))
+        optimum = np.array(list(result["coefficients"].values()))
+        if not (result["converged"] and optimum.any()):
+            raise InputError("this job has no solution to compare with: check it with `prftps run`")
+        ridge = np.full(optimum.size, 2 * result["rows"] * task.l2 / len(loaders))
+        ridge[: int(task.intercept)] = 0
+        return cls(job.graph, [load() for load in loaders.values()], ridge, optimum)
+
+    def local(self, agent: int, x: Floats) -> Floats:
+        """The value and gradient of f_i."""
+        return 2 * self.designs[agent].sums(x, False) + np.append(self.ridge @ x**2 / 2, self.ridge * x)
+
+    def gradients(self, points: Floats) -> Floats:
+        """Each agent's, at its own point. All rows go at once, because tuning calls this very often."""
+        rows, owners = self._stacked
+        _, first, _ = rows.family.terms((rows.matrix * points[owners]).sum(axis=1) + rows.offset, rows.y)
+        total = self.ridge * points
+        np.add.at(total, owners, 2 * (rows.weights * first)[:, None] * rows.matrix)
+        return total
+
+    @cached_property
+    def _stacked(self) -> tuple[Design, NDArray[np.intp]]:
+        parts = zip(*((each.matrix, each.y, each.weights, each.offset) for each in self.designs), strict=True)
+        matrix, y, weights, offset = map(np.concatenate, parts)
+        owners = np.repeat(np.arange(len(self.designs)), [each.y.size for each in self.designs])
+        return Design(self.designs[0].family, matrix, y, weights, offset), owners
+
+    def residual(self, points: Floats) -> float:
+        """The paper's: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
+        return float(np.linalg.norm(points - self.optimum, axis=1).sum() / np.linalg.norm(self.optimum))
+
+    @property
+    def start(self) -> Floats:
+        return np.zeros((len(self.designs), self.optimum.size))
+
+    @cached_property
+    def curvature(self) -> float:
+        """The largest of the mean function, at the start. Steps are searched in units of its inverse."""
+        size = self.optimum.size
+        halves = [2 * design.sums(np.zeros(size), True)[1 + size :] for design in self.designs]
+        return float(np.linalg.eigvalsh(symmetric(np.mean(halves, axis=0), size) + np.diag(self.ridge))[-1])
+
+    @cached_property
+    def weights(self) -> tuple[Floats, Floats]:
+        return uniform_weights(self.graph)
+
+
+def uniform_weights(graph: nx.DiGraph) -> tuple[Floats, Floats]:
+    """R, row-stochastic, and C, column-stochastic: each uniform over an agent's neighbours and itself."""
+    hears = nx.to_numpy_array(graph).T + np.eye(len(graph))
+    return hears / hears.sum(axis=1, keepdims=True), hears / hears.sum(axis=0)

@@ -1,0 +1,70 @@
+"""The comparison figures, and the cost model."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from prftps.cli import main
+from prftps.core import frames
+from prftps_coordinator import cost
+from prftps_coordinator.examples import write_example
+from prftps_coordinator.job import load_job
+from prftps_lab import baselines, residuals
+from prftps_lab.problem import Problem
+from support import SCHEDULES, averaging_network, random_digraph
+
+
+def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path):
+    assert (
+        CliRunner().invoke(main, ["compare", "--out", str(tmp_path)], catch_exceptions=False).exit_code == 0
+    )
+    curves = pd.read_csv(tmp_path / "residuals.csv")
+    assert list(curves) == ["algorithm", "round", "residual"]
+    last = curves.groupby("algorithm").residual.last()
+    assert (
+        max(last["prftps-gd"], last["push-pull"]) < 1e-10 < 1e-4 < last[["dgd", "sd-push-pull", "dpgt"]].min()
+    )
+    ours = curves[curves.algorithm == "prftps-gd"]
+    assert ours["round"].tolist()[:4] == [0, 51, 62, 72] and ours.residual.iloc[0] == 5
+    errors = pd.read_csv(tmp_path / "averaging.csv").set_index(["algorithm", "agents"]).error
+    assert errors["prftps"].max() < 1e-16 and errors["float64", 3] < 1e-9
+    assert min(errors["float64", 20], errors["push-sum", 20]) > 1e-3
+    assert all((tmp_path / f"{name}.png").stat().st_size > 10_000 for name in ("residuals", "averaging"))
+
+
+def test_any_smooth_regression_can_be_compared_repeatably(tmp_path):
+    job = write_example("clinics", tmp_path)
+    job.write_text(job.read_text().replace("[task.levels]", "l2 = 0.5\n[task.levels]"))
+    problem = Problem.of(load_job(job))
+    assert np.abs(problem.gradients(problem.start + problem.optimum).sum(axis=0)).max() < 1e-8
+    assert residuals.compare(problem, "tree", 60, 1) == residuals.compare(problem, "tree", 60, 1)
+
+
+def test_sd_push_pull_converges_without_its_noise(tmp_path, monkeypatch):
+    monkeypatch.setattr(baselines, "SD_NOISE", 0)
+    problem = Problem.of(load_job(write_example("paper", tmp_path)))
+    points = baselines.sd_push_pull(problem, 0.02, np.random.default_rng(0))
+    assert min(problem.residual(next(points)) for _ in range(2000)) < 1e-8
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize(("count", "size"), [(3, 10), (8, 10), (13, 500), (4, 70_000)])
+def test_the_cost_model_matches_the_frames_sent(schedule, count, size):
+    edges, sent = random_digraph(count, count), []
+    network = averaging_network(
+        edges, np.ones((count, 1, size)), schedule, watch=lambda *frame: sent.append(frame[2])
+    )
+    network.run()
+    node = network.nodes["agent-0"]
+    data = [
+        len(raw) for raw in sent if (frame := frames.decode(raw)).kind is frames.Kind.DATA and frame.label
+    ]
+    model = cost.costs(count, len(edges), cost.largest_degree(nx.DiGraph(edges))[0], size)[schedule]
+    assert (model.set_up_rounds, model.rounds, model.frames) == (
+        node.set_up_rounds,
+        node.step_rounds,
+        len(data),
+    )
+    assert model.bytes == pytest.approx(sum(data), rel=0.01)

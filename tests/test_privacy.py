@@ -1,0 +1,232 @@
+"""Theorem 2 on the real core, and `prftps check` against it.
+
+Each agent's randomness is a tape. To show that a view hides the inputs, we change the inputs within
+a group, move the difference along hidden edges by editing the tapes, and get the same view, byte for byte.
+"""
+
+import itertools
+import json
+import random
+from functools import partial
+
+import networkx as nx
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from prftps.cli import main
+from prftps.core import encoding, field, frames, tree
+from prftps.core.encoding import NARROW, WIDE
+from prftps_coordinator import privacy
+from prftps_coordinator.examples import write_example
+from prftps_coordinator.job import load_job
+from prftps_lab import baselines
+from prftps_lab.problem import Problem
+from support import SCHEDULES, averaging_network, names, random_digraph, shared
+
+SIZE = 2
+COUNT = SIZE + 2  # with the canary and the flag
+
+
+class Story:
+    """A random graph and adversary, and runs of one average on it."""
+
+    def __init__(self, seed, schedule, exact, monkeypatch):
+        rng = random.Random(seed)
+        self.count = rng.randint(4, 9)
+        self.edges = random_digraph(self.count, seed)
+        self.graph = nx.DiGraph(self.edges)
+        self.colluders = rng.sample(names(self.count), rng.randint(1, self.count // 3))
+        self.tapped = rng.sample(self.edges, rng.randint(0, len(self.edges) // 2))
+        self.seen = {edge for edge in self.edges if edge in self.tapped or set(edge) & set(self.colluders)}
+        self.groups = privacy.groups(self.graph, self.colluders, self.tapped)
+        self.inputs = {
+            name: np.array([rng.randrange(-800, 800) / 8 for _ in range(SIZE)]) for name in names(self.count)
+        }
+        self.form = WIDE if exact else NARROW
+        self._settings, self._monkeypatch = (schedule, seed, exact), monkeypatch
+
+    def run(self, inputs, shifts=None):
+        """`shifts` adds to the mask of some edges. Returns the adversary's view and everybody's frames."""
+        schedule, seed, exact = self._settings
+        tapes, frames_sent, self.seeds = {name: [] for name in inputs}, [], {}
+        shifts = shifts or {}
+
+        def shifted(data, edge):
+            if edge not in shifts:
+                return data
+            share, change = self.form.parse(data, COUNT), self.form.encode(np.append([0, 0], shifts[edge]))
+            return self.form.to_bytes(share + change if exact else field.add(share, change))
+
+        def tape(name):
+            draw, targets = random.Random(f"{seed} {name}").randbytes, iter(self.graph[name])
+
+            def entropy(size):
+                data = draw(size)
+                if size == 44:  # an edge's token and seed, on the tree schedule
+                    self.seeds[data[12:]] = name, next(targets)
+                elif size == len(self.form.to_bytes(self.form.encode(np.zeros(COUNT)))):
+                    data = shifted(data if exact else masked_62(data), (name, next(targets, None)))
+                tapes[name].append(data)
+                return data
+
+            return entropy
+
+        class IdealCipher:
+            """The tree's hiding is computational: this stands for AES as a random function of the seed."""
+
+            def __init__(cipher, key):
+                cipher.key = key
+
+            def stream(cipher, block, label):
+                draw = random.Random(cipher.key).randbytes
+                return lambda size: shifted(
+                    draw(size) if exact else masked_62(draw(size)), self.seeds[cipher.key]
+                )
+
+        self._monkeypatch.setattr(tree, "EdgeKey", IdealCipher)
+        rows = [[inputs[name]] for name in names(self.count)]
+        results = averaging_network(
+            self.edges,
+            rows,
+            schedule,
+            seed,
+            exact,
+            entropy=tape,
+            watch=lambda *frame: frames_sent.append(frame),
+        ).run()
+        view = [frame for frame in frames_sent if frame[:2] in self.seen]
+        own = [
+            (inputs[name].tolist(), tapes[name], results[name][0].mean.tolist()) for name in self.colluders
+        ]
+        return view, own
+
+    def other_inputs(self):
+        """New inputs with the same group sums, and the mask shifts that hide the change."""
+        inputs, shifts, rng = dict(self.inputs), {}, np.random.default_rng(0)
+        for source, target in self.edges:
+            if (source, target) not in self.seen:
+                shifts[source, target] = change = rng.integers(1, 1000, SIZE) / 4
+                inputs[source], inputs[target] = inputs[source] + change, inputs[target] - change
+        return inputs, shifts
+
+
+def masked_62(data):
+    return (np.frombuffer(data, "<u8") & np.uint64(2**62 - 1)).tobytes()
+
+
+def check_view_is_reproduced(story):
+    inputs, shifts = story.other_inputs()
+    for group in story.groups:
+        assert np.array_equal(sum(inputs[name] for name in group), sum(story.inputs[name] for name in group))
+        assert all(np.array_equal(inputs[name], story.inputs[name]) == (len(group) == 1) for name in group)
+    assert story.run(inputs, shifts) == story.run(story.inputs), "the views differ"
+
+
+@pytest.mark.parametrize("exact", [False, True], ids=["narrow", "wide"])
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize("seed", range(15))
+def test_theorem_2_other_inputs_with_the_same_group_sums_give_the_same_view(
+    seed, schedule, exact, monkeypatch
+):
+    check_view_is_reproduced(Story(seed, schedule, exact, monkeypatch))
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_without_masking_that_test_fails(schedule, monkeypatch):
+    monkeypatch.setattr(encoding.Narrow, "mask", lambda self, own, given, taken: own)
+    with pytest.raises(AssertionError, match="the views differ"):
+        check_view_is_reproduced(Story(1, schedule, False, monkeypatch))
+
+
+def recover(view, victim):
+    """An agent's input, from the push-sum frames on its own edges and nothing else."""
+    sent, received = {}, {}
+    for source, target, data in view:
+        frame = frames.decode(data)
+        if frame.kind is frames.Kind.DATA and frame.label and victim in (source, target):
+            edges = sent.setdefault(target, []) if source == victim else received.setdefault(source, [])
+            edges.append(field.parse(frame.body, COUNT).astype(object))
+    share, weight = next(iter(sent.values())), 2 + len(sent)
+    heard = [sum(frames_in[k] for frames_in in received.values()) for k in (0, 1)]
+    # share(k) = alpha(k)/weight, and alpha(2) = share(1) + beta(1)/2 + what came in.
+    beta = 2 * (weight * share[2] - share[1] - heard[1])
+    own = weight * share[1] + beta + sum(frames_out[0] for frames_out in sent.values()) - heard[0]
+    return NARROW.decode((own % np.array(field.PRIMES, object)[:, None]).astype(np.uint64), 1)[2:]
+
+
+def test_where_check_says_exposed_the_input_is_recovered(monkeypatch):
+    recovered = 0
+    for seed in range(60):
+        story = Story(seed, "push-sum", False, monkeypatch)
+        view, _ = story.run(story.inputs)
+        for name in privacy.exposed(story.groups):
+            assert recover(view, name).tolist() == story.inputs[name].tolist()
+            recovered += 1
+    assert recovered >= 10
+
+
+def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tmp_path):
+    problem = Problem.of(load_job(write_example("paper", tmp_path)))
+    assert privacy.exposed(privacy.groups(problem.graph, ["a2"])) == []
+    sent = []
+    next(
+        baselines.push_pull(
+            problem, 0.05, None, lambda pulled, pushed: sent.append((pulled[0], pushed[1, 0]))
+        )
+    )
+    # On the edge from a1 to a2, the first message is x - step y, where x = 0 and y is a1's gradient there.
+    (pulled, pushed), site = sent[0], problem.designs[0]
+    np.testing.assert_allclose(-pulled / 0.05, -2 * site.matrix.T @ site.y, rtol=1e-12)
+    np.testing.assert_allclose(3 * pushed, -2 * site.matrix.T @ site.y, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_smallest_coalitions_match_a_search_and_the_suggested_edges_help(seed):
+    graph = nx.DiGraph(random_digraph(7, seed))
+    coalitions = [chosen for size in range(7) for chosen in itertools.combinations(graph, size)]
+    splitting = privacy.splitting_coalition(graph)
+    assert len(privacy.groups(graph, splitting)) > 1
+    assert len(splitting) == next(
+        len(chosen) for chosen in coalitions if len(privacy.groups(graph, chosen)) > 1
+    )
+    for name, coalition in privacy.exposing_coalitions(graph).items():
+        assert coalition == sorted(
+            next(chosen for chosen in coalitions if [name] in privacy.groups(graph, chosen))
+        )
+    graph.add_edges_from(privacy.helpful_edges(graph))
+    assert len(privacy.splitting_coalition(graph) or graph) > len(splitting)
+
+
+def check(tmp_path, graph, *flags):
+    job = tmp_path / "job.toml"
+    job.write_text(f"[graph]\n{graph}\n")
+    return CliRunner().invoke(main, ["check", str(job), *flags])
+
+
+@pytest.mark.parametrize(("file", "cuts", "d_max"), [("Geant2012.graphml", 8, 74), ("grenoble.edges", 1, 95)])
+def test_check_on_real_networks(tmp_path, file, cuts, d_max):
+    report = json.loads(check(tmp_path, f"file = '{shared('graphs/' + file)}'", "--json").stdout)
+    assert (len(report["cut_vertices"]), report["d_max"]) == (cuts, d_max)
+
+
+def test_check_explains_why_the_high_school_cannot_run(tmp_path):
+    result = check(tmp_path, f"file = '{shared('graphs/highschool.edges')}'")
+    assert (
+        result.exit_code == 2
+        and "not strongly connected" in result.stderr
+        and "cannot reach" in result.stderr
+    )
+
+
+def test_check_lists_groups_and_draws(tmp_path):
+    ring = partial(check, tmp_path, "edges = [['a','b'],['b','c'],['c','d'],['d','e'],['e','a']]")
+    report = json.loads(
+        ring("--colluders", "a", "--tapped", "b:c", "--json", "--draw", tmp_path / "g.png").stdout
+    )
+    assert (report["groups"], report["exposed"]) == ([["b"], ["c", "d", "e"]], ["b"])
+    assert (tmp_path / "g.png").read_bytes().startswith(b"\x89PNG")
+    assert "Exposed: b" in ring("--colluders", "a,c").stdout
+    assert [
+        ring(*flags).exit_code for flags in (["--colluders", "z"], ["--tapped", "b:a"], ["--tapped", "b"])
+    ] == [2] * 3

@@ -263,7 +263,9 @@ async def test_the_coordinator_drops_junk_and_binds_an_invite_to_its_first_key(t
         pass
 
 
-@pytest.mark.parametrize("schedule", [pytest.param("push-sum", marks=pytest.mark.soak), "tree"])
+@pytest.mark.soak
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("schedule", SCHEDULES)
 async def test_memory_and_open_files_stay_flat_over_ten_thousand_averages(cluster, schedule):
     async def work(index, peer):
         readings = []

@@ -59,9 +59,17 @@ def test_regular_graphs_are_not_degenerate(hops):
     assert_exact(means(averaging_network(ring(8, hops), rows[:, None])), rows)
 
 
-def test_two_hundred_agents():
-    rows = np.random.default_rng(0).normal(size=(200, 3))
-    assert_exact(means(averaging_network(ring(200), rows[:, None])), rows)
+@pytest.mark.parametrize("count", [70, pytest.param(200, marks=pytest.mark.soak)])
+def test_long_rings(count):
+    rows = np.random.default_rng(0).normal(size=(count, 3))
+    assert_exact(means(averaging_network(ring(count), rows[:, None])), rows)
+
+
+@pytest.mark.parametrize("size", [1, 2, 62, 63])
+def test_many_in_neighbours_on_either_side_of_the_short_vector_limit(size):
+    rows = np.random.default_rng(0).normal(size=(20, size))
+    hub = [(name, "agent-0") for name in names(19)[1:]]
+    assert_exact(means(averaging_network(ring(20) + hub, rows[:, None])), rows)
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

@@ -114,8 +114,7 @@ def test_the_documented_objective_runs_and_its_faults_are_located(tmp_path):
     page = (ROOT / "docs" / "custom.md").read_text()
     for name, text in re.findall(r"```\w+\n# (sensors\.\w+)\n(.*?)```", page, re.S):
         (tmp_path / name).write_text(text)
-    for at, (x, y) in enumerate([(0, 0), (10, 0), (0, 10)], 1):
-        write_csv(tmp_path / f"s{at}.csv", {"x": [x], "y": [y], "range": [np.hypot(x - 3, y - 4)]})
+    subprocess.run(["sh", "-ec", "\n".join(re.findall("^printf.*", page, re.M))], cwd=tmp_path, check=True)
     assert prftps("run", "sensors.toml", "--objective", "sensors:misfit", cwd=tmp_path).returncode == 0
     np.testing.assert_allclose([result["x"] for result in results(tmp_path / "out")], [[3, 4]] * 3, atol=1e-8)
     (tmp_path / "broken.py").write_text("def misfit(x, rows):\n    raise ValueError(f'private {rows}')\n")

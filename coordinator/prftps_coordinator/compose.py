@@ -47,6 +47,11 @@ class _Project:
 
     def describe(self) -> dict[str, Any]:
         services = {service: self._agent(name, service) for name, service in self._services.items()}
+        # One service builds the image, and the others wait for it.
+        first, *others = services
+        services[first] |= {"build": self._context, "pull_policy": "build"}
+        for service in others:
+            services[service]["depends_on"] = [first]
         volumes = [
             m["source"] for service in services.values() for m in service["volumes"] if m["type"] == "volume"
         ]
@@ -68,10 +73,11 @@ class _Project:
         command += [f"--advertise=coordinator:{_PORT}", "--mailboxes=/mail", "--exit-when-served"]
         mounts = [_volume("coordinator-state", "/state"), *map(self._file, files, map(str, inside))]
         mounts += [_volume(f"{service}-invite", f"/mail/{name}") for name, service in self._services.items()]
-        return _container(command, mounts) | {"build": self._context, "pull_policy": "build"}
+        # After the agents, whose containers give the invite volumes their owner.
+        return _container(command, mounts) | {"depends_on": list(self._services.values())}
 
     def _agent(self, name: str, service: str) -> dict[str, Any]:
-        command = ["agent", "--invite=/mail/invite", "--wait-for-invite=120", "--state=/state"]
+        command = ["agent", "--invite=/mail/invite", "--wait-for-invite=300", "--state=/state"]
         command += [f"--bind=0.0.0.0:{_PORT}", f"--advertise={service}:{_PORT}"]
         mounts = [
             _volume(f"{service}-invite", "/mail") | {"read_only": True},
@@ -91,7 +97,7 @@ class _Project:
             mounts.append(self._file(source, "/site/objective.py"))
             objective = f"/site/objective.py:{function}"
         command += self._job.agent_flags(name, objective, self._allow_two_agents)
-        return _container(command, mounts) | {"pull_policy": "never", "depends_on": ["coordinator"]}
+        return _container(command, mounts)
 
     def _file(self, source: Path, target: str) -> dict[str, Any]:
         relative = os.path.relpath(source, self._out)
@@ -107,6 +113,7 @@ def _container(command: list[str], mounts: list[dict[str, Any]]) -> dict[str, An
     }
     return {
         "image": f"prftps:{metadata.version('prftps')}",
+        "pull_policy": "never",
         "command": command,
         "volumes": mounts,
         **confined,

@@ -127,7 +127,7 @@ class Network(Generic[T]):
             tuple(target for source, target in self.links if source == name),
         )
         journal, entropy = self._journals[name], self._entropy[name]
-        self.nodes[name] = Node(b"lab", neighbours, self._schedule, journal, min_agents=2, entropy=entropy)
+        self.nodes[name] = Node(bytes(8), neighbours, self._schedule, journal, min_agents=2, entropy=entropy)
         self._running[name] = self._programs[name]()
         self.nodes[name].start()
         self._serve(name)

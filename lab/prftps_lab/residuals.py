@@ -21,6 +21,7 @@ from prftps_lab.problem import Problem
 OURS = "prftps-gd"
 Curve = dict[int, float]  # round -> residual
 
+_BLOW_UP = 100
 _FLOOR = 1e-13  # below this, rounding would pick the step
 
 
@@ -62,7 +63,7 @@ def _residuals(problem: Problem, method: Baseline, rounds: int, seed: int, step:
     found = [problem.residual(problem.start)]
     for points in islice(method(problem, step, np.random.default_rng(seed)), rounds):
         found.append(problem.residual(points))
-        if not found[-1] < 1e12:
+        if not found[-1] < _BLOW_UP * found[0]:
             return [*found[:-1], math.inf]
     return found
 

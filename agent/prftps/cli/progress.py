@@ -1,6 +1,7 @@
 """Progress: one live line on a terminal, and a plain line now and then elsewhere."""
 
 import logging
+import shutil
 import sys
 import time
 
@@ -27,7 +28,8 @@ class Progress:
         if sys.stderr.isatty():
             from tqdm import tqdm
 
-            self._line = tqdm(bar_format="{elapsed} {desc}", leave=False, dynamic_ncols=True)
+            width, height = shutil.get_terminal_size()  # tqdm's own guess hides the line where no size is set
+            self._line = tqdm(bar_format="{elapsed} {desc}", leave=False, ncols=width - 1, nrows=height)
 
     def __call__(self, status: Status) -> None:
         if status.phase in ("failed", "stopped"):

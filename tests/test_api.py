@@ -281,3 +281,14 @@ async def test_memory_and_open_files_stay_flat_over_ten_thousand_averages(cluste
     growth = (await cluster(work, tables={"protocol": {"schedule": schedule}}))[0]
     print(f"three agents grew by {growth[0]} bytes, {growth[1]} files and {growth[2]} objects")
     assert growth[0] < 1 << 20 and growth[1] <= 0 and growth[2] < 500
+
+
+@pytest.mark.parametrize("odd", ["text", 1j, [[1], [2, 3]]], ids=["text", "complex", "ragged"])
+async def test_an_input_that_is_not_numbers_cannot_put_the_calls_out_of_step(cluster, odd):
+    async def work(index, peer):
+        if index == 0:
+            with pytest.raises(prftps.InputError, match="real numbers"):
+                await peer.average(odd)
+        return await peer.average(1)
+
+    assert kinds(await cluster(work)) == [prftps.PeerError] * 3

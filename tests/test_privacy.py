@@ -194,7 +194,7 @@ def test_the_smallest_coalitions_match_a_search_and_the_suggested_edges_help(see
         assert coalition == sorted(
             next(chosen for chosen in coalitions if [name] in privacy.groups(graph, chosen))
         )
-    graph.add_edges_from(privacy.helpful_edges(graph))
+    graph.add_edges_from(privacy.helpful_edges(graph, splitting))
     assert len(privacy.splitting_coalition(graph) or graph) > len(splitting)
 
 

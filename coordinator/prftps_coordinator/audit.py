@@ -18,6 +18,7 @@ from prftps_coordinator.job import Job
 def audit(job: Job, colluders: Sequence[str], tapped: Sequence[privacy.Edge]) -> dict[str, Any]:
     graph, values = job.graph, cost.typical_values(job.plan)
     found = privacy.groups(graph, colluders, tapped)
+    splitting = privacy.splitting_coalition(graph)
     d_max, exact = cost.largest_degree(graph)
     costs = cost.costs(len(graph), graph.number_of_edges(), d_max, values)
     return {
@@ -31,9 +32,10 @@ def audit(job: Job, colluders: Sequence[str], tapped: Sequence[privacy.Edge]) ->
         "schedule": job.plan.protocol.schedule,
         "cost": {schedule: asdict(each) for schedule, each in costs.items()},
         "cut_vertices": privacy.cut_vertices(graph),
-        "smallest_splitting_coalition": privacy.splitting_coalition(graph),
+        "smallest_splitting_coalition": splitting,
+        "splitting_search_is_complete": splitting is None or privacy.is_searchable(graph),
         "smallest_exposing_coalitions": privacy.exposing_coalitions(graph),
-        "helpful_edges": privacy.helpful_edges(graph),
+        "helpful_edges": privacy.helpful_edges(graph, splitting),
         "colluders": colluders,
         "tapped": tapped,
         "groups": found,
@@ -52,7 +54,9 @@ def describe(report: dict[str, Any]) -> str:
         f"D_max {'' if report['d_max_is_exact'] else 'at most '}{report['d_max']}",
         f"\nOne average of {report['values']:,} values, over all agents:",
         table([("schedule", "set-up rounds", "rounds", "frames", "bytes"), *costs]),
-        f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}",
+        f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}"
+        + " (too large to search fully: a smaller one may exist)"
+        * (not report["splitting_search_is_complete"]),
         f"Agents that can do so alone (cut vertices): {', '.join(report['cut_vertices'] or ['none'])}",
         f"Edges that would help: {', '.join(map(' -> '.join, report['helpful_edges'])) or 'none'}",
         "\nSmallest coalition that exposes each agent:",

@@ -123,6 +123,7 @@ def _explain(message: str) -> str:
     if unknown := re.search(r"unknown field `(.*?)`", message):
         close = difflib.get_close_matches(unknown[1], _KEYS - {unknown[1]}, 1)
         message += f": did you mean `{close[0]}`?" if close else ": remove it, or move it to its table"
+    message = re.sub(r"`str` matching regex '.*'", "one line of 1 to 200 characters", message)
     choices = {
         "task.kind": "regression, mean, custom",
         "task.family": "gaussian, binomial, poisson",

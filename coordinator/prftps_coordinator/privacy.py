@@ -10,6 +10,7 @@ from prftps.errors import InputError
 
 Edge = tuple[str, str]
 _MAX_SUGGESTIONS = 10
+_MAX_SEARCH = 100_000
 
 
 def groups(
@@ -38,6 +39,11 @@ def cut_vertices(graph: nx.DiGraph) -> list[str]:
     return sorted(nx.articulation_points(graph.to_undirected()))
 
 
+def is_searchable(graph: nx.DiGraph) -> bool:
+    """Beyond this, the search would take many minutes, and the loneliest agent's neighbours stand in."""
+    return bool(len(graph) * graph.number_of_edges() <= _MAX_SEARCH)
+
+
 def splitting_coalition(graph: nx.DiGraph) -> list[str] | None:
     """The fewest agents who learn more than the honest agents' total. None if no coalition does."""
     links = graph.to_undirected()
@@ -46,18 +52,19 @@ def splitting_coalition(graph: nx.DiGraph) -> list[str] | None:
     if cuts := cut_vertices(graph):
         return cuts[:1]
     loneliest = min(exposing_coalitions(graph).values(), key=len)
-    return loneliest if len(loneliest) == 2 else sorted(nx.minimum_node_cut(links))
+    return sorted(nx.minimum_node_cut(links)) if len(loneliest) > 2 and is_searchable(graph) else loneliest
 
 
-def helpful_edges(graph: nx.DiGraph) -> list[Edge]:
-    """Each of these joins two groups that a smallest coalition could split. It adds them one by one."""
-    grown = graph.copy()
+def helpful_edges(graph: nx.DiGraph, coalition: list[str] | None) -> list[Edge]:
+    """Each joins two groups that this coalition, or the next one of its size, could split."""
+    grown, size = graph.copy(), len(coalition or ())
     suggested: list[Edge] = []
-    first = coalition = splitting_coalition(grown)
-    while coalition and first and len(coalition) == len(first) and len(suggested) < _MAX_SUGGESTIONS:
+    while coalition and len(coalition) == size and len(suggested) < _MAX_SUGGESTIONS:
         sides = [min(group, key=grown.degree) for group in sorted(groups(grown, coalition), key=len)]
         suggested.append((sides[0], sides[1]))
         grown.add_edge(*suggested[-1])
+        if size > 1 and len(graph) * graph.number_of_edges() > _MAX_SEARCH / _MAX_SUGGESTIONS:
+            break  # each further edge would cost a whole search
         coalition = splitting_coalition(grown)
     return suggested
 

@@ -1,6 +1,7 @@
 """The `prftps` command. Subcommands load on demand, so an agent never loads the graph or plot code."""
 
 import importlib
+import io
 import logging
 import sys
 from typing import Any
@@ -36,6 +37,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         log_to_stderr()
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
         try:
             return super().invoke(ctx)
         except PrftpsError as error:

@@ -40,8 +40,8 @@ class Peer:
         Values must be below 2^55, and count to 2^-56. With `exact`, any finite ones will do, and
         the mean is correctly rounded. Otherwise every agent gets an AverageError, and may go on.
         """
-        own = as_floats(values, "the input")
         async with self._one_at_a_time():
+            own = as_floats(values, "the input")
             outcome = await self._driver.step(Request(lambda: own, exact=bool(exact), audited=True), own)
             return outcome.checked().reshape(own.shape).copy()
 
@@ -50,8 +50,8 @@ class Peer:
 
         `fun(x)` returns (value, gradient), and a Hessian too for method = "newton". It runs in a thread.
         """
-        start = as_floats(x0, "x0")
         async with self._one_at_a_time():
+            start = as_floats(x0, "x0")
             return await self._driver.run(minimise(fun, start, self._task, self._solver))
 
     @asynccontextmanager

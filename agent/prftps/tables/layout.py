@@ -3,6 +3,7 @@
 import codecs
 import csv
 import difflib
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -65,7 +66,12 @@ def read_text(path: Path) -> str:
     try:
         for encoding in encodings(path):
             with suppress(UnicodeError):
-                return path.read_text(encoding)
+                text = path.read_text(encoding)
+                if encoding == "cp1252":
+                    logging.getLogger("prftps").warning(
+                        "read %s as Windows-1252: if names look wrong, save it as UTF-8", path
+                    )
+                return text
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     raise InputError(f"{path} is not text in a known encoding: save it as UTF-8")

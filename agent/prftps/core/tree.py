@@ -6,22 +6,23 @@ Edges are known by random tokens, so the trees are found without anybody learnin
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
 from prftps.core import field
 from prftps.core.discovery import Discovery
 from prftps.core.encoding import Form, Numbers
 from prftps.core.exchange import SPOILED, Exchange, Neighbours, Rounds, swap
 from prftps.core.field import Entropy, Residues
-from prftps.packing import MalformedError, pack, unpack
+from prftps.packing import MalformedError, codec
 
 _TOKEN, _SEED = 12, 32
+_pack, _unpack = codec(dict[bytes, bytes])
 
 
 class EdgeKey:
     """AES-256-CTR. The seed is new in each attempt and the nonce in each block, so no stream repeats."""
 
     def __init__(self, seed: bytes) -> None:
-        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-
         self._cipher = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
 
     def stream(self, block: int, label: int) -> Entropy:
@@ -109,13 +110,13 @@ def _flood(
 ) -> Rounds[dict[bytes, bytes]]:
     """Send `first`, then pass on the first copy of every entry. Returns all the entries seen."""
     seen = {key: value for entries in first.values() for key, value in entries.items()}
-    send = {target: pack(entries) for target, entries in first.items()}
+    send = {target: _pack(entries) for target, entries in first.items()}
     for _ in range(rounds):
         fresh: dict[bytes, bytes] = {}
         for body in (yield from swap(send, neighbours.sources)):
-            for key, value in unpack(body, dict[bytes, bytes]).items():
+            for key, value in _unpack(body).items():
                 if key not in seen:
                     seen[key] = fresh[key] = value
         # Sorted, because the order of arrival would hint at the paths.
-        send = dict.fromkeys(neighbours.targets, pack(dict(sorted(fresh.items()))))
+        send = dict.fromkeys(neighbours.targets, _pack(dict(sorted(fresh.items()))))
     return seen

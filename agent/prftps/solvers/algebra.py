@@ -5,8 +5,10 @@ sums, whose order is fixed. So agents that hold the same averages take the same 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 
@@ -24,36 +26,43 @@ def largest(vector: Floats) -> float:
     return float(np.abs(vector).max(initial=0.0))
 
 
-def cholesky(matrix: Floats, smallest_pivot: float = 0.0) -> Floats | None:
-    """The upper factor R of R'R, or None if a pivot is not above that share of its diagonal entry."""
+def cholesky(matrix: Floats) -> Floats | None:
+    """The upper factor R of R'R, or None if the matrix is not positive definite."""
     factor = np.zeros_like(matrix)
     for row in range(len(matrix)):
         rest = matrix[row, row:]
         if row:
             rest = rest - (factor[:row, row:] * factor[:row, row, None]).cumsum(axis=0)[-1]
-        if not rest[0] > max(smallest_pivot * matrix[row, row], 0.0):
+        if not rest[0] > 0:
             return None
         factor[row, row:] = rest / math.sqrt(rest[0])
     return factor
 
 
-def damped_cholesky(matrix: Floats, damping: float) -> tuple[Floats, float]:
-    """Add a multiple of the identity, from `damping` up, until there is a factor."""
-    while (factor := cholesky(matrix + damping * np.eye(len(matrix)))) is None:
+def solve(matrix: Floats, vector: Floats, smallest_pivot: float = 0.0) -> Floats | None:
+    """By Gauss-Jordan, which takes the fewest numpy calls. The matrix must be positive definite.
+
+    None if a pivot is not above that share of its diagonal entry.
+    """
+    work = np.vstack([matrix, vector])  # transposed, so that what is left to do stays contiguous
+    for row, floor in enumerate((smallest_pivot * matrix.diagonal()).tolist()):
+        column, rest = work[row], work[row + 1 :]
+        if not column[row] > max(floor, 0.0):
+            return None
+        scaled = rest[:, row] / column[row]
+        rest -= scaled[:, None] * column
+        rest[:, row] = scaled
+    solution: Floats = work[-1].copy()
+    return solution
+
+
+def damped(matrix: Floats, damping: float) -> Floats:
+    """With a multiple of the identity, from `damping` up, that makes it positive definite."""
+    while 0 < damping < math.inf:
+        if solve(shifted := matrix + damping * np.eye(len(matrix)), matrix[0], 1e-15) is not None:
+            return shifted
         damping *= 10
-    return factor, damping
-
-
-def solve(factor: Floats, vector: Floats) -> Floats:
-    """x in R'R x = vector."""
-    x = vector.copy()
-    for row in range(len(x)):
-        x[row] /= factor[row, row]
-        x[row + 1 :] -= x[row] * factor[row, row + 1 :]
-    for row in reversed(range(len(x))):
-        x[row] /= factor[row, row]
-        x[:row] -= x[row] * factor[:row, row]
-    return x
+    return np.eye(len(matrix))
 
 
 def invert(factor: Floats) -> Floats:
@@ -66,19 +75,24 @@ def invert(factor: Floats) -> Floats:
 
 def flattest_direction(matrix: Floats, start: Floats) -> Floats:
     """Inverse iteration towards the eigenvectors of the smallest eigenvalues."""
-    factor, _ = damped_cholesky(matrix, 1e-13)
-    direction = start
+    shifted, direction = damped(matrix, 1e-13), start
     for _ in range(4):
-        direction = solve(factor, direction)
-        direction /= largest(direction) or 1.0
+        grown = solve(shifted, direction)
+        assert grown is not None
+        direction = grown / (largest(grown) or 1.0)
     return direction
 
 
 def upper_half(matrix: Floats) -> Floats:
-    return matrix[np.triu_indices(len(matrix))]
+    return matrix[_upper(len(matrix))]
 
 
 def symmetric(half: Floats, size: int) -> Floats:
-    matrix, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
-    matrix[rows, columns] = matrix[columns, rows] = half
+    matrix = np.empty((size, size))
+    matrix[_upper(size)] = matrix.T[_upper(size)] = half
     return matrix
+
+
+@lru_cache(maxsize=4)
+def _upper(size: int) -> NDArray[np.bool_]:
+    return np.triu(np.ones((size, size), bool))

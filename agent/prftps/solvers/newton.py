@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from prftps.core.encoding import Floats
-from prftps.solvers.algebra import cholesky, damped_cholesky, largest, matvec, solve
+from prftps.solvers.algebra import damped, largest, matvec, solve
 from prftps.solvers.problem import Penalty, Point
 
 _SINGULAR = 1e-14
@@ -24,14 +24,10 @@ class Newton:
     def direction(self, point: Point) -> tuple[Floats, float]:
         hessian = point.hessian
         assert hessian is not None
-        factor = cholesky(hessian, _SINGULAR)
-        if factor is None:
+        while (direction := solve(hessian, -point.gradient, _SINGULAR)) is None:
             typical = largest(hessian.diagonal()[self._penalty.l2 == 0]) or 1.0
-            factor, damping = damped_cholesky(hessian, _DAMPING * typical)
-            hessian = hessian + damping * np.eye(len(hessian))
-        if self._penalty.smooth:
-            direction = -solve(factor, point.gradient)
-        else:
+            hessian = damped(hessian, _DAMPING * typical)
+        if not self._penalty.smooth:
             direction = self._minimise_model(point, hessian) - point.x
         length, last = largest(direction), self._last_length
         self._last_length = length
@@ -73,11 +69,11 @@ class Newton:
     def _slide(self, z: Floats, gradient: Floats, hessian: Floats) -> bool:
         """Head for the minimum on the present face. Returns False if a new corner stopped that."""
         free = ~self._penalty.at_corner(z)
-        factor = cholesky(hessian[np.ix_(free, free)])
-        if factor is None:
+        solved = solve(hessian[np.ix_(free, free)], -self._penalty.slope(z, gradient)[free])
+        if solved is None:
             return True
         step = np.zeros_like(z)
-        step[free] = -solve(factor, self._penalty.slope(z, gradient)[free])
+        step[free] = solved
         lower, upper = self._penalty.face(z, step)
         wall = np.where(step < 0, lower, upper)
         room = np.divide(wall - z, step, out=np.full(z.size, np.inf), where=step != 0)

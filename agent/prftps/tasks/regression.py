@@ -9,7 +9,7 @@ from msgspec import structs
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
 from prftps.plan import DEFAULT_TOLERANCE, Regression, Solver
-from prftps.solvers.algebra import cholesky, largest, matvec, solve, symmetric
+from prftps.solvers.algebra import largest, matvec, solve, symmetric
 from prftps.solvers.descent import descend
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Point, Pooled
@@ -80,9 +80,9 @@ class _Model:
         x = fit.x if solver.tolerance else (yield from agree(fit.x))
         point = yield from self._pooled.first(self._whiten(self._scaling.from_user(x)), True)
         self._inspect(point)
-        factor = None if point.hessian is None else cholesky(point.hessian)
+        step = None if point.hessian is None else solve(point.hessian, point.gradient)
         allowed = max(_LOOSEST, solver.tolerance / DEFAULT_TOLERANCE * 1e-8) * max(1.0, largest(point.x))
-        if factor is None or largest(solve(factor, point.gradient)) > allowed:
+        if step is None or largest(step) > allowed:
             message = "not converged: a fixed step crawls on columns of such different scales. Leave it out"
             return replace(fit, converged=False, message=message), None
         return fit, point

@@ -27,7 +27,7 @@ def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path
         max(last["prftps-gd"], last["push-pull"]) < 1e-10 < 1e-4 < last[["dgd", "sd-push-pull", "dpgt"]].min()
     )
     ours = curves[curves.algorithm == "prftps-gd"]
-    assert ours["round"].tolist()[:4] == [0, 51, 62, 72] and ours.residual.iloc[0] == 5
+    assert ours["round"].tolist()[:4] == [0, 51, 61, 71] and ours.residual.iloc[0] == 5
     errors = pd.read_csv(tmp_path / "averaging.csv").set_index(["algorithm", "agents"]).error
     assert errors["prftps"].max() < 1e-16 and errors["float64", 3] < 1e-9
     assert min(errors["float64", 20], errors["push-sum", 20]) > 1e-3

@@ -39,7 +39,7 @@ def test_the_papers_job_reaches_pooled_least_squares(tmp_path):
     for result in found:
         assert np.abs(list(result["coefficients"].values()) - pooled).max() < 1e-8
         assert (result["format"], result["agents"], result["converged"]) == (1, 5, True)
-        assert result["rounds"] <= 40 + 11 * result["iterations"] + 11
+        assert result["rounds"] <= 40 + 11 * result["iterations"]
 
 
 def test_the_clinics_get_statsmodels_table_and_the_readme_shows_it(tmp_path):

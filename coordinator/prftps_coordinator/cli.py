@@ -58,7 +58,8 @@ def example(name: str, folder: Path) -> None:
 @logs.json_logs
 def run(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool) -> None:
     """Run a whole job on this machine, with one process for each agent."""
-    launcher.clear_old_run(out)
+    if job_file.exists():  # a mistyped path should not cost the last results
+        launcher.clear_old_run(out)
     try:
         found = asyncio.run(launcher.launch(_load_and_warn(job_file), out, objective, allow_two_agents))
     except asyncio.CancelledError:
@@ -108,7 +109,7 @@ def coordinator(
 @click.command()
 @_job
 @click.option("--colluders", type=options.names, metavar="A,B", help="Agents that pool what they see.")
-@click.option("--tapped", type=_edges, metavar="A:B,C:D", help="Edges whose frames the adversary can read.")
+@click.option("--tapped", type=options.parsed(_edges), metavar="A:B,C:D", help="Edges whose frames the adversary can read.")
 @click.option(
     "--draw", type=options.FILE, help="Draw the graph to this file, with the exposed agents marked."
 )

@@ -1,14 +1,30 @@
 """Option types that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
 from prftps.errors import InputError
 from prftps.net.address import Address
 
+T = TypeVar("T")
+
 FOLDER = click.Path(file_okay=False, path_type=Path)
 FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def parsed(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """An option type that shows its parser's own message."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return convert
 
 
 def names(text: str) -> list[str]:
@@ -23,10 +39,10 @@ def numbers(text: str) -> tuple[float, ...]:
 
 
 state = click.option("--state", type=FOLDER, required=True, help="The folder for keys and state.")
-bind = click.option("--bind", type=Address.parse, required=True, metavar="HOST:PORT", help="Where to listen.")
+bind = click.option("--bind", type=parsed(Address.parse), required=True, metavar="HOST:PORT", help="Where to listen.")
 advertise = click.option(
     "--advertise",
-    type=Address.parse,
+    type=parsed(Address.parse),
     metavar="HOST:PORT",
     help="What others should dial, if not the bound address.",
 )

@@ -22,7 +22,7 @@ def prftps_gd(pooled: Pooled, x: Floats, solver: Solver) -> Program[Fit]:
     tolerance = solver.tolerance or DEFAULT_TOLERANCE
     diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
     last_x, last_slope, first_size, size = x, np.zeros_like(x), 0.0, 0.0
-    moving = apart = mixing = True
+    moving, apart, mixing, same_start = True, bool(x.any()), True, False
 
     for iteration in range(solver.max_iterations):
         outcome = yield from pooled.vote(x, [moving, apart], mixing)
@@ -33,10 +33,10 @@ def prftps_gd(pooled: Pooled, x: Floats, solver: Solver) -> Program[Fit]:
         first_size = first_size or size
         if size > _RUNAWAY * max(first_size, 1.0):
             return Fit(x, False, iteration, diverging)
-        converged = mean[-2] == 0
+        converged, same_start = mean[-2] == 0, same_start or (iteration == 0 and mean[-1] == 0)
         if converged and solver.tolerance:
             # Agents that started apart are now within the tolerance. Give them the same bits.
-            return Fit(penalty.clip((yield from agree(x))), True, iteration, CONVERGED)
+            return Fit(x if same_start else penalty.clip((yield from agree(x))), True, iteration, CONVERGED)
 
         mixed = outcome.mixed if mixing else x
         gradient = pooled.point(x, mean).gradient

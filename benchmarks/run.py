@@ -280,10 +280,11 @@ def loading():
         for blocks in range(1, 11):
             block.to_csv(path, mode="a", header=blocks == 1, index=False)
             if blocks in (1, 3, 10):
-                (ours, peak), (theirs, _) = (
-                    json.loads(output(sys.executable, HERE / "load_csv.py", reader, path))
-                    for reader in ("prftps", "pandas")
-                )
+                commands = [
+                    (sys.executable, HERE / "load_csv.py", name, path) for name in ("prftps", "pandas")
+                ]
+                runs = [[json.loads(output(*command)) for command in commands] for _ in range(5)]
+                (ours, peak), (theirs, _) = np.median(runs, axis=0)
                 yield (
                     f"{blocks * 100_000:,}",
                     ms(ours),

@@ -61,7 +61,7 @@ def test_every_variant_reads_the_same(read, variant):
     table = read(SAME[variant])
     kept = ~np.isnan(table.columns["dose"])
     np.testing.assert_array_equal([values[kept] for values in table.columns.values()], EXPECTED)
-    assert (table.rows, table.drop_incomplete()) == (3, 1)
+    assert (table.rows, table.complete_rows().size) == (3, 1)
 
 
 @pytest.mark.parametrize(
@@ -96,8 +96,7 @@ def test_a_declared_level_beats_a_missing_token_and_codes_may_have_decimals(read
     table = read(
         "region,code\nNA,1.0\nEU,2\n,\n?,2\n", [Column("region", ("EU", "NA")), Column("code", ("1", "2"))]
     )
-    assert table.drop_incomplete() == 2
-    assert [values.tolist() for values in table.columns.values()] == [[1, 0], [0, 1]]
+    assert [values[table.complete_rows()].tolist() for values in table.columns.values()] == [[1, 0], [0, 1]]
 
 
 def test_one_column_with_decimal_commas(read):
@@ -106,6 +105,8 @@ def test_one_column_with_decimal_commas(read):
 
 def test_a_large_file_is_read_by_arrow_to_the_bit(tmp_path, monkeypatch):
     values = np.random.default_rng(0).normal(size=(2, 80_000))
+    values[1, ::7] = np.nan
+    monkeypatch.setattr("prftps.tables.quick._PIECE", 100_000)
     path, careful, limits = (
         write_csv(tmp_path / "big.csv", {"a": values[0], "b": values[1]}),
         reader._read_carefully,

@@ -109,7 +109,12 @@ def coordinator(
 @click.command()
 @_job
 @click.option("--colluders", type=options.names, metavar="A,B", help="Agents that pool what they see.")
-@click.option("--tapped", type=options.parsed(_edges), metavar="A:B,C:D", help="Edges whose frames the adversary can read.")
+@click.option(
+    "--tapped",
+    type=options.parsed(_edges),
+    metavar="A:B,C:D",
+    help="Edges whose frames the adversary can read.",
+)
 @click.option(
     "--draw", type=options.FILE, help="Draw the graph to this file, with the exposed agents marked."
 )

@@ -48,12 +48,19 @@ def _metrics_address(text: str) -> Address:
 @options.advertise
 @click.option("--data", type=options.FILE, help="This site's CSV file.")
 @click.option("--objective", metavar="MODULE:FUNCTION", help="This site's function, for a custom job.")
-@click.option("--start", type=options.parsed(options.numbers), metavar="X,Y,...", help="This site's starting point.")
+@click.option(
+    "--start", type=options.parsed(options.numbers), metavar="X,Y,...", help="This site's starting point."
+)
 @click.option(
     "--allow-columns", type=options.names, metavar="A,B,...", help="The only columns that a job may use."
 )
 @click.option(
-    "--pin", "pins", type=options.parsed(_pin), multiple=True, metavar="NAME=KEY", help="A neighbour's key. Pin all or none."
+    "--pin",
+    "pins",
+    type=options.parsed(_pin),
+    multiple=True,
+    metavar="NAME=KEY",
+    help="A neighbour's key. Pin all or none.",
 )
 @options.allow_two_agents
 @click.option("--timeout", type=_SECONDS, metavar="SECONDS", help="Replaces the job's timeout.")
@@ -64,7 +71,12 @@ def _metrics_address(text: str) -> Address:
 @click.option(
     "--checkpoints/--no-checkpoints", default=True, help="Record each average, to resume after a crash."
 )
-@click.option("--metrics", type=options.parsed(_metrics_address), metavar="[HOST:]PORT", help="Serve /metrics and /health.")
+@click.option(
+    "--metrics",
+    type=options.parsed(_metrics_address),
+    metavar="[HOST:]PORT",
+    help="Serve /metrics and /health.",
+)
 @logs.json_logs
 def agent(
     invite: str,

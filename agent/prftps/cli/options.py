@@ -39,7 +39,9 @@ def numbers(text: str) -> tuple[float, ...]:
 
 
 state = click.option("--state", type=FOLDER, required=True, help="The folder for keys and state.")
-bind = click.option("--bind", type=parsed(Address.parse), required=True, metavar="HOST:PORT", help="Where to listen.")
+bind = click.option(
+    "--bind", type=parsed(Address.parse), required=True, metavar="HOST:PORT", help="Where to listen."
+)
 advertise = click.option(
     "--advertise",
     type=parsed(Address.parse),

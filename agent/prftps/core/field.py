@@ -21,6 +21,7 @@ Entropy = Callable[[int], bytes]
 
 _ONE, _HALF_WORD, _LOW_HALF, _LOW_62 = (np.array(n, WORD) for n in (1, 32, 2**32 - 1, 2**62 - 1))
 _SHORT = 1024
+_STRIP = 1 << 14  # columns of all terms that fit in the cache
 
 
 @lru_cache(maxsize=256)
@@ -99,6 +100,11 @@ class Combination:
 
     def __call__(self, first: int, vectors: Sequence[Residues]) -> Residues:
         """The part of the sum from term `first` on, for at most MAX_TERMS vectors."""
+        step = max(256, _STRIP // len(vectors))
+        starts = range(0, vectors[0].shape[1], step)
+        return np.hstack([self._strip(first, [each[:, at : at + step] for each in vectors]) for at in starts])
+
+    def _strip(self, first: int, vectors: Sequence[Residues]) -> Residues:
         terms, width = len(vectors), vectors[0].shape[1]
         stacked = np.array(vectors).swapaxes(0, 1)
         halves = np.empty((2, terms, 2, width), WORD)

@@ -17,7 +17,7 @@ from prftps.core.field import PRIMES, Combination, Divider, Residues
 from prftps.core.lanes import Lanes, lanes_for
 
 SHORT = 64  # columns
-_HISTORY_COLUMNS = 1 << 14  # states are folded into the final value before they outgrow the cache
+_HISTORY_COLUMNS = 1 << 18  # at most this much waits to be folded into the final value
 
 
 class Row:

@@ -72,8 +72,7 @@ class Site:
         rows = []
         if self.data:
             table = read_table(self.data, [Column(name) for name in task.columns])
-            table.drop_incomplete()
-            rows.append(np.column_stack(list(table.columns.values())))
+            rows.append(np.column_stack(list(table.columns.values()))[table.complete_rows()])
         name = self.objective
         function = _guarded(f"importing {name}", _import, name)
 

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.tables.cells import MISSING, CellError, Column, NumberReader
+from prftps.tables.cells import CellError, Column, NumberReader
 from prftps.tables.layout import Layout, encodings, find_layout, records
 
 LARGE_BYTES = 2 << 20
@@ -23,15 +24,11 @@ class Table(NamedTuple):
     columns: dict[str, Floats]  # NaN where a value is missing
     rows: int  # not counting blank ones
 
-    def drop_incomplete(self) -> int:
-        """Returns how many rows are left. One column at a time, to keep the peak low."""
-        complete = np.ones(len(next(iter(self.columns.values()))), bool)
+    def complete_rows(self) -> NDArray[np.intp]:
+        incomplete = np.zeros(len(next(iter(self.columns.values()))), bool)
         for values in self.columns.values():
-            complete &= ~np.isnan(values)
-        if not complete.all():
-            for name, values in self.columns.items():
-                self.columns[name] = values[complete]
-        return int(complete.sum())
+            incomplete |= np.isnan(values)
+        return np.flatnonzero(~incomplete)
 
 
 def read_table(path: Path, columns: Sequence[Column]) -> Table:
@@ -97,58 +94,9 @@ def _holds_a_row(cell: str, layout: Layout) -> bool:
 
 def _read_quickly(layout: Layout, columns: Sequence[Column]) -> Table | None:
     """None if anything is unusual: the careful reader then reads it, or says where the fault is."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
+    from prftps.tables.quick import read_quickly
 
     numbers = NumberReader(layout.usual_mark)
     _read_carefully(layout, columns, numbers, _SAMPLE_ROWS)
-    if numbers.ambiguous:
-        return None
-    keys, category = [str(at) for at in layout.positions], pa.dictionary(pa.int32(), pa.string())
-    read = arrow_csv.ReadOptions(
-        skip_rows=layout.header_lines,
-        column_names=[str(at) for at in range(len(layout.header))],
-        encoding=layout.encoding.removesuffix("-sig"),
-        block_size=4 << 20,
-        use_threads=False,
-    )
-    convert = arrow_csv.ConvertOptions(
-        include_columns=keys,
-        column_types={k: category if c.levels else pa.float64() for k, c in zip(keys, columns, strict=True)},
-        null_values=[form for token in MISSING for form in (token, token.lower(), token.upper())],
-        decimal_point=numbers.mark or layout.usual_mark,
-    )
-    parse = arrow_csv.ParseOptions(delimiter=layout.delimiter)
-    values = [array("d") for _ in columns]
-    try:
-        # A stream, because Arrow would guess a compression from a path's suffix.
-        with pa.OSFile(str(layout.path)) as file:
-            for batch in arrow_csv.open_csv(file, read, parse, convert):
-                for column, cells, found in zip(columns, batch.columns, values, strict=True):
-                    if column.levels:
-                        codes = np.array(
-                            [column.level(level) for level in cells.dictionary.to_pylist()], float
-                        )
-                        found.frombytes(codes[cells.indices.to_numpy()].tobytes())
-                    else:
-                        found.frombytes(cells.to_numpy(zero_copy_only=False).tobytes())
-    except (pa.ArrowInvalid, CellError, UnicodeError):
-        return None
-    table = {column.name: np.frombuffer(found) for column, found in zip(columns, values, strict=True)}
-    for column in columns:
-        found_values = table[column.name]
-        if (np.isinf(found_values) | (found_values < column.lowest) | (found_values > column.highest)).any():
-            return None
-    return _count_rows(layout, table)
-
-
-def _count_rows(layout: Layout, table: dict[str, Floats]) -> Table | None:
-    """Arrow keeps rows of bare delimiters, and lets a stray quote join lines. Counting lines shows both."""
-    filled = bare = 0
-    with layout.path.open(encoding=layout.encoding, errors="replace") as file:
-        for line in islice(file, layout.header_lines, None):
-            if line.lstrip(f'{layout.delimiter} "\t\n'):
-                filled += 1
-            elif line != "\n":
-                bare += 1
-    return Table(table, filled) if filled + bare == len(next(iter(table.values()))) else None
+    found = None if numbers.ambiguous else read_quickly(layout, columns, numbers.mark or layout.usual_mark)
+    return Table(*found) if found else None

@@ -1,6 +1,8 @@
 """One site's rows as a design matrix, and the sums over them that a fit needs."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -65,16 +67,20 @@ def load_design(path: Path, task: Regression) -> Design:
     found = table.columns
     if task.weight:
         found[task.weight] = np.where(found[task.weight] > 0, found[task.weight], np.nan)
-    rows = table.drop_incomplete()
-
-    matrix = np.empty((rows, len(task.coefficients)), order="F")
+    kept = table.complete_rows()
+    matrix = np.empty((kept.size, len(task.coefficients)), order="F")
     matrix[:, : int(task.intercept)] = 1
-    at = int(task.intercept)
-    for feature in task.features:
-        values, levels = found.pop(feature), len(task.levels_of(feature))
-        for column in (values == level for level in range(1, levels)) if levels else [values]:
-            matrix[:, at] = column
-            at += 1
-    weights = found[task.weight] if task.weight else np.ones(rows)
-    offset = found[task.offset] if task.offset else np.zeros(rows)
-    return Design(family, matrix, found[task.target], weights, offset, table.rows - rows)
+
+    def fill(feature: str, at: int) -> None:
+        values = found.pop(feature)  # freed one by one, to keep the peak low
+        if levels := len(task.levels_of(feature)):
+            matrix[:, at : at + levels - 1] = values[kept, None] == np.arange(1, levels)
+        else:
+            values.take(kept, out=matrix[:, at], mode="clip")
+
+    widths = (max(1, len(task.levels_of(feature)) - 1) for feature in task.features)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fill, task.features, accumulate(widths, initial=int(task.intercept))))
+    weights = found[task.weight][kept] if task.weight else np.ones(kept.size)
+    offset = found[task.offset][kept] if task.offset else np.zeros(kept.size)
+    return Design(family, matrix, found[task.target][kept], weights, offset, table.rows - kept.size)

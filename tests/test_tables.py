@@ -9,6 +9,9 @@ from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.tables import reader
 from prftps.tables.cells import Column
+from prftps.tasks.design import load_design
+from prftps_coordinator.examples import write_example
+from prftps_coordinator.job import load_job
 from support import make_plan, run_sites, write_csv
 
 COLUMNS = [Column("âge"), Column("dose", lowest=0, range_hint="too low"), Column("sex", ("F", "Mâle"))]
@@ -59,9 +62,8 @@ SAME = {
 @pytest.mark.parametrize("variant", SAME)
 def test_every_variant_reads_the_same(read, variant):
     table = read(SAME[variant])
-    kept = ~np.isnan(table.columns["dose"])
-    np.testing.assert_array_equal([values[kept] for values in table.columns.values()], EXPECTED)
-    assert (table.rows, table.complete_rows().size) == (3, 1)
+    np.testing.assert_array_equal(table.values[~np.isnan(table.values).all(axis=1)].T, EXPECTED)
+    assert table.rows == 3
 
 
 @pytest.mark.parametrize(
@@ -96,11 +98,11 @@ def test_a_declared_level_beats_a_missing_token_and_codes_may_have_decimals(read
     table = read(
         "region,code\nNA,1.0\nEU,2\n,\n?,2\n", [Column("region", ("EU", "NA")), Column("code", ("1", "2"))]
     )
-    assert [values[table.complete_rows()].tolist() for values in table.columns.values()] == [[1, 0], [0, 1]]
+    assert reader.complete_rows(table.values).tolist() == [[1, 0], [0, 1]]
 
 
 def test_one_column_with_decimal_commas(read):
-    assert read("x\n1,5\n2\n", [Column("x")]).columns["x"].tolist() == [1.5, 2]
+    assert read("x\n1,5\n2\n", [Column("x")]).values.tolist() == [[1.5], [2]]
 
 
 def test_a_large_file_is_read_by_arrow_to_the_bit(tmp_path, monkeypatch):
@@ -113,9 +115,7 @@ def test_a_large_file_is_read_by_arrow_to_the_bit(tmp_path, monkeypatch):
         [],
     )
     monkeypatch.setattr(reader, "_read_carefully", lambda *given: limits.append(given[3:]) or careful(*given))
-    np.testing.assert_array_equal(
-        list(reader.read_table(path, [Column("a"), Column("b")]).columns.values()), values
-    )
+    np.testing.assert_array_equal(reader.read_table(path, [Column("a"), Column("b")]).values.T, values)
     assert limits == [(200,)]
 
 
@@ -136,3 +136,13 @@ def test_a_site_can_list_the_only_columns_that_a_job_may_use(tmp_path):
     site.prepare(make_plan({"kind": "mean", "columns": ["age"]}))
     with pytest.raises(InputError, match="uses income"):
         site.prepare(make_plan({"kind": "regression", "target": "age", "features": [], "weight": "income"}))
+
+
+def test_both_readers_give_the_same_design(tmp_path, monkeypatch):
+    job = load_job(write_example("clinics", tmp_path))
+    careful = [vars(load_design(job.data_of(name), job.plan.task)) for name in job.sites]
+    monkeypatch.setattr(reader, "LARGE_BYTES", 0)
+    monkeypatch.setattr("prftps.tables.quick._PIECE", 100)
+    np.testing.assert_equal(
+        [vars(load_design(job.data_of(name), job.plan.task)) for name in job.sites], careful
+    )

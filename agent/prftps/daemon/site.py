@@ -17,7 +17,7 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.plan import Custom, Mean, Plan, fold
 from prftps.tables.cells import Column
-from prftps.tables.reader import read_table
+from prftps.tables.reader import complete_rows, read_table
 from prftps.tasks.custom import minimise
 from prftps.tasks.design import load_design
 from prftps.tasks.mean import pooled_means
@@ -53,7 +53,7 @@ class Site:
         if self.data is None or self.objective:
             raise InputError(f"the job {plan.name} needs --data, and no --objective")
         if isinstance(task, Mean):
-            return pooled_means(read_table(self.data, [Column(name) for name in task.columns]))
+            return pooled_means(task.columns, read_table(self.data, list(map(Column, task.columns))).values)
         if start is not None and (plan.solver.step is None or start.size != len(task.coefficients)):
             raise InputError(
                 f'--start needs method = "gd" with a step, and a value for each of {task.coefficients}'
@@ -69,10 +69,8 @@ class Site:
             raise InputError("the job gives no size for x: give --start, or have `size` set in [task]")
         if bool(task.columns) != bool(self.data):
             raise InputError("a custom job takes --data if, and only if, its [task] lists columns")
-        rows = []
-        if self.data:
-            table = read_table(self.data, [Column(name) for name in task.columns])
-            rows.append(np.column_stack(list(table.columns.values()))[table.complete_rows()])
+        columns = [Column(name) for name in task.columns]
+        rows = [read_table(self.data, columns, complete_rows).values] if self.data else []
         name = self.objective
         function = _guarded(f"importing {name}", _import, name)
 

@@ -2,10 +2,14 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from prftps.core.encoding import Floats
 from prftps.plan import fold
+
+Arrange = Callable[[Floats], Floats]
 
 MISSING = ("", "NA", "N/A", "#N/A", "NaN", "NULL", "None", "?", ".")
 _FOLDED_MISSING = {fold(token) for token in MISSING}

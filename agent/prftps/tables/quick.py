@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from prftps.core.encoding import Floats
-from prftps.tables.cells import MISSING, CellError, Column
+from prftps.tables.cells import MISSING, Arrange, CellError, Column
 from prftps.tables.layout import Layout
 
 _PIECE = 1 << 22
@@ -19,23 +19,22 @@ _THREADS = min(os.cpu_count() or 1, 8)
 
 
 def read_quickly(
-    layout: Layout, columns: Sequence[Column], mark: str
-) -> tuple[dict[str, Floats], int] | None:
-    """The columns, and how many rows are not blank."""
-    values, rows = [array("d") for _ in columns], 0
+    layout: Layout, columns: Sequence[Column], mark: str, arrange: Arrange
+) -> tuple[Floats, int] | None:
+    """The arranged rows end to end, and how many of the file's were not blank."""
+    values, rows = array("d"), 0  # it grows in place, so the whole is never copied
     try:
-        for piece, filled in _Parser(layout, columns, mark).pieces():
+        for piece, filled in _Parser(layout, columns, mark, arrange).pieces():
             rows += filled
-            for found, part in zip(values, piece, strict=True):
-                found.frombytes(part.data.cast("B"))
+            values.frombytes(piece.view(np.uint8).data)
     except (pa.ArrowInvalid, CellError):
         return None
-    return {column.name: np.frombuffer(found) for column, found in zip(columns, values, strict=True)}, rows
+    return np.frombuffer(values), rows
 
 
 class _Parser:
-    def __init__(self, layout: Layout, columns: Sequence[Column], mark: str) -> None:
-        self._layout, self._columns = layout, columns
+    def __init__(self, layout: Layout, columns: Sequence[Column], mark: str, arrange: Arrange) -> None:
+        self._layout, self._columns, self._arrange = layout, columns, arrange
         self._limits = np.array([(column.lowest, column.highest) for column in columns])
         keys, category = [str(at) for at in layout.positions], pa.dictionary(pa.int32(), pa.string())
         names = [str(at) for at in range(len(layout.header))]
@@ -79,7 +78,7 @@ class _Parser:
             if len(lines) != rows:
                 raise CellError
             rows = sum(bool(line.strip(bare)) for line in lines)
-        return piece, rows
+        return self._arrange(piece.T).ravel(), rows
 
 
 def _whole_lines(layout: Layout) -> Iterator[bytes]:
@@ -87,9 +86,10 @@ def _whole_lines(layout: Layout) -> Iterator[bytes]:
     with layout.path.open(encoding=layout.encoding.removesuffix("-sig"), newline="") as file:
         header = "".join(file.readline() for _ in range(layout.header_lines))
         if file.encoding == "utf-8":
-            file.buffer.seek(len(header.encode()))
-            while data := file.buffer.read(_PIECE):
-                yield data + file.buffer.readline()
+            with layout.path.open("rb") as raw:
+                raw.seek(len(header.encode()))
+                while data := raw.read(_PIECE):
+                    yield data + raw.readline()
         else:
             while text := file.read(_PIECE):
                 yield (text + file.readline()).encode()

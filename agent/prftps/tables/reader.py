@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.tables.cells import CellError, Column, NumberReader
+from prftps.tables.cells import Arrange, CellError, Column, NumberReader
 from prftps.tables.layout import Layout, encodings, find_layout, records
 
 LARGE_BYTES = 2 << 20
@@ -21,23 +20,25 @@ _SAMPLE_ROWS = 200
 
 
 class Table(NamedTuple):
-    columns: dict[str, Floats]  # NaN where a value is missing
-    rows: int  # not counting blank ones
-
-    def complete_rows(self) -> NDArray[np.intp]:
-        incomplete = np.zeros(len(next(iter(self.columns.values()))), bool)
-        for values in self.columns.values():
-            incomplete |= np.isnan(values)
-        return np.flatnonzero(~incomplete)
+    values: Floats
+    rows: int  # in the file, not counting blank ones
 
 
-def read_table(path: Path, columns: Sequence[Column]) -> Table:
+def complete_rows(block: Floats) -> Floats:
+    complete: Floats = block[~np.isnan(block).any(axis=1)]
+    return complete
+
+
+def read_table(path: Path, columns: Sequence[Column], arrange: Arrange = np.asarray) -> Table:
+    """`arrange` turns each block of rows, with NaN for a missing value, into what is kept of it."""
     try:
         for encoding in encodings(path):
             with suppress(UnicodeError):
                 layout = find_layout(path, encoding, [column.name for column in columns])
-                quick = _read_quickly(layout, columns) if path.stat().st_size > LARGE_BYTES else None
-                return quick or _read_carefully(layout, columns, NumberReader(layout.usual_mark))
+                if path.stat().st_size > LARGE_BYTES and (table := _read_quickly(layout, columns, arrange)):
+                    return table
+                block = _read_carefully(layout, columns, NumberReader(layout.usual_mark))
+                return Table(arrange(block), len(block))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     raise InputError(f"{path} is not text in a known encoding: save it as UTF-8")
@@ -45,8 +46,8 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
 
 def _read_carefully(
     layout: Layout, columns: Sequence[Column], numbers: NumberReader, limit: int | None = None
-) -> Table:
-    values = [array("d") for _ in columns]
+) -> Floats:
+    values = array("d")
     width = len(layout.header)
     named = max(at for at, name in enumerate(layout.header) if name) + 1
     doubtful = ""
@@ -72,8 +73,8 @@ def _read_carefully(
                         f"{place}: {len(row)} cells, but the header has {width}: remove notes and totals, "
                         "and quote any cell that holds the delimiter"
                     )
-                for column, at, found in zip(columns, layout.positions, values, strict=True):
-                    found.append(column.level(row[at]) if column.levels else numbers.read(row[at], column))
+                for column, at in zip(columns, layout.positions, strict=True):
+                    values.append(column.level(row[at]) if column.levels else numbers.read(row[at], column))
                     if numbers.mark and not doubtful:
                         doubtful = f"{place}, column {column.name!r}"
         except CellError as error:
@@ -85,18 +86,20 @@ def _read_carefully(
             f"{doubtful}: the {numbers.mark!r} could mark decimals or thousands: save the file with commas "
             "between cells, decimal points, and no thousands separators"
         )
-    return Table({c.name: np.array(found) for c, found in zip(columns, values, strict=True)}, len(values[0]))
+    return np.frombuffer(values).reshape(-1, len(columns))
 
 
 def _holds_a_row(cell: str, layout: Layout) -> bool:
     return any(line.count(layout.delimiter) >= len(layout.header) - 1 > 0 for line in cell.splitlines()[1:])
 
 
-def _read_quickly(layout: Layout, columns: Sequence[Column]) -> Table | None:
+def _read_quickly(layout: Layout, columns: Sequence[Column], arrange: Arrange) -> Table | None:
     """None if anything is unusual: the careful reader then reads it, or says where the fault is."""
     from prftps.tables.quick import read_quickly
 
     numbers = NumberReader(layout.usual_mark)
-    _read_carefully(layout, columns, numbers, _SAMPLE_ROWS)
-    found = None if numbers.ambiguous else read_quickly(layout, columns, numbers.mark or layout.usual_mark)
-    return Table(*found) if found else None
+    width = arrange(_read_carefully(layout, columns, numbers, _SAMPLE_ROWS)).shape[1]
+    if numbers.ambiguous:
+        return None
+    found = read_quickly(layout, columns, numbers.mark or layout.usual_mark, arrange)
+    return Table(found[0].reshape(-1, width), found[1]) if found else None

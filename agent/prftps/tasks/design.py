@@ -1,8 +1,7 @@
 """One site's rows as a design matrix, and the sums over them that a fit needs."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import accumulate
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ _BLOCK_CELLS = 1 << 20
 @dataclass
 class Design:
     family: Family
-    matrix: Floats  # column by column in memory, the intercept first
+    matrix: Floats  # the intercept first
     y: Floats
     weights: Floats
     offset: Floats
@@ -63,24 +62,24 @@ def load_design(path: Path, task: Regression) -> Design:
         columns.append(Column(task.weight, lowest=0.0, range_hint="a weight cannot be negative"))
     if task.offset:
         columns.append(Column(task.offset))
-    table = read_table(path, columns)
-    found = table.columns
-    if task.weight:
-        found[task.weight] = np.where(found[task.weight] > 0, found[task.weight], np.nan)
-    kept = table.complete_rows()
-    matrix = np.empty((kept.size, len(task.coefficients)), order="F")
-    matrix[:, : int(task.intercept)] = 1
+    table = read_table(path, columns, partial(_arrange, task))
+    y, weights, offset = table.values[:, :3].T.copy()
+    return Design(family, table.values[:, 3:], y, weights, offset, table.rows - y.size)
 
-    def fill(feature: str, at: int) -> None:
-        values = found.pop(feature)  # freed one by one, to keep the peak low
-        if levels := len(task.levels_of(feature)):
-            matrix[:, at : at + levels - 1] = values[kept, None] == np.arange(1, levels)
-        else:
-            values.take(kept, out=matrix[:, at], mode="clip")
 
-    widths = (max(1, len(task.levels_of(feature)) - 1) for feature in task.features)
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(fill, task.features, accumulate(widths, initial=int(task.intercept))))
-    weights = found[task.weight][kept] if task.weight else np.ones(kept.size)
-    offset = found[task.offset][kept] if task.offset else np.zeros(kept.size)
-    return Design(family, matrix, found[task.target][kept], weights, offset, table.rows - kept.size)
+def _arrange(task: Regression, block: Floats) -> Floats:
+    """The usable rows, each as the target, the weight, the offset and then the design."""
+    cells, ones = dict(zip(task.columns, block.T, strict=True)), np.ones(len(block))
+    weights = cells[task.weight] if task.weight else ones
+    parts = [
+        cells[task.target],
+        weights,
+        cells[task.offset] if task.offset else 0 * ones,
+        *[ones] * task.intercept,
+    ]
+    for feature in task.features:
+        parts += [cells[feature] == level for level in range(1, len(task.levels_of(feature)))] or [
+            cells[feature]
+        ]
+    usable: Floats = np.array(parts).T[~np.isnan(block).any(axis=1) & (weights > 0)]
+    return usable

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from prftps.core.averaging import Program, Request
+from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.tables.reader import Table
 
 
-def pooled_means(table: Table) -> Program[dict[str, Any]]:
-    present = {name: values[~np.isnan(values)] for name, values in table.columns.items()}
+def pooled_means(names: list[str], rows: Floats) -> Program[dict[str, Any]]:
+    present = {name: values[~np.isnan(values)] for name, values in zip(names, rows.T, strict=True)}
     own_counts = np.array([values.size for values in present.values()], float)
     outcome = yield Request(lambda: own_counts, b"counts", divisor=1)
     counts = dict(zip(present, map(int, outcome.checked()), strict=True))

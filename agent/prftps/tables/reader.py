@@ -54,17 +54,14 @@ def _read_carefully(
     with records(layout.path, layout.encoding, layout.delimiter) as reader:
         while reader.line_num < layout.header_lines:
             next(reader)
-        reader_line = layout.header_lines
+        done = layout.header_lines
         try:
             for row in islice(reader, limit):
-                place, first_line, reader_line = (
-                    f"{layout.path}, line {reader_line + 1}",
-                    reader_line,
-                    reader.line_num,
-                )
+                place, lines = f"{layout.path}, line {done + 1}", reader.line_num - done
+                done = reader.line_num
                 if not "".join(row).strip(" \t\xa0\x1a"):
                     continue
-                if reader_line > first_line + 1 and any(_holds_a_row(cell, layout) for cell in row):
+                if lines > 1 and any(_holds_a_row(cell, layout) for cell in row):
                     raise InputError(
                         f"{place}: a quote that opens here swallows the next rows: close or remove it"
                     )
@@ -80,7 +77,7 @@ def _read_carefully(
         except CellError as error:
             raise InputError(f"{place}, column {column.name!r}: {error}") from None
         except csv.Error as error:
-            raise InputError(f"{layout.path}, line {reader_line + 1}: {error}") from None
+            raise InputError(f"{layout.path}, line {done + 1}: {error}") from None
     if numbers.ambiguous and limit is None:
         raise InputError(
             f"{doubtful}: the {numbers.mark!r} could mark decimals or thousands: save the file with commas "

@@ -16,8 +16,10 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The memory test reads its own process's size, so it shares that process with no other test.
 soak: .venv/.dev
-	$(PYTEST) -n 2 -m soak
+	$(PYTEST) -m soak tests/test_api.py
+	$(PYTEST) -n 2 -m soak --ignore tests/test_api.py
 
 test-docker: .venv/.dev
 	$(PYTEST) -m docker

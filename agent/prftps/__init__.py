@@ -12,7 +12,7 @@ __all__ = ["AverageError", "Fit", "InputError", "Peer", "PeerError", "PrftpsErro
 
 
 def __getattr__(name: str) -> object:
-    """Loaded on first use, so that a command can set up its process before numpy starts."""
+    """Loaded on first use, so that importing one module does not load the whole daemon."""
     if name not in __all__:
         raise AttributeError(f"module 'prftps' has no attribute {name!r}")
     from prftps.daemon import peer

@@ -12,6 +12,7 @@ from pathlib import Path
 import click
 
 from prftps.cli import logs, options, results
+from prftps.cli.signals import cancel_on
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps_coordinator import audit, examples, launcher, privacy, server
@@ -90,10 +91,7 @@ def coordinator(
     job = _load_and_warn(job_file)
 
     async def serve() -> None:
-        task = asyncio.current_task()
-        assert task is not None
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        cancel_on(signal.SIGINT, signal.SIGTERM)
         with server.serve(job, state, bind, advertise) as serving, suppress(asyncio.CancelledError):
             if mailboxes:
                 for name in job.sites:

@@ -15,6 +15,7 @@ from typing import Any
 from prftps import storage
 from prftps.cli import NOT_CONVERGED
 from prftps.cli.progress import Progress
+from prftps.cli.signals import cancel_on
 from prftps.daemon import state
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
@@ -34,10 +35,7 @@ async def launch(
     clear_old_run(out, job.sites)
     job.check_local(objective, allow_two_agents)
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
-    task = asyncio.current_task()
-    assert task is not None
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    cancel_on(signal.SIGTERM, signal.SIGHUP)
     processes: dict[str, subprocess.Popen[bytes]] = {}
     with server.serve(job, out / _COORDINATOR, Address("127.0.0.1", 0)):
         try:

@@ -57,14 +57,13 @@ class Relay:
         self._server.close()
         self.reset()
 
-    def reset(self) -> int:
-        """Ends every connection with a TCP reset. Returns how many there were."""
+    def reset(self) -> None:
+        """Ends every connection with a TCP reset."""
         for writer in self._writers:
             with suppress(OSError):
                 linger = struct.pack("ii", 1, 0)
                 writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
             writer.transport.abort()
-        return len(self._writers) // 2
 
     async def _connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         ends = {writer}

@@ -16,6 +16,7 @@ import click
 from prftps import storage
 from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
+from prftps.cli.signals import cancel_on
 from prftps.daemon.agent import Agent, open_agent
 from prftps.daemon.options import Options
 from prftps.daemon.site import Site
@@ -139,14 +140,9 @@ async def _take_part(
 
 
 def _stop_on_signals(running: Agent, caught: list[int]) -> None:
-    task = asyncio.current_task()
-    assert task is not None
-
-    def stop(number: int) -> None:
+    def note(number: int) -> None:
         caught.append(number)
         # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye.
         running.will_return = number == signal.SIGTERM
-        task.cancel()
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop, number)
+    cancel_on(signal.SIGINT, signal.SIGTERM, first=note)

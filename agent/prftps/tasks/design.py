@@ -40,7 +40,7 @@ class Design:
     def coefficients(self, x: Floats) -> Floats:
         return x if self.basis is None else matvec(self.basis, x)
 
-    def gram(self, curvature: Floats | float = 1.0) -> Floats:
+    def gram(self, curvature: Floats | float) -> Floats:
         rows, size = self.matrix.shape
         roots, total = np.sqrt(self.weights * curvature), np.zeros((size, size))
         height = max(1, _BLOCK_CELLS // size)

@@ -31,7 +31,8 @@ def _format(cell: object) -> str:
 def show(result: Mapping[str, Any], dropped: Mapping[str, int] | None = None) -> None:
     lines = [f"{result['job']}: {result['agents']} agents, {result['rounds']} rounds"]
     if "converged" in result:
-        lines[0] += f", {result['iterations']} iterations, {'' if result['converged'] else 'NOT '}converged"
+        steps, verdict = result["iterations"], "converged" if result["converged"] else "NOT converged"
+        lines[0] += f", {steps} iteration{'s' * (steps != 1)}, {verdict}"
     if "mean" in result:
         rows = [(name, repr(mean), result["counts"][name]) for name, mean in result["mean"].items()]
         lines += ["", table([("column", "mean", "values"), *rows])]

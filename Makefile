@@ -7,8 +7,9 @@ PYTEST := $(BIN)/python -m pytest
 demo: .venv/.base
 	$(BIN)/prftps run configs/paper.toml
 
+# The tests spend a third of their time waiting on sockets, so three workers fill two cores.
 test: .venv/.dev
-	$(PYTEST) -n 2
+	$(PYTEST) -n 3
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

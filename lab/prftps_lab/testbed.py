@@ -1,10 +1,12 @@
 """Real sockets on loopback: a coordinator for a job given as data, and a link that misbehaves."""
 
 import asyncio
+import errno
 import math
 import random
 import socket
 import struct
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +21,9 @@ from prftps_coordinator import server
 from prftps_coordinator.job import Job, Site
 
 _LOOPBACK = Address("127.0.0.1", 0)
+_MOST_CLAIMS = 64  # more ports than any one test or benchmark uses, and few enough open files
+
+_claims: deque[socket.socket] = deque()
 
 
 @contextmanager
@@ -38,11 +43,25 @@ def coordinate(
 
 
 def free_port() -> int:
-    """One that the kernel will not hand to a connection's near end in the meantime."""
+    """One that the kernel will not hand to a connection's near end, nor this function to another caller.
+
+    Its user may bind it much later. Until then, a UDP socket of the same number claims it from all processes.
+    """
     while True:
         port = random.SystemRandom().randrange(10_000, 32_000)
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError as error:
+            claim.close()
+            if error.errno != errno.EADDRINUSE:
+                raise
+            continue
+        _claims.append(claim)
+        if len(_claims) > _MOST_CLAIMS:
+            _claims.popleft().close()
+        return port
 
 
 class Relay:

@@ -84,7 +84,7 @@ def _core(
 
     def local(agent: int, x: Floats, hessian: bool) -> Floats:
         node = network.nodes[names[agent]]
-        at = node.set_up_rounds + node.step_rounds if node.position else 0
+        at = node.rounds if node.position else 0
         visits.setdefault(at, problem.start)[agent] = x
         return problem.local(agent, x)
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import msgspec
 
-from prftps import storage
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
 from prftps.core.exchange import Neighbours
 from prftps.core.frames import Kind, decode
 from prftps.core.node import Node
+from prftps.daemon.job import result_of
 from prftps.daemon.part import site_of
 from prftps.daemon.peer import Peer
 from prftps.daemon.site import Site
@@ -85,17 +85,11 @@ def _simulate(
         )
         results = network.run()
     for name in job.sites:
-        node = network.nodes[name]
-        found.rounds = node.set_up_rounds + node.step_rounds
-        about = {
-            "format": storage.FORMAT,
-            "job": job.plan.name,
-            "agent": name,
-            "agents": node.agents,
-            "rounds": found.rounds,
-            "averages": node.opened,
-        }
-        found[name] = results[name] if program else json.loads(msgspec.json.encode(about | results[name]))
+        node, own = network.nodes[name], results[name]
+        found.rounds = node.rounds
+        if not program:
+            own = json.loads(msgspec.json.encode(result_of(job.plan.name, name, node, own)))
+        found[name] = own
     return found
 
 

@@ -91,6 +91,10 @@ class Node:
         return self._current is None
 
     @property
+    def rounds(self) -> int:
+        return self.set_up_rounds + self.step_rounds
+
+    @property
     def opened(self) -> int:
         """The steps up to the last one that opened a sum."""
         return self._reached.steps

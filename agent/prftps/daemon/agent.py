@@ -197,7 +197,7 @@ class Agent:
             status,
             agents=node.agents,
             averages=node.opened,
-            rounds=node.set_up_rounds + node.step_rounds,
+            rounds=node.rounds,
             restarts=node.restarts,
             frames_sent=driver.frames_sent,
             bytes_sent=driver.bytes_sent,

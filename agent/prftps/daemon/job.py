@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from prftps import storage
+from prftps.core.node import Node
 from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
 from prftps.daemon.site import Loaded, Result, Site
@@ -78,9 +79,13 @@ async def _compute(agent: Agent, site: Site) -> Result:
         raise fault or error from None
     finally:
         notice.cancel()
-    status = agent.status()
-    about = {"job": plan.name, "agent": status.agent, "agents": status.agents, "rounds": status.rounds}
-    return {"format": storage.FORMAT, **about, "averages": status.averages, **found}
+    return result_of(plan.name, agent.options.invite.name, driver.node, found)
+
+
+def result_of(job: str, agent: str, node: Node, found: Result) -> Result:
+    """What the program found, under the keys that every result has."""
+    about = {"job": job, "agent": agent, "agents": node.agents, "rounds": node.rounds}
+    return {"format": storage.FORMAT, **about, "averages": node.opened, **found}
 
 
 async def _approved_load(agent: Agent, site: Site, earlier: Earlier) -> Loaded:

@@ -86,7 +86,7 @@ class RayTasks:
         paths = {
             "invite": self._invites / name,
             "site": job.site_file_of(name),
-            "data": job.data_of(name) if job.plan.task.columns else None,
+            "data": job.data_of(name),
         }
         files = {f"{flag}-{path.name}": path for flag, path in paths.items() if path}
         flags = [f"--{flag}={flag}-{path.name}" for flag, path in paths.items() if path]

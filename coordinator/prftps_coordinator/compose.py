@@ -83,7 +83,7 @@ class _Project:
             _volume(f"{service}-invite", "/mail") | {"read_only": True},
             _volume(f"{service}-state", "/state"),
         ]
-        if self._job.plan.task.columns and (data := self._job.data_of(name)):
+        if data := self._job.data_of(name):
             command.append("--data=/site/data.csv")
             mounts.append(self._file(data, "/site/data.csv"))
         if site_file := self._job.site_file_of(name):

@@ -42,9 +42,9 @@ class Forks:
         gate, self._opener = os.pipe()
         try:
             for name in job.sites:
-                folder, data = out / name, job.data_of(name) if job.plan.task.columns else None
+                folder = out / name
                 files = {
-                    "data": data,
+                    "data": job.data_of(name),
                     "site": job.site_file_of(name),
                     "invite": (invites / name).resolve(),
                     "state": folder,

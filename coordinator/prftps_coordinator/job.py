@@ -45,6 +45,9 @@ class Job:
         return hashlib.sha256(pack([self.plan, sorted(self.graph.edges)])).digest()
 
     def data_of(self, name: str) -> Path | None:
+        """None if it has none, or the task uses none."""
+        if not self.plan.task.columns:
+            return None
         data, site_file = self._beside(self.sites[name].data), self.site_file_of(name)
         data = data or (site_file and load_site_file(site_file)[1])
         return data and data.resolve()

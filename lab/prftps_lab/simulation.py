@@ -110,7 +110,7 @@ def _check(job: Job, data: Mapping[str, Any], program: PeerProgram | None, objec
 
 
 def _program_of(job: Job, name: str, data: Any, objective: str | None) -> Program[Any]:
-    data = job.data_of(name) if data is None and job.plan.task.columns else data
+    data = job.data_of(name) if data is None else data
     site_file = job.site_file_of(name)
     site = Site() if data is None else site_of(data, site_file)
     if site.policy:

@@ -132,7 +132,7 @@ class Screen:
         if not pairs:
             return
         own = np.minimum(both, guard.min_rows)
-        objects = not guard.trusts_votes and guard.thin(own, np.zeros(own.size)).any()
+        objects = guard.thin_by_policy(own)
         about = "counts of pairs of levels"
         outcome = yield Request(lambda: own * (np.nan if objects else 1), b"pairs", divisor=1, about=about)
         if outcome.problem is Problem.UNUSABLE:

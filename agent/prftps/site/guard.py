@@ -64,6 +64,10 @@ class Guard:
         thin: Flags = (np.asarray(rows) > 0) & ~self.votes_for(rows) & ~covered
         return thin
 
+    def thin_by_policy(self, rows: Floats | NDArray[np.intp]) -> bool:
+        """For cells that pooled counts cover, to which only a site that trusts nobody objects."""
+        return not self.trusts_votes and bool(self.thin(rows, np.zeros(rows.size)).any())
+
     def cell_objection(self, cells: Mapping[str, int], tally: Floats) -> dict[str, bool]:
         uncovered = [name for name, votes in zip(cells, tally, strict=True) if votes < COVERING_VOTES]
         reason = f"some site has too few rows (under {self.min_rows}) in a cell"

@@ -45,10 +45,9 @@ def kaplan_meier(
     deaths = [np.diff(row.cumsum()[end], prepend=0) for row, end in zip(died, ends, strict=True)]
     at_risk = [row.sum() - np.append(0, row.cumsum()[end])[:-1] for row, end in zip(left, ends, strict=True)]
     if screen.guard.is_on:
-        own = np.concatenate(deaths)
-        thin = not screen.guard.trusts_votes and screen.guard.thin(own, np.zeros(own.size)).any()
+        thin = screen.guard.thin_by_policy(np.concatenate(deaths))
         reason = 'a site with small_cells = "never" has too few events in an interval. Use a coarser grid'
-        yield from screen.guard.refuse_on({reason: bool(thin)})
+        yield from screen.guard.refuse_on({reason: thin})
     counts = [left.sum(axis=1), *deaths, *at_risk]
     about = "counts of events and of those at risk, by interval"
     outcome = yield Request(lambda: np.concatenate(counts, dtype=float), b"intervals", divisor=1, about=about)

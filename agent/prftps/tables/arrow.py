@@ -14,7 +14,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
 from prftps.tables.order import Order
 from prftps.tables.text import decode
-from prftps.tables.totals import TOTAL_WORDS, is_total_word
+from prftps.tables.totals import TOTAL_WORDS, total_words
 
 _BATCH_ROWS = 1 << 16
 
@@ -70,8 +70,7 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
 
     columns = [cells(at) for at in order.positions(list(frame.columns))]
     first = frame.iloc[:, 0]
-    labels = enumerate(first.tolist()) if first.dtype.kind == "O" else ()
-    totals = {row: cell for row, cell in labels if isinstance(cell, str) and is_total_word(cell)}
+    totals = total_words(first.tolist()) if first.dtype.kind == "O" else {}
     yield Batch(columns, f"{order.source}, row", range(1, len(frame) + 1), totals)
 
 

@@ -8,7 +8,7 @@ import pyreadstat
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps.tables.order import Order
-from prftps.tables.totals import is_total_word
+from prftps.tables.totals import total_words
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way
 
@@ -31,11 +31,7 @@ def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
                 _labelled(Coded.of(found[name]), about.variable_value_labels.get(name, {}), reader)
                 for name, reader in zip(wanted, order.readers, strict=True)
             ]
-            totals = {
-                row: cell
-                for row, cell in enumerate(found[first])
-                if isinstance(cell, str) and is_total_word(cell)
-            }
+            totals = total_words(found[first])
             yield Batch(columns, f"{path}, row", range(done + 1, done + count + 1), totals)
             done += count
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError):

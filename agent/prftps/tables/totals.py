@@ -1,7 +1,7 @@
 """Finds rows of totals, which would otherwise be fitted as people."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +20,11 @@ _is_bare_word = re.compile(rf"(?i)\s*(?:{_WORDS})[\s:.]*").fullmatch
 _FOOTER_ROWS = 4  # such as a total, a mean and a median
 _ALONE = 5  # with fewer values to add up, one column's match can be chance
 _ROUNDED = 1e-4  # a spreadsheet adds the digits that it does not show
+
+
+def total_words(cells: Iterable[object]) -> dict[int, str]:
+    """The rows of a first column that hold such a word."""
+    return {row: cell for row, cell in enumerate(cells) if isinstance(cell, str) and is_total_word(cell)}
 
 
 def labelled_totals(labels: Mapping[int, str], columns: Sequence[Floats], rows: int) -> list[int]:

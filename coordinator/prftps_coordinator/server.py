@@ -109,12 +109,10 @@ class Coordinator:
             if _is_of_another_release(parts[0].bytes if parts else b""):
                 self._send(route.bytes, Refusal("it runs another release of prftps: use the same on both"))
             return self._drop("malformed")
-        seat = self._state.seats.get(hello.name)
-        if seat is None or not hmac.compare_digest(seat.secret, hello.secret):
+        if self._invited_seat(hello) is None:
             with suppress(StorageError):
                 self._read_ledger()  # the invite may be a moment old
-            seat = self._state.seats.get(hello.name)
-        if seat is None or not hmac.compare_digest(seat.secret, hello.secret):
+        if (seat := self._invited_seat(hello)) is None:
             self._drop("uninvited")
             return self._send(
                 route.bytes,
@@ -128,6 +126,10 @@ class Coordinator:
             log.warning("refused %s: %s", hello.name, reason)
             return self._send(route.bytes, Refusal(reason))
         self._seat(hello, seat, holder, route.bytes)
+
+    def _invited_seat(self, hello: Hello) -> Seat | None:
+        seat = self._state.seats.get(hello.name)
+        return seat if seat and hmac.compare_digest(seat.secret, hello.secret) else None
 
     def slice_for(self, name: str) -> Slice | Idle:
         """Of the first job that still stands, from the one that this member is at."""

@@ -103,9 +103,8 @@ def discover(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Ro
 
     assert termination.d_max is not None and d_own is not None
     kernels = [search.kernel or [] for search in searches]
-    kernels = [
-        kernel + [0] * (d_own + 1 - len(kernel)) for kernel in kernels
-    ]  # the primes' orders can differ
+    # The primes' orders can differ.
+    kernels = [kernel + [0] * (d_own + 1 - len(kernel)) for kernel in kernels]
     scaled, agents = _normalise(kernels, state.final_value(kernels).tolist())
     return Discovery(scaled, termination.d_max, agents, rounds, standing)
 

@@ -93,7 +93,7 @@ def _restricted(fixed: Solution, groups: _Groups) -> Program[Estimate]:
         slope = pooled[0] - traced - freedom * dot(left, matvec(fall, left)) / squares
         return _Profile(ratio, float(slope), shift, root, squares, float(pooled[1]))
 
-    low = high = best = yield from profile(1.0)
+    low = high = yield from profile(1.0)
     trials, weights = 1, [1.0, 1.0]
     while (high.slope < 0 and high.ratio < _LARGEST) or (low.slope > 0 and low.ratio):
         if high.slope < 0:

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from prftps.core.exchange import Neighbours
-from prftps.plan import Custom, Mean, Plan, Regression, levels_of, models_of
+from prftps.plan import DEFAULT_MIN_ROWS, Custom, Mean, Plan, Regression, levels_of, models_of
 from prftps.plan.model import SITE, Model
 from prftps.plan.study import Analysis, Describe, KaplanMeier, Study
 from prftps.plan.terms import term_name
@@ -154,7 +154,7 @@ def unguarded_warning(plan: Plan) -> str:
         return "no guard covers a custom job: the pooled values show whatever the function lets them"
     return (
         "the job has no disclosure guard, so its pooled values can show single rows: "
-        "ask its operator for min_rows = 3 in [disclosure]"
+        f"ask its operator for min_rows = {DEFAULT_MIN_ROWS} in [disclosure]"
     )
 
 

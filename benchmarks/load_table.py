@@ -5,6 +5,8 @@ import sys
 import time
 from pathlib import Path
 
+from measuring import peak_megabytes
+
 reader, path = sys.argv[1], Path(sys.argv[2])
 if reader == "pandas":
     import pandas as pd
@@ -19,6 +21,4 @@ else:
     # Reading, dropping incomplete rows and building the design matrix.
     start = time.monotonic()
     next(Site(path).prepare(Plan("load", Regression("x0", [f"x{k}" for k in range(1, 50)]))))
-seconds = time.monotonic() - start
-kilobytes = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
-print(json.dumps([seconds, kilobytes * 1024 / 1e6]))
+print(json.dumps([time.monotonic() - start, peak_megabytes()]))

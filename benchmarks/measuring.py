@@ -42,6 +42,11 @@ def wall_time(*command):
     return time.monotonic() - start
 
 
+def peak_megabytes():
+    # Not getrusage, whose peak is inherited from the parent.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
 def first_release(folder):
     """What to put before a command, to run it on that release's code."""
     subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE], cwd=HERE.parent, check=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import prftps
+from measuring import peak_megabytes
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
 from prftps.daemon.site import Site
@@ -76,11 +77,6 @@ def cluster(count, tables, work, *arguments, delay=None):
 
     with tempfile.TemporaryDirectory() as folder:
         return asyncio.run(run(Path(folder)))
-
-
-def peak_megabytes():
-    # Not getrusage, whose peak is inherited from the parent.
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 async def averages(index, barrier, seat, size, repeats, batches, checkpoints, words):

@@ -31,6 +31,12 @@ async def until(condition, seconds=60):
     return found
 
 
+def stored(path):
+    with suppress(FileNotFoundError):
+        return json.loads(path.read_text())
+    return {}
+
+
 class Site:
     """One `prftps agent` command, which can be run again and again."""
 
@@ -60,9 +66,7 @@ class Site:
         return self.process.returncode
 
     def stored(self, file):
-        with suppress(FileNotFoundError):
-            return json.loads((self.state / file).read_text())
-        return {}
+        return stored(self.state / file)
 
     @property
     def log(self):

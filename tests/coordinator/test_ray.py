@@ -1,6 +1,5 @@
 """`prftps run --ray` on two nodes, in a namespace with no way out (make test-ray)."""
 
-import json
 import os
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import pytest
 
 from prftps import PeerError
 from prftps_coordinator.examples import write_example
-from processes import PRFTPS, assert_refused, prftps, until
+from processes import PRFTPS, assert_refused, prftps, stored, until
 
 pytestmark = pytest.mark.ray
 
@@ -62,12 +61,6 @@ def inside(tmp_path):
             )
             assert any(b"Ray runtime started" in line for line in started.stdout)
         yield inside
-
-
-def stored(path):
-    with suppress(FileNotFoundError):
-        return json.loads(path.read_text())
-    return {}
 
 
 async def test_two_nodes_give_the_bits_of_prftps_run_also_when_a_worker_is_killed(inside, tmp_path):

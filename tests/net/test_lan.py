@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from prftps_coordinator.examples import write_example
-from processes import prftps, until
+from processes import prftps, stored, until
 from support import ROOT
 
 pytestmark = pytest.mark.lan
@@ -117,9 +117,7 @@ class Guide:
         return (self._folder / f"{machine}.log").read_text()
 
     def stored(self, site, file):
-        with suppress(FileNotFoundError):
-            return json.loads((self._folder / site / "state" / file).read_text())
-        return {}
+        return stored(self._folder / site / "state" / file)
 
     async def invite(self):
         (self._folder / "operator" / "job.toml").write_text(re.sub("site = .*", "", self.job.read_text()))

@@ -10,16 +10,12 @@ import statsmodels.api as sm
 from scipy.optimize import lsq_linear, minimize
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor
 
+from cohorts import FAMILIES
 from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.models.glm import Glm
 from support import column, make_plan, run_sites, shared, write_csv
 
-FAMILIES = {
-    "gaussian": sm.families.Gaussian,
-    "binomial": sm.families.Binomial,
-    "poisson": sm.families.Poisson,
-}
 METHODS = ["auto", "gd", "lbfgs"]
 
 

@@ -1,0 +1,89 @@
+"""Random intercepts, against statsmodels' REML, a dense integral and published values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import integrate, optimize, stats
+
+from cohorts import FAMILIES, OUTCOMES, ROWS, assert_close, by_site, cohort, pooled
+from support import column, shared, study
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("case", ["name", "site", "sleepstudy"])
+def test_a_random_intercept_by_reml(case):
+    rows = cohort(1, (30, 90, 260, 48, 120))
+    formula = "y ~ age + arm"
+    group = "ward" if case == "name" else case
+    if case == "sleepstudy":
+        rows, formula, case = pd.read_csv(shared("mixed/sleepstudy.csv")), "Reaction ~ Days", "Subject"
+        rows, group = rows.assign(site=rows.Subject % 3), case
+    (result,) = pooled({"formula": f"{formula} + (1 | {case})"}, rows=rows)
+    expected = smf.mixedlm(formula, rows, groups=rows[group]).fit(
+        method=["nm", "bfgs"], xtol=1e-10, ftol=1e-14
+    )
+    assert_close(result, "coefficients", expected.fe_params, 1e-5)
+    assert (result["group_sd"], result["residual_sd"]) == pytest.approx(
+        np.sqrt([expected.cov_re.iloc[0, 0], expected.scale]), rel=1e-5
+    )
+    assert result["log_likelihood"] == pytest.approx(expected.llf, rel=1e-9)
+    matrix, same = expected.model.exog, rows[group].to_numpy()[:, None] == rows[group].to_numpy()
+    variance = expected.scale * np.eye(len(rows)) + expected.cov_re.iloc[0, 0] * same
+    errors = np.sqrt(np.linalg.inv(matrix.T @ np.linalg.solve(variance, matrix)).diagonal())
+    assert_close(result, "standard_errors", pd.Series(errors, expected.fe_params.index), 1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_groups_that_do_not_differ_have_no_variance(family):
+    rows = pd.concat([ROWS[:60].assign(site=at % 3, ward=at) for at in range(12)])
+    formula = f"{OUTCOMES[family]} ~ age"
+    mixed, plain = pooled(
+        *({"formula": formula + more, "family": family} for more in (" + (1 | ward)", "")), rows=rows
+    )
+    assert mixed["converged"] and mixed["group_sd"] < 1e-6
+    np.testing.assert_allclose(column(mixed), column(plain), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "group"), [("binomial", "ward"), ("poisson", "ward"), ("binomial", "site")]
+)
+def test_a_random_intercept_against_a_dense_integral(family, group):
+    rows = cohort(2, (80, 120, 200, 100))
+    (result,) = pooled(
+        {"formula": f"{OUTCOMES[family]} ~ log(dose) + (1 | {group})", "family": family}, rows=rows
+    )
+    z = np.linspace(-8, 8, 801)
+    y = rows[[OUTCOMES[family]]].to_numpy()
+    members = pd.get_dummies(rows[group]).T.to_numpy(float)
+
+    def deviance(x):
+        predictor = (x[0] + x[1] * np.log(rows[["dose"]].to_numpy())) + x[2] * z
+        logs = (
+            y * predictor - np.logaddexp(0, predictor)
+            if family == "binomial"
+            else stats.poisson.logpmf(y, 1) + 1 + y * predictor - np.exp(predictor)
+        )
+        return -np.log(integrate.simpson(np.exp(members @ logs) * stats.norm.pdf(z), x=z)).sum()
+
+    best = optimize.minimize(deviance, [0, 0, 0.5], jac="3-point", tol=1e-9)
+    np.testing.assert_allclose(
+        [*column(result), result["group_sd"]], best.x * [1, 1, np.sign(best.x[2])], atol=1e-5
+    )
+    errors = np.sqrt(np.linalg.inv(sm.tools.numdiff.approx_hess(best.x, deviance)).diagonal())
+    np.testing.assert_allclose(column(result, "standard_errors"), errors[:2], rtol=1e-4)
+    assert result["log_likelihood"] == pytest.approx(-best.fun, abs=1e-5)
+
+
+def test_the_published_herds():
+    rows = pd.read_csv(shared("mixed/cbpp.csv"))
+    model = {"formula": "incidence ~ period + (1 | herd)", "family": "binomial", "trials": "size"}
+    (result,) = study(by_site(rows.assign(site=rows.herd % 3)), model, levels={"period": [1, 2, 3, 4]})
+    assert [*column(result).round(4), round(result["group_sd"], 4)] == [
+        -1.3992,
+        -0.9914,
+        -1.1278,
+        -1.5795,
+        0.6475,
+    ]

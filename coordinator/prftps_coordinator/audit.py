@@ -92,7 +92,7 @@ def describe(report: dict[str, Any]) -> str:
             {
                 "Every member learns": report["reveals"],
                 "The guard": [report["guard"]],
-                "Risks": report["risks"] or ["none found beyond the pooled values above"],
+                "Risks": report["risks"] or [review.NO_RISK_FOUND],
             },
         ),
     ]

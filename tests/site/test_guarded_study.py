@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from prftps.core.exchange import Neighbours
 from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.site.policy import Policy
+from prftps.site.review import review
 from support import study, study_plan, watch_run
 
 LEVELS = {"sex": ["F", "M"], "arm": ["a", "b"]}
@@ -150,3 +152,9 @@ def test_a_sites_own_intercept_needs_its_consent():
     with pytest.raises(InputError, match="site_totals = true"):
         Policy().check(plan, ["a", "b"])
     assert Policy(site_totals=True).objections(plan, ["a", "b"]) == []
+
+
+def test_the_review_promises_no_more_than_exact_sums_can_keep():
+    text = " ".join(review(study_plan({"formula": "y ~ x"}), Neighbours(("a",), ("b",))).split())
+    assert "none found" in text and "cannot hide rows from a member who sets out to decode" in text
+    assert "any sum" not in text

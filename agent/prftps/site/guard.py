@@ -1,4 +1,4 @@
-"""The disclosure guard: it stops a run before any sum that would rest on fewer than `min_rows` rows.
+"""The disclosure guard: it stops sums that would show a few rows by accident. It is no proof.
 
 A threshold on a pooled count would be unsound, because a member can subtract its own rows, and one at each
 site would shut out small sites. So sites vote. What two sites vote for is *covered*: whichever member is

@@ -13,6 +13,11 @@ _MODELS = {"gaussian": "a linear", "binomial": "a logistic", "poisson": "a Poiss
 _MANY_LEVELS = 20  # more than most real categories have, so possibly an identifier
 _WIDTH = 100
 
+NO_RISK_FOUND = (
+    "none found in the job itself. But exact answers cannot hide rows from a member who sets out to decode "
+    "the pooled values, and no guard changes that: take part only with members who have agreed not to try"
+)
+
 
 def review(plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = ()) -> str:
     levels = levels_of(plan.task)
@@ -31,7 +36,7 @@ def review(plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = ()) -
             "This site": [links],
             "Every member learns": pooled_values(plan),
             "The guard": [guard_of(plan)],
-            "Risks": [*risks(plan), *more_risks] or ["none found beyond the pooled values above"],
+            "Risks": [*risks(plan), *more_risks] or [NO_RISK_FOUND],
         },
     )
 
@@ -143,9 +148,9 @@ def guard_of(plan: Plan) -> str:
     if plan.min_rows == 1:
         return "is off"
     return (
-        f"stops the run before any sum that would rest on fewer than {plan.min_rows} rows. For that, members "
-        f"also learn how many sites have {plan.min_rows} rows in each level, or of about the same weight, "
-        "but not which sites."
+        f"prevents accidents, such as a level that fewer than {plan.min_rows} people have. It does not stop a "
+        f"member who decodes exact sums. Members also learn how many sites have {plan.min_rows} rows in each "
+        "level, or of about the same weight, but not which sites."
     )
 
 

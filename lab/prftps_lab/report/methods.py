@@ -30,7 +30,7 @@ def methods(result: Mapping[str, Any]) -> list[str]:
         "rows, and the results are those of the pooled data."
     )
     if "analyses" in result:
-        guard = f"A disclosure guard refused any sum over fewer than {result['min_rows']} rows."
+        guard = f"A disclosure guard checked for cells of fewer than {result['min_rows']} rows."
         opening += (
             f" All analyses use one cohort: the {result['rows']:,} rows that are complete in "
             f"{', '.join(result['columns'])}, "

@@ -106,3 +106,10 @@ def test_robust_and_cluster_robust_errors(family):
         assert_close(result, "standard_errors", expected.bse, 1e-6)
         assert_close(result, "p_values", expected.pvalues, 1e-5)
     assert clustered["clusters"] == ROWS.ward.nunique()
+
+
+@pytest.mark.parametrize("items", [13, 200])
+def test_a_questionnaires_total(items):
+    answers = pd.DataFrame(np.random.default_rng(0).integers(0, 5, (len(ROWS), items))).add_prefix("q")
+    (result,) = pooled({"formula": f"y ~ I({'+'.join(answers)})"}, rows=ROWS.join(answers))
+    np.testing.assert_allclose(column(result), np.polyfit(answers.sum(axis=1), ROWS.y, 1)[::-1], rtol=1e-9)

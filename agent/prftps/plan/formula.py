@@ -13,7 +13,10 @@ from prftps.plan.terms import Expression, Operation, Term, Variable
 MAX_LENGTH = 4000
 MAX_NESTING = 12
 _MAX_TERMS, _MAX_ORDER, _MAX_KNOTS = 500, 4, 20
+_MAX_SIGNS = 200  # in one variable: more items than a questionnaire has, and few enough to recurse over
+_MAX_PRODUCTS = 20_000  # of terms, in one formula: forty times the terms that may be left, and still quick
 _MAX_POWER = 4  # higher ones only pick out the most extreme row
+_TOO_MANY_TERMS = f"the limits are {_MAX_TERMS} terms, and {_MAX_ORDER} variables in one"
 _SHOWN = 30  # characters on either side of a mistake
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*)"
@@ -59,6 +62,7 @@ def parse(text: str) -> Formula:
 class _Parser:
     def __init__(self, text: str) -> None:
         self._text, self._at, self._depth = text, 0, 0
+        self._signs = self._products = 0
         self._group: str | None = None
         self._tokens = [
             _Token(kind, found[kind].replace("**", "^") if kind == "sign" else found[kind], *found.span(kind))
@@ -84,7 +88,7 @@ class _Parser:
     # Terms, from the loosest sign to the tightest.
 
     def _sum(self, terms: list[Term]) -> list[Term]:
-        sign = self._take("+", "-") or "+"
+        kept, sign = {frozenset(term): term for term in terms}, self._take("+", "-") or "+"
         while sign:
             if self._next.kind == "number" and self._next.text in ("0", "1") and not self._depth:
                 found: list[Term] = [()]
@@ -93,12 +97,15 @@ class _Parser:
                 found = self._random_intercept()
             else:
                 found = self._product()
-            gone = set(map(frozenset, found))
-            terms = self._distinct(
-                terms + found if sign == "+" else [t for t in terms if frozenset(t) not in gone]
-            )
+            for term in found:
+                if sign == "+":
+                    kept.setdefault(frozenset(term), term)
+                else:
+                    kept.pop(frozenset(term), None)
+            if len(kept) > _MAX_TERMS:
+                self._fail(_TOO_MANY_TERMS)
             sign = self._take("+", "-") or ""
-        return terms
+        return list(kept.values())
 
     def _random_intercept(self) -> list[Term]:
         if self._group:
@@ -139,6 +146,9 @@ class _Parser:
     def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
         if len(left) * len(right) > 10 * _MAX_TERMS:
             self._fail(f"this makes more than the limit of {_MAX_TERMS} terms")
+        self._products += len(left) * len(right)
+        if self._products > _MAX_PRODUCTS:
+            self._fail(f"this multiplies out to over {_MAX_PRODUCTS:,} products: write each interaction once")
         return self._distinct([tuple(dict.fromkeys(one + other)) for one in left for other in right])
 
     def _distinct(self, terms: list[Term]) -> list[Term]:
@@ -146,13 +156,13 @@ class _Parser:
         for term in terms:
             found.setdefault(frozenset(term), term)
         if len(found) > _MAX_TERMS or max(map(len, found), default=0) > _MAX_ORDER:
-            self._fail(f"the limits are {_MAX_TERMS} terms, and {_MAX_ORDER} variables in one")
+            self._fail(_TOO_MANY_TERMS)
         return list(found.values())
 
     # Variables.
 
     def _variable(self) -> Variable:
-        start = self._at
+        start, self._signs = self._at, 0
         if self._calls("ns"):
             return self._spline()
         if self._next.kind not in ("name", "quoted"):
@@ -193,11 +203,12 @@ class _Parser:
         def operand() -> Expression:
             return self._arithmetic(("*", "/")) if "+" in signs else self._power()
 
-        found, outer = operand(), self._depth
+        found = operand()
         while sign := self._take(*signs):
-            self._deepen()  # a chain nests too, once it is a tree
+            self._signs += 1
+            if self._signs > _MAX_SIGNS:
+                self._fail(f"this is too long: one variable may have {_MAX_SIGNS} signs")
             found = Operation(sign, (found, operand()))
-        self._depth = outer
         return found
 
     def _power(self) -> Expression:
@@ -272,14 +283,11 @@ class _Parser:
     def _spelt(self, start: int) -> str:
         return "".join(token.text for token in self._tokens[start : self._at])
 
-    def _deepen(self) -> None:
+    @contextmanager
+    def _nested(self) -> Iterator[None]:
         self._depth += 1
         if self._depth > MAX_NESTING:
             self._fail(f"this is nested deeper than the limit of {MAX_NESTING}")
-
-    @contextmanager
-    def _nested(self) -> Iterator[None]:
-        self._deepen()
         yield
         self._depth -= 1
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations, product
 from math import prod
 from typing import NamedTuple
@@ -28,6 +29,14 @@ class Variable:
     name: str = field(compare=False)
     expression: Expression
     knots: tuple[float, ...] = ()  # of a natural spline
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.expression, self.knots))
+
+    def __hash__(self) -> int:
+        """Kept, since multiplying terms out asks for it at every step."""
+        return self._hash
 
     @classmethod
     def of(cls, column: str) -> "Variable":

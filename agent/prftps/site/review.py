@@ -148,9 +148,9 @@ def guard_of(plan: Plan) -> str:
     if plan.min_rows == 1:
         return "is off"
     return (
-        f"prevents accidents, such as a level that fewer than {plan.min_rows} people have. It does not stop a "
-        f"member who decodes exact sums. Members also learn how many sites have {plan.min_rows} rows in each "
-        "level, or of about the same weight, but not which sites."
+        f"prevents accidents, such as a level that fewer than {plan.min_rows} people have. It does not stop "
+        f"a member who decodes exact sums. Members also learn how many sites have {plan.min_rows} rows in "
+        "each level, or of about the same weight, but not which sites."
     )
 
 

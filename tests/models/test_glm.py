@@ -38,9 +38,11 @@ def test_formulas_agree_with_patsy_and_statsmodels(family, terms):
     covariance = pd.DataFrame(result["covariance"]).loc[order, order]
     np.testing.assert_allclose(covariance, expected.cov_params(), rtol=1e-6, atol=1e-12)
     assert (result["log_likelihood"], result["aic"]) == pytest.approx((expected.llf, expected.aic), rel=1e-10)
-    tests = expected.wald_test_terms(scalar=True).table
+    places = expected.model.data.design_info.term_name_slices
     for term, test in result["joint_tests"].items():
-        row = tests.loc[next(name for name in tests.index if ours(name) == term)]
+        within = [at for name, at in places.items() if set(term.split(":")) <= set(ours(name).split(":"))]
+        contrasts = np.vstack([np.eye(len(order))[at] for at in within])
+        row = expected.wald_test(contrasts, scalar=True)
         assert (test["statistic"], test["p_value"]) == pytest.approx((row.statistic, row.pvalue), rel=1e-6)
 
 
@@ -113,3 +115,15 @@ def test_a_questionnaires_total(items):
     answers = pd.DataFrame(np.random.default_rng(0).integers(0, 5, (len(ROWS), items))).add_prefix("q")
     (result,) = pooled({"formula": f"y ~ I({'+'.join(answers)})"}, rows=ROWS.join(answers))
     np.testing.assert_allclose(column(result), np.polyfit(answers.sum(axis=1), ROWS.y, 1)[::-1], rtol=1e-9)
+
+
+def test_a_joint_test_does_not_depend_on_the_order_of_levels():
+    model = {"formula": "ill ~ arm * sex", "family": "binomial"}
+    one, other = (
+        study(by_site(ROWS), model, levels={"arm": list(arms), "sex": list(sexes)})[0]["joint_tests"]
+        for arms, sexes in (("abc", "FM"), ("cab", "MF"))
+    )
+    assert [test["df"] for test in one.values()] == [4, 3, 2] and one["arm"]["terms"] == ["arm", "arm:sex"]
+    assert [test["statistic"] for test in one.values()] == pytest.approx(
+        [test["statistic"] for test in other.values()], rel=1e-8
+    )

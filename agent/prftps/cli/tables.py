@@ -91,11 +91,15 @@ def tables_of(analysis: Mapping[str, Any]) -> list[Rows]:
         ]
         return [[(analysis["by"] or "", "n", "events", "median"), *rows]]
     tests = [
-        (term, test["test"], _short(test["statistic"]), test["df"], _p(test["p_value"]))
+        (_tested(term, test), test["test"], _short(test["statistic"]), test["df"], _p(test["p_value"]))
         for term, test in (analysis.get("joint_tests") or {}).items()
     ]
     header = ("joint test of", "test", "statistic", "df", "p")
     return [_coefficients(analysis), [header, *tests]] if tests else [_coefficients(analysis)]
+
+
+def _tested(term: str, test: Mapping[str, Any]) -> str:
+    return f"{term}, with its interactions" if len(test.get("terms", ())) > 1 else term
 
 
 def at_risk_table(analysis: Mapping[str, Any]) -> Rows:

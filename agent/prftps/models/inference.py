@@ -76,12 +76,15 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
 
 
 def _joint_tests(model: Model, estimates: Floats, covariance: Floats, freedom: int | None) -> dict[str, Any]:
-    """Wald's, for each term that has a factor or a spline."""
+    """Wald's, for each term that has a factor or a spline, together with the interactions that contain it.
+
+    Alone, it would be tested only at the other variables' reference levels, and depend on their order.
+    """
     from scipy import special
 
     tests = {}
     for term in model.terms:
-        chosen = [at for at, each in enumerate(model.coefficients) if each.term == term]
+        chosen = [at for at, each in enumerate(model.coefficients) if set(term) <= set(each.term)]
         if chosen and any(variable.knots or variable.levels_in(model.levels) for variable in term):
             statistic, rank = wald(estimates[chosen], covariance[np.ix_(chosen, chosen)])
             size = len(chosen)
@@ -93,7 +96,8 @@ def _joint_tests(model: Model, estimates: Floats, covariance: Floats, freedom: i
                 if freedom
                 else {"test": "chi2", "statistic": statistic}
             )
-            tests[term_name(term)] = test | {"df": size, "p_value": float(p)}
+            terms = list(dict.fromkeys(term_name(model.coefficients[at].term) for at in chosen))
+            tests[term_name(term)] = test | {"df": size, "p_value": float(p), "terms": terms}
     return tests
 
 

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
 
 from cohorts import FAMILIES, OUTCOMES, ROWS, assert_close, by_site, cohort, pooled
+from prftps.cli.tables import caption
 from support import column, shared, study
 
 
@@ -28,7 +29,7 @@ def test_a_random_intercept_by_reml(case):
     assert (result["group_sd"], result["residual_sd"]) == pytest.approx(
         np.sqrt([expected.cov_re.iloc[0, 0], expected.scale]), rel=1e-5
     )
-    assert result["log_likelihood"] == pytest.approx(expected.llf, rel=1e-9)
+    assert result["log_likelihood"] == pytest.approx(expected.llf, rel=1e-9) and not result["singular"]
     matrix, same = expected.model.exog, rows[group].to_numpy()[:, None] == rows[group].to_numpy()
     variance = expected.scale * np.eye(len(rows)) + expected.cov_re.iloc[0, 0] * same
     errors = np.sqrt(np.linalg.inv(matrix.T @ np.linalg.solve(variance, matrix)).diagonal())
@@ -42,7 +43,10 @@ def test_groups_that_do_not_differ_have_no_variance(family):
     mixed, plain = pooled(
         *({"formula": formula + more, "family": family} for more in (" + (1 | ward)", "")), rows=rows
     )
-    assert mixed["converged"] and mixed["group_sd"] < 1e-6
+    assert mixed["converged"] and mixed["group_sd"] == 0 and mixed["singular"]
+    printed = " ".join(caption(mixed))
+    assert "Singular fit" in printed and ("REML criterion" in printed) != ("AIC" in printed)
+    assert ("AIC" in printed) == (family != "gaussian")
     np.testing.assert_allclose(column(mixed), column(plain), rtol=1e-7)
 
 

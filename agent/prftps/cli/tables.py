@@ -62,11 +62,16 @@ def caption(analysis: Mapping[str, Any]) -> list[str]:
             f": {analysis['asked']['formula']}, for {analysis['outcome']}" if "asked" in analysis else ""
         )
         keys = {"deviance": "deviance", "aic": "AIC", "group_sd": "groups' sd", "residual_sd": "residual sd"}
+        if "residual_sd" in analysis:  # a restricted likelihood compares with no other model's
+            keys["deviance"] = "REML criterion"
+            del keys["aic"]
         facts = [
             f"{words} {analysis[key]:.6g}" for key, words in keys.items() if analysis.get(key) is not None
         ]
         errors = [f"{analysis['errors']} errors"] if "errors" in analysis else []
         lines.append(f"{analysis['family'].capitalize()} model{formula}; {', '.join(errors + facts)}.")
+        if analysis.get("singular"):
+            lines.append("Singular fit: the groups differ by no more than chance, so their sd is 0.")
     return lines
 
 

@@ -30,6 +30,7 @@ _WIDENING = 16.0  # of the ratio of variances, in the search for a bracket
 _SMALLEST, _LARGEST = 2.0**-12, 2.0**40  # ratios; below the first, zero is tried
 _SETTLED = 1e-9  # of the ratio
 _MAX_TRIALS = 100
+_SINGULAR = 1e-4  # as in lme4: a groups' sd below this, in residual sds or on the link's scale, is zero
 
 
 class _Groups:
@@ -52,7 +53,9 @@ def fit_mixed(fixed: Solution, labels: Floats) -> Program[Estimate]:
         raise InputError("a random intercept needs at least two groups, and some with more than one row")
     fit = _restricted if fixed.problem.model.family == "gaussian" else _marginal
     found = yield from fit(fixed, groups)
-    return found._replace(more={**found.more, "groups": count})
+    singular = found.more["group_sd"] < _SINGULAR * found.more.get("residual_sd", 1.0)
+    group_sd = 0.0 if singular else found.more["group_sd"]
+    return found._replace(more={**found.more, "group_sd": group_sd, "singular": singular, "groups": count})
 
 
 class _Profile(NamedTuple):

@@ -124,9 +124,12 @@ def _model(model: Mapping[str, Any], result: Mapping[str, Any]) -> list[str]:
             f"Tests and 95% intervals are Wald's, two-sided and from {law}, with no correction for "
             "multiplicity."
         )
-    if model.get("aic") is not None:
+    if "residual_sd" in model:
+        found.append("A REML criterion compares only models with the same fixed effects, so no AIC is given.")
+    elif model.get("aic") is not None:
         counted = "coefficients and the variances" if "group" in asked else "coefficients alone"
-        found.append(f"The AIC counts the {counted}.")
+        unlike_r = ": R's also counts the residual variance, and is 2 larger" * (family == "gaussian")
+        found.append(f"The AIC counts the {counted}{unlike_r}.")
     if "solver" in result and "group" not in asked:
         found.append(f"The solver's tolerance was {result['solver']['tolerance']:g}.")
     return found

@@ -336,3 +336,15 @@ def test_a_jobs_name_is_never_a_path_and_never_used_twice(tmp_path):
         folders[-1].mkdir(parents=True)
     assert {folder.resolve().parent for folder in folders} == {tmp_path / "jobs"}
     assert folders[-1].name == "a.2"
+
+
+async def test_a_column_that_is_barred_during_a_later_review_is_not_used(network):
+    await network.start()
+    north, file = network.sites[0], network.folder / "north.toml"
+    file.write_text("data.file = 'north.csv'")
+    Ledger(network.state).submit(load_job(network.job("second")))
+    await until(lambda: north.stored("review.json"))
+    file.write_text("data.file = 'north.csv'\npolicy.columns = ['x']")
+    await answer(north, "approve")
+    assert await network.ended("second") == ["failed"] * 3
+    assert "uses y, which columns" in north.stored("jobs/second/status.json")["error"]

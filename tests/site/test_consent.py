@@ -278,3 +278,31 @@ def test_check_reports_what_the_task_reveals(tmp_path):
     report = json.loads(prftps("check", job, "--colluders", "a1", "--json").stdout)
     assert report["exposed"] == ["a2", "a3", "a4", "a5"] and report["digest"] == load_job(job).plan.digest
     assert "no disclosure guard" in report["risks"][0] and "gradient" in report["reveals"][1]
+
+
+@pytest.mark.parametrize("waits_for", ["itself", "another site"])
+@pytest.mark.parametrize("change", ["bars a column", "names another file"])
+async def test_a_site_file_that_changes_while_the_job_waits_is_obeyed(tmp_path, clinics, waits_for, change):
+    sites, tables = clinics
+    north, south, _ = sites
+    slow, file = north if waits_for == "itself" else south, tmp_path / "files" / "north.toml"
+    header, *rows = file.with_suffix(".csv").read_text().splitlines(keepends=True)
+    file.with_name("corrected.csv").write_text("".join([header, *rows, *rows]))
+    with coordinate(RING, tmp_path, tables):
+        slow.start(stdin=subprocess.DEVNULL)
+        digest = await digest_at(slow)
+        for site in set(sites) - {slow}:
+            site.start("--accept", digest)
+        await until(lambda: slow is north or north.stored("status.json").get("phase") == "discovery")
+        if change == "bars a column":
+            file.write_text(file.read_text().replace("[policy]", "[policy]\ncolumns = ['relapse', 'age']"))
+        else:
+            file.write_text(file.read_text().replace("north.csv", "corrected.csv"))
+        await command("approve", "--state", slow.state, digest)
+        assert await statuses(sites) == ([2, 3, 3] if change == "bars a column" else [0, 0, 0])
+    if change == "bars a column":
+        assert "columns in [policy] does not list" in north.log and north.commitments == 0
+        assert ("read" in dict(events(north))) == (slow is south)
+    else:
+        used = len(rows) - north.stored("result.json")["rows_dropped_here"] // 2
+        assert south.stored("result.json")["rows"] == 465 + used

@@ -152,6 +152,6 @@ async def _take_part(
         if chosen.serve:
             await serve(home, site, show)
         if afresh:
-            return await run_newest(home, site(), show)
+            return await run_newest(home, site, show)
         async with open_job(home, chosen) as running:
-            return await run_job(running, site(), show)
+            return await run_job(running, site, show)

@@ -37,13 +37,16 @@ class Driver:
         self._began = time.monotonic()
         self._progress = self._began, 0, 0  # when, at which step, after how many restarts
         self._settled_at: float | None = None
-        self._left = False
+        self._has_started = self._left = False
         self._waiter: tuple[Callable[[], bool], asyncio.Future[Any]] | None = None
 
     # What the agent awaits.
 
     async def start(self) -> None:
-        self._act(self.node.start)
+        """May be called again, and then only waits."""
+        if not self._has_started:
+            self._has_started = True
+            self._act(self.node.start)
         await self._until(lambda: self.node.ready)
 
     async def step(self, request: Request, values: Numbers) -> Outcome:

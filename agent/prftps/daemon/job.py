@@ -2,17 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from prftps import storage
 from prftps.core.node import Node
 from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
+from prftps.daemon.driver import Driver
 from prftps.daemon.site import Loaded, Result, Site
 from prftps.daemon.state import RESULT, stored_result
-from prftps.errors import PeerError
+from prftps.errors import DataError, PeerError
+from prftps.plan import Plan
 from prftps.site.earlier import EARLIER, Earlier, load_earlier
 from prftps.site.roll_call import CalledOffError
 from prftps.tasks.study import shortfalls
@@ -22,13 +24,16 @@ log = logging.getLogger("prftps")
 _QUIET_SECONDS = 3.0  # a fault is reported once, at the end, unless the others keep this site waiting
 
 
-async def run_job(agent: Agent, site: Site, show: Callable[[Result], None]) -> Result:
+async def run_job(agent: Agent, read_site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
     """`show` is given the result as soon as it is safe, which is before the others can let this agent go."""
-    folder = agent.options.run_folder
+
+    def site_for_job() -> Site:
+        site = read_site()
+        return site.for_kind_of(agent.slice.plan) if agent.options.serve and agent.slice else site
+
+    folder, site = agent.options.run_folder, site_for_job()
     result = stored_result(folder)
     has_ended = result and not agent.journal.is_under_way
-    if agent.options.serve and agent.slice:
-        site = site.for_kind_of(agent.slice.plan)
     if agent.has_run and not site.is_in_memory:
         agent.vouch(site.digest())
     elif has_ended and agent.slice:
@@ -41,7 +46,7 @@ async def run_job(agent: Agent, site: Site, show: Callable[[Result], None]) -> R
         show(result)
         return result
     try:
-        result = await _compute(agent, site)
+        result = await _compute(agent, site_for_job)
     except PeerError as error:
         if result is None:
             raise
@@ -55,30 +60,25 @@ async def run_job(agent: Agent, site: Site, show: Callable[[Result], None]) -> R
     return result
 
 
-async def _compute(agent: Agent, site: Site) -> Result:
+async def _compute(agent: Agent, read_site: Callable[[], Site]) -> Result:
     plan, folder = await agent.plan(), agent.options.state
     earlier = load_earlier(folder)
     assert agent.slice is not None
     members = agent.slice.members
-    program, inputs, fault, sketches = await _approved_load(agent, site, earlier)
-    agent.vouch(inputs)
-    notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
+    site, (program, _, fault, sketches), driver = await _get_ready(agent, read_site, earlier)
     try:
-        driver = await agent.connect()
-        if site.policy:
-            earlier.check_count(members, driver.node.agents)
-            storage.save(folder / EARLIER, earlier.with_job(plan.name, sketches, members, driver.node.agents))
-        found = await driver.run(program)
+        with _reporting(fault):
+            if site.policy:
+                agents = driver.node.agents
+                earlier.check_count(members, agents)
+                storage.save(folder / EARLIER, earlier.with_job(plan.name, sketches, members, agents))
+            found = await driver.run(program)
     except CalledOffError as error:
         if site.policy:
             storage.save(folder / EARLIER, earlier)
         with suppress(PeerError):
             await agent.call_off()
         raise fault or error from None
-    except PeerError as error:
-        raise fault or error from None
-    finally:
-        notice.cancel()
     return result_of(plan.name, agent.options.invite.name, driver.node, found)
 
 
@@ -88,26 +88,52 @@ def result_of(job: str, agent: str, node: Node, found: Result) -> Result:
     return {"format": storage.FORMAT, **about, "averages": node.opened, **found}
 
 
-async def _approved_load(agent: Agent, site: Site, earlier: Earlier) -> Loaded:
+async def _get_ready(
+    agent: Agent, read_site: Callable[[], Site], earlier: Earlier
+) -> tuple[Site, Loaded, Driver]:
+    """Approvals can take days. After each wait, a site whose files have changed begins again."""
     known = agent.slice
     assert known is not None
+    while True:
+        site = read_site()
+        revision = site.revision()
+        if site.policy and earlier.last_job and not agent.has_run:
+            # The review must say how these rows compare with earlier jobs', so they are read first.
+            site.policy.check(known.plan, known.neighbours.names)
+            loaded = await _load(agent, site, known.plan)
+            min_rows = max(known.plan.min_rows, site.policy.min_rows)
+            await seek_consent(agent, site.policy, earlier.risks(loaded.sketches, known.members, min_rows))
+        else:
+            loaded = None
+            await seek_consent(agent, site.policy)
+        if read_site().revision() != revision:
+            continue
+        loaded = loaded or await _load(agent, site, known.plan)
+        agent.vouch(loaded.digest)
+        with _reporting(loaded.fault):
+            driver = await agent.connect()
+        if read_site().revision() == revision:
+            return site, loaded, driver
 
-    async def load() -> Loaded:
-        agent.enter("loading")
-        agent.record.note("read", site.describe())
-        return await agent.worker.submit(partial(site.load, known.plan, agent.home.keys.sealing_key))
 
-    if not (site.policy and earlier.last_job) or agent.has_run:
-        await seek_consent(agent, site.policy)
-        return await load()
-    # The review must say how these rows compare with earlier jobs', so they are read first.
-    site.policy.check(known.plan, known.neighbours.names)
-    stamps = None
-    while stamps != (stamps := site.stamps()):  # a site may mend its file while it thinks
-        loaded = await load()
-        risks = earlier.risks(loaded.sketches, known.members, max(known.plan.min_rows, site.policy.min_rows))
-        await seek_consent(agent, site.policy, risks)
-    return loaded
+async def _load(agent: Agent, site: Site, plan: Plan) -> Loaded:
+    agent.enter("loading")
+    agent.record.note("read", site.describe())
+    return await agent.worker.submit(partial(site.load, plan, agent.home.keys.sealing_key))
+
+
+@contextmanager
+def _reporting(fault: DataError | None) -> Iterator[None]:
+    """A fault in the site's own data matters more to it than one of the network."""
+    notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
+    try:
+        yield
+    except CalledOffError:
+        raise
+    except PeerError as error:
+        raise fault or error from None
+    finally:
+        notice.cancel()
 
 
 def _say_why_it_stays(fault: Exception | None) -> None:

@@ -41,12 +41,14 @@ async def take_part(
     `data` is a path, or any table with the Arrow stream interface. `policy` is a site file's [policy] as a
     dict, or a site file to take it from. The other arguments match the flags of `prftps agent`.
     """
-    own = site_of(data, site)
-    if isinstance(policy, Mapping):
-        own = replace(own, policy=convert_settings(policy, Policy, "the policy"))
-    elif policy is not None:
-        own = replace(own, policy=load_site_file(Path(policy))[0].policy)
-    own.stamps()
+
+    def read_site() -> Site:
+        own = site_of(data, site)
+        if isinstance(policy, Mapping):
+            return replace(own, policy=convert_settings(policy, Policy, "the policy"))
+        return own if policy is None else replace(own, policy=load_site_file(Path(policy))[0].policy)
+
+    read_site().stamps()  # a mistyped path should not wait for the others
     options = Options.of(
         invite,
         state,
@@ -62,7 +64,7 @@ async def take_part(
         accept=accept,
     )
     async with open_agent(options) as agent:
-        return await run_job(agent, own, lambda result: None)
+        return await run_job(agent, read_site, lambda result: None)
 
 
 def site_of(data: Any, site_file: PathLike | None) -> Site:

@@ -101,7 +101,7 @@ async def _take(
         options.run_folder.mkdir(0o700, parents=True, exist_ok=True)
     try:
         async with open_job(home, options, known) as agent:
-            result = await run_job(agent, site(), show)
+            result = await run_job(agent, site, show)
     except StorageError:
         raise  # the next job would meet it too, and this one can resume
     except PrftpsError as error:
@@ -116,7 +116,7 @@ async def _take(
     return None
 
 
-async def run_newest(home: Home, site: Site, show: Callable[[Result], None]) -> Result:
+async def run_newest(home: Home, site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
     """For a cluster that is started as a whole: a stored result is never shown, and a newer job wins."""
     failure: PeerError | None = None
     while True:

@@ -85,6 +85,10 @@ class Site:
             stamps.append((found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns))
         return stamps
 
+    def revision(self) -> bytes:
+        """Changes with the site file's meaning, and with any write to the data or the objective."""
+        return msgspec.msgpack.encode([self.policy, self.rules, self.stamps()])
+
     def digest(self, table: Table | None = None) -> str:
         """Of the files, or for a table in memory, of what was read from it."""
         total = hashlib.sha256(repr((self.start, self.objective)).encode())

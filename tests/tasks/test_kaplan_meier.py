@@ -10,9 +10,11 @@ from statsmodels.duration.survfunc import survdiff
 from cohorts import (
     ROWS,
     by_site,
+    cox,
     lung_cancer,
     pooled,
 )
+from prftps.cli.tables import caption
 from support import study
 
 
@@ -56,3 +58,24 @@ def test_published_curves_and_log_rank_test():
         by_site(lung, "inst"), curves("Surv(time, status) ~ pat.karno", [365]), levels=levels, min_rows=1
     )
     assert (round(result["log_rank"]["statistic"], 1), result["log_rank"]["df"]) == (21.4, 7)
+
+
+def test_times_that_differ_only_by_rounding_are_tied():
+    exact = ROWS.assign(days=ROWS.days / 10)
+    noisy = exact.assign(days=(exact.age + exact.years + exact.days) - (exact.age + exact.years))
+    assert noisy.days.nunique() > 2 * exact.days.nunique()
+    analyses = (
+        curves("Surv(days, died) ~ sex", [0.1, 0.2, 0.3, 0.7, 1.5]),
+        cox("Surv(days, died) ~ sex + age"),
+    )
+    (curve, model), (noisy_curve, noisy_model) = (
+        pooled(*analyses, rows=rows, min_rows=1) for rows in (exact, noisy)
+    )
+    assert noisy_curve == curve and noisy_model["coefficients"] == model["coefficients"]
+
+
+def test_a_log_rank_test_with_nothing_to_compare_says_why():
+    rows = ROWS.assign(sex=np.where(ROWS.site == 3, "F", "M"))
+    (result,) = pooled(curves("Surv(days, died) ~ sex", [10, 20]), rows=rows, min_rows=1)
+    assert (result["log_rank"]["statistic"], result["log_rank"]["p_value"]) == (None, None)
+    assert "no site has two groups at risk" in " ".join(caption(result))

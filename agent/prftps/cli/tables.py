@@ -52,7 +52,9 @@ def caption(analysis: Mapping[str, Any]) -> list[str]:
     lines = [] if analysis.get("converged", True) else [analysis["message"]]
     if "curves" in analysis:
         lines.append(f"Time to {analysis['outcome']}, in {analysis['time']}.")
-        if test := analysis["log_rank"]:
+        if (test := analysis["log_rank"]) and "message" in test:
+            lines[-1] += f" There is no log-rank test: {test['message']}."
+        elif test:
             lines[-1] += (
                 f" Log-rank test: {_short(test['statistic'])} on {test['df']} df, p "
                 f"{_p(test['p_value'], '= ')}."

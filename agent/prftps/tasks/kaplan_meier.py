@@ -11,6 +11,7 @@ from prftps.models.cohort import Cohort
 from prftps.models.coordinates import exact_sums
 from prftps.models.inference import wald
 from prftps.models.screen import Rows, Screen
+from prftps.models.times import just_after, tied
 from prftps.plan.names import Levels
 from prftps.plan.study import KaplanMeier
 from prftps.site.guard import COVERING_VOTES, Guard
@@ -20,6 +21,10 @@ Counts = NDArray[np.intp]
 
 _Z = 1.959963984540054  # for 95%
 _HALF = 0.5 + 1e-12  # a product that is one half may be rounded up
+_NO_COMPARISON = (
+    "it compares groups within each site, and no site has two groups at risk at one of its events, as when "
+    "the groups are the sites themselves"
+)
 
 
 def rows_of(cohort: Cohort, analysis: KaplanMeier, levels: Levels) -> Rows:
@@ -33,12 +38,13 @@ def kaplan_meier(
 ) -> Program[dict[str, Any]]:
     yield from screen.check(rows_of(cohort, analysis, levels))
     grid = np.array(analysis.times)
-    times = cohort.columns[analysis.time]
+    times = tied(cohort.columns[analysis.time])
     events = cohort.columns[analysis.event] > 0
     names = levels[analysis.by] if analysis.by else [ALL]
     groups = cohort.columns[analysis.by].astype(int) if analysis.by else np.zeros(cohort.rows, int)
     # Each time is rounded up to the grid. The last interval holds those who outlast it.
-    shape, places = (len(names), grid.size + 1), groups * (grid.size + 1) + grid.searchsorted(times)
+    shape = len(names), grid.size + 1
+    places = groups * shape[1] + just_after(grid).searchsorted(times)
     left, died = (np.bincount(at, minlength=np.prod(shape)).reshape(shape) for at in (places, places[events]))
 
     ends = yield from _safe_ends(screen.guard, died[:, :-1], left.sum(axis=1))
@@ -122,8 +128,6 @@ def _log_rank(
     about = "observed less expected events, with their variance"
     pooled = (yield from exact_sums(Request(own.ravel, b"log-rank", about=about))).reshape(own.shape)
     statistic, freedom = wald(pooled[0], pooled[1:])
-    return {
-        "statistic": statistic,
-        "df": freedom,
-        "p_value": float(special.chdtrc(freedom, statistic)) if freedom else None,
-    }
+    if not freedom:
+        return {"statistic": None, "df": 0, "p_value": None, "message": _NO_COMPARISON}
+    return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}

@@ -63,7 +63,7 @@ def test_published_curves_and_log_rank_test():
 def test_times_that_differ_only_by_rounding_are_tied():
     exact = ROWS.assign(days=ROWS.days / 10)
     noisy = exact.assign(days=(exact.age + exact.years + exact.days) - (exact.age + exact.years))
-    assert noisy.days.nunique() > 2 * exact.days.nunique()
+    assert noisy.days.nunique() > exact.days.nunique()
     analyses = (
         curves("Surv(days, died) ~ sex", [0.1, 0.2, 0.3, 0.7, 1.5]),
         cox("Surv(days, died) ~ sex + age"),

@@ -10,13 +10,14 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.models.matrix import Columns
+from prftps.models.times import tied
 from prftps.solvers.algebra import upper_half
 
 
 class Cox:
     def __init__(self, times: Floats, events: Floats, weight: float) -> None:
         """`weight` is on the whole of it."""
-        self._weight, self._events = weight, events
+        self._weight, self._events, times = weight, events, tied(times)
         self._latest_first = np.argsort(-times, kind="stable")
         happened = np.flatnonzero(events)
         self._deaths = happened[np.argsort(times[happened], kind="stable")]  # earliest first

@@ -38,11 +38,13 @@ def test_formulas_agree_with_patsy_and_statsmodels(family, terms):
     covariance = pd.DataFrame(result["covariance"]).loc[order, order]
     np.testing.assert_allclose(covariance, expected.cov_params(), rtol=1e-6, atol=1e-12)
     assert (result["log_likelihood"], result["aic"]) == pytest.approx((expected.llf, expected.aic), rel=1e-10)
-    places = expected.model.data.design_info.term_name_slices
+    variables = [{part.partition("=")[0] for part in name.split(":")} for name in order]
+    tests = expected.wald_test_terms(scalar=True).table
     for term, test in result["joint_tests"].items():
-        within = [at for name, at in places.items() if set(term.split(":")) <= set(ours(name).split(":"))]
-        contrasts = np.vstack([np.eye(len(order))[at] for at in within])
-        row = expected.wald_test(contrasts, scalar=True)
+        row = tests.loc[next(name for name in tests.index if ours(name) == term)]
+        if any(set(term.split(":")) < set(ours(other).split(":")) for other in tests.index):
+            within = [set(term.split(":")) <= each for each in variables]
+            row = expected.wald_test(np.eye(len(order))[within], scalar=True)
         assert (test["statistic"], test["p_value"]) == pytest.approx((row.statistic, row.pvalue), rel=1e-6)
 
 

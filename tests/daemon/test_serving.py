@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import secrets
 import subprocess
@@ -26,6 +27,7 @@ from support import SCHEDULES, averaging_network, ring
 
 NAMES = ["north", "south", "east"]
 MEAN = 'kind = "mean"\ncolumns = ["x", "y"]'
+UNGUARDED = "approval = 'automatic'\nmin_rows = 1"
 FIT = 'kind = "regression"\ntarget = "y"\nfeatures = ["x"]'
 
 
@@ -348,3 +350,31 @@ async def test_a_column_that_is_barred_during_a_later_review_is_not_used(network
     await answer(north, "approve")
     assert await network.ended("second") == ["failed"] * 3
     assert "uses y, which columns" in north.stored("jobs/second/status.json")["error"]
+
+
+@pytest.mark.parametrize("objective", ["mine:f", "mine.py:f"])
+async def test_each_job_minimises_the_code_that_is_in_the_files(network, objective):
+    def write(file, text):
+        (network.folder / file).write_text(text)
+        os.utime(network.folder / file, (1e9, 1e9))  # as for edits within one second
+
+    def job(name):
+        path = network.job(name, 'kind = "custom"\nsize = 1')
+        path.write_text(path.read_text().replace("[disclosure]\n", ""))
+        return path
+
+    code = "from helper import B\ndef f(x):\n    return (x[0] - {0} - B) ** 2, 2 * (x - {0} - B)\n"
+    write("mine.py", code.format(1))
+    write("helper.py", "B = 10")
+    network.first = job("first")
+    network.restart()
+    for name in NAMES:
+        site = network.add(name, "--serve", "--objective", objective, policy=UNGUARDED)
+        site.start(cwd=network.folder)
+    assert await network.ended("first") == ["done"] * 3
+    for name, file, text in (("second", "mine.py", code.format(2)), ("third", "helper.py", "B = 20")):
+        write(file, text)
+        Ledger(network.state).submit(load_job(job(name)))
+        assert await network.ended(name) == ["done"] * 3
+    found = [site.stored(f"jobs/{name}/result.json")["x"][0] for name in ("first", "second", "third")]
+    assert found == pytest.approx([11, 12, 22])

@@ -11,6 +11,7 @@ from prftps.core.node import Node
 from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
+from prftps.daemon.objective import forget_own_code
 from prftps.daemon.site import Loaded, Result, Site
 from prftps.daemon.state import RESULT, stored_result
 from prftps.errors import DataError, PeerError
@@ -96,6 +97,8 @@ async def _get_ready(
     assert known is not None
     while True:
         site = read_site()
+        if site.objective:
+            forget_own_code(site.objective)
         revision = site.revision()
         if site.policy and earlier.last_job and not agent.has_run:
             # The review must say how these rows compare with earlier jobs', so they are read first.

@@ -1,8 +1,10 @@
 """Finds and calls a site's own function, which only the site can name."""
 
 import importlib
+import importlib.machinery
 import importlib.util
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable
 from functools import cache, partial
@@ -12,6 +14,30 @@ from typing import Any
 import numpy as np
 
 from prftps.errors import InputError
+
+_OURS = ("__main__", "prftps", "prftps_coordinator", "prftps_lab")
+
+
+def forget_own_code(objective: str) -> None:
+    """Python imports a module once, and an agent outlives edits to the objective and to its helpers."""
+    files = {name: Path(file) for name, module in sys.modules.copy().items() if (file := _file_of(module))}
+    compiled = tuple(importlib.machinery.EXTENSION_SUFFIXES)  # these cannot be loaded twice
+    kept = {*_OURS, *(name.partition(".")[0] for name, file in files.items() if file.name.endswith(compiled))}
+    named, standard = objective.rpartition(":")[0], sysconfig.get_path("stdlib")
+    for name, file in files.items():
+        package = name.partition(".")[0]
+        is_library = file.is_relative_to(standard) or {"site-packages", "dist-packages"} & set(file.parts)
+        is_helper = package not in kept and (package == named.partition(".")[0] or not is_library)
+        if is_helper or (name == named and name not in _OURS):
+            del sys.modules[name]
+    sys.dont_write_bytecode = True  # it would outlast an edit of equal length within the same second
+    importlib.invalidate_caches()
+    source_of.cache_clear()
+
+
+def _file_of(module: object) -> str | None:
+    """Asks no attribute, which would wake a module that loads lazily."""
+    return vars(module).get("__file__") if hasattr(module, "__dict__") else None
 
 
 def load_objective(objective: str) -> Callable[..., Any]:
@@ -25,12 +51,17 @@ def source_of(objective: str) -> Path | None:
         raise InputError(f"{objective!r} is not an objective: write MODULE:FUNCTION, such as sensors:misfit")
     if module.endswith(".py"):
         return Path(module)
-    # Last, so that a file of the site's cannot shadow a library that is imported later.
-    sys.path.append(str(Path.cwd()))
+    _import_from(Path.cwd())
     found = _guarded(f"finding {module}", importlib.util.find_spec, module)
     if found is None:
         raise InputError(f"there is no module {module!r} here or installed: check --objective")
     return Path(found.origin) if found.has_location else None
+
+
+def _import_from(folder: Path) -> None:
+    """Last, so that a file of the site's cannot shadow a library that is imported later."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
 
 
 def _import(objective: str) -> Any:
@@ -38,7 +69,7 @@ def _import(objective: str) -> Any:
     if name.endswith(".py"):
         import runpy
 
-        sys.path.append(str(Path(name).resolve().parent))
+        _import_from(Path(name).resolve().parent)
         found = runpy.run_path(name).get(function)
     else:
         found = getattr(importlib.import_module(name), function, None)

@@ -38,6 +38,7 @@ def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
     draft = path.with_name(f".{path.name}.draft")
     with writing(path):
         try:
+            draft.unlink(missing_ok=True)  # one that a crash left may be another user's
             with open(draft, "wb", opener=private) as file:
                 file.write(data)
                 file.flush()
@@ -55,7 +56,37 @@ def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
 
 
 def private(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)
+    """Opens a file, and makes it if need be. Only its folder's user can read it, also when root makes it."""
+    if (owner := _served_user(Path(path).parent)) is None:
+        return os.open(path, flags, 0o600)
+    # That user could have put a link here, so root follows none, and gives away only what it has made.
+    try:
+        descriptor = os.open(path, flags | os.O_EXCL | os.O_NOFOLLOW, 0o600)
+    except FileExistsError:
+        return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+    with suppress(PermissionError):  # a container's root may not
+        os.fchown(descriptor, *owner)
+    return descriptor
+
+
+def make_subfolder(folder: Path) -> None:
+    """Inside a state folder, and for the same user."""
+    if folder.is_dir():
+        return
+    make_subfolder(folder.parent)
+    with writing(folder):
+        folder.mkdir(0o700, exist_ok=True)
+        if owner := _served_user(folder.parent):
+            with suppress(PermissionError):
+                os.chown(folder, *owner, follow_symlinks=False)
+
+
+def _served_user(folder: Path) -> tuple[int, int] | None:
+    """The user and group of a folder in which root works for somebody else, as under sudo."""
+    if os.geteuid() != 0:
+        return None
+    found = folder.stat()
+    return (found.st_uid, found.st_gid) if found.st_uid != 0 else None
 
 
 def save(path: Path, value: object, *, durable: bool = True) -> None:

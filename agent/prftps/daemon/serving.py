@@ -97,8 +97,7 @@ async def _take(
 ) -> str | None:
     """Returns what went wrong."""
     options = replace(home.options, number=place.number, job_folder=home.options.state / (place.folder or ""))
-    with storage.writing(options.run_folder):
-        options.run_folder.mkdir(0o700, parents=True, exist_ok=True)
+    storage.make_subfolder(options.run_folder)
     try:
         async with open_job(home, options, known) as agent:
             result = await run_job(agent, site, show)
@@ -110,8 +109,7 @@ async def _take(
     copy = options.state / JOBS / result["job"]
     if options.run_folder == options.state and not copy.exists():
         folder = options.state / _new_folder(options.state, result["job"])
-        with storage.writing(folder):
-            folder.mkdir(0o700, parents=True)
+        storage.make_subfolder(folder)
         storage.save(folder / state.RESULT, result)
     return None
 

@@ -1,6 +1,8 @@
 """A job that awaits a site's word, and that word, as two files in the state folder."""
 
 import hashlib
+import logging
+import os
 from pathlib import Path
 
 from prftps import storage
@@ -57,7 +59,12 @@ def answer(folder: Path, digest: str, approved: bool) -> None:
 
 
 def answer_to(folder: Path, question: Question) -> bool | None:
-    given = storage.load(folder / ANSWER, Answer)
+    path = folder / ANSWER
+    if path.exists() and not os.access(path, os.R_OK):  # another user's: it must not end a service
+        logging.getLogger("prftps").warning("cannot read %s, so it is discarded: answer again", path)
+        with storage.writing(path):
+            path.unlink(missing_ok=True)
+    given = storage.load(path, Answer)
     if given and given.subject == question.subject and set(question.risks) <= set(given.risks):
         return given.approved
     return None

@@ -1,5 +1,6 @@
 """Private folders of small, versioned files, each replaced atomically."""
 
+import errno
 import fcntl
 import os
 import time
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 FORMAT = 1
 _LOCK = "lock"
+_NO_FULL_SYNC = (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY)  # as SMB, WebDAV and ZFS each say it
 
 
 class Stored(msgspec.Struct, frozen=True, kw_only=True):
@@ -33,6 +35,18 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+def sync(descriptor: int) -> None:
+    """Safe from a power cut on return. On macOS, fsync leaves the bytes in the drive's cache."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _NO_FULL_SYNC:
+                raise
+    os.fsync(descriptor)
+
+
 def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
     """Only the owner can read it. After a crash it holds the old bytes or the new."""
     draft = path.with_name(f".{path.name}.draft")
@@ -43,14 +57,14 @@ def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
                 file.write(data)
                 file.flush()
                 if durable:
-                    os.fsync(file.fileno())
+                    sync(file.fileno())
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
         if durable:
             folder = os.open(path.parent, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                sync(folder)
             finally:
                 os.close(folder)
 

@@ -1,16 +1,21 @@
 """Who can read what is stored, and when it is safe from a power cut."""
 
+import errno
+import fcntl
 import os
 import tempfile
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 
 from prftps import storage
+from prftps.daemon.logfile import LogFile
 from prftps.errors import StorageError
 from prftps.site import approval
+from prftps.site.record import Record
 from processes import prftps
+from support import make_plan
 
 SERVICE = 65534
 QUESTION = approval.Question("job", "ab", b"subject", "text", [])
@@ -68,3 +73,28 @@ def test_an_answer_that_only_root_can_read_is_asked_for_again(state, caplog):
     with as_the_service():
         assert approval.answer_to(state, QUESTION) is None
     assert "answer again" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("failure", "expected"), [(None, ["full"]), (errno.ENOTSUP, ["full", "plain"]), (errno.EIO, None)]
+)
+def test_every_sync_is_a_full_one_where_macos_offers_it(tmp_path, monkeypatch, failure, expected):
+    calls = []
+
+    def control(descriptor, command):
+        calls.append("full" if command == fcntl.F_FULLFSYNC else command)
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: calls.append("plain"))
+    if expected is None:
+        with pytest.raises(StorageError, match="cannot write"):
+            storage.write_file(tmp_path / "file", b"")
+        return
+    storage.write_file(tmp_path / "file", b"")  # the file, and its folder
+    Record(tmp_path).begin(make_plan({"kind": "custom"}))
+    with closing(LogFile(tmp_path / "log", "journal", 1)) as log:
+        log.sync()
+    assert calls == 4 * expected

@@ -68,7 +68,7 @@ class LogFile:
 
     def sync(self) -> None:
         with storage.writing(self.path):
-            os.fsync(self._file)
+            storage.sync(self._file)
 
     def close(self) -> None:
         os.close(self._file)

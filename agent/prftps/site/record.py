@@ -1,6 +1,5 @@
 """A site's own account of every job, in words. Lines are only ever added."""
 
-import os
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -42,4 +41,4 @@ class Record:
         ):
             file.write(f"{'' if file.tell() else _FIRST_LINE}{line}\n")
             file.flush()
-            os.fsync(file.fileno())
+            storage.sync(file.fileno())

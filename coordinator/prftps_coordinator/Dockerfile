@@ -8,5 +8,6 @@ COPY --from=build /install /usr/local
 # A new volume takes the owner of the folder that it covers.
 RUN install -d -o 10001 -g 10001 -m 700 /state /mail
 USER 10001:10001
-ENV OPENBLAS_NUM_THREADS=1
+# OpenBLAS obeys this one too, and a container can still set either.
+ENV OMP_NUM_THREADS=1
 ENTRYPOINT ["prftps"]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from prftps import storage
-from prftps.cli import THREAD_SETTINGS, main
+from prftps.cli import main, thread_limits
 from prftps.daemon import state
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
@@ -22,7 +22,6 @@ from prftps_coordinator.job import Job
 _RESTARTS = 10
 _CONNECT_SECONDS = 10
 _BROUGHT_BACK = (LOG, state.RESULT, state.STATUS, RECORD)
-_ONE_THREAD = dict.fromkeys(THREAD_SETTINGS, "1")
 
 
 class RayTasks:
@@ -113,7 +112,10 @@ def _connect(address: str) -> Any:
             host, _, port = address.rpartition(":")
             socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
         ray.init(
-            address, logging_level=logging.ERROR, log_to_driver=False, runtime_env={"env_vars": _ONE_THREAD}
+            address,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+            runtime_env={"env_vars": thread_limits()},
         )
     except (OSError, OverflowError, ValueError, RuntimeError, ray.exceptions.RayError):
         raise PeerError(

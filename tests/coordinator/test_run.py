@@ -15,6 +15,7 @@ import psutil
 import pytest
 import statsmodels.formula.api as smf
 
+from prftps.cli import THREAD_SETTINGS
 from prftps_coordinator.examples import example_files, write_example
 from processes import PRFTPS, assert_refused, prftps, until
 from support import ROOT, exact_mean, shared, write_csv
@@ -190,3 +191,27 @@ def test_an_abort_fails_the_run_only_before_the_agent_is_done(tmp_path, dies_in,
     assert [result["x"] for result in results(tmp_path / "out")] == (
         [] if status else [[pytest.approx(2)]] * 3
     )
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, "1 1 1 1"),
+        ({"OMP_NUM_THREADS": "2"}, "2 2 2 2"),
+        ({"VECLIB_MAXIMUM_THREADS": "2"}, "2 2 2 2"),
+        ({"OMP_NUM_THREADS": "2,1", "MKL_NUM_THREADS": "3"}, "2,1 2 3 2"),
+    ],
+)
+def test_agents_get_the_users_thread_limit_by_any_name(tmp_path, monkeypatch, given, expected):
+    for name in THREAD_SETTINGS:
+        monkeypatch.setenv(name, given[name]) if name in given else monkeypatch.delenv(name, raising=False)
+    (tmp_path / "job.toml").write_text(
+        'graph.edges = [["a", "b"], ["b", "c"], ["c", "a"]]\ntask = {kind = "custom", size = 1}'
+    )
+    (tmp_path / "mine.py").write_text(
+        "import os, pathlib\n"
+        f"pathlib.Path(f'seen-{{os.getpid()}}').write_text(' '.join(map(os.getenv, {THREAD_SETTINGS})))\n"
+        "def f(x):\n    return x @ x, 2 * x\n"
+    )
+    assert prftps("run", "job.toml", "--objective", "mine:f", cwd=tmp_path).returncode == 0
+    assert [path.read_text() for path in tmp_path.glob("seen-*")] == [expected] * 3

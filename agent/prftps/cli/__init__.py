@@ -13,7 +13,8 @@ from prftps.cli.logs import log_to_stderr
 from prftps.errors import PrftpsError
 
 NOT_CONVERGED = 4
-THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+# The general one is first. Each library prefers its own, and the last is that of macOS's Accelerate.
+THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 _MODULES = {
     "example": "prftps_coordinator.cli",
@@ -37,13 +38,20 @@ _MODULES = {
 }
 
 
+def thread_limits() -> dict[str, str]:
+    """For agents that share a machine: the user's limit, by whichever name it is given, or else one."""
+    given = {name: os.environ[name] for name in THREAD_SETTINGS if os.environ.get(name)}
+    limit = next(iter(given.values()), "1").partition(",")[0]  # OpenMP's may list one for each nested level
+    return dict.fromkeys(THREAD_SETTINGS, limit) | given
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name == "run":  # its agents share the cores, and numpy reads this when it is imported
-            os.environ.update(dict.fromkeys(set(THREAD_SETTINGS) - set(os.environ), "1"))
+            os.environ.update(thread_limits())
         return (
             getattr(importlib.import_module(_MODULES[cmd_name]), cmd_name) if cmd_name in _MODULES else None
         )

@@ -2,7 +2,7 @@
 # Each `up` runs afresh, on the job and the data as they are then.
 services:
   coordinator:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: never
     command: [coordinator, /job/paper.toml, --state=/state, '--bind=0.0.0.0:7700', '--advertise=coordinator:7700',
       --mailboxes=/mail, --exit-when-served, --afresh]
@@ -20,7 +20,7 @@ services:
     security_opt: ['no-new-privileges:true']
     depends_on: [a1, a2, a3, a4, a5]
   a1:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: build
     command: [agent, --invite=/mail/invite, --wait-for-invite=300, --state=/state, --afresh, '--bind=0.0.0.0:7700',
       '--advertise=a1:7700', --data=/site/data.csv]
@@ -34,7 +34,7 @@ services:
     security_opt: ['no-new-privileges:true']
     build: .
   a2:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: never
     command: [agent, --invite=/mail/invite, --wait-for-invite=300, --state=/state, --afresh, '--bind=0.0.0.0:7700',
       '--advertise=a2:7700', --data=/site/data.csv]
@@ -48,7 +48,7 @@ services:
     security_opt: ['no-new-privileges:true']
     depends_on: [a1]
   a3:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: never
     command: [agent, --invite=/mail/invite, --wait-for-invite=300, --state=/state, --afresh, '--bind=0.0.0.0:7700',
       '--advertise=a3:7700', --data=/site/data.csv]
@@ -62,7 +62,7 @@ services:
     security_opt: ['no-new-privileges:true']
     depends_on: [a1]
   a4:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: never
     command: [agent, --invite=/mail/invite, --wait-for-invite=300, --state=/state, --afresh, '--bind=0.0.0.0:7700',
       '--advertise=a4:7700', --data=/site/data.csv]
@@ -76,7 +76,7 @@ services:
     security_opt: ['no-new-privileges:true']
     depends_on: [a1]
   a5:
-    image: prftps:0.1.0
+    image: prftps:checkout
     pull_policy: never
     command: [agent, --invite=/mail/invite, --wait-for-invite=300, --state=/state, --afresh, '--bind=0.0.0.0:7700',
       '--advertise=a5:7700', --data=/site/data.csv]

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from prftps.daemon.peer import Peer, join
     from prftps.solvers.problem import Fit
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AverageError",
     "Fit",

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 import yaml
 
-from prftps import storage
+from prftps import __version__, storage
 from prftps.errors import InputError
 from prftps_coordinator.job import Job
 
@@ -43,6 +43,7 @@ class _Project:
     ) -> None:
         self._job, self._out, self._context = job, out, context
         self._objective, self._allow_two_agents = objective, allow_two_agents
+        self._image = "prftps:checkout" if context == "." else f"prftps:{__version__}"
         self._services = _service_names(list(job.sites))
 
     def describe(self) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class _Project:
         mounts = [_volume("coordinator-state", "/state"), *map(self._file, files, map(str, inside))]
         mounts += [_volume(f"{service}-invite", f"/mail/{name}") for name, service in self._services.items()]
         # After the agents, whose containers give the invite volumes their owner.
-        return _container(command, mounts) | {"depends_on": list(self._services.values())}
+        return _container(self._image, command, mounts) | {"depends_on": list(self._services.values())}
 
     def _agent(self, name: str, service: str) -> dict[str, Any]:
         command = ["agent", "--invite=/mail/invite", "--wait-for-invite=300", "--state=/state", "--afresh"]
@@ -100,14 +101,14 @@ class _Project:
             mounts.append(self._file(source, "/site/objective.py"))
             objective = f"/site/objective.py:{function}"
         command += self._job.agent_flags(name, objective, self._allow_two_agents)
-        return _container(command, mounts)
+        return _container(self._image, command, mounts)
 
     def _file(self, source: Path, target: str) -> dict[str, Any]:
         relative = os.path.relpath(source, self._out)
         return {"type": "bind", "source": f"./{relative}", "target": target, "read_only": True}
 
 
-def _container(command: list[str], mounts: list[dict[str, Any]]) -> dict[str, Any]:
+def _container(image: str, command: list[str], mounts: list[dict[str, Any]]) -> dict[str, Any]:
     confined = {
         "init": True,
         "read_only": True,
@@ -115,7 +116,7 @@ def _container(command: list[str], mounts: list[dict[str, Any]]) -> dict[str, An
         "security_opt": ["no-new-privileges:true"],
     }
     return {
-        "image": f"prftps:{metadata.version('prftps')}",
+        "image": image,
         "pull_policy": "never",
         "command": command,
         "volumes": mounts,
@@ -155,7 +156,7 @@ def _copy_source(image: Path) -> str:
     shutil.copy(Path(__file__).with_name("Dockerfile"), image)
     needs = [need for need in metadata.requires("prftps") or () if "extra ==" not in need]
     (image / "pyproject.toml").write_text(
-        f'[project]\nname = "prftps"\nversion = "{metadata.version("prftps")}"\n'
+        f'[project]\nname = "prftps"\nversion = "{__version__}"\n'
         f"dependencies = {msgspec.json.encode(needs).decode()}\n"
         'scripts = {prftps = "prftps.cli:main"}\n'
         f"[tool.setuptools.packages.find]\nwhere = {list(_PACKAGES)}\n"

@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 import yaml
 
+from prftps import __version__
 from prftps_coordinator.compose import write_project
 from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from processes import prftps
 from support import ROOT
 
 AGENTS = [f"a{number}" for number in range(1, 6)]
@@ -27,6 +29,13 @@ def test_the_committed_files_are_what_compose_writes(tmp_path):
     assert (ROOT / "Dockerfile").read_text() == (
         ROOT / "coordinator/prftps_coordinator/Dockerfile"
     ).read_text()
+
+
+def test_the_command_and_an_image_state_the_one_version(tmp_path):
+    written = write_project(load_job(write_example("paper", tmp_path)), tmp_path / "out", None, False)
+    assert prftps("--version").stdout.split()[-1] == __version__
+    assert f"image: prftps:{__version__}" in written.read_text()
+    assert f'version = "{__version__}"' in (tmp_path / "out" / "image" / "pyproject.toml").read_text()
 
 
 def test_each_agent_sees_only_its_own_files_and_users_text_stays_text(tmp_path):

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from prftps import __version__
 from prftps.cli.logs import log_to_stderr
 from prftps.errors import PrftpsError
 
@@ -70,7 +71,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="prftps")
+@click.version_option(__version__)
 def main() -> None:
     """Exact private averages and joint model fits, with no server that sees anything.
 

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test lint soak test-docker test-lan test-ray bench figures
+.PHONY: demo test lint soak test-lowest test-docker test-lan test-ray bench figures
 
 demo: .venv/.base
 	$(BIN)/prftps run configs/paper.toml
@@ -21,6 +21,9 @@ lint: .venv/.dev
 soak: .venv/.dev
 	$(PYTEST) -m soak tests/daemon/test_api.py
 	$(PYTEST) -n 2 -m soak --ignore tests/daemon/test_api.py
+
+test-lowest: .venv-lowest/.dev
+	.venv-lowest/bin/python -m pytest $(or $(ONLY),-n 3)
 
 test-docker: .venv/.dev
 	$(PYTEST) -m docker
@@ -46,4 +49,11 @@ figures: .venv/.dev
 
 .venv/.dev .venv/.bench .venv/.ray: .venv/.%: .venv/.base
 	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@
+
+# Every "NAME>=VERSION" in pyproject.toml is held to that very version.
+.venv-lowest/.dev: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[dev]'
 	touch $@

@@ -20,6 +20,10 @@ log = logging.getLogger("prftps")
 
 _OUT_OF_REACH = 10.0  # seconds; a serving agent calls about every second
 _WITHDRAWN = "any job that it has yet to finish is withdrawn"
+_TUNNEL = (
+    "if %s has a tunnel, its SSH key still works at the tunnel's host: "
+    "delete it from /etc/ssh/prftps-keys there, and end its connection (see docs/tunnel.md)"
+)
 
 
 @click.command()
@@ -49,6 +53,7 @@ def invite(name: str, state: Path, replace: bool) -> None:
     click.echo(state / INVITES / name)
     if replace:
         log.info("%s's key is void, and %s. Neighbours that pin it need the new one", name, _WITHDRAWN)
+        log.info(_TUNNEL, name)
 
 
 @click.command()
@@ -60,6 +65,7 @@ def remove(name: str, state: Path) -> None:
     with storage.writing(state):
         (state / INVITES / name).unlink(missing_ok=True)
     log.info("%s is no member now, and %s", name, _WITHDRAWN)
+    log.info(_TUNNEL, name)
 
 
 @click.command()

@@ -41,6 +41,10 @@ while $(sed -n 's/^ExecStart=//p' $unit) & echo $! > tunnel.pid; wait $!; grep -
     sleep $(sed -n 's/^RestartSec=//p' $unit)
 done &
 """
+# The namespaces share one table of processes, so `pkill -u USER` is kept to those of its own machine.
+PKILL = """#!/bin/bash
+for id in $(pgrep --ns $$ --nslist net "$@"); do kill $id; done
+"""
 
 
 def commands(page, where, site="north"):
@@ -55,8 +59,9 @@ def on(tmp_path):
     """on(machine, script) starts a shell there, in which /etc, /home and /run are that machine's own."""
     prefix, path = uuid.uuid4().hex[:8], f"{tmp_path}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}"
     (tmp_path / "bin").mkdir()
-    (tmp_path / "bin" / "systemctl").write_text(SYSTEMCTL)
-    (tmp_path / "bin" / "systemctl").chmod(0o755)
+    for name, script in (("systemctl", SYSTEMCTL), ("pkill", PKILL)):
+        (tmp_path / "bin" / name).write_text(script)
+        (tmp_path / "bin" / name).chmod(0o755)
 
     def ip(text):
         subprocess.run(["ip", *text.split()], check=True)
@@ -203,6 +208,26 @@ async def test_the_tunnel_where_no_site_accepts_a_connection(on, tmp_path):
     for misuse in ("true", "-N -R 192.168.77.10:7714:127.0.0.1:7701", "-W 192.168.77.20:3128"):
         assert on("south", f"{ssh} {misuse}").wait(20) == 255
     assert "administratively prohibited" in guide.log("south")
+
+    def forwarded_ports():
+        guide.run("operator", "ss -Hltn > listening")
+        return set(re.findall(r":(771\d)", (tmp_path / "operator" / "listening").read_text()))
+
+    assert forwarded_ports() == {"7711", "7712", "7713"}
+    guide.run("operator", "prftps remove north --state coordinator")
+    assert "north has a tunnel, its SSH key still works" in guide.log("operator")
+    guide.run("operator", commands("tunnel", "operator, without north"))
+    await until(lambda: "Permission denied" in guide.log("north"))
+    await until(lambda: forwarded_ports() == {"7712", "7713"})
+
+
+def test_the_tunnel_gives_up_on_a_host_that_accepts_and_says_nothing(on, tmp_path):
+    (tmp_path / "north" / "host.pub").write_text("")
+    on("operator", "nc -dkl 22")
+    assert on("north", commands("tunnel", "north")).wait(30) == 0
+    unit = "$(sed -n 's/^ExecStart=//p' /etc/systemd/system/prftps-tunnel.service)"
+    assert on("north", f"until nc -z {ADDRESSES['operator']} 22; do sleep 0.1; done; {unit}").wait(40) == 255
+    assert "timed out during banner exchange" in (tmp_path / "north.log").read_text()
 
 
 async def test_a_host_name_may_resolve_late(on, tmp_path):

@@ -1,5 +1,7 @@
 """Newton's step for a long vector, by conjugate gradients, which need no matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from prftps.core.averaging import Program
@@ -18,15 +20,30 @@ def conjugate_step(probes: Probes, penalty: Penalty, point: Point) -> Program[tu
     corner = penalty.at_corner(point.x)
     free = (~corner | (slope != 0)) & (probes.diagonal > 0)
     inverse = np.divide(1.0, probes.diagonal, out=np.zeros_like(slope), where=free)
-    residual = -slope
     rounding = ULPS * np.maximum(np.abs(point.x), np.minimum(1.0, units(point, probes.diagonal)))
-    step, direction = np.zeros_like(slope), inverse * residual
-    goal, energy = _REDUCTION * largest(residual * np.sqrt(inverse)), dot(residual, direction)
-    for _ in range(_MAX_PRODUCTS):
-        rest = np.abs(residual * inverse)
+    goal = _REDUCTION * largest(slope * np.sqrt(inverse))
+
+    def is_small(residual: Floats) -> bool:
         # Chasing rounding would only send x along a flat direction.
-        if largest(residual * np.sqrt(inverse)) <= goal or (rest <= rounding).all():
-            return step, np.maximum(np.abs(step), rest)
+        within_rounding = bool((np.abs(residual * inverse) <= rounding).all())
+        return within_rounding or largest(residual * np.sqrt(inverse)) <= goal
+
+    step, residual = yield from conjugate_solve(probes, -slope, inverse, is_small)
+    return step, None if residual is None else np.maximum(np.abs(step), np.abs(residual * inverse))
+
+
+def conjugate_solve(
+    probes: Probes, residual: Floats, inverse: Floats, is_small: Callable[[Floats], bool]
+) -> Program[tuple[Floats, Floats | None]]:
+    """Solves Hessian @ step = residual where `inverse`, the preconditioner, is not zero.
+
+    What is left of the residual is None if it stayed large, or a direction did not curve upwards.
+    """
+    step, direction = np.zeros_like(residual), inverse * residual
+    energy = dot(residual, direction)
+    for _ in range(_MAX_PRODUCTS):
+        if is_small(residual):
+            return step, residual
         product = yield from probes.product(direction)
         if product is None or not (curvature := dot(direction, product)) > 0:
             break

@@ -1,4 +1,7 @@
-"""The one test behind "converged": Newton's step, from measured curvature, is short in every coordinate."""
+"""The test behind "converged": Newton's step, from measured curvature, is short in every coordinate.
+
+That is enough for a convex objective. Any other must pass `minimum.py` as well.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,12 +12,12 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import largest
 from prftps.solvers.conjugate import conjugate_step
-from prftps.solvers.newton import newton_step, penalty_is_lost
+from prftps.solvers.newton import newton_step, penalty_is_lost, without_held
 from prftps.solvers.probes import Probes, units
 from prftps.solvers.problem import FAINT, Point, Pooled
 
-_DENSE_UP_TO = 64  # unknowns; a Hessian from gradients costs one call of the objective for each
-_GIVEN_NOISE, _PROBED_NOISE = 1e-14, 1e-8  # of a Hessian's entries, with a margin of a hundred
+_DENSE_UP_TO = 64  # unknowns; a Hessian from gradients costs two calls of the objective for each
+_GIVEN_NOISE, _PROBED_NOISE = 1e-14, 1e-10  # of a Hessian's entries
 _VAGUE = 1e-11  # along a direction that is this flat, rounding leaves x under five digits
 _NEGLIGIBLE = 1e-3  # of its unit: a smaller coordinate is held to the same error as one of this size
 _ROUNDING = 1e-7  # a step this short that no longer shrinks is rounding noise
@@ -31,13 +34,17 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, pooled: Pooled, tolerance: float, start: Floats) -> None:
+    """A `zoom` below one looks for features that are so much smaller than x."""
+
+    def __init__(self, pooled: Pooled, tolerance: float, start: Floats, zoom: float = 1.0) -> None:
         self._pooled, self._penalty, self._tolerance = pooled, pooled.penalty, tolerance
-        self.probes = Probes(pooled, tolerance)
+        self.probes = Probes(pooled, tolerance, zoom)
         self.dense = pooled.has_hessian or start.size <= _DENSE_UP_TO
         # A minimum at zero has no size of its own, so there the start gives one.
         self._least_size = tolerance * np.abs(start)
-        self._last_length = math.inf
+        self._last_length, self._rounding = math.inf, zoom * _ROUNDING
+        self.hessian: Floats | None = None  # at the last point that was examined, if it is dense
+        self.diagonal = np.zeros_like(start)  # the size of each coordinate's curvature there
         self._measured: tuple[Floats, Floats] | None = None  # the last place that was probed, and its Hessian
 
     def examine(self, point: Point) -> Program[Verdict]:
@@ -52,17 +59,29 @@ class Judge:
             if not probed:
                 return Verdict(point, np.zeros_like(point.x))
             hessian = self._measured[1] if self._measured else None
+        self.hessian = hessian
+        self.diagonal = self.probes.diagonal if hessian is None else np.abs(hessian.diagonal())
         if hessian is None:
             step, distance = yield from conjugate_step(self.probes, self._penalty, point)
-            return self._verdict(point, step, distance, self.probes.diagonal)
+            return self._verdict(point, step, distance)
+        if not self._pooled.standardised:
+            if not np.isfinite(hessian).all():
+                return Verdict(point, np.zeros_like(point.x))
+            hessian = without_held(self._penalty, point, hessian)
         noise = _GIVEN_NOISE if self._pooled.has_hessian else _PROBED_NOISE
         step = newton_step(self._penalty, point, hessian, noise)
-        verdict = self._verdict(point, step, np.abs(step), np.abs(hessian.diagonal()))
+        verdict = self._verdict(point, step, np.abs(step))
         if (verdict.near or verdict.within_rounding) and penalty_is_lost(
             self._penalty, point, hessian, max(noise, _VAGUE)
         ):
             return Verdict(point, np.zeros_like(step))
         return verdict
+
+    def extents(self, point: Point) -> Floats:
+        """Each coordinate's own size, or the size at which it would matter. Never zero."""
+        size = np.maximum(np.abs(point.x), self._least_size)
+        extents = np.maximum(size, np.minimum(1.0, units(point, self.diagonal)))
+        return np.where(extents > 0, extents, 1.0)
 
     def _with_hessian(self, point: Point) -> Program[Point]:
         if point.hessian is None:
@@ -85,8 +104,8 @@ class Judge:
             self._measured = point.x, hessian
         return hessian is not None
 
-    def _verdict(self, point: Point, step: Floats, distance: Floats | None, diagonal: Floats) -> Verdict:
-        slope = np.abs(self._penalty.slope(point.x, point.gradient))
+    def _verdict(self, point: Point, step: Floats, distance: Floats | None) -> Verdict:
+        slope, diagonal = np.abs(self._penalty.slope(point.x, point.gradient)), self.diagonal
         if distance is None or (slope[diagonal == 0] > 0).any():
             return Verdict(point, step)
         size = np.maximum(np.abs(point.x), self._least_size)
@@ -101,7 +120,7 @@ class Judge:
         reach = np.maximum(size, unit)[unsettled]
         length = largest(distance[unsettled] / reach) if reach.all() else math.inf
         smooth = self._pooled.has_hessian or (slope <= _SMOOTH * diagonal * self.probes.widths).all()
-        within_rounding = bool(length < _ROUNDING and smooth)
+        within_rounding = bool(length < self._rounding and smooth)
         near = not unsettled.any() or (within_rounding and length > self._last_length / 2)
         self._last_length = length
         return Verdict(point, step, distance, sizes, near, within_rounding)

@@ -29,10 +29,13 @@ _SUFFICIENT = 1e-4  # Armijo's constant
 _MAX_TRIALS = 60  # each at least halves the step
 _REVIEW_EVERY = 50  # iterations; a review costs a few, and L-BFGS seldom needs more in the right scales
 _NEWTON_STEPS = 10  # about as many as Newton's method needs
+_STRAIGHT = 0.9  # of the fall that the slope promised; a true Newton step gains a half
+_STRETCH = 4  # the factor on a step along which the objective has not turned upwards
+_MAX_IDLE = 30  # Newton's steps without a new lowest value, after which they only wander in rounding
 
 
 def descend(
-    pooled: Pooled, x: Floats, solver: Solver, inspect: Inspector | None = None
+    pooled: Pooled, x: Floats, solver: Solver, inspect: Inspector | None = None, judge: Judge | None = None
 ) -> Program[tuple[Fit, Point]]:
     """A method that uses only gradients may think that it has arrived, but the judge decides.
 
@@ -41,8 +44,9 @@ def descend(
     """
     penalty, tolerance = pooled.penalty, solver.tolerance or DEFAULT_TOLERANCE
     method = None if solver.method == "newton" else QuasiNewton(penalty, x.size, solver.method == "lbfgs")
-    point = yield from pooled.first(penalty.clip(x), method is None)
-    judge, search = Judge(pooled, tolerance, point.x), _Search(pooled, method.patience if method else 1)
+    point = yield from pooled.first(penalty.clip(x), method is None and pooled.has_hessian)
+    judge = judge or Judge(pooled, tolerance, point.x)
+    search = _Search(pooled, method.patience if method else 1)
     near = stalled = False
     for iterations in range(solver.max_iterations + 1):
         last = iterations == solver.max_iterations
@@ -108,6 +112,7 @@ class _Search:
     def __init__(self, pooled: Pooled, patience: int) -> None:
         self._pooled = pooled
         self._rises = deque([0.0], maxlen=patience)  # recent objectives, less the present one
+        self._lowest, self._idle = math.inf, 0
 
     def along(self, point: Point, direction: Floats, method: QuasiNewton) -> Program[Point | None]:
         return self._backtrack(point, direction, method, on_face=True)
@@ -115,7 +120,30 @@ class _Search:
     def newton(self, point: Point, step: Floats, on_face: bool) -> Program[Point | None]:
         self._rises.clear()
         self._rises.append(0.0)
-        return self._backtrack(point, step, None, on_face)
+        if self._pooled.standardised:
+            return (yield from self._backtrack(point, step, None, on_face))
+        height = self._pooled.height(point)
+        self._lowest, self._idle = min(self._lowest, height), 0 if height < self._lowest else self._idle + 1
+        if self._idle > _MAX_IDLE:
+            return None
+        trial = yield from self._backtrack(point, step, None, on_face)
+        return trial and (yield from self._stretch(point, trial, on_face))
+
+    def _stretch(self, point: Point, trial: Point, on_face: bool) -> Program[Point]:
+        """Goes further while the slope stays steep, since a damped step is far too short off a saddle."""
+        pooled = self._pooled
+        for _ in range(_MAX_TRIALS):
+            step, l1_change = trial.x - point.x, pooled.penalty.l1_change(point.x, trial.x)
+            promised = dot(point.gradient, step) + l1_change
+            by_gradients = dot(point.gradient + trial.gradient, step) / 2 + l1_change
+            x = _moved(pooled, point.x, _STRETCH * step, on_face)
+            if not by_gradients <= _STRAIGHT * promised or np.array_equal(x, trial.x):
+                break
+            further = yield from pooled.evaluate(x, pooled.has_hessian)
+            if further is None or not pooled.height(further) < pooled.height(trial):
+                break
+            trial = further
+        return trial
 
     def _backtrack(
         self, point: Point, direction: Floats, learner: QuasiNewton | None, on_face: bool

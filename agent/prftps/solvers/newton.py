@@ -23,6 +23,17 @@ def newton_step(penalty: Penalty, point: Point, hessian: Floats, noise: float) -
     return step if penalty.smooth else _minimise_model(penalty, point, hessian) - point.x
 
 
+def without_held(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
+    """Sets apart the coordinates that rest in a corner, if the Hessian is not positive definite with them.
+
+    A minimum may curve downwards across a bound, and damping that would shorten the whole step.
+    """
+    held = penalty.at_corner(point.x) & (penalty.slope(point.x, point.gradient) == 0)
+    if not held.any() or solve(hessian, point.gradient) is not None:
+        return hessian
+    return np.where(held | held[:, None], np.diag(np.abs(hessian.diagonal())), hessian)
+
+
 def penalty_is_lost(penalty: Penalty, point: Point, hessian: Floats, noise: float) -> bool:
     """Whether the penalty still pulls along a direction that rounding has made flat.
 

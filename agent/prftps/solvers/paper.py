@@ -75,14 +75,16 @@ def _fingerprint(start: Floats) -> float:
     return float(int.from_bytes(digest(start + 0.0)[:_FINGERPRINT_BYTES])) if start.any() else 0.0
 
 
-def confirm(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[tuple[Fit, Verdict]]:
+def confirm(
+    pooled: Pooled, x: Floats, fit: Fit, solver: Solver, judge: Judge | None = None
+) -> Program[tuple[Fit, Verdict]]:
     """A crawl can pass for a standstill in the vote, so the judge has the last word. It moves nothing.
 
     `x` is the common end of the fit, in the coordinates of `pooled`.
     """
     allowed = max(_STRICTEST, _SLACK * solver.tolerance)
     point = yield from pooled.first(x, pooled.has_hessian)
-    judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
+    judge = judge or Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
     verdict = yield from judge.examine(point)
     if verdict.distance is not None:
         # A minimum at zero is never reached in relative terms.

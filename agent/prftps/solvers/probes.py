@@ -34,9 +34,10 @@ def units(point: Point, diagonal: Floats) -> Floats:
 class Probes:
     """Call `calibrate` at a point, and then ask for the curvature there."""
 
-    def __init__(self, pooled: Pooled, tolerance: float) -> None:
+    def __init__(self, pooled: Pooled, tolerance: float, zoom: float = 1.0) -> None:
         self._pooled, self._penalty = pooled, pooled.penalty
-        self._share = max(_NARROWEST, min(_OVER_TOLERANCE * tolerance, 1 / _SETTLED))
+        self._narrowest = zoom * _NARROWEST
+        self.share = zoom * max(_NARROWEST, min(_OVER_TOLERANCE * tolerance, 1 / _SETTLED))
         self._centre = self._gradient = np.empty(0)
         self.widths = np.empty(0)
         self.diagonal = np.empty(0)  # rough: the size of each row of the Hessian, in units of the widths
@@ -44,10 +45,10 @@ class Probes:
     def calibrate(self, point: Point) -> Program[bool]:
         """Finds widths that weigh the same in each coordinate, by Ruiz's equilibration, whatever the size."""
         if not self.widths.size:
-            self.widths = self._share * np.where(point.x == 0, 1.0, np.abs(point.x))
+            self.widths = self.share * np.where(point.x == 0, 1.0, np.abs(point.x))
         room = (self._penalty.upper - self._penalty.lower) / 2
-        widths = np.maximum(self.widths, _NARROWEST / _SETTLED * np.abs(point.x))
-        patterns = _patterns(point.x.size)
+        widths = np.maximum(self.widths, self._narrowest / _SETTLED * np.abs(point.x))
+        patterns = draw_patterns(point.x.size)
         for _ in range(_MAX_PASSES):
             self.widths = widths = np.minimum(widths, room)
             changes = yield from self._changes_around(point, list(widths * patterns))
@@ -73,16 +74,19 @@ class Probes:
         return None if found is None else (found[0] - self._gradient) * length
 
     def hessian(self) -> Program[Floats | None]:
-        """In one average."""
+        """By central differences, in one average. One-sided ones would lose a narrow valley's floor."""
         size, movable = self.widths.size, self.widths > 0
         columns = np.zeros((size, size))
         if movable.any():
-            found = yield from self._pooled.gradients(list(map(self._beside, np.diag(self.widths)[movable])))
+            moves = np.diag(self.widths)[movable]
+            ahead, behind = self._beside(moves), self._beside(-moves)
+            found = yield from self._pooled.gradients([*ahead, *behind])
             if found is None:
                 return None
-            columns[movable] = (found - self._gradient) / self.widths[movable, None]
+            spans = (ahead - behind).max(axis=1, keepdims=True)  # as they were rounded
+            columns[movable] = (found[: len(moves)] - found[len(moves) :]) / spans
         # Each entry is measured twice. Trust the probe that moved the gradient more.
-        trust = (self.widths * np.sqrt(np.abs(columns.diagonal())))[:, None]
+        trust = (self.widths * np.sqrt(np.maximum(np.abs(columns.diagonal()), self.diagonal)))[:, None]
         weighted, total = columns * trust, trust + trust.T
         hessian: Floats = np.divide(weighted + weighted.T, total, out=np.zeros_like(total), where=total > 0)
         return hessian
@@ -90,10 +94,8 @@ class Probes:
     def _target(self, point: Point) -> Floats:
         seen, slope = self.diagonal > 0, np.abs(self._penalty.slope(point.x, point.gradient))
         ahead = np.divide(slope, self.diagonal, out=np.zeros_like(slope), where=seen)
-        nearby = max(_WIDEST, self._share) * np.maximum(1.0, np.abs(point.x))
-        target = np.maximum(
-            np.minimum(self._share * units(point, self.diagonal), nearby), self._share * ahead
-        )
+        nearby = max(_WIDEST, self.share) * np.maximum(1.0, np.abs(point.x))
+        target = np.maximum(np.minimum(self.share * units(point, self.diagonal), nearby), self.share * ahead)
         return np.where(seen & (target > 0), target, np.where(slope > 0, _LEAP, 1.0) * self.widths)
 
     def _changes_around(self, point: Point, moves: list[Floats]) -> Program[Floats | None]:
@@ -113,7 +115,7 @@ class Probes:
         return self._penalty.clip(self._centre + move)
 
 
-def _patterns(size: int) -> Floats:
+def draw_patterns(size: int) -> Floats:
     """Sizes from 1/2 to 1 with either sign, which look random but are the same everywhere and in a replay."""
     draws = np.frombuffer(hashlib.shake_128(b"probes").digest(2 * _PATTERNS * size), "<i2") / 2.0**16
     patterns: Floats = (draws + np.copysign(0.5, draws)).reshape(_PATTERNS, size)

@@ -104,6 +104,7 @@ class Pooled:
         self._divisor = 1 if standardised else None
         self.exact = not standardised and penalty.l1.size <= SHORT
         self._scale_known = standardised or self.exact
+        self.first_value = math.nan  # at the start
 
     def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
         """None if the function is not finite at x for some agent."""
@@ -114,6 +115,7 @@ class Pooled:
     def first(self, x: Floats, hessian: bool = False) -> Program[Point]:
         outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
         point = self.point(x, outcome.checked(), hessian)
+        self.first_value = point.value if math.isnan(self.first_value) else self.first_value
         self._noise_floor = max(self._noise_floor, 1e-15 * abs(point.value))
         return point
 
@@ -133,6 +135,10 @@ class Pooled:
         """Makes all later averages exact. Returns whether that is a change."""
         changed, self.exact = not self.exact, True
         return changed
+
+    def height(self, point: Point) -> float:
+        """The whole objective, with its L1 term."""
+        return point.value + dot(self.penalty.l1, np.abs(point.x))
 
     def noise(self, value: float) -> float:
         """A change this small may be rounding. A value near zero may be a difference of larger ones."""

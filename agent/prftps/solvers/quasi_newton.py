@@ -62,7 +62,7 @@ class QuasiNewton:
     def learn(self, point: Point, trial: Point, accepted: bool) -> None:
         moved, changed = (trial.x - point.x) * self._scales, (trial.gradient - point.gradient) / self._scales
         product, length, change = dot(moved, changed), dot(moved, moved), dot(changed, changed)
-        convex = product > 0 and length > 0 and 0 < change < math.inf
+        convex = product > 0 and length > 0 and product / length > 0 and 0 < change < math.inf
         if convex:
             self._curvatures.append(product / length)
         self._measured_here = convex and largest(moved) <= _SHORT_STEP * self._extent(trial)

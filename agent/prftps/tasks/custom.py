@@ -15,8 +15,8 @@ from prftps.errors import AverageError, InputError
 from prftps.plan import Custom, Solver
 from prftps.plan.names import MAX_WITH_HESSIAN
 from prftps.solvers.algebra import upper_half
-from prftps.solvers.descent import descend
-from prftps.solvers.paper import agree, confirm, prftps_gd
+from prftps.solvers.minimum import confirm_minimum, find_minimum
+from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Pooled, uniform_penalty
 
 Objective = Callable[[Floats], Sequence[Any]]
@@ -80,9 +80,9 @@ def minimise(
 
 def _solve(pooled: Pooled, start: Floats, solver: Solver, may_part: bool) -> Program[Fit]:
     if solver.step is None:
-        return (yield from descend(pooled, (yield from agree(start)), solver))[0]
+        return (yield from find_minimum(pooled, (yield from agree(start)), solver))
     fit = yield from prftps_gd(pooled, start.ravel(), solver, may_part)
     if not fit.converged:
         return fit
     x = fit.x if solver.tolerance else pooled.penalty.clip((yield from agree(fit.x)))
-    return (yield from confirm(pooled, x, fit, solver))[0]
+    return (yield from confirm_minimum(pooled, x, fit, solver))

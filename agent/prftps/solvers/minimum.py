@@ -1,0 +1,246 @@
+"""Tells a minimum from the other places where a descent ends, for an objective that may not be convex.
+
+A point is a minimum if its curvature is positive and predicts the gradients around it. Where that is in
+doubt, x is kicked aside and descends again. It comes back to a minimum, falls off a saddle or a maximum, and
+stays aside where the objective is flat.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.plan import DEFAULT_TOLERANCE, Solver
+from prftps.solvers.algebra import dot, largest, solve
+from prftps.solvers.conjugate import conjugate_solve
+from prftps.solvers.convergence import Judge, Verdict
+from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
+from prftps.solvers.paper import confirm
+from prftps.solvers.probes import draw_patterns
+from prftps.solvers.problem import Fit, Point, Pooled
+
+FLAT = (
+    "not converged: the objective is flat here along some direction, to within rounding, so other values of "
+    "x do as well. Either the unknowns are not all determined (as with repeated columns), or this is a "
+    "plateau. Remove an unknown, add an l2 penalty, or start elsewhere"
+)
+NOT_A_MINIMUM = (
+    "not converged: the slope vanishes here, but there are lower points nearby, as at a saddle or a maximum. "
+    "Start elsewhere, or let the solver go on: with no fixed step, a tolerance above 0 and more iterations"
+)
+UNBOUNDED = (
+    "not converged: the objective seems to have no lower bound, since it fell to {value:.3g} as x went out "
+    "to {size:.3g}. Check its sign and that the problem is feasible, or add bounds or an l2 penalty"
+)
+
+_PULLS = 2  # a pattern misses a given direction about once in a hundred, so two seldom do
+_MISMATCH = 1e-2  # the length of a pull's error, where each of its entries is about one
+_SOLVED = 1e-3  # the same for conjugate gradients, which must leave room for other errors
+_NUDGE = 0.3  # of the probes' share; curvature that is only an effect of their width changes with it
+_KICK = 2.0**-10  # of each coordinate's extent: far above rounding, and mostly within one basin
+_OVER_TOLERANCE = 100  # so that a kick is not lost in a loose tolerance
+_WIDEST_KICK = 0.25  # of the extent, so that no coordinate changes its sign
+_BACK = 1e-3  # of a kick; a random one has about its whole size along any direction that does not lead back
+_FEWEST_ITERATIONS = 100  # for the way back from a kick, even if the job's own are used up
+_FAR = 1e9  # times the start's size: a descent that goes so far and finds no minimum has run away
+_DEEP = 1e15  # times the start's value, which is then lost in rounding
+
+
+class _End(NamedTuple):
+    """Where a descent stopped."""
+
+    fit: Fit
+    point: Point
+    judge: Judge
+
+
+class _Scale(NamedTuple):
+    """How a kick is given and judged."""
+
+    widths: Floats
+    back: float  # the share of the widths within which x has come back
+    tolerance: float
+    zoom: float  # the factor on the probes' widths
+
+
+def find_minimum(pooled: Pooled, start: Floats, solver: Solver) -> Program[Fit]:
+    start = pooled.penalty.clip(start)
+    judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, start)
+    end = _End(*(yield from descend(pooled, start, solver, judge=judge)), judge)
+    stalled_before = False
+    while not (yield from _is_firm(pooled, end)):
+        fit, stalled = end.fit, end.fit.message == STALLED
+        if _ran_away(pooled, start, end.point):
+            message = UNBOUNDED.format(value=pooled.height(end.point), size=largest(fit.x))
+            return replace(fit, converged=False, message=message)
+        # Among kinks, each kick would only lead to another stall.
+        if fit.message == OUT_OF_ITERATIONS or (stalled and stalled_before):
+            return fit
+        found = yield from _kick(pooled, end, solver)
+        if isinstance(found, Fit):
+            return found
+        iterations = fit.iterations + 1 + found.fit.iterations
+        if iterations > solver.max_iterations:
+            return fit if stalled else replace(fit, converged=False, message=NOT_A_MINIMUM)
+        end, stalled_before = found._replace(fit=replace(found.fit, iterations=iterations)), stalled
+    return end.fit
+
+
+def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[Fit]:
+    """Says what the end of Algorithm 2 is, and does not move it. `x` is that end, common to all agents."""
+    judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
+    fit, verdict = yield from confirm(pooled, x, fit, solver, judge)
+    end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, judge)
+    if not fit.converged or (yield from _is_firm(pooled, end)):
+        return fit
+    found = yield from _kick(pooled, end, solver)
+    if isinstance(found, Fit):
+        return replace(found, x=fit.x)
+    return replace(fit, converged=False, message=NOT_A_MINIMUM)
+
+
+def _ran_away(pooled: Pooled, start: Floats, point: Point) -> bool:
+    height, far = pooled.height(point), largest(point.x) > _FAR * max(1.0, largest(start))
+    return (far and height < 0) or height < -_DEEP * max(1.0, abs(pooled.first_value))
+
+
+def _loose(pooled: Pooled, end: _End, widths: Floats) -> NDArray[np.bool_]:
+    """The coordinates that no corner holds against the slopes within these widths."""
+    penalty, (x, _, gradient, _) = pooled.penalty, end.point
+    sway = end.judge.diagonal * widths
+    pushed = (penalty.slope(x, gradient + sway) != 0) | (penalty.slope(x, gradient - sway) != 0)
+    balanced = (np.abs(gradient) == penalty.l1) & (penalty.lower < penalty.upper)
+    loose: NDArray[np.bool_] = ~penalty.at_corner(x) | pushed | balanced
+    return loose
+
+
+def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
+    """Whether x has converged, and would yield to any small pull as positive curvature says it should.
+
+    A pull moves x most along the flattest directions, which is where a measured Hessian is poorest.
+    """
+    if not end.fit.converged:
+        return False
+    penalty, judge = pooled.penalty, end.judge
+    room = (penalty.upper - penalty.lower) / 2
+    widths = np.minimum(_NUDGE * judge.probes.share * judge.extents(end.point), room)
+    loose = _loose(pooled, end, widths)
+    if not loose.any():
+        return True
+    if not judge.diagonal[loose].all():
+        return False
+    roots, moves, expected = np.sqrt(judge.diagonal), [], []
+    for pattern in draw_patterns(loose.size)[:_PULLS]:
+        move = yield from _yield_to(judge, pattern * roots * loose, loose)
+        if move is None:
+            return False
+        length = largest(move[loose] / widths[loose])
+        moves += [move / length, -move / length]
+        expected += [(pattern[loose], length), (pattern[loose], -length)]
+    onward = (end.fit.x - end.point.x) * loose
+    onward /= largest(onward[loose] / widths[loose]) or 1.0
+    inside = np.clip(end.point.x, penalty.lower + widths, penalty.upper - widths)
+    centre = penalty.clip(np.where(loose, inside, end.point.x))
+    points = [centre, *(penalty.clip(centre + move) for move in [onward, -onward, *moves])]
+    if (found := (yield from pooled.gradients(points))) is None:
+        return False
+    ahead, behind, *changes = found[1:] - found[0]
+    # Newton's steps also shrink on the way to an inflection, but there the curvature ahead is less.
+    steady = abs(dot(onward, ahead + behind)) <= _MISMATCH * dot(onward, ahead - behind)
+    return steady and all(
+        _length(change[loose] * length / roots[loose] - pattern) <= _MISMATCH
+        for change, (pattern, length) in zip(changes, expected, strict=True)
+    )
+
+
+def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[Floats | None]:
+    """The move whose change of gradient is `pull`, or None if the curvature is not positive."""
+    move = np.zeros_like(pull)
+    if judge.hessian is None:
+        inverse = np.divide(1.0, judge.diagonal, out=move, where=loose)
+        move, rest = yield from conjugate_solve(
+            judge.probes, pull, inverse, lambda rest: _length(rest * np.sqrt(inverse)) <= _SOLVED
+        )
+        return None if rest is None else move
+    solved = solve(judge.hessian[np.ix_(loose, loose)], pull[loose])
+    if solved is None:
+        return None
+    move[loose] = solved
+    return move
+
+
+def _kick(pooled: Pooled, end: _End, solver: Solver) -> Program[_End | Fit]:
+    """A better end, or else the last word on this one."""
+    height, message = pooled.height(end.point), None
+    for scale in _scales(end, solver.tolerance or DEFAULT_TOLERANCE):
+        other = yield from _first_to_stay_away(pooled, end, scale, solver)
+        if other is end:
+            return end.fit
+        if other is None:
+            continue
+        rise = pooled.height(other.point) - height
+        noise = pooled.noise(height) + _last_gain(pooled, end) + _last_gain(pooled, other)
+        if rise < -noise or (rise <= noise and (yield from _is_firm(pooled, other))):
+            return other
+        ran_out = other.fit.message == OUT_OF_ITERATIONS
+        message = message or (FLAT if rise <= noise else OUT_OF_ITERATIONS if ran_out else STALLED)
+    return replace(end.fit, converged=False, message=message or STALLED)
+
+
+def _last_gain(pooled: Pooled, end: _End) -> float:
+    """The most that the last Newton step, which was never evaluated, can have changed the objective."""
+    return abs(dot(pooled.penalty.slope(end.point.x, end.point.gradient), end.fit.x - end.point.x))
+
+
+def _first_to_stay_away(pooled: Pooled, end: _End, scale: _Scale, solver: Solver) -> Program[_End | None]:
+    """`end` itself if x comes back from every kick, and None if one leaves the objective's domain."""
+    first, second = draw_patterns(end.fit.x.size)[-2:] * _loose(pooled, end, scale.widths)
+    for pattern in (first, np.copysign(second, -first)):  # so each coordinate goes both ways
+        other = yield from _descend_again(pooled, end, pattern, scale, solver)
+        if other and _is_back(other.fit.x, end, scale) and (rest := other.fit.x - end.fit.x).any():
+            # It came in along the flattest direction. Beyond an inflection, that one goes on falling.
+            onward = -rest / scale.widths
+            other = yield from _descend_again(pooled, end, onward / largest(onward), scale, solver)
+        if not (other and _is_back(other.fit.x, end, scale)):
+            return other
+    return end
+
+
+def _scales(end: _End, tolerance: float) -> list[_Scale]:
+    """A kick may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero."""
+    extents, share = end.judge.extents(end.point), min(max(_KICK, _OVER_TOLERANCE * tolerance), _WIDEST_KICK)
+    back = max(_BACK, tolerance / share * math.sqrt(extents.size))
+    usual = _Scale(share * extents, back, tolerance, 1.0)
+    narrow = _Scale(_KICK**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), _KICK)
+    wide = usual._replace(widths=np.full_like(extents, share))
+    return [usual, narrow, wide] if largest(extents) < _KICK else [usual, narrow]
+
+
+def _descend_again(
+    pooled: Pooled, end: _End, pattern: Floats, scale: _Scale, solver: Solver
+) -> Program[_End | None]:
+    """Stops as soon as it is back. None if the objective is not finite after the kick."""
+
+    def inspect(verdict: Verdict) -> Program[bool]:
+        yield from ()
+        return _is_back(verdict.point.x, end, scale)
+
+    x = pooled.penalty.clip(end.fit.x + pattern * scale.widths)
+    if (yield from pooled.evaluate(x, pooled.has_hessian)) is None:
+        return None
+    judge = Judge(pooled, scale.tolerance, x, scale.zoom)
+    iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
+    again = Solver("newton" if judge.dense else "lbfgs", None, iterations, scale.tolerance)
+    return _End(*(yield from descend(pooled, x, again, inspect, judge)), judge)
+
+
+def _is_back(x: Floats, end: _End, scale: _Scale) -> bool:
+    return _length((x - end.fit.x) / scale.widths) <= scale.back
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(dot(vector, vector))

@@ -106,9 +106,8 @@ def test_a_file_cut_short_or_a_bad_cell_gets_one_message(tmp_path, kind):
         read_table(path, [Column("id")])
     assert "p0" not in str(caught.value)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    if kind != "xpt":  # which does not say how long it is
-        with pytest.raises(InputError, match="damaged"):
-            read_table(path, [Column("y")])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path, [Column("y")])
 
 
 def test_labels_or_codes_as_the_job_has_them(tmp_path):

@@ -1,7 +1,8 @@
 """Parquet, Feather and tables in memory. It goes by Arrow's buffers, since its conversions load pandas."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 from pyarrow import compute, types
 
 from prftps.errors import DataError
-from prftps.tables.cells import Batch, Cells, Coded
+from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps.tables.order import Order
+from prftps.tables.singles import as_typed
 from prftps.tables.text import decode
 from prftps.tables.totals import TOTAL_WORDS, total_words
 
@@ -24,6 +26,8 @@ def explained(order: Order) -> Iterator[None]:
     """Arrow's own words could quote a cell."""
     try:
         yield
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError) as error:
         raise DataError(
             f"{order.source} is damaged, or is no table ({type(error).__name__}): export it again"
@@ -34,8 +38,8 @@ def read_parquet(path: Path, order: Order) -> Iterator[Batch]:
     from pyarrow import parquet
 
     with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-        order.check_rows(file.metadata.num_rows)
-        wanted, label = _chosen(file.schema_arrow.names, order)
+        order.expect_rows(file.metadata.num_rows)
+        wanted, label = _chosen(file.schema_arrow, order)
         if not _is_text(file.schema_arrow.field(0).type):
             label = wanted[0]
         parts = file.iter_batches(_BATCH_ROWS, columns=list(dict.fromkeys([label, *wanted])))
@@ -45,7 +49,7 @@ def read_parquet(path: Path, order: Order) -> Iterator[Batch]:
 def read_feather(path: Path, order: Order) -> Iterator[Batch]:
     with pa.ipc.open_file(path) as file:
         parts = map(file.get_batch, range(file.num_record_batches))
-        yield from _batches(parts, *_chosen(file.schema.names, order), order)
+        yield from _batches(parts, *_chosen(file.schema, order), order)
 
 
 def read_stream(table: Any, order: Order) -> Iterator[Batch]:
@@ -53,7 +57,7 @@ def read_stream(table: Any, order: Order) -> Iterator[Batch]:
         yield from _read_pandas(table, order)
         return
     with pa.RecordBatchReader.from_stream(table) as reader:
-        yield from _batches(reader, *_chosen(reader.schema.names, order), order)
+        yield from _batches(reader, *_chosen(reader.schema, order), order)
 
 
 def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
@@ -61,17 +65,27 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
 
-    def cells(at: int) -> Cells:
+    def cells(at: int, reader: ColumnReader) -> Cells:
         series = frame.iloc[:, at]
+        if getattr(series.dtype, "categories", series).dtype.name.startswith("interval"):  # from pandas.cut
+            places, bands = series.factorize()
+            return Coded([*map(str, bands), None], np.where(places < 0, len(bands), places))
         try:
-            return cells_of(pa.chunked_array([pa.array(series)]).combine_chunks())
+            return cells_of(pa.chunked_array([pa.array(series)]).combine_chunks(), reader=reader)
         except (pa.ArrowException, TypeError, OverflowError):
             return Coded.of(_hashable(cell) for cell in series.astype(object).where(series.notna(), None))
 
-    columns = [cells(at) for at in order.positions(list(frame.columns))]
+    columns = list(map(cells, order.positions(list(frame.columns)), order.readers))
     first = frame.iloc[:, 0]
+    gaps = first.isna().to_numpy()
     totals = total_words(first.tolist()) if first.dtype.kind == "O" else {}
-    yield Batch(columns, f"{order.source}, row", range(1, len(frame) + 1), totals)
+    yield Batch(
+        columns,
+        f"{order.source}, row",
+        range(1, len(frame) + 1),
+        totals,
+        lambda row: None if gaps[row] else first.iloc[row],
+    )
 
 
 def _hashable(cell: object) -> object:
@@ -79,41 +93,66 @@ def _hashable(cell: object) -> object:
     return plain if isinstance(plain, str | int | float | None) else (str(plain),)
 
 
-def _chosen(names: Sequence[str], order: Order) -> tuple[list[str], str]:
-    return [names[at] for at in order.positions(names)], names[0]
+def _chosen(schema: pa.Schema, order: Order) -> tuple[list[str], str]:
+    wanted = [schema.field(at) for at in order.positions(schema.names)]
+    for field in wanted:
+        if _is_nested(field.type):
+            raise DataError(
+                f"{order.source}: the column {field.name!r} holds lists, records or intervals, not single "
+                "values: save it as text or numbers"
+            )
+    return [field.name for field in wanted], schema.names[0]
+
+
+def _is_nested(kind: pa.DataType) -> bool:
+    kind = kind.value_type if types.is_dictionary(kind) else kind
+    return bool(types.is_nested(getattr(kind, "storage_type", kind)))
 
 
 def _batches(parts: Iterable[pa.RecordBatch], wanted: list[str], label: str, order: Order) -> Iterator[Batch]:
     done = 0
     for part in parts:
         order.check_rows(done + part.num_rows)
-        try:
-            columns = [cells_of(part.column(name)) for name in wanted]
-        except pa.ArrowNotImplementedError:
-            raise DataError(
-                f"{order.source}: a column of the job holds lists or records, not single values"
-            ) from None
-        totals = total_rows(part.column(part.schema.names.index(label)))
-        yield Batch(columns, f"{order.source}, row", range(done + 1, done + part.num_rows + 1), totals)
+        readers = zip(wanted, order.readers, strict=True)
+        columns = [cells_of(part.column(name), reader=reader) for name, reader in readers]
+        labels, lines = part.column(part.schema.names.index(label)), range(done + 1, done + part.num_rows + 1)
+        yield Batch(columns, f"{order.source}, row", lines, total_rows(labels), partial(label_of, labels))
         done += part.num_rows
 
 
-def cells_of(array: pa.Array, rows: NDArray[np.intp] | None = None) -> Cells:
+def cells_of(
+    array: pa.Array, rows: NDArray[np.intp] | None = None, reader: ColumnReader | None = None
+) -> Cells:
     kind, chosen = array.type, slice(None) if rows is None else rows
+    if _is_nested(kind):
+        raise pa.ArrowNotImplementedError
     if types.is_float64(kind):
         return _buffer(array, np.float64, np.nan)[chosen]
+    if types.is_dictionary(kind) and types.is_floating(kind.value_type):
+        return cells_of(array.dictionary_decode(), rows, reader)
+    if types.is_float32(kind):
+        singles = _buffer(array, np.float32, np.nan)[chosen]
+        return as_typed(singles, bool(reader and reader.column.is_identifier))
     if types.is_decimal(kind):
         array = array.cast(pa.string())  # the direct cast is not correctly rounded
-    if any(
-        test(kind)
-        for test in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null)
-    ):
+    is_exact = types.is_integer(kind) or types.is_decimal(kind)
+    is_name = reader and (reader.column.is_identifier or (reader.column.levels and types.is_integer(kind)))
+    # As floats, long IDs would merge.
+    if (is_exact and not is_name) or types.is_floating(kind) or types.is_boolean(kind) or types.is_null(kind):
         return _buffer(array.cast(pa.float64(), safe=False), np.float64, np.nan)[chosen]
     if not types.is_dictionary(kind):
         array = (array.cast(pa.large_string()) if types.is_string_view(kind) else array).dictionary_encode()
     distinct = [decode(cell) if isinstance(cell, bytes) else cell for cell in array.dictionary.to_pylist()]
     places = _buffer(array.indices.cast(pa.int64()), np.int64, len(distinct))[chosen]
     return Coded([*distinct, None], places)
+
+
+def label_of(array: pa.Array, row: int) -> object:
+    """Only text can label a row, so any other value stands as a number."""
+    if not _is_text(array.type):
+        return 0 if array[row].is_valid else None
+    cell = array[row].as_py()
+    return decode(cell) if isinstance(cell, bytes) else cell
 
 
 def total_rows(array: pa.Array) -> dict[int, str]:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
@@ -27,6 +27,13 @@ _MISSING = re.compile("|".join([*map(re.escape, MISSING), r"\.[a-z_]?"]), re.IGN
 BAD = math.inf  # stands for a cell that cannot be read; no readable one is infinite
 _SPELT, _FOLDED, _VALUE = range(3)
 _REMEMBERED = 1 << 16  # distinct cells of a column
+_WHOLE = 1 << 53  # from here on, whole numbers share a float
+_SHORTENED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]{2}")  # as a spreadsheet saves a long number
+_AS_FLOAT = re.compile(r"(-?[0-9]+)[.,]00?")  # with three zeros, the mark could part thousands
+
+
+def is_missing_text(text: str) -> bool:
+    return _MISSING.fullmatch(text.strip()) is not None
 
 
 class Coded(NamedTuple):
@@ -50,6 +57,7 @@ class Batch(NamedTuple):
     place: str  # to which a line's number is added, in a message
     lines: Sequence[int] | NDArray[np.intp]
     totals: Mapping[int, str]  # the rows that begin with a word such as "Total", and that word
+    label: Callable[[int], object]  # a row's first cell
 
     def where(self, row: int) -> str:
         return f"{self.place} {self.lines[row]}"
@@ -70,10 +78,14 @@ class Lookup(Generic[T]):
         if isinstance(cell, str):
             keys = _keys(cell)[:2] + _keys(self._numbers.ungrouped(cell.strip()))[2:]
         elif isinstance(cell, int | float):
-            keys = [(_SPELT, f"{cell:.17g}"), (_VALUE, float(cell)), (_VALUE, _as_typed(cell))]
+            keys = [(_SPELT, _digits(cell)), (_VALUE, float(cell)), (_VALUE, _as_typed(cell))]
         else:
             keys = _keys(str(cell))
         return next((self._entries[key] for key in keys if key in self._entries), None)
+
+
+def _digits(number: float) -> str:
+    return f"{number:d}" if isinstance(number, int) else f"{number:.17g}"
 
 
 def _keys(text: str) -> list[tuple[int, object]]:
@@ -112,6 +124,10 @@ class ColumnReader:
 
     def is_missing_code(self, cell: object) -> bool:
         return any(code.get(cell) for code in self._missing)
+
+    def has_lookalike_identifiers(self) -> bool:
+        """Such as 007 and 7, or a1 and A1, which may be one group or two."""
+        return len({name.lstrip("0").casefold() for name in self._identifiers}) < len(self._identifiers)
 
     def read(self, cells: Cells) -> Floats:
         """With NaN for a missing value, and BAD for a cell that `fault` can explain."""
@@ -156,6 +172,8 @@ class ColumnReader:
         return value
 
     def _meaning(self, cell: object) -> float:
+        if isinstance(cell, CellError):  # the format knows that the cell has no value to give
+            raise CellError(str(cell))
         if cell is None or cell != cell or self.is_missing_code(cell):
             return math.nan
         if (recoded := self._recode.get(cell)) is not None:
@@ -174,12 +192,19 @@ class ColumnReader:
             found = float(cell) if isinstance(cell, int | float) and math.isfinite(cell) else None
         if found is not None:
             return found
-        if isinstance(cell, str) and _MISSING.fullmatch(cell.strip()):
+        if isinstance(cell, str) and is_missing_text(cell):
             return math.nan
         raise CellError(self._why_not(cell))
 
     def _number_of(self, identifier: object) -> int | None:
-        name = f"{identifier:.17g}" if isinstance(identifier, float) else spelling(str(identifier))
+        name = _digits(identifier) if isinstance(identifier, float) else spelling(str(identifier))
+        if abs(identifier) >= _WHOLE if isinstance(identifier, float) else _SHORTENED.fullmatch(name):
+            raise CellError(
+                "the ID is stored as a number too long to keep its last digits, so groups may have merged: "
+                "export the column as text, from a source that still has them"
+            )
+        if whole := _AS_FLOAT.fullmatch(name):
+            name = whole[1]
         return (
             None if _MISSING.fullmatch(name) else self._identifiers.setdefault(name, len(self._identifiers))
         )

@@ -12,7 +12,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, is_blank
+from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank
 from prftps.tables.text import PIECE, TextFile, decode
 
 if TYPE_CHECKING:
@@ -51,7 +51,10 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
         sample += (row for row in islice(reader, _SAMPLE_ROWS) if not is_blank(row))
     start = decode(next(_after(file.pieces(), done), b""))
     shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), order))
-    layout = Layout(f"{order.source}, line", [""] * shift + header, [at + shift for at in positions], shift)
+    label_at = shift or min(map(first_filled, [header, *sample[:1]]))
+    layout = Layout(
+        f"{order.source}, line", [""] * shift + header, [at + shift for at in positions], label_at
+    )
 
     pieces = _after(file.pieces(), done)
     if is_large and delimiter != " " and delimiter.isascii():

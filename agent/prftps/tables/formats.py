@@ -21,9 +21,12 @@ _SIGNATURES = {
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}",
+    "markup": rb"(?i)(\xef\xbb\xbf)?\s*(<(!doctype|\?xml|html|head|meta|body|table|div)[\s>]|MIME-Vers)",
+    "portable": rb"(?s).{40}.{0,10}SPSS PORT FILE",
     "other": rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|SQLite format|%PDF-|RD[XA][23]\n|X\n\x00",
 }
-_READABLE = "CSV (plain or gzip), Excel, Parquet, Feather, SPSS, Stata or SAS"
+_UNREAD = {"markup": "HTML or XML", "portable": "an SPSS portable file", "folder": "a folder"}
+_READABLE = "CSV (plain or gzip), Excel (.xlsx), Parquet, Feather, SPSS (.sav), Stata or SAS"
 _START = 4096
 
 
@@ -37,6 +40,8 @@ def read_file(path: Path, order: Order) -> Iterator[Batch]:
 
 
 def _kind(file: TextFile) -> str:
+    if file.path.is_dir():
+        return "folder"
     with file.open() as stream:
         start = stream.read(_START)
     found = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
@@ -51,8 +56,11 @@ def _batches(path: Path, order: Order) -> Iterator[Batch]:
     if (kind := _kind(file)) == "gzip":
         file = TextFile(path, order.data.encoding, zipped=True)
         kind = "text" if _kind(file) == "text" else "other"
-    if kind == "other":
-        raise DataError(f"{path} is not in a format that prftps reads: give it as {_READABLE}")
+    if kind == "other" or kind in _UNREAD:
+        what = f"{_UNREAD[kind]}, and so " if kind in _UNREAD else ""
+        raise DataError(
+            f"{path} is {what}not in a format that prftps reads: give it as one file of {_READABLE}"
+        )
     if kind == "text":
         yield from read_delimited(file, order)
     elif kind == "workbook":

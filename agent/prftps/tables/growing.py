@@ -8,6 +8,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 
 _GROWTH = 16  # unused room is never touched, so it costs nothing, and little is ever copied
+_TIGHT_GROWTH = 1.25  # but it counts against a limit on address space
 _SHORT = 1 << 12
 _WORTH_HUGE_PAGES = 1 << 17  # values, or half of such a page
 
@@ -28,9 +29,12 @@ class Growing:
 def _room_for(size: int) -> Floats:
     if size <= _SHORT:
         return np.empty(_SHORT)
-    # A mapping of its own, since the heap would not give it back once it is copied into a matrix.
-    room = mmap.mmap(-1, 8 * _GROWTH * size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    if size >= _WORTH_HUGE_PAGES:
-        with suppress(AttributeError, OSError):  # only Linux has them
-            room.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(room)
+    for growth in (_GROWTH, _TIGHT_GROWTH):
+        with suppress(OSError):
+            # A mapping of its own, since the heap would not give it back once it is copied into a matrix.
+            room = mmap.mmap(-1, 8 * int(growth * size), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+            if size >= _WORTH_HUGE_PAGES:
+                with suppress(AttributeError, OSError):  # only Linux has them
+                    room.madvise(mmap.MADV_HUGEPAGE)
+            return np.frombuffer(room)
+    raise MemoryError

@@ -1,6 +1,7 @@
 """One reading of one table: what is wanted of it, and where a header has that."""
 
 import difflib
+import mmap
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -25,6 +26,10 @@ class Order:
         self.warnings: list[str] = []
         self.encoding_hint: Callable[[], str] = lambda: ""
         self._folded = set(map(fold, self.names))
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def matches(self, row: Sequence[object]) -> int:
         return len(self._folded & set(_folded(row)))
@@ -59,6 +64,14 @@ class Order:
                 f"{self.source} unpacks to more than the limit of {limit >> 20:,} MiB: "
                 "if it is really that large, give it as a plain CSV file"
             )
+
+    def expect_rows(self, rows: int) -> None:
+        """For a file that states its length, so that it is refused before it fills the memory."""
+        self.check_rows(rows)
+        try:
+            mmap.mmap(-1, 8 * rows * len(self.readers) or 1, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS).close()
+        except OSError:
+            raise MemoryError from None
 
     def check_rows(self, rows: int) -> None:
         if rows * len(self.readers) > MAX_VALUES:

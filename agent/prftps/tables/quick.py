@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from itertools import chain, islice
@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from prftps.tables.arrow import cells_of, total_rows
+from prftps.tables.arrow import cells_of, label_of, total_rows
 from prftps.tables.cells import MISSING, Batch, Cells
 from prftps.tables.order import Order
 from prftps.tables.rows import BLANKS, NOTE_ROWS, Layout
@@ -30,6 +30,7 @@ class _Parsed(NamedTuple):
     totals: dict[int, str]
     filled: NDArray[np.intp]  # the lines that are not blank
     lines: int
+    label: Callable[[int], object]
 
 
 def read_quickly(
@@ -46,7 +47,7 @@ def read_quickly(
                 pending.append((piece, pool.submit(parser.parse, piece, order.numbers.sure_mark)))
             if not pending or (parsed := pending[0][1].result()) is None:
                 return chain([piece for piece, _ in pending], body, tail), done
-            yield Batch(parsed.columns, layout.place, done + 1 + parsed.filled, parsed.totals)
+            yield Batch(parsed.columns, layout.place, done + 1 + parsed.filled, parsed.totals, parsed.label)
             pending.popleft()
             done, ahead = done + parsed.lines, 2 * _THREADS
 
@@ -100,7 +101,8 @@ class _Parser:
 
     def _parsed(self, text: bytes, table: pa.Table, columns: list[Cells]) -> _Parsed | None:
         lines, filled = table.num_rows, np.arange(table.num_rows)
-        totals = total_rows(_whole(table[self._label]))
+        labels = _whole(table[self._label])
+        totals = total_rows(labels)
         if b'"' in text or _may_be_blank(columns):
             split = text.splitlines()
             if len(split) != lines or split[-1].count(b'"') % 2 or self._has_padded_quote(text):
@@ -110,7 +112,7 @@ class _Parser:
             if filled.size < lines:
                 columns = [cells_of(_whole(table[key]), filled) for key in self._keys]
                 totals = {int(filled.searchsorted(row)): word for row, word in totals.items()}
-        return _Parsed(columns, totals, filled, lines)
+        return _Parsed(columns, totals, filled, lines, lambda row: label_of(labels, int(filled[row])))
 
     def _has_padded_quote(self, text: bytes) -> bool:
         """The csv module skips spaces before an opening quote, and Arrow does not."""

@@ -11,9 +11,10 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Coded
 from prftps.tables.formats import read_file
 from prftps.tables.growing import Growing
+from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
 from prftps.tables.rules import Column, Rules, key_of
-from prftps.tables.totals import labelled_totals, unlabelled_total
+from prftps.tables.totals import EDGE_ROWS, find_summaries
 
 
 class Table(NamedTuple):
@@ -29,19 +30,26 @@ def empty_table(columns: Sequence[Column]) -> Table:
 
 def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | None = None) -> Table:
     order = Order(str(source) if isinstance(source, Path) else "the table", columns, rules or Rules())
-    if isinstance(source, Path):
-        return _Collector(order).collect(read_file(source, order))
-    from prftps.tables import arrow
+    try:
+        if isinstance(source, Path):
+            return _Collector(order).collect(read_file(source, order))
+        from prftps.tables import arrow
 
-    with arrow.explained(order):
-        return _Collector(order).collect(arrow.read_stream(source, order))
+        with arrow.explained(order):
+            return _Collector(order).collect(arrow.read_stream(source, order))
+    except MemoryError:
+        raise DataError(
+            f"{order.source}: the job's columns do not fit in memory, at 8 bytes a value: "
+            "give the agent more memory, or fewer rows"
+        ) from None
 
 
 class _Collector:
     def __init__(self, order: Order) -> None:
         self._order, self._rows = order, 0
         self._values = [Growing() for _ in order.readers]
-        self._labels: dict[int, str] = {}
+        self._words: dict[int, str] = {}  # such as Total
+        self._labels: dict[int, object] = {}  # the first cells of the rows at both ends
         self._faults: dict[int, str] = {}  # in rows that may turn out to be totals
         self._places: dict[int, str] = {}
         self._marks: dict[str, tuple[int, int, str]] = {}  # the row, column and place where each is first
@@ -56,12 +64,18 @@ class _Collector:
         self._values.clear()
         if totals := self._totals(columns):
             self._order.warnings.append(
-                f"{self._places[totals[0]]}: left out {len(totals)} row{'s' * (len(totals) > 1)} of totals. "
-                'If that is wrong, set totals = "keep" in the site file\'s [data]'
+                f"{self._places[totals[0]]}: left out {len(totals)} row{'s' * (len(totals) > 1)} of totals "
+                'or other summaries. If that is wrong, set totals = "keep" in the site file\'s [data]'
             )
             for at, column in enumerate(columns):
                 columns[at] = np.delete(column, totals)
         for reader in self._order.readers:
+            if reader.has_lookalike_identifiers():
+                self._order.warn(
+                    f"{reader.column.name} has IDs that differ only in case or leading zeros, and count as "
+                    "different groups. If they are the same, use recode in the site file's "
+                    f"{key_of(reader.column.name)}"
+                )
             if reader.put_aside and reader.rules.outside == "missing":
                 self._order.warnings.append(
                     f"values outside the range in {key_of(reader.column.name)} count as missing: "
@@ -92,15 +106,20 @@ class _Collector:
             raise DataError(self._fault(batch, *min(faults), hints=True))
         for row, word in may_drop.items():
             if not any(reader.knows(word) for reader in order.readers):
-                self._labels[self._rows + row] = word
-        for row in {0, size - 1, *may_drop} if size else ():
+                self._words[self._rows + row] = word
+        ends = {*range(size)[: max(EDGE_ROWS - self._rows, 0)], *range(size)[-EDGE_ROWS:]}
+        for row in ends:
+            self._labels[self._rows + row] = batch.label(row)
+        for row in {*ends, *may_drop}:
             self._places[self._rows + row] = batch.where(row)
         self._rows += size
 
     def _fault(self, batch: Batch, row: int, at: int, hints: bool = False) -> str:
         reader = self._order.readers[at]
         message = f"{batch.where(row)}, column {reader.column.name!r}: {reader.fault(batch.columns[at], row)}"
-        if hints and not self._rows + row:
+        cells = batch.columns[at]
+        is_explained = isinstance(cells, Coded) and isinstance(cells.distinct[cells.places[row]], CellError)
+        if hints and not is_explained and not self._rows + row:
             message += ". If this row holds labels or units, set skip_rows in [data]"
         return message + (self._order.encoding_hint() if hints else "")
 
@@ -113,6 +132,16 @@ class _Collector:
                 found = self._rows + row, at, f"{batch.where(row)}, column {reader.column.name!r}"
                 self._marks[mark] = min(self._marks.get(mark, found), found)
 
+    def _as_label(self, cell: object) -> object:
+        """What the job or the site has declared marks no summary."""
+        if isinstance(cell, str):
+            for reader in self._order.readers:
+                if reader.is_missing_code(cell):
+                    return None
+                if reader.knows(cell):
+                    return "level" if reader.column.levels else 0
+        return cell
+
     def _totals(self, columns: list[Floats]) -> list[int]:
         readers, choice = self._order.readers, self._order.data.totals
         numeric = [
@@ -120,14 +149,26 @@ class _Collector:
             for reader, column in zip(readers, columns, strict=True)
             if not (reader.column.levels or reader.column.is_identifier)
         ]
-        totals = labelled_totals(self._labels, numeric, self._rows) if self._labels else []
+        labels = {
+            row: self._as_label(cell)
+            for row, cell in self._labels.items()
+            if row < EDGE_ROWS or row >= self._rows - EDGE_ROWS
+        }
+        found = [] if choice == "keep" else find_summaries(numeric, self._rows, self._words, labels)
+        totals = {row for rows, verdict in found if verdict == "labelled" or choice == "drop" for row in rows}
         if faulty := self._faults.keys() - totals:
             raise DataError(self._faults[min(faulty)])
-        if totals or choice == "keep" or (row := unlabelled_total(numeric, self._rows)) is None:
-            return totals
-        if choice == "drop":
-            return [row]
-        raise DataError(
-            f"{self._places[row]} is the sum of the other rows, so it looks like a row of totals: "
-            'set totals = "drop", or "keep", in the site file\'s [data]'
-        )
+        remedy = 'set totals = "drop", or "keep", in the site file\'s [data]'
+        for rows, verdict in (each for each in found if not totals.issuperset(each.rows)):
+            place = self._places[min(rows)] + (
+                f", like the {len(rows) - 1} after it," if len(rows) > 1 else ""
+            )
+            if verdict == "unlabelled":
+                raise DataError(
+                    f"{place} is the sum of the other rows, or a statistic such as their mean, so it "
+                    f"looks like a summary and not a person: {remedy}"
+                )
+            self._order.warn(
+                f"{place} was kept, but by its label or values it may be a summary of the others: {remedy}"
+            )
+        return sorted(totals)

@@ -8,7 +8,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.totals import is_total_word
+from prftps.tables.totals import is_total_word, total_words
 
 Row = tuple[int, Sequence[object]]  # its line, and its cells
 
@@ -30,25 +30,32 @@ def is_blank(cells: Sequence[object]) -> bool:
     return all(isinstance(cell, str) and not cell.strip(BLANKS) for cell in cells)
 
 
+def first_filled(cells: Sequence[object]) -> int:
+    return next((at for at, cell in enumerate(cells) if not is_blank([cell])), 0)
+
+
 def batches(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Batch]:
     usable = _fitted(_without_notes(rows, layout, order), layout)
     while part := list(islice(usable, _BATCH_ROWS)):
         lines, cells = zip(*part, strict=True)
         columns: list[Cells] = [Coded.of([row[at] for row in cells]) for at in layout.positions]
-        totals = {at: label for at, row in enumerate(cells) if (label := _total_word(row, layout))}
-        yield Batch(columns, layout.place, lines, totals)
+        labels = [_label(row, layout) for row in cells]
+        yield Batch(columns, layout.place, lines, total_words(labels), labels.__getitem__)
 
 
-def _total_word(cells: Sequence[object], layout: Layout) -> str | None:
-    label = cells[layout.label_at] if layout.label_at < len(cells) else None
-    return label if isinstance(label, str) and is_total_word(label) else None
+def _label(cells: Sequence[object], layout: Layout) -> object:
+    """It may also stand in the margin, to the left of the table."""
+    for cell in cells[: layout.label_at] if layout.label_at else ():
+        if isinstance(cell, str) and cell.strip(BLANKS) and value_of(cell) is None:
+            return cell
+    return cells[layout.label_at] if layout.label_at < len(cells) else None
 
 
 def _fitted(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
     width = len(layout.header)
     named = max(at for at, name in enumerate(layout.header) if not is_blank([name])) + 1
     for line, cells in rows:
-        if len(cells) < named and _total_word(cells, layout):
+        if len(cells) < named and is_total_word(str(_label(cells, layout))):
             cells = [*cells, *[""] * width]
         if len(cells) < named or not is_blank(cells[width:]):
             raise DataError(

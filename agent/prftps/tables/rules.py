@@ -58,6 +58,7 @@ class ColumnRules(Table, omit_defaults=True):
     range: tuple[float, float] | None = None
     outside: Literal["refuse", "missing"] = "refuse"
     recode: dict[str, Value] = msgspec.field(default_factory=dict)
+    labels: bool | None = None
 
     def __post_init__(self) -> None:
         if self.range and not self.range[0] <= self.range[1]:

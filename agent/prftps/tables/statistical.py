@@ -1,53 +1,95 @@
 """The files of SPSS, Stata and SAS. Their declared missing values arrive as gaps."""
 
-from collections.abc import Iterator, Mapping
+import codecs
+import mmap
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyreadstat
 
 from prftps.errors import DataError
-from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
+from prftps.tables.cells import Batch, Cells, Coded
+from prftps.tables.labels import labelled
 from prftps.tables.order import Order
+from prftps.tables.singles import as_typed
 from prftps.tables.totals import total_words
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way
+_RECORD = 80  # bytes, to which every part of a SAS transport file is padded
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD")
 
 
 def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
-    read = getattr(pyreadstat, f"read_{kind}")
-    options = {"output_format": "dict"} | ({"encoding": order.data.encoding} if order.data.encoding else {})
     try:
-        about = read(path, metadataonly=True, **options)[1]
-        order.check_rows(about.number_rows or 0)
-        wanted = [about.column_names[at] for at in order.positions(about.column_names)]
-        first = about.column_names[0]
-        chosen, step = list({first, *wanted}), _BATCH_VALUES // len(wanted)
-        done, count = 0, step
-        while count == step and done != about.number_rows:
-            found = read(path, usecols=chosen, row_offset=done, row_limit=step, **options)[0]
-            count = len(found[first])
-            order.check_rows(done + count)
-            columns: list[Cells] = [
-                _labelled(Coded.of(found[name]), about.variable_value_labels.get(name, {}), reader)
-                for name, reader in zip(wanted, order.readers, strict=True)
-            ]
-            totals = total_words(found[first])
-            yield Batch(columns, f"{path}, row", range(done + 1, done + count + 1), totals)
-            done += count
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError):
+        yield from _batches(path, order, kind)
+    except OverflowError:
+        raise DataError(
+            f"{path}: a column of the job holds dates, and the job needs numbers: export it as a number"
+        ) from None
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
         raise DataError(
             f"{path} is cut short or damaged, or its text is not in the encoding that it states: "
             "export it again, or set encoding in the site file's [data]"
         ) from None
 
 
-def _labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader) -> Coded:
-    """A column reads as its labels if the job knows more of them than of its codes."""
-    by_label = sum(map(reader.knows, labels.values())) > sum(map(reader.knows, labels))
+def _batches(path: Path, order: Order, kind: str) -> Iterator[Batch]:
+    about = _read(path, order, kind, metadataonly=True)[1]
+    if kind == "xport":
+        _check_transport(path, sum(about.variable_storage_width.values()))
+    order.expect_rows(about.number_rows or 0)
+    wanted = [about.column_names[at] for at in order.positions(about.column_names)]
+    types, first = about.readstat_variable_types, about.column_names[0]
+    if types[first] != "string":  # so it labels no row, and may hold a date that Python cannot
+        first = wanted[0]
+    chosen, step = list({first, *wanted}), _BATCH_VALUES // len(wanted)
+    done, count = 0, step
+    while count == step and done != about.number_rows:
+        found, part = _read(path, order, kind, usecols=chosen, row_offset=done, row_limit=step)
+        count = len(found[first])
+        order.check_rows(done + count)
+        columns: list[Cells] = []
+        for name, reader in zip(wanted, order.readers, strict=True):
+            cells = Coded.of(found[name])
+            if types[name] == "float" and all(isinstance(cell, float | None) for cell in cells.distinct):
+                typed = as_typed(np.array(cells.distinct, np.float32), reader.column.is_identifier)
+                cells = Coded(typed.tolist(), cells.places)
+            columns.append(labelled(cells, part.variable_value_labels.get(name, {}), reader, order))
+        lines = range(done + 1, done + count + 1)
+        yield Batch(columns, f"{path}, row", lines, total_words(found[first]), found[first].__getitem__)
+        done += count
 
-    def meant(code: object) -> object:
-        if reader.is_missing_code(code) or (code in labels and reader.is_missing_code(labels[code])):
-            return None
-        return labels.get(code, code) if by_label else code
 
-    return Coded(list(map(meant, cells.distinct)), cells.places)
+def _read(path: Path, order: Order, kind: str, **options: object) -> Any:
+    def read(encoding: str | None) -> Any:
+        return getattr(pyreadstat, f"read_{kind}")(path, output_format="dict", encoding=encoding, **options)
+
+    if order.data.encoding:  # iconv knows fewer spellings than Python
+        return read(codecs.lookup(order.data.encoding).name.replace("_", "-"))
+    with suppress(UnicodeError):
+        return read(None)
+    # As for text files. Latin-1 also takes the five bytes that Windows-1252 lacks.
+    order.encoding_hint = lambda: (
+        ". The file is not UTF-8, and was read as Windows-1252: set encoding in [data]"
+    )
+    with suppress(pyreadstat.ReadstatError):
+        return read("cp1252")
+    return read("iso8859-1")
+
+
+def _check_transport(path: Path, row_bytes: int) -> None:
+    """The format does not count its rows, so ReadStat takes whatever follows the header for rows."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = next((found.start() + _RECORD for found in _ROWS.finditer(content)), len(content))
+        if _MEMBER.search(content, start):
+            raise DataError(
+                f"{path} holds several data sets: export the one for the job to a file of its own"
+            )
+        left_over = (len(content) - start) % max(row_bytes, 1)
+        if len(content) % _RECORD or content[len(content) - left_over :].strip(b" \0"):
+            raise DataError(f"{path} is cut short or damaged: copy or export it again")

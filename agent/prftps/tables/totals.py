@@ -1,12 +1,16 @@
-"""Finds rows of totals, which would otherwise be fitted as people."""
+"""Finds rows of totals and other summaries, which would otherwise be fitted as people."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import pairwise
-
-import numpy as np
+from itertools import pairwise, takewhile
+from typing import Literal, NamedTuple
 
 from prftps.core.encoding import Floats
+from prftps.tables.cells import is_missing_text
+from prftps.tables.numbers import value_of
+from prftps.tables.summaries import Body, adds_up
 
 # Also for Arrow, so in the syntax that Python and RE2 share.
 _WORDS = (
@@ -16,10 +20,25 @@ _WORDS = (
 TOTAL_WORDS = rf"(?i)^\s*(?:{_WORDS}|.{{1,40}} totals?|totals? .{{1,40}})[\s:.]*$"
 is_total_word = re.compile(TOTAL_WORDS).match
 _is_bare_word = re.compile(rf"(?i)\s*(?:{_WORDS})[\s:.]*").fullmatch
+# These are also names and countries, so they count only where the values agree.
+_is_short_word = re.compile(
+    r"(?i)\s*(?:min(?:imum)?|max(?:imum)?|s\.?d|st(?:an)?d.{0,15}|sem?|var(?:iance)?|n|count|avg|range)[\s:.]*"
+).fullmatch
 
-_FOOTER_ROWS = 4  # such as a total, a mean and a median
-_ALONE = 5  # with fewer values to add up, one column's match can be chance
-_ROUNDED = 1e-4  # a spreadsheet adds the digits that it does not show
+_BLOCK_ROWS = 12  # at one end of a table; pandas describes a column in eight
+EDGE_ROWS = 3 * _BLOCK_ROWS  # whose labels are needed: a block, and people to compare it with
+_FEWEST_PEOPLE = 3
+_FEWEST_FILLED = 10  # labels, among which a blank one stands out
+_FIRST_SUBTOTALS = 4  # one of which must add up
+# Chances that rows of people look like this. So one table in a million is refused for nothing.
+_SURE, _DOUBTFUL = 1e-6, 2e-3
+_TELLING = 0.02  # weaker matches do not add up, since neighbours in a sorted table are alike
+_BY_WORD, _BY_ODD_LABEL = 1e-4, 1e-3  # each is doubtful alone, and sure with a good match
+
+
+class Suspects(NamedTuple):
+    rows: list[int]
+    verdict: Literal["labelled", "unlabelled", "doubtful"]  # the first two are sure
 
 
 def total_words(cells: Iterable[object]) -> dict[int, str]:
@@ -27,39 +46,111 @@ def total_words(cells: Iterable[object]) -> dict[int, str]:
     return {row: cell for row, cell in enumerate(cells) if isinstance(cell, str) and is_total_word(cell)}
 
 
-def labelled_totals(labels: Mapping[int, str], columns: Sequence[Floats], rows: int) -> list[int]:
-    """Which of the labelled rows are totals. "Total" may also be a kind of knee replacement."""
-    marked = sorted(labels)
-    is_footer = marked == list(range(rows - len(marked), rows)) and len(set(labels.values())) == len(marked)
-    if (is_footer and len(marked) <= _FOOTER_ROWS) or marked == [0]:
-        # With more words it can be a name, unless it adds up.
-        others = slice(1, None) if marked == [0] else slice(marked[0])
-        adds_up = any(_added(column[others], column[marked[0]]) >= 2 for column in columns)
-        return [row for row in marked if adds_up or _is_bare_word(labels[row])]
-    # Subtotals, at the first of which the rows above must add up.
-    for above, row in pairwise([-1, *marked[:_FOOTER_ROWS]]):
-        counts = [_added(column[above + 1 : row], column[row]) for column in columns]
-        if counts and min(counts) >= 2:
-            return marked
+def find_summaries(
+    columns: Sequence[Floats], rows: int, words: Mapping[int, str], labels: Mapping[int, object]
+) -> list[Suspects]:
+    """From the numeric columns, the rows that begin with a word like Total, and the labels at both ends."""
+    if subtotals := _subtotals(columns, rows, sorted(words)):
+        columns = [column.copy() for column in columns]
+        for column in columns:
+            column[subtotals] = math.nan
+    counts = Counter(words.values())  # a "Total" that recurs is a kind of knee replacement
+    single = {row: word for row, word in words.items() if counts[word] == 1 or subtotals}
+    found = [Suspects(subtotals, "labelled")] if subtotals else []
+    ends = [_End(range(rows)[::step][:EDGE_ROWS], single, labels) for step in (-1, 1)]
+    core = range(rows)[_BLOCK_ROWS:-_BLOCK_ROWS]
+    body = Body(columns, slice(core.start, core.stop))
+    people = sorted({*range(rows)[:_BLOCK_ROWS], *range(rows)[-_BLOCK_ROWS:]})
+    for end, other in (ends, ends[::-1]):
+        taken = {row for suspects in found for row in suspects.rows}
+        found += end.suspects(
+            body, [row for row in people if row not in taken and row not in other.named], rows
+        )
+    return found
+
+
+def _subtotals(columns: Sequence[Floats], rows: int, marked: list[int]) -> list[int]:
+    """All the marked rows, if one amid the table sums up the rows above it."""
+    for above, row in pairwise([-1, *marked[:_FIRST_SUBTOTALS]]):
+        is_amid = row + len(marked) - marked.index(row) < rows
+        known = [column for column in columns if math.isfinite(column[row])]
+        if known and is_amid and row - above > 2:
+            group = slice(above + 1, row)
+            chance = Body(known, group).chance(row)
+            if (chance is not None and chance < _SURE) or all(
+                adds_up(each[group], each[row]) for each in known
+            ):
+                return marked
     return []
 
 
-def unlabelled_total(columns: Sequence[Floats], rows: int) -> int | None:
-    """The first or last row, if it is the sum of the others."""
-    for row, others in ((rows - 1, slice(0, -1)), (0, slice(1, None))) if rows > 3 else ():
-        counts = [_added(column[others], column[row]) for column in columns]
-        if max(counts, default=0) >= _ALONE or (len(counts) > 1 and min(counts) >= 2):
-            return row
-    return None
+def _kind(label: object) -> str:
+    if label is None or label != label or (isinstance(label, str) and is_missing_text(label)):
+        return "blank"
+    if not isinstance(label, str) or value_of(label) is not None:
+        return "number"
+    return "code" if any(map(str.isdigit, label)) else "word"
 
 
-@np.errstate(all="ignore")
-def _added(parts: Floats, total: float) -> int:
-    """How many values add up to the total, or 0 if they do not."""
-    # The first few values nearly always settle it, and spare a pass over the rest.
-    for sample in (parts[:100], parts):
-        if not abs(total) > np.fmax.reduce(np.abs(sample), initial=0):
-            return 0
-    parts = parts[np.isfinite(parts) & (parts != 0)]
-    slack = 0 if (parts == np.rint(parts)).all() else _ROUNDED * abs(total)
-    return parts.size if abs(parts.sum() - total) <= slack else 0
+class _End:
+    """The rows at one end of a table, from the outermost inwards."""
+
+    def __init__(self, rows: Sequence[int], words: Mapping[int, str], labels: Mapping[int, object]) -> None:
+        self._rows, self._words, self._labels = rows, words, labels
+        self._kinds = [_kind(labels.get(row)) for row in rows]
+        self.named = list(takewhile(lambda row: _is_bare_word(words.get(row, "")), rows[:_BLOCK_ROWS]))
+
+    def suspects(self, body: Body, people: list[int], rows: int) -> list[Suspects]:
+        """The block that people are least likely to be."""
+        best, chosen = _DOUBTFUL, Suspects([], "doubtful")
+        for size in range(max(len(self.named), 1), min(_BLOCK_ROWS, rows - _FEWEST_PEOPLE) + 1):
+            block = list(self._rows[:size])
+            if block[-1] not in people:
+                continue
+            chance, suspects = self._judge(block, body, [row for row in people if row not in block])
+            if chance < best:
+                best, chosen = chance, suspects
+        if chosen.verdict == "labelled":
+            return [chosen]
+        # A bare word needs no values to bear it out.
+        rest = [row for row in chosen.rows if row not in self.named]
+        found = [Suspects(self.named, "labelled"), Suspects(rest, chosen.verdict)]
+        return [suspects for suspects in found if suspects.rows]
+
+    def _judge(self, block: list[int], body: Body, others: list[int]) -> tuple[float, Suspects]:
+        usual = self._kinds[len(block) :]
+        chance, is_matched, labelled = 1.0, True, []
+        for row, kind in zip(block, self._kinds, strict=False):
+            label = self._labels.get(row)
+            fewest = _FEWEST_FILLED if kind == "blank" else _FEWEST_PEOPLE
+            is_odd = len(set(usual)) == 1 and len(usual) >= max(fewest, len(block)) and kind != usual[0]
+            is_bare = bool(_is_bare_word(self._words.get(row, "")))
+            match = body.chance(row, others)
+            if is_bare or (match is not None and (row in self._words or _is_short_word(str(label)))):
+                chance *= _BY_WORD
+                labelled.append(True)
+            elif is_odd and (match is not None or kind != "blank"):
+                chance *= _BY_ODD_LABEL
+                labelled.append(kind != "blank")
+            elif match is not None or body.is_empty(row):
+                labelled.append(False)
+            else:
+                return math.inf, Suspects([], "doubtful")
+            if match is None:
+                is_matched &= is_bare or body.is_empty(row)
+            elif is_bare or is_odd:
+                chance *= min(match, 1)
+            elif match < _TELLING and not body.repeats(row, block[: block.index(row)]):
+                chance *= match
+            else:
+                chance *= max(match, 1)
+        if chance >= _SURE or not is_matched or all(map(body.is_empty, block)):
+            return chance, Suspects(block, "doubtful")
+        if labelled[-1]:  # no person stands beyond a labelled summary
+            return chance, Suspects(block, "labelled")
+        # In a sorted table, a person's second row can be the greatest in every column.
+        is_copy = all(
+            body.is_empty(row) or body.repeats(row, slice(row)) or body.repeats(row, slice(row + 1, None))
+            for row in block
+        )
+        return chance, Suspects(block, "doubtful" if is_copy else "unlabelled")

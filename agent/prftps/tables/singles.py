@@ -1,0 +1,25 @@
+"""Single precision holds a typed 0.1 as 0.10000000149, which would miss a code, a range or a time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.core.encoding import Floats
+
+_DIGITS = (6, 7)  # single precision keeps any six digits, and nearly any seven
+_POWERS = np.array([float(10**power) for power in range(23)])  # those that a double holds exactly
+_WHOLE = 1 << 24  # from here on, whole numbers share a value
+
+
+def as_typed(singles: NDArray[np.float32], are_identifiers: bool = False) -> Floats:
+    """The short decimal that each value stands for, if any. An ID that has lost digits becomes infinite."""
+    values = singles.astype(float)
+    if are_identifiers:
+        return np.where(np.abs(values) >= _WHOLE, np.inf, values)
+    with np.errstate(all="ignore"):
+        places = -np.floor(np.log10(np.abs(values))).astype(np.int32)
+        found = values
+        for digits in reversed(_DIGITS):
+            scale = _POWERS.take(places + (digits - 1), mode="clip")
+            short = np.rint(values * scale) / scale
+            found = np.where(short.astype(np.float32) == singles, short, found)
+    return found

@@ -20,7 +20,7 @@ _OURS = ("__main__", "prftps", "prftps_coordinator", "prftps_lab")
 
 def forget_own_code(objective: str) -> None:
     """Python imports a module once, and an agent outlives edits to the objective and to its helpers."""
-    files = {name: Path(file) for name, module in sys.modules.copy().items() if (file := _file_of(module))}
+    files = {name: Path(text) for name, module in sys.modules.copy().items() if (text := _file_of(module))}
     compiled = tuple(importlib.machinery.EXTENSION_SUFFIXES)  # these cannot be loaded twice
     kept = {*_OURS, *(name.partition(".")[0] for name, file in files.items() if file.name.endswith(compiled))}
     named, standard = objective.rpartition(":")[0], sysconfig.get_path("stdlib")

@@ -21,6 +21,7 @@ from prftps_coordinator.job import Job
 
 _RESTARTS = 10
 _CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60  # as long as Ray itself gives a worker to start
 _BROUGHT_BACK = (LOG, state.RESULT, state.STATUS, RECORD)
 
 
@@ -36,6 +37,7 @@ class RayTasks:
         }
         self.host: str = self._nodes[self._ray.get_runtime_context().get_node_id()]
         self._running: dict[Any, str] = {}
+        self._warn_if_open()
         self._statuses: dict[str, int | None] = dict.fromkeys(job.sites)
 
     def start(self) -> None:
@@ -73,6 +75,22 @@ class RayTasks:
             timeout=10,
         )
         self._ray.shutdown()
+
+    def _warn_if_open(self) -> None:
+        """The nodes are asked, since one with no token may accept a client that has one."""
+        ask = self._ray.remote(num_cpus=0)(_demands_a_token)
+        try:
+            answers = [self._on(node, ask).remote() for node in self._nodes]
+            if all(self._ray.get(answers, timeout=_WORKER_SECONDS)):
+                return
+            found = "this Ray cluster has no authentication"
+        except self._ray.exceptions.RayError:
+            found = "this Ray cluster does not say if it has authentication. It may have none"
+        logging.getLogger("prftps").warning(
+            "%s, so whoever can reach it can run code on it and read the sites' data: "
+            "start every node with RAY_AUTH_MODE=token and a secret in RAY_AUTH_TOKEN",
+            found,
+        )
 
     def _on(self, node: str, task: Any) -> Any:
         """Always the same node, which has the agent's checkpoint."""
@@ -120,9 +138,16 @@ def _connect(address: str) -> Any:
     except (OSError, OverflowError, ValueError, RuntimeError, ray.exceptions.RayError):
         raise PeerError(
             f"cannot join the Ray cluster at {address}: check that it runs, that this is one of its nodes, "
-            "and that RAY_AUTH_TOKEN holds its token, if it has one"
+            "and that RAY_AUTH_MODE and RAY_AUTH_TOKEN are as they were when it was started"
         ) from None
     return ray
+
+
+def _demands_a_token() -> bool:
+    """Ray has no public way to ask, and what an unset RAY_AUTH_MODE means depends on its release."""
+    from ray._private.authentication.authentication_utils import is_token_auth_enabled
+
+    return bool(is_token_auth_enabled())
 
 
 def _be_an_agent(

@@ -22,13 +22,18 @@ HEAD = f"{NODES[0]}:6379"
 
 
 @pytest.fixture
-def inside(tmp_path):
+def mode():
+    return "token"
+
+
+@pytest.fixture
+def inside(tmp_path, mode):
     """Starts a command on the cluster's machine. Left to itself, Ray looks for a public address."""
     name, ray = f"prftps-{uuid.uuid4().hex[:8]}", Path(sys.executable).with_name("ray")
-    settings = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": uuid.uuid4().hex}
+    settings = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": mode, "RAY_AUTH_TOKEN": uuid.uuid4().hex}
 
-    def inside(*command, **options):
-        environment = os.environ | settings | {"TMPDIR": scratch}
+    def inside(*command, changes=None, **options):
+        environment = os.environ | settings | {"TMPDIR": scratch} | (changes or {})
         process = subprocess.Popen(
             ["ip", "netns", "exec", name, *map(str, command)], cwd=tmp_path, env=environment, **options
         )
@@ -98,14 +103,31 @@ async def test_two_nodes_give_the_bits_of_prftps_run_also_when_a_worker_is_kille
         assert not list(Path(inside.scratch).glob("prftps-*"))
 
 
-def test_mistakes_get_one_message(inside, tmp_path):
-    def run(address):
+@pytest.fixture
+def run(inside, tmp_path):
+    def run(address, **changes):
         captured = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        process = inside(*PRFTPS, "run", job, "--ray", address, **captured)
+        process = inside(*PRFTPS, "run", job, "--ray", address, changes=changes, **captured)
         output = process.communicate(timeout=60)
         return subprocess.CompletedProcess([], process.returncode, *output)
 
     job = write_example("clinics", tmp_path)
+    return run
+
+
+@pytest.mark.parametrize("mode", ["token", "disabled"])
+def test_only_a_cluster_with_no_authentication_gets_a_warning(run, mode):
+    done = run(HEAD)
+    assert done.returncode == 0 and ("authentication" in done.stderr) == (mode == "disabled"), done.stderr
+    other = run(HEAD, RAY_AUTH_MODE="disabled" if mode == "token" else "token")
+    if mode == "disabled" and other.returncode == 0:  # early releases let such a client in
+        assert "has no authentication" in other.stderr
+    else:
+        assert_refused(other, "RAY_AUTH_MODE", status=PeerError.exit_status)
+
+
+def test_mistakes_get_one_message(run, tmp_path):
+    assert_refused(run(HEAD, RAY_AUTH_TOKEN="mistyped"), "RAY_AUTH_TOKEN", status=PeerError.exit_status)
     assert_refused(run("nonsense"), "HOST:PORT")
     assert_refused(run(f"{NODES[0]}:1"), "cannot join the Ray cluster", status=PeerError.exit_status)
     (tmp_path / "east.csv").write_text("age\n")

@@ -123,18 +123,28 @@ def survey(seeds):
         assert said in TRUE_ENDS[kind], (seed, fit.message)
         if (kind, said) == ("minimum", "flat"):
             assert landscape.least_curvature(fit.x) < 1e-4, seed
-        ends[kind, said] += 1
-    print(dict(ends))
+        ends[kind, said, METHODS[seed % 3]] += 1
+    print(sorted(ends.items()))
     return ends
 
 
+def share_converged(ends, method):
+    """Of the objectives that have a minimum, since a solver that always gave up would never be wrong."""
+    return ends["minimum", "converged", method] / sum(
+        ends["minimum", said, method] for said in TRUE_ENDS["minimum"]
+    )
+
+
 def test_each_converged_end_is_a_local_minimum():
-    assert survey(range(40))["minimum", "converged"] >= 33
+    ends = survey(range(40))
+    assert [share_converged(ends, method) for method in METHODS] == [1, 1, 1]
 
 
 @pytest.mark.soak
 def test_five_hundred_landscapes():
-    assert survey(range(500))["minimum", "converged"] >= 0.95 * 450
+    ends = survey(range(500))
+    assert min(share_converged(ends, "lbfgs"), share_converged(ends, "newton")) >= 0.98
+    assert share_converged(ends, "gd") >= 0.8  # it never rescales, so it crawls where scales differ
 
 
 def three_rates(b, x):
@@ -322,3 +332,13 @@ BOTTOMLESS = {
 def test_no_lower_bound_is_named(name, size, method):
     fit = solve(BOTTOMLESS[name], np.zeros(size), method)
     assert not fit.converged and "no lower bound" in fit.message and np.isfinite(fit.x).all()
+
+
+@pytest.mark.parametrize(
+    ("solver", "said"), [("newton", "converged"), (Solver("gd", None, 1), "not converged: raise")]
+)
+def test_a_deep_minimum_is_no_missing_lower_bound(solver, said):
+    matrix = 1e20 * np.array([[1, 1], [1, 1 + 1e-7]])
+    pull = matrix @ [1, 2]
+    fit = solve(lambda x: (x @ matrix @ x / 2 - pull @ x, matrix @ x - pull, matrix), [0, 0], solver)
+    assert fit.message.startswith(said)

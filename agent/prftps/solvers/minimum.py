@@ -45,9 +45,10 @@ _KICK = 2.0**-10  # of each coordinate's extent: far above rounding, and mostly 
 _OVER_TOLERANCE = 100  # so that a kick is not lost in a loose tolerance
 _WIDEST_KICK = 0.25  # of the extent, so that no coordinate changes its sign
 _BACK = 1e-3  # of a kick; a random one has about its whole size along any direction that does not lead back
-_FEWEST_ITERATIONS = 100  # for the way back from a kick, even if the job's own are used up
+_NEARLY_BACK = 0.1  # of a kick; a descent may stall this far short of an inflection
+_FEWEST_ITERATIONS = 500  # for the way back from a kick, even if the job's own are used up
 _FAR = 1e9  # times the start's size: a descent that goes so far and finds no minimum has run away
-_DEEP = 1e15  # times the start's value, which is then lost in rounding
+_DEEP = 1e15  # times the objective's size at the start, which is then lost in rounding
 
 
 class _End(NamedTuple):
@@ -71,23 +72,30 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver) -> Program[Fit]:
     start = pooled.penalty.clip(start)
     judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, start)
     end = _End(*(yield from descend(pooled, start, solver, judge=judge)), judge)
+    fit, point, _ = yield from _settle(pooled, end, solver)
+    height, size = pooled.height(point), largest(fit.x)
+    far = height < 0 and size > _FAR * max(1.0, largest(start))
+    if not fit.converged and (far or height < -_DEEP * max(1.0, pooled.first_size)):
+        return replace(fit, message=UNBOUNDED.format(value=height, size=size))
+    return fit
+
+
+def _settle(pooled: Pooled, end: _End, solver: Solver) -> Program[_End]:
+    """Goes from one end to a better one, for as long as a kick finds any."""
     stalled_before = False
     while not (yield from _is_firm(pooled, end)):
         fit, stalled = end.fit, end.fit.message == STALLED
-        if _ran_away(pooled, start, end.point):
-            message = UNBOUNDED.format(value=pooled.height(end.point), size=largest(fit.x))
-            return replace(fit, converged=False, message=message)
         # Among kinks, each kick would only lead to another stall.
         if fit.message == OUT_OF_ITERATIONS or (stalled and stalled_before):
-            return fit
+            break
         found = yield from _kick(pooled, end, solver)
         if isinstance(found, Fit):
-            return found
+            return end._replace(fit=found)
         iterations = fit.iterations + 1 + found.fit.iterations
         if iterations > solver.max_iterations:
-            return fit if stalled else replace(fit, converged=False, message=NOT_A_MINIMUM)
+            return end if stalled else end._replace(fit=replace(fit, converged=False, message=NOT_A_MINIMUM))
         end, stalled_before = found._replace(fit=replace(found.fit, iterations=iterations)), stalled
-    return end.fit
+    return end
 
 
 def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[Fit]:
@@ -101,11 +109,6 @@ def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Prog
     if isinstance(found, Fit):
         return replace(found, x=fit.x)
     return replace(fit, converged=False, message=NOT_A_MINIMUM)
-
-
-def _ran_away(pooled: Pooled, start: Floats, point: Point) -> bool:
-    height, far = pooled.height(point), largest(point.x) > _FAR * max(1.0, largest(start))
-    return (far and height < 0) or height < -_DEEP * max(1.0, abs(pooled.first_value))
 
 
 def _loose(pooled: Pooled, end: _End, widths: Floats) -> NDArray[np.bool_]:
@@ -187,7 +190,7 @@ def _kick(pooled: Pooled, end: _End, solver: Solver) -> Program[_End | Fit]:
         if rise < -noise or (rise <= noise and (yield from _is_firm(pooled, other))):
             return other
         ran_out = other.fit.message == OUT_OF_ITERATIONS
-        message = message or (FLAT if rise <= noise else OUT_OF_ITERATIONS if ran_out else STALLED)
+        message = message or (OUT_OF_ITERATIONS if ran_out else FLAT if rise <= noise else STALLED)
     return replace(end.fit, converged=False, message=message or STALLED)
 
 
@@ -201,11 +204,15 @@ def _first_to_stay_away(pooled: Pooled, end: _End, scale: _Scale, solver: Solver
     first, second = draw_patterns(end.fit.x.size)[-2:] * _loose(pooled, end, scale.widths)
     for pattern in (first, np.copysign(second, -first)):  # so each coordinate goes both ways
         other = yield from _descend_again(pooled, end, pattern, scale, solver)
-        if other and _is_back(other.fit.x, end, scale) and (rest := other.fit.x - end.fit.x).any():
+        if other is None:
+            return None
+        onward = (end.fit.x - other.fit.x) / scale.widths
+        if 0 < largest(onward) <= max(_NEARLY_BACK, scale.back):
             # It came in along the flattest direction. Beyond an inflection, that one goes on falling.
-            onward = -rest / scale.widths
-            other = yield from _descend_again(pooled, end, onward / largest(onward), scale, solver)
-        if not (other and _is_back(other.fit.x, end, scale)):
+            beyond = yield from _descend_again(pooled, end, onward / largest(onward), scale, solver)
+            if beyond is None or not _is_back(beyond.fit.x, end, scale):
+                return beyond
+        if not _is_back(other.fit.x, end, scale):
             return other
     return end
 

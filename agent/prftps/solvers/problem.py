@@ -104,7 +104,7 @@ class Pooled:
         self._divisor = 1 if standardised else None
         self.exact = not standardised and penalty.l1.size <= SHORT
         self._scale_known = standardised or self.exact
-        self.first_value = math.nan  # at the start
+        self.first_size = 0.0  # of the objective: its first value, and the change that its slope promised
 
     def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
         """None if the function is not finite at x for some agent."""
@@ -115,7 +115,8 @@ class Pooled:
     def first(self, x: Floats, hessian: bool = False) -> Program[Point]:
         outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
         point = self.point(x, outcome.checked(), hessian)
-        self.first_value = point.value if math.isnan(self.first_value) else self.first_value
+        change = largest(point.gradient) * max(1.0, largest(x))
+        self.first_size = self.first_size or abs(point.value) + change
         self._noise_floor = max(self._noise_floor, 1e-15 * abs(point.value))
         return point
 

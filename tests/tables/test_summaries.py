@@ -109,3 +109,10 @@ def test_max_is_also_a_name_and_rows_are_numbered_from_0():
     for source, rows in ((frame, 5), (pd.DataFrame({"x": range(50_000)}), 50_000)):
         table = read_table(source, [Column("x")])
         assert (table.rows, table.warnings) == (rows, [])
+
+
+def test_the_visits_of_the_first_and_least_patient_are_no_summaries():
+    base = np.repeat(np.arange(6, 26), 4)
+    frame = pd.DataFrame({"patient": base - 5, "visit": [1, 2, 3, 4] * 20, "log": np.log(base / 4)})
+    table = read_table(frame, [Column(name) for name in frame])
+    assert (table.rows, table.warnings) == (80, [])

@@ -12,6 +12,7 @@ _ROUNDED = 1e-4  # a spreadsheet adds the digits that it does not show
 _MOST_DECIMALS = 9  # further digits depend on the order of adding
 _NEIGHBOURS = 3  # on each side, from which a density is estimated
 _CODE_UNITS = 5000  # a value that is four digits shorter than the others was not measured
+_AS_ITS_NEIGHBOUR = 0.5  # the chance of the next row's value: tables are sorted, and people have several rows
 _SAMPLE = 1000
 _COMMON = 0.05  # in a long table, a row whose every value has this share is not worth sorting columns for
 _ALONE = 5  # with fewer values to add up, one column's match can be chance
@@ -56,10 +57,14 @@ class Body:
         twins = int(same[self._core].sum() + same[list(others)].sum())
         return max(chance, (twins - 1) / same.size)
 
-    def repeats(self, row: int, among: slice | list[int]) -> bool:
+    def repeats(self, row: int, among: list[int]) -> bool:
         """Whether one of those rows has the same numbers."""
         known = [each.values for each in self._columns if math.isfinite(each.values[row])]
         return bool(np.logical_and.reduce([each[among] == each[row] for each in known]).any())
+
+    def has_only_known_values(self, row: int) -> bool:
+        """Whether each of its numbers is also that of some other row."""
+        return all(np.count_nonzero(each.values == each.values[row]) != 1 for each in self._columns)
 
     def is_empty(self, row: int) -> bool:
         return not any(math.isfinite(column.values[row]) for column in self._columns)
@@ -134,6 +139,8 @@ class _Column:
             chances = np.maximum(
                 chances, max(ties - 1, 1 / count if unit < _CODE_UNITS * usual else 1) / count
             )
+        if np.count_nonzero(self.values[max(row - 1, 0) : row + 2] == value) > 1:
+            chances[:] = _AS_ITS_NEIGHBOUR
         chances[~matches] = np.inf
         parts += int(np.count_nonzero(ends))
         if matches[0] and parts >= _FEWEST and abs(value) > max(-low, high):

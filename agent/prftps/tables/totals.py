@@ -148,9 +148,6 @@ class _End:
             return chance, Suspects(block, "doubtful")
         if labelled[-1]:  # no person stands beyond a labelled summary
             return chance, Suspects(block, "labelled")
-        # In a sorted table, a person's second row can be the greatest in every column.
-        is_copy = all(
-            body.is_empty(row) or body.repeats(row, slice(row)) or body.repeats(row, slice(row + 1, None))
-            for row in block
-        )
-        return chance, Suspects(block, "doubtful" if is_copy else "unlabelled")
+        # Columns go together, so one person can well have the least or greatest value in each.
+        is_ordinary = all(map(body.has_only_known_values, block))
+        return chance, Suspects(block, "doubtful" if is_ordinary else "unlabelled")

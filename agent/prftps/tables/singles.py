@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 
-_DIGITS = (6, 7)  # single precision keeps any six digits, and nearly any seven
+_SURE_DIGITS = 6  # single precision keeps any six digits, and nearly any seven
 _POWERS = np.array([float(10**power) for power in range(23)])  # those that a double holds exactly
 _WHOLE = 1 << 24  # from here on, whole numbers share a value
 
@@ -16,10 +16,17 @@ def as_typed(singles: NDArray[np.float32], are_identifiers: bool = False) -> Flo
     if are_identifiers:
         return np.where(np.abs(values) >= _WHOLE, np.inf, values)
     with np.errstate(all="ignore"):
-        places = -np.floor(np.log10(np.abs(values))).astype(np.int32)
-        found = values
-        for digits in reversed(_DIGITS):
-            scale = _POWERS.take(places + (digits - 1), mode="clip")
-            short = np.rint(values * scale) / scale
-            found = np.where(short.astype(np.float32) == singles, short, found)
+        places = (_SURE_DIGITS - 1) - np.floor(np.log10(np.abs(singles))).astype(np.intp)
+        short = _rounded(values, places)
+        if (rest := np.flatnonzero(short.astype(np.float32) != singles)).size:
+            longer = _rounded(values[rest], places[rest] + 1)
+            short[rest] = np.where(longer.astype(np.float32) == singles[rest], longer, values[rest])
+    return short
+
+
+def _rounded(values: Floats, places: NDArray[np.intp]) -> Floats:
+    scale = _POWERS.take(places, mode="clip")
+    found: Floats = values * scale
+    np.rint(found, out=found)
+    found /= scale
     return found

@@ -20,7 +20,10 @@ from prftps.tasks.preview import preview
 @click.command()
 @click.argument("job_file", metavar="JOB", type=options.FILE)
 @options.site_file
-@options.data
+# The reader says what to give in place of a folder.
+@click.option(
+    "--data", type=click.Path(path_type=Path), help="This site's data, in place of any that --site names."
+)
 @options.as_json
 def inspect(job_file: Path, site_file: Path | None, data: Path | None, as_json: bool) -> None:
     """Show how this site's file reads for a job, and what would be refused. Sends nothing."""

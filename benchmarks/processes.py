@@ -12,11 +12,11 @@ import numpy as np
 
 import prftps
 from measuring import peak_megabytes
+from prftps.bootstrap import Invite
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
 from prftps.daemon.site import Site
 from prftps.net.address import Address
-from prftps.net.bootstrap import Invite
 
 SPAWN = multiprocessing.get_context("spawn")
 PATIENCE = 900

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from prftps import storage
+from prftps.bootstrap import Slice, decode_reply
 from prftps.cli import main
 from prftps.core.tree import EdgeKey
 from prftps.errors import InputError
 from prftps.net.address import Address
-from prftps.net.bootstrap import Slice, decode_reply
 from prftps.packing import pack
 from prftps.plan import models_of
 from prftps_coordinator.job import Job

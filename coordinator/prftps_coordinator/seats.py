@@ -5,8 +5,9 @@ from pathlib import Path
 from msgspec import Struct, field
 
 from prftps import storage
+from prftps.bootstrap import Invite
 from prftps.net.address import Address
-from prftps.net.bootstrap import Invite, Target
+from prftps.net.outlink import Target
 from prftps.net.sockets import KeyPair
 
 STATE, PRESENCE, INVITES = "coordinator.json", "presence.json", "invites"

@@ -18,10 +18,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from prftps import storage
+from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Idle, Invite, Refusal, Reply, Slice
 from prftps.errors import InputError, StorageError
 from prftps.net import descriptors, names
 from prftps.net.address import Address
-from prftps.net.bootstrap import MAX_HELLO_BYTES, Hello, Idle, Invite, Refusal, Reply, Slice, Target
+from prftps.net.outlink import Target
 from prftps.net.sockets import Gate, KeyPair, Reader, Socket, listen
 from prftps.packing import MalformedError, pack, unpack
 from prftps_coordinator.job import Job

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from prftps.errors import InputError
-from prftps.plan.names import Table
+from prftps.schema import Table
 from prftps.tables.text import read_text
 
 Kind = Literal["ring", "exponential", "complete", "random"]

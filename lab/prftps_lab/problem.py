@@ -18,9 +18,10 @@ from prftps.models.glm import Glm
 from prftps.models.likelihood import Response
 from prftps.models.matrix import Columns, design_matrix
 from prftps.models.screen import Screen
-from prftps.plan import Regression, Solver
+from prftps.plan import Regression
 from prftps.site.guard import Guard
 from prftps.solvers.algebra import symmetric
+from prftps.solvers.settings import Solver
 from prftps.tasks.regression import regress
 from prftps_coordinator.job import Job
 from prftps_lab.network import Network

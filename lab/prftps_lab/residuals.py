@@ -10,9 +10,9 @@ from numpy.random import Generator
 
 from prftps.core.encoding import Floats
 from prftps.core.node import ScheduleName
-from prftps.plan import Solver
 from prftps.solvers.paper import prftps_gd
 from prftps.solvers.problem import Pooled, uniform_penalty
+from prftps.solvers.settings import Solver
 from prftps_coordinator import cost
 from prftps_lab.baselines import BASELINES, Baseline
 from prftps_lab.network import Network

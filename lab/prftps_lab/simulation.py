@@ -130,7 +130,7 @@ class _Bridge:
 
     def drive(self, job: Job, program: Callable[[Peer], Awaitable[Any]]) -> Program[Any]:
         assert isinstance(job.plan.task, Custom)
-        peer = Peer(self, job.plan.task, job.plan.solver.chosen_for(None), None)
+        peer = Peer(self, job.plan.task, job.plan.solver.resolved(), None)
         loop = self._runner.get_loop()
         if not inspect.isawaitable(work := program(peer)):
             raise InputError("the program must be an `async def program(name, peer)`")

@@ -13,11 +13,11 @@ import zmq
 
 import prftps
 from prftps import storage
+from prftps.bootstrap import Hello, Refusal, decode_reply
 from prftps.cli.progress import describe
 from prftps.core import frames
 from prftps.daemon.state import Membership, Status, own_keys
 from prftps.net.address import Address
-from prftps.net.bootstrap import Hello, Refusal, decode_reply
 from prftps.net.outlink import OutLink
 from prftps.net.sockets import KeyPair, dial
 from prftps.packing import pack

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prftps import storage
+from prftps.bootstrap import Hello, Invite, Refusal, Slice, decode_reply
 from prftps.core import frames
 from prftps.core.averaging import Outcome
 from prftps.core.journal import Milestone, Record
@@ -19,7 +20,7 @@ from prftps.daemon import state
 from prftps.daemon.journal import FileJournal
 from prftps.errors import InputError, PrftpsError, StorageError
 from prftps.net.address import Address
-from prftps.net.bootstrap import Hello, Invite, Refusal, Slice, Target, decode_reply
+from prftps.net.outlink import Target
 from prftps.packing import MalformedError, pack, unpack
 from prftps_coordinator.seats import State
 from support import ROOT, SCHEDULES, averaging_network, make_plan, ring

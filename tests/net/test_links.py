@@ -15,12 +15,13 @@ import zmq.asyncio
 
 import prftps
 from prftps import storage
+from prftps.bootstrap import Hello, decode_reply
 from prftps.net import names as host_names
 from prftps.net import pieces
 from prftps.net.address import Address
-from prftps.net.bootstrap import Hello, Target, decode_reply
 from prftps.net.knocking import has_another_key
 from prftps.net.links import Links
+from prftps.net.outlink import Target
 from prftps.net.sockets import KeyPair, dial
 from prftps.packing import pack
 from prftps_lab.testbed import Relay, coordinate, free_port

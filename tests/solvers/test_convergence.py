@@ -13,8 +13,9 @@ from direct import run_directly
 from prftps.models.cohort import Cohort
 from prftps.models.fit import FixedStep
 from prftps.models.screen import Screen
-from prftps.plan import Custom, Regression, Solver
+from prftps.plan import Custom, Regression
 from prftps.site.guard import Guard
+from prftps.solvers.settings import Solver
 from prftps.tasks.custom import minimise
 from prftps.tasks.regression import regress
 

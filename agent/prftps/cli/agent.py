@@ -14,6 +14,7 @@ from typing import Any
 
 import click
 
+from prftps.bootstrap import Invite
 from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
@@ -26,7 +27,6 @@ from prftps.daemon.site import Result, Site
 from prftps.daemon.state import Status
 from prftps.errors import InputError
 from prftps.net.address import Address
-from prftps.net.bootstrap import Invite
 
 log = logging.getLogger("prftps")
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)

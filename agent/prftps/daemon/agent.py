@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from prftps import storage
+from prftps.bootstrap import Slice
 from prftps.core import frames
 from prftps.core.history import START_OVER
 from prftps.core.node import Node
@@ -24,7 +25,6 @@ from prftps.daemon.options import Options
 from prftps.daemon.state import Membership, Phase, Status
 from prftps.daemon.worker import Worker
 from prftps.errors import InputError, PeerError, PrftpsError, StorageError
-from prftps.net.bootstrap import Slice
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.site.record import Record

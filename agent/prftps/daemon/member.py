@@ -7,11 +7,11 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from prftps import storage
+from prftps.bootstrap import Registration, Slice
 from prftps.daemon.options import Options
 from prftps.daemon.state import MEMBERSHIP, Membership
 from prftps.errors import InputError, MovedOnError, PeerError, StorageError
 from prftps.net.address import Address
-from prftps.net.bootstrap import Registration, Slice
 from prftps.net.links import Links, slowdown
 from prftps.net.sockets import KeyPair
 from prftps.packing import pack

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from prftps.bootstrap import Invite
 from prftps.errors import InputError
 from prftps.net.address import Address
-from prftps.net.bootstrap import Invite
 
 
 @dataclass(frozen=True)

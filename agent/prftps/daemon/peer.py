@@ -18,8 +18,9 @@ from prftps.daemon.journal import NO_FILES
 from prftps.daemon.options import Options
 from prftps.daemon.upgrade import EarlierInputs
 from prftps.errors import AverageError, InputError, PeerError
-from prftps.plan import Custom, Solver
+from prftps.plan import Custom
 from prftps.solvers.problem import Fit
+from prftps.solvers.settings import Solver
 from prftps.tasks.custom import Objective, as_floats, minimise
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
@@ -156,7 +157,7 @@ async def join(
                 "`prftps agent`"
             )
         driver = await agent.connect()
-        peer = Peer(driver, plan.task, plan.solver.chosen_for(None), agent.journal.earlier)
+        peer = Peer(driver, plan.task, plan.solver.resolved(), agent.journal.earlier)
         try:
             yield peer
         except AverageError:

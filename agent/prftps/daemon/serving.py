@@ -13,6 +13,7 @@ from pathlib import Path
 import msgspec
 
 from prftps import storage
+from prftps.bootstrap import NAME_PATTERN, Slice
 from prftps.daemon import state
 from prftps.daemon.agent import open_job
 from prftps.daemon.home import Home
@@ -22,7 +23,6 @@ from prftps.daemon.options import Options
 from prftps.daemon.site import Result, Site
 from prftps.daemon.state import Membership, Status
 from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.net.bootstrap import NAME_PATTERN, Slice
 
 log = logging.getLogger("prftps")
 

@@ -179,7 +179,7 @@ class Site:
 
         def program() -> Program[Result]:
             x0 = np.zeros(task.size or 0) if start is None else start
-            fit = yield from minimise(objective, x0, task, plan.solver.chosen_for(None), may_part)
+            fit = yield from minimise(objective, x0, task, plan.solver.resolved(), may_part)
             about = {"converged": fit.converged, "message": fit.message, "iterations": fit.iterations}
             return about | {"x": fit.x.tolist()}
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 from msgspec import field
 
 from prftps import storage
+from prftps.bootstrap import Slice
 from prftps.daemon.journal import CHECKPOINT, COMMITMENTS, JOURNAL
 from prftps.errors import StorageError
-from prftps.net.bootstrap import Slice
 from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
 

@@ -17,7 +17,7 @@ from prftps.errors import InputError
 from prftps.models.families import FAMILIES
 from prftps.models.likelihood import Response
 from prftps.plan.model import Model
-from prftps.plan.names import INTERCEPT
+from prftps.schema import INTERCEPT
 from prftps.solvers.algebra import cholesky, dot, flattest_direction, invert, largest, matvec
 from prftps.solvers.problem import Penalty
 

@@ -18,7 +18,6 @@ from prftps.models.likelihood import Likelihood, Response
 from prftps.models.matrix import Columns, design_matrix
 from prftps.models.objective import FLAT, Objective
 from prftps.models.screen import Classes, Screen
-from prftps.plan import DEFAULT_TOLERANCE, NEWTON_UP_TO, Solver
 from prftps.plan.model import Model
 from prftps.site.guard import Guard
 from prftps.solvers.algebra import cholesky, damped, invert, matmul, matvec, solve, symmetric, upper_half
@@ -26,7 +25,9 @@ from prftps.solvers.convergence import Verdict
 from prftps.solvers.descent import descend
 from prftps.solvers.paper import agree, confirm, prftps_gd
 from prftps.solvers.problem import Fit, Point, Pooled
+from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
+NEWTON_UP_TO = 300  # coefficients; beyond, a Hessian costs more than the averages that it saves
 _LOOSEST = 1e-6  # inference is only reported this close to the minimum
 _POLISH = Solver("newton", None, 50)  # enough iterations for separation to show
 _TANGLED = 1e-6  # a pivot below this share of its diagonal entry costs the standard errors six digits
@@ -53,7 +54,8 @@ def fit_model(
     cohort: Cohort, model: Model, solver: Solver, screen: Screen, own: FixedStep | None = None
 ) -> Program[Solution]:
     """A lone regression gives `own`, and its cohort is then used up."""
-    solver = solver.chosen_for(model)
+    # A model without a penalty pools a Hessian anyway, for its inference.
+    solver = solver.resolved("lbfgs" if model.penalised and len(model.names) > NEWTON_UP_TO else "newton")
     classes = Classes()
     if screen.guard.is_on:
         classes = yield from screen.check(rows_of(cohort, model, screen.guard.min_rows))

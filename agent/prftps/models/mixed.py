@@ -16,10 +16,10 @@ from prftps.models.coordinates import exact_sums
 from prftps.models.families import FAMILIES
 from prftps.models.fit import Solution
 from prftps.models.uncertainty import Estimate, changes, gaussian_likelihood, pooled_deviance
-from prftps.plan import Solver
 from prftps.solvers.algebra import cholesky, dot, invert, matmul, matvec, symmetric, upper_half
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS, descend
 from prftps.solvers.problem import SHORT, Fit, Pooled, digest, uniform_penalty
+from prftps.solvers.settings import Solver
 
 POINTS = 21  # of adaptive Gauss-Hermite quadrature
 _QUADRATURE_ERROR = 1e-6  # of the objective; smaller changes are judged by the gradient

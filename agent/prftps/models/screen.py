@@ -7,7 +7,7 @@ import numpy as np
 
 from prftps.core.averaging import Problem, Program, Request
 from prftps.core.encoding import Floats
-from prftps.plan.names import Levels
+from prftps.schema import Levels
 from prftps.site.cells import STANDS_OUT, column_cells, is_graded, stands_out
 from prftps.site.guard import HEAVY, HEAVY_IN_A_CLASS, UNEVEN, Flags, Guard, Load, listed
 

@@ -9,8 +9,7 @@ import zmq
 from prftps.core.frames import MAX_FRAME_BYTES
 from prftps.net import descriptors
 from prftps.net.address import Address
-from prftps.net.bootstrap import Target
-from prftps.net.outlink import OutLink
+from prftps.net.outlink import OutLink, Target
 from prftps.net.pieces import Assembler
 from prftps.net.routes import Proxy
 from prftps.net.sockets import Gate, KeyPair, Reader, Socket, beat, listen

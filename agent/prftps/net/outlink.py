@@ -13,14 +13,14 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 import zmq
+from msgspec import Struct
 from zmq.utils.monitor import parse_monitor_message
 
 from prftps.net import descriptors, pieces
 from prftps.net.address import Address
-from prftps.net.bootstrap import Target
 from prftps.net.knocking import greets
 from prftps.net.routes import Proxy, Route
-from prftps.net.sockets import KeyPair, Reader, Socket, beat, dial
+from prftps.net.sockets import Key, KeyPair, Reader, Socket, beat, dial
 
 log = logging.getLogger("prftps")
 
@@ -45,6 +45,11 @@ _NOBODY_BEHIND = "something accepts the connection, such as a forwarder, but no 
 _OTHER_KEY = "an agent answers there, but not with its key"
 _NOT_ADMITTED = "it does not admit this site's key"
 _STALLED = "it does not finish the handshake, so it is stalled, or waits for other neighbours to register"
+
+
+class Target(Struct, frozen=True):
+    key: Key
+    address: Address
 
 
 class OutLink:

@@ -3,35 +3,33 @@
 import hashlib
 import math
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated
 
-from msgspec import UNSET, Meta, UnsetType, field, structs
+from msgspec import UNSET, Meta, UnsetType, field
 
 from prftps.core.node import ScheduleName
 from prftps.packing import pack
 from prftps.plan.model import Errors, Family, Model, too_wide
-from prftps.plan.names import (
+from prftps.plan.study import Study
+from prftps.plan.terms import Term, Variable
+from prftps.schema import (
     MAX_WITH_HESSIAN,
     Amount,
     DeclaredLevels,
     Levels,
+    Seconds,
     Table,
     Text,
     check_interval,
     check_names,
     levels_as_text,
 )
-from prftps.plan.study import Study
-from prftps.plan.terms import Term, Variable
+from prftps.solvers.settings import Solver
 
-DEFAULT_TOLERANCE = 1e-10
 DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
 MAX_GUARDED_LEVELS = 100  # each is a cell to vote on, and a column with more is near to an identifier
-NEWTON_UP_TO = 300  # coefficients; beyond, a Hessian costs more than the averages that it saves
 
-Seconds = Annotated[float, Meta(gt=0, le=1e9)]
 MinRows = Annotated[int, Meta(ge=1, le=10**6)]
-Method = Literal["auto", "gd", "lbfgs", "newton"]
 
 # A key that came after the first release is UNSET by default. It then stays out of the packed plan, so that
 # the stored digests of earlier jobs still match.
@@ -114,24 +112,6 @@ def levels_of(task: Task) -> Levels:
     if isinstance(task, Study):
         return {name: levels for name, levels in task.level_names.items() if name in task.columns}
     return task.model.levels if isinstance(task, Regression) else {}
-
-
-class Solver(Table):
-    method: Method = "auto"
-    step: Annotated[float, Meta(gt=0, le=1e300)] | None = None
-    max_iterations: Annotated[int, Meta(gt=0, le=10**12)] = 1000
-    tolerance: Annotated[float, Meta(ge=0, lt=1)] = DEFAULT_TOLERANCE
-
-    def __post_init__(self) -> None:
-        if self.step is not None and self.method != "gd":
-            raise ValueError('a step is only for method = "gd": set that, or remove the step')
-
-    def chosen_for(self, model: Model | None) -> "Solver":
-        """With "auto" resolved. A model without a penalty pools a Hessian anyway, for its inference."""
-        if self.method != "auto":
-            return self
-        newton = model is not None and (not model.penalised or len(model.names) <= NEWTON_UP_TO)
-        return structs.replace(self, method="newton" if newton else "lbfgs")
 
 
 class Protocol(Table):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from prftps.plan.names import MAX_WITH_HESSIAN, Levels, check_interval
 from prftps.plan.terms import Coefficient, Term, Variable, coefficients_of
+from prftps.schema import MAX_WITH_HESSIAN, Levels, check_interval
 
 Family = Literal["gaussian", "binomial", "poisson"]
 Errors = Literal["model", "robust", "cluster"]

@@ -11,7 +11,7 @@ from msgspec import Meta, field
 
 from prftps.plan.formula import Formula, parse
 from prftps.plan.model import Errors, Family, Model
-from prftps.plan.names import Amount, DeclaredLevels, Levels, Table, Text, check_names, fold, levels_as_text
+from prftps.schema import Amount, DeclaredLevels, Levels, Table, Text, check_names, fold, levels_as_text
 
 _MAX_ANALYSES, _MAX_TIMES = 50, 5000
 _ALIKE = 0.8  # by difflib's ratio

@@ -7,7 +7,7 @@ from itertools import combinations, product
 from math import prod
 from typing import NamedTuple
 
-from prftps.plan.names import INTERCEPT, MAX_COLUMNS, Levels, check_names, spelling
+from prftps.schema import INTERCEPT, MAX_COLUMNS, Levels, check_names, spelling
 
 
 class Operation(NamedTuple):

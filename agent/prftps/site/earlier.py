@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.plan.names import Levels, fold
+from prftps.schema import Levels, fold
 from prftps.tables.numbers import value_of
 
 EARLIER = "earlier.json"

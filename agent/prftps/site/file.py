@@ -4,7 +4,7 @@ from pathlib import Path
 
 from msgspec import field
 
-from prftps.plan.names import Table, Text
+from prftps.schema import Table, Text
 from prftps.settings import read_settings
 from prftps.site.policy import Policy
 from prftps.tables.rules import ColumnRules, Data

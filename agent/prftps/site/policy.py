@@ -6,7 +6,7 @@ from typing import Literal
 from prftps.errors import InputError
 from prftps.plan import DEFAULT_MIN_ROWS, Custom, MinRows, Plan, models_of
 from prftps.plan.model import SITE
-from prftps.plan.names import Table, Text, fold
+from prftps.schema import Table, Text, fold
 
 
 class Policy(Table):

@@ -8,11 +8,11 @@ import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.plan import DEFAULT_TOLERANCE, Solver
 from prftps.solvers.algebra import dot
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.problem import Fit, Point, Pooled
 from prftps.solvers.quasi_newton import QuasiNewton
+from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
 CONVERGED = "converged"
 OUT_OF_ITERATIONS = "not converged: raise max_iterations, or try another method"

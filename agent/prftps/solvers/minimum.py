@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.plan import DEFAULT_TOLERANCE, Solver
 from prftps.solvers.algebra import dot, largest, solve
 from prftps.solvers.conjugate import conjugate_solve
 from prftps.solvers.convergence import Judge, Verdict
@@ -22,6 +21,7 @@ from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
 from prftps.solvers.paper import confirm
 from prftps.solvers.probes import draw_patterns
 from prftps.solvers.problem import Fit, Point, Pooled
+from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
 FLAT = (
     "not converged: the objective is flat here along some direction, to within rounding, so other values of "

@@ -10,11 +10,11 @@ import numpy as np
 from prftps.core.averaging import Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.plan import DEFAULT_TOLERANCE, Solver
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
 from prftps.solvers.problem import SHORT, ULPS, Fit, Pooled, digest
+from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
 _RUNAWAY = 1e15
 _SLACK = 100  # times the tolerance, since the vote rests on an estimate

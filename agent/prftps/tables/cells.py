@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
-from prftps.plan.names import spelling
+from prftps.schema import spelling
 from prftps.tables.numbers import CellError, Numbers, mark_in, value_of
 from prftps.tables.rules import Column, Rules, Value, key_of
 

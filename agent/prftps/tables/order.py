@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from prftps.errors import DataError
-from prftps.plan.names import fold
+from prftps.schema import fold
 from prftps.tables.cells import ColumnReader
 from prftps.tables.numbers import Numbers
 from prftps.tables.rules import Column, Rules, key_of

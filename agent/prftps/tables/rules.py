@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from prftps.plan.names import Table, Text, fold
+from prftps.schema import Table, Text, fold
 
 Value = str | int | float | bool
 Letter = Annotated[str, Meta(pattern=r'\A[^"\r\n0-9]\Z')]

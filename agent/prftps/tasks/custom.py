@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
-from prftps.plan import Custom, Solver
-from prftps.plan.names import MAX_WITH_HESSIAN
+from prftps.plan import Custom
+from prftps.schema import MAX_WITH_HESSIAN
 from prftps.solvers.algebra import upper_half
 from prftps.solvers.minimum import confirm_minimum, find_minimum
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Pooled, uniform_penalty
+from prftps.solvers.settings import Solver
 
 Objective = Callable[[Floats], Sequence[Any]]
 

@@ -10,8 +10,8 @@ from prftps.core.encoding import Floats
 from prftps.models.cohort import Cohort
 from prftps.models.coordinates import exact_sums
 from prftps.models.screen import Rows, Screen
-from prftps.plan.names import Levels
 from prftps.plan.study import Describe
+from prftps.schema import Levels
 from prftps.site.cells import crossed_cells
 from prftps.tasks.quartiles import Sample, quartiles
 

@@ -12,8 +12,8 @@ from prftps.models.coordinates import exact_sums
 from prftps.models.inference import wald
 from prftps.models.screen import Rows, Screen
 from prftps.models.times import just_after, tied
-from prftps.plan.names import Levels
 from prftps.plan.study import KaplanMeier
+from prftps.schema import Levels
 from prftps.site.guard import COVERING_VOTES, Guard
 from prftps.tasks.describe import ALL
 

@@ -12,8 +12,8 @@ from prftps.models.fit import FixedStep, fit_model
 from prftps.models.mixed import fit_mixed
 from prftps.models.screen import Screen
 from prftps.models.uncertainty import estimate
-from prftps.plan import Solver
 from prftps.plan.model import Model
+from prftps.solvers.settings import Solver
 
 
 def regress(

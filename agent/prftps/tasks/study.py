@@ -11,9 +11,9 @@ from prftps.errors import InputError
 from prftps.models import cells
 from prftps.models.cohort import Cohort
 from prftps.models.screen import Rows, Screen
-from prftps.plan import Solver
 from prftps.plan.study import Analysis, Describe, KaplanMeier, Study
 from prftps.site.guard import Guard
+from prftps.solvers.settings import Solver
 from prftps.tasks import describe, kaplan_meier
 from prftps.tasks.regression import regress
 

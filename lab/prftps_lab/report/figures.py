@@ -9,7 +9,7 @@ from itertools import cycle
 from typing import Any
 
 from prftps.cli.tables import as_ratios, ratio_name
-from prftps.plan.names import INTERCEPT
+from prftps.schema import INTERCEPT
 from prftps_coordinator.audit import pyplot
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

@@ -13,6 +13,7 @@ MAX_WITH_HESSIAN = 1_000
 INTERCEPT = "intercept"
 
 Text = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f]{1,200}\Z")]
+Seconds = Annotated[float, Meta(gt=0, le=1e9)]
 Amount = Annotated[float, Meta(ge=0, le=1e300)]
 DeclaredLevels = dict[Text, list[Text | int | float | bool]]
 Levels = Mapping[str, Sequence[str]]

@@ -17,11 +17,12 @@ from prftps.errors import InputError, PeerError
 from prftps.net import descriptors
 from prftps.net.address import Address
 from prftps.net.knocking import has_another_key
+from prftps.net.outlink import Target
 from prftps.net.routes import Proxy, Route
 from prftps.net.sockets import Key, KeyPair, Socket, dial
 from prftps.packing import Count, MalformedError, pack, unpack
-from prftps.plan import Plan, Seconds
-from prftps.plan.names import Text
+from prftps.plan import Plan
+from prftps.schema import Seconds, Text
 from prftps.tables.text import read_text
 
 NAME_PATTERN = r"\A\w([\w .-]{0,61}\w)?\Z"
@@ -84,11 +85,6 @@ class Hello(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
     served: bool = False  # the agent has stored a complete slice
     number: Count = 0  # of the job that it is in, or waits for
     cannot_reach: tuple[Name, ...] = ()
-
-
-class Target(Struct, frozen=True):
-    key: Key
-    address: Address
 
 
 class Slice(Struct, frozen=True, tag=True):

@@ -1,0 +1,24 @@
+"""A job's [solver] table."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, structs
+
+from prftps.schema import Table
+
+DEFAULT_TOLERANCE = 1e-10
+
+
+class Solver(Table):
+    method: Literal["auto", "gd", "lbfgs", "newton"] = "auto"
+    step: Annotated[float, Meta(gt=0, le=1e300)] | None = None
+    max_iterations: Annotated[int, Meta(gt=0, le=10**12)] = 1000
+    tolerance: Annotated[float, Meta(ge=0, lt=1)] = DEFAULT_TOLERANCE
+
+    def __post_init__(self) -> None:
+        if self.step is not None and self.method != "gd":
+            raise ValueError('a step is only for method = "gd": set that, or remove the step')
+
+    def resolved(self, auto: str = "lbfgs") -> "Solver":
+        """With this method in place of "auto"."""
+        return structs.replace(self, method=auto) if self.method == "auto" else self

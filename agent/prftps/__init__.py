@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from prftps.errors import AverageError, InputError, PeerError, PrftpsError, StorageError
 
 if TYPE_CHECKING:
-    from prftps.daemon.part import take_part
-    from prftps.daemon.peer import Peer, join
+    from prftps.api.peer import Peer, join
+    from prftps.api.whole_job import take_part
     from prftps.solvers.problem import Fit
 
 __version__ = "0.2.0"
@@ -28,6 +28,6 @@ def __getattr__(name: str) -> object:
     """Loaded on first use, so that importing one module does not load the whole daemon."""
     if name not in __all__:
         raise AttributeError(f"module 'prftps' has no attribute {name!r}")
-    from prftps.daemon import part, peer
+    from prftps.api import peer, whole_job
 
-    return getattr(part if name == "take_part" else peer, name)
+    return getattr(whole_job if name == "take_part" else peer, name)

@@ -13,16 +13,19 @@ from typing import Any
 
 from prftps import storage
 from prftps.cli import main, thread_limits
-from prftps.daemon import state
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
+from prftps.state.folder import (
+    RESULT,
+    STATUS,
+)
 from prftps_coordinator.forks import LOG
 from prftps_coordinator.job import Job
 
 _RESTARTS = 10
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60  # as long as Ray itself gives a worker to start
-_BROUGHT_BACK = (LOG, state.RESULT, state.STATUS, RECORD)
+_BROUGHT_BACK = (LOG, RESULT, STATUS, RECORD)
 
 
 class RayTasks:

@@ -9,9 +9,9 @@ from prftps.core import frames
 from prftps.core.averaging import block_values, windows
 from prftps.core.encoding import NARROW
 from prftps.core.field import COLUMN_BYTES, PRIMES
-from prftps.core.growing import set_up_rounds
 from prftps.core.kernel import KernelSearch
 from prftps.core.tree import WINDOW
+from prftps.core.tree_set_up import set_up_rounds
 from prftps.plan import Custom, Mean, Plan, models_of
 
 _MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in

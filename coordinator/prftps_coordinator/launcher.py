@@ -12,10 +12,16 @@ from typing import Any, Protocol
 from prftps import storage
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
-from prftps.daemon import state
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.earlier import EARLIER
+from prftps.state.folder import (
+    RESULT,
+    RUN_FILES,
+    STATUS,
+    Status,
+    stored_result,
+)
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.forks import LOG, Forks
 from prftps_coordinator.job import Job
@@ -55,7 +61,7 @@ def launch(
             asyncio.run(_serve(job, out, agents))
     finally:
         _relay_warnings(out, job.sites)
-    return {name: state.stored_result(out / name) or {} for name in job.sites}
+    return {name: stored_result(out / name) or {} for name in job.sites}
 
 
 async def _serve(job: Job, out: Path, agents: Agents) -> None:
@@ -73,7 +79,7 @@ def clear_old_run(out: Path, names: Iterable[str] = ()) -> None:
         folders = {out / name for name in (*names, *(invite.name for invite in earlier))}
         if busy := [folder for folder in (out / _COORDINATOR, *folders) if storage.is_claimed(folder)]:
             raise StorageError(f"another process is using {busy[0]}: stop it, or choose another --out")
-        stale = [folder / file for folder in folders for file in (*state.RUN_FILES, EARLIER, LOG)]
+        stale = [folder / file for folder in folders for file in (*RUN_FILES, EARLIER, LOG)]
         queued = (out / _COORDINATOR / ledger.FOLDER).glob("*.json")
         for path in (*stale, *earlier, *queued, out / _COORDINATOR / seats.STATE):
             path.unlink(missing_ok=True)
@@ -93,16 +99,16 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
                     raise _failure(out, *next(iter((causes or failed).items())))
             elif None not in codes.values():
                 return
-            if status := storage.load(out / shown / state.STATUS, state.Status):
+            if status := storage.load(out / shown / STATUS, Status):
                 progress(status)
             await asyncio.sleep(_POLL * (1 + len(codes) / _MANY))
 
 
 def _has_finished(folder: Path, code: int) -> bool:
     if code > 0:  # with a result, it has only fallen short, as in one analysis of a study
-        return (folder / state.RESULT).exists()
+        return (folder / RESULT).exists()
     # On a starved machine, libzmq 4.3 can abort a process while it closes its sockets.
-    status = storage.load(folder / state.STATUS, state.Status)
+    status = storage.load(folder / STATUS, Status)
     return status is not None and status.phase == "done"
 
 

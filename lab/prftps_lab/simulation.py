@@ -13,14 +13,14 @@ from typing import Any
 
 import msgspec
 
+from prftps.api.peer import Peer
+from prftps.api.whole_job import site_of
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
 from prftps.core.exchange import Neighbours
 from prftps.core.frames import Kind, decode
 from prftps.core.node import Node
 from prftps.daemon.job import result_of
-from prftps.daemon.part import site_of
-from prftps.daemon.peer import Peer
 from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.plan import Custom

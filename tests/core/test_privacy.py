@@ -15,7 +15,7 @@ import pytest
 from click.testing import CliRunner
 
 from prftps.cli import main
-from prftps.core import encoding, field, frames, growing
+from prftps.core import encoding, field, frames, tree_set_up
 from prftps.core.averaging import Request
 from prftps.core.encoding import NARROW, WIDE
 from prftps.core.exchange import Neighbours
@@ -102,7 +102,7 @@ class Story:
                 draw = random.Random(cipher.key).randbytes
                 return lambda size: shifted(draw(size), self.seeds[cipher.key])
 
-        self._monkeypatch.setattr(growing, "EdgeKey", IdealCipher)
+        self._monkeypatch.setattr(tree_set_up, "EdgeKey", IdealCipher)
         rows = [[inputs[name]] for name in names(self.count)]
         results = averaging_network(
             self.edges,

@@ -16,11 +16,11 @@ from prftps import storage
 from prftps.bootstrap import Hello, Refusal, decode_reply
 from prftps.cli.progress import describe
 from prftps.core import frames
-from prftps.daemon.state import Membership, Status, own_keys
 from prftps.net.address import Address
 from prftps.net.outlink import OutLink
 from prftps.net.sockets import KeyPair, dial
 from prftps.packing import pack
+from prftps.state.folder import Membership, Status, own_keys
 from prftps_lab.testbed import Relay, coordinate, free_port
 from processes import until
 from support import SCHEDULES, kinds, names, ring, same_bits

@@ -16,12 +16,16 @@ from prftps.bootstrap import Hello, Invite, Refusal, Slice, decode_reply
 from prftps.core import frames
 from prftps.core.averaging import Outcome
 from prftps.core.journal import Milestone, Record
-from prftps.daemon import state
-from prftps.daemon.journal import FileJournal
 from prftps.errors import InputError, PrftpsError, StorageError
 from prftps.net.address import Address
 from prftps.net.outlink import Target
 from prftps.packing import MalformedError, pack, unpack
+from prftps.state.checkpoint import FileJournal
+from prftps.state.folder import (
+    Membership,
+    own_keys,
+    stored_result,
+)
 from prftps_coordinator.seats import State
 from support import ROOT, SCHEDULES, averaging_network, make_plan, ring
 
@@ -160,10 +164,10 @@ def test_files_of_format_1_open_whole(tmp_path):
     """Written by release 0.1.0, with made-up keys. Never regenerate them."""
     folder = shutil.copytree(ROOT / "tests" / "daemon" / "format-1", tmp_path / "state")
     assert Invite.find(folder / "invite") == INVITE
-    assert state.own_keys(folder).secret == KEY
-    assert storage.load(folder / "membership.json", state.Membership).slice == DECODERS["slice"][0]
+    assert own_keys(folder).secret == KEY
+    assert storage.load(folder / "membership.json", Membership).slice == DECODERS["slice"][0]
     assert storage.load(folder / "coordinator.json", State).seats["north"].holder == Target(KEY, ADDRESS)
-    assert state.stored_result(folder)["coefficients"]["age"] == pytest.approx(0.0364976, abs=1e-7)
+    assert stored_result(folder)["coefficients"]["age"] == pytest.approx(0.0364976, abs=1e-7)
     for _ in range(2):  # as it is migrated, and afterwards
         with closing(FileJournal(folder, KEY)) as journal:
             assert (journal.marks.attempt, journal.is_under_way, len(journal)) == (7, True, 0)

@@ -15,10 +15,10 @@ import pytest
 from prftps.core import frames
 from prftps.daemon.metrics import Endpoint
 from prftps.daemon.serving import _new_folder
-from prftps.daemon.state import Status
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.site.earlier import Earlier, sketches_of
+from prftps.state.folder import Status
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
 from prftps_lab.testbed import free_port

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from prftps import storage
-from prftps.daemon.logfile import LogFile
 from prftps.errors import StorageError
 from prftps.site import approval
 from prftps.site.record import Record
+from prftps.state.session_file import SessionFile
 from processes import prftps
 from support import make_plan
 
@@ -95,6 +95,6 @@ def test_every_sync_is_a_full_one_where_macos_offers_it(tmp_path, monkeypatch, f
         return
     storage.write_file(tmp_path / "file", b"")  # the file, and its folder
     Record(tmp_path).begin(make_plan({"kind": "custom"}))
-    with closing(LogFile(tmp_path / "log", "journal", 1)) as log:
+    with closing(SessionFile(tmp_path / "log", "journal", 1)) as log:
         log.sync()
     assert calls == 4 * expected

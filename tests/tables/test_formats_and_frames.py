@@ -20,7 +20,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import prftps
-from prftps.daemon.part import site_of
+from prftps.api.whole_job import site_of
 from prftps.errors import InputError
 from prftps.tables import order
 from prftps.tables.reader import read_table

@@ -19,14 +19,14 @@ from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
 from prftps.daemon.agent import open_job
-from prftps.daemon.home import open_home
 from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
+from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
 from prftps.daemon.site import Result, Site
-from prftps.daemon.state import Status
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.state.folder import Status
 
 log = logging.getLogger("prftps")
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)
@@ -132,26 +132,26 @@ def agent(
 async def _take_part(
     chosen: Options, site: Callable[[], Site], metrics: Address | None, afresh: bool, caught: list[int]
 ) -> Result:
-    with open_home(chosen) as home, closing(Progress()) as progress:
+    with open_process(chosen) as process, closing(Progress()) as progress:
 
         def note(number: int) -> None:
             caught.append(number)
             # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye to a single job.
-            home.will_return = number == signal.SIGTERM or chosen.serve
+            process.will_return = number == signal.SIGTERM or chosen.serve
 
         def show(result: Result) -> None:
             progress.wipe()
             results.show(result)
 
         cancel_on(signal.SIGINT, signal.SIGTERM, first=note)
-        home.watchers.append(progress)
+        process.watchers.append(progress)
         if metrics:
             from prftps.daemon.metrics import Endpoint
 
-            home.watchers.append(Endpoint(metrics, Status(chosen.invite.name)))
+            process.watchers.append(Endpoint(metrics, Status(chosen.invite.name)))
         if chosen.serve:
-            await serve(home, site, show)
+            await serve(process, site, show)
         if afresh:
-            return await run_newest(home, site, show)
-        async with open_job(home, chosen) as running:
+            return await run_newest(process, site, show)
+        async with open_job(process, chosen) as running:
             return await run_job(running, site, show)

@@ -9,9 +9,9 @@ import msgspec
 from prftps import storage
 from prftps.cli import options
 from prftps.cli.progress import describe
-from prftps.daemon.state import KEY, STATUS, Status, own_keys
 from prftps.errors import InputError
 from prftps.net.sockets import KeyPair
+from prftps.state.folder import KEY, STATUS, Status, own_keys
 
 
 @click.command()

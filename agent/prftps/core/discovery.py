@@ -16,10 +16,10 @@ from prftps.core import field
 from prftps.core.encoding import MAX_AGENTS
 from prftps.core.exchange import Neighbours, Rounds, swap
 from prftps.core.field import PRIMES, Entropy
-from prftps.core.growing import GREETING
 from prftps.core.history import Standing, different_jobs
 from prftps.core.kernel import KernelSearch
 from prftps.core.substates import ShortSubstates
+from prftps.core.tree_set_up import GREETING
 from prftps.packing import Count, MalformedError, codec
 
 _PROBE, _WEIGHT, _UNIT = range(3)

@@ -25,10 +25,10 @@ from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
 from prftps.core.field import Entropy
 from prftps.core.frames import Frame, Inbox, Kind
-from prftps.core.growing import grow, set_up_rounds
 from prftps.core.history import History, Standing, Step
 from prftps.core.journal import Journal, Marks, Milestone, Stage
 from prftps.core.pushsum import PushSum
+from prftps.core.tree_set_up import grow, set_up_rounds
 from prftps.errors import InputError, PeerError
 from prftps.packing import MalformedError
 

@@ -16,18 +16,24 @@ from prftps.bootstrap import Slice
 from prftps.core import frames
 from prftps.core.history import START_OVER
 from prftps.core.node import Node
-from prftps.daemon import state
+from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.driver import Driver
-from prftps.daemon.home import Home, open_home
-from prftps.daemon.journal import FileJournal
-from prftps.daemon.member import Member
 from prftps.daemon.options import Options
-from prftps.daemon.state import Membership, Phase, Status
+from prftps.daemon.process import Process, open_process
 from prftps.daemon.worker import Worker
 from prftps.errors import InputError, PeerError, PrftpsError, StorageError
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.site.record import Record
+from prftps.state.checkpoint import FileJournal
+from prftps.state.folder import (
+    MEMBERSHIP,
+    RESULT,
+    STATUS,
+    Membership,
+    Phase,
+    Status,
+)
 
 T = TypeVar("T")
 log = logging.getLogger("prftps")
@@ -39,17 +45,17 @@ _FAREWELL = 3.0  # how long an agent that fails early waits for neighbours to te
 @asynccontextmanager
 async def open_agent(options: Options) -> AsyncIterator["Agent"]:
     """For a single job."""
-    with open_home(options) as home:
-        async with open_job(home, options) as agent:
+    with open_process(options) as process:
+        async with open_job(process, options) as agent:
             yield agent
 
 
 @asynccontextmanager
-async def open_job(home: Home, options: Options, known: Slice | None = None) -> AsyncIterator["Agent"]:
+async def open_job(process: Process, options: Options, known: Slice | None = None) -> AsyncIterator["Agent"]:
     async with AsyncExitStack() as stack:
-        journal = FileJournal(options.run_folder, home.keys.sealing_key, options.checkpoints)
+        journal = FileJournal(options.run_folder, process.keys.sealing_key, options.checkpoints)
         stack.callback(journal.close)
-        agent = Agent(home, options, journal, stack, known)
+        agent = Agent(process, options, journal, stack, known)
         try:
             yield agent
         except BaseException as error:
@@ -63,9 +69,14 @@ class Agent:
     """Call `plan`, `connect`, the driver's steps and `finish`, in that order."""
 
     def __init__(
-        self, home: Home, options: Options, journal: FileJournal, stack: AsyncExitStack, known: Slice | None
+        self,
+        process: Process,
+        options: Options,
+        journal: FileJournal,
+        stack: AsyncExitStack,
+        known: Slice | None,
     ) -> None:
-        self.home, self.journal, self.worker = home, journal, stack.enter_context(closing(Worker()))
+        self.process, self.journal, self.worker = process, journal, stack.enter_context(closing(Worker()))
         self.record = Record(options.state)
         self._stack, self._stored = stack, _check_resume(options, journal)
         self._known = known or (self._stored.slice if self._stored else None)
@@ -75,7 +86,7 @@ class Agent:
             )
         self.options = options
         self._status = Status(options.invite.name)
-        self._member: Member | None = None
+        self._coordinator: CoordinatorLink | None = None
         self._driver: Driver | None = None
         self._linking: asyncio.Task[Driver] | None = None
         self._is_called_off = False
@@ -89,7 +100,7 @@ class Agent:
 
     @property
     def slice(self) -> Slice | None:
-        return self._member.slice if self._member else self._known
+        return self._coordinator.slice if self._coordinator else self._known
 
     @property
     def _period(self) -> float:
@@ -111,18 +122,20 @@ class Agent:
     async def plan(self) -> Plan:
         """Listens, registers, and returns as soon as the task is known."""
         options, last_port = self.options, self._stored.port if self._stored else 0
-        links = self.home.links or await self._stack.enter_async_context(self.home.listening(last_port))
-        member = self._member = Member(options, self._stored, self.home.keys, links, self._known)
+        links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
+        coordinator = self._coordinator = CoordinatorLink(
+            options, self._stored, self.process.keys, links, self._known
+        )
         self.enter("bootstrap")
         self._spawn(self._keep_time())
         try:
-            known = await member.learn(complete=False)
+            known = await coordinator.learn(complete=False)
         finally:
-            if member.slice:
-                self.record.begin(member.slice.plan)
+            if coordinator.slice:
+                self.record.begin(coordinator.slice.plan)
         self._compute_limit = options.compute_limit or known.plan.protocol.compute_limit or math.inf
         # In the background, so that the neighbours hear from this agent while it loads its data.
-        self._linking = self._spawn(self._link_up(member, links))
+        self._linking = self._spawn(self._link_up(coordinator, links))
         return known.plan
 
     def raise_any_failure(self) -> None:
@@ -161,7 +174,7 @@ class Agent:
 
     async def abandon(self, error: BaseException) -> None:
         stopped = not isinstance(error, Exception)
-        if self._linking and not (self.home.will_return or self._is_called_off):
+        if self._linking and not (self.process.will_return or self._is_called_off):
             await asyncio.wait([self._linking], timeout=0 if stopped else _FAREWELL)
             if self._driver:
                 await self._driver.leave()
@@ -174,18 +187,20 @@ class Agent:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        if self._member:
-            self._member.close()
+        if self._coordinator:
+            self._coordinator.close()
 
     def enter(self, phase: Phase) -> None:
         self._status = replace(self._status, phase=phase, computing_seconds=0)
         if self._driver:
             self._driver.node.under_review = phase == "review"
         # The phases in between can pass in milliseconds, and are stored with the next pulse.
-        self.home.report(self.status(), store=phase not in ("loading", "discovery", "averaging", "closing"))
+        self.process.report(
+            self.status(), store=phase not in ("loading", "discovery", "averaging", "closing")
+        )
 
     def status(self) -> Status:
-        known, driver, links = self.slice, self._driver, self.home.links
+        known, driver, links = self.slice, self._driver, self.process.links
         status = replace(self._status, job=known.plan.name if known else None)
         approvals = ["this site's approval"] if status.phase == "review" else []
         if driver is None or links is None:
@@ -215,23 +230,23 @@ class Agent:
         self.enter(phase)
         if self.options.job_folder:
             with suppress(StorageError):
-                storage.save(self.options.job_folder / state.STATUS, self.status(), durable=False)
+                storage.save(self.options.job_folder / STATUS, self.status(), durable=False)
 
     def _spawn(self, work: Coroutine[None, None, T]) -> asyncio.Task[T]:
         self._tasks.append(task := asyncio.create_task(work))
         return task
 
-    async def _link_up(self, member: Member, links: Links) -> Driver:
-        options, known = self.options, await member.learn(complete=True)
+    async def _link_up(self, coordinator: CoordinatorLink, links: Links) -> Driver:
+        options, known = self.options, await coordinator.learn(complete=True)
         fewest = 2 if options.allow_two_agents else 3
         job, schedule = frames.job_id(options.invite.job, known.number), known.plan.protocol.schedule
-        secret, plan = self.home.keys.sealing_key, bytes.fromhex(known.plan.digest)
+        secret, plan = self.process.keys.sealing_key, bytes.fromhex(known.plan.digest)
         node = Node(job, known.neighbours, schedule, self.journal, secret, plan=plan, min_agents=fewest)
         node.under_review = self._status.phase == "review"
         driver = Driver(node, links, self.worker, self.record, known.address, options)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
-        self._spawn(_leave_when_over(member, driver) if options.serve else member.follow_moves())
+        self._spawn(_leave_when_over(coordinator, driver) if options.serve else coordinator.follow_moves())
         return driver
 
     async def _keep_time(self) -> None:
@@ -240,7 +255,7 @@ class Agent:
             if self._driver:
                 self._driver.tick()
             self._time_own_work()
-            self.home.report(self.status())
+            self.process.report(self.status())
 
     def _time_own_work(self) -> None:
         """Pulses keep the others waiting for as long as it takes, so only this agent can call a halt."""
@@ -261,17 +276,17 @@ class Agent:
                 self._driver.fail(error)
 
 
-async def _leave_when_over(member: Member, driver: Driver) -> None:
-    driver.fail(await member.stay_in_touch())
+async def _leave_when_over(coordinator: CoordinatorLink, driver: Driver) -> None:
+    driver.fail(await coordinator.stay_in_touch())
 
 
 def _check_resume(options: Options, journal: FileJournal) -> Membership | None:
     folder, invite = options.run_folder, options.invite
-    stored = storage.load(folder / state.MEMBERSHIP, Membership)
+    stored = storage.load(folder / MEMBERSHIP, Membership)
     same_job = stored is not None and (stored.job, stored.name) == (invite.job, invite.name)
     if options.start_over:
         with storage.writing(folder):
-            (folder / state.RESULT).unlink(missing_ok=True)
+            (folder / RESULT).unlink(missing_ok=True)
         journal.start_over()
     if stored and not same_job and _has_run(options, journal):
         raise InputError(
@@ -282,4 +297,4 @@ def _check_resume(options: Options, journal: FileJournal) -> Membership | None:
 
 
 def _has_run(options: Options, journal: FileJournal) -> bool:
-    return journal.is_under_way or (options.run_folder / state.RESULT).exists()
+    return journal.is_under_way or (options.run_folder / RESULT).exists()

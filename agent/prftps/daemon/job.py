@@ -13,11 +13,11 @@ from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
 from prftps.daemon.objective import forget_own_code
 from prftps.daemon.site import Loaded, Result, Site
-from prftps.daemon.state import RESULT, stored_result
 from prftps.errors import DataError, PeerError
 from prftps.plan import Plan
 from prftps.site.earlier import EARLIER, Earlier, load_earlier
 from prftps.site.roll_call import CalledOffError
+from prftps.state.folder import RESULT, stored_result
 from prftps.tasks.study import shortfalls
 
 log = logging.getLogger("prftps")
@@ -122,7 +122,7 @@ async def _get_ready(
 async def _load(agent: Agent, site: Site, plan: Plan) -> Loaded:
     agent.enter("loading")
     agent.record.note("read", site.describe())
-    return await agent.worker.submit(partial(site.load, plan, agent.home.keys.sealing_key))
+    return await agent.worker.submit(partial(site.load, plan, agent.process.keys.sealing_key))
 
 
 @contextmanager

@@ -10,9 +10,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from prftps.daemon.state import Status
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.state.folder import Status
 
 _COUNTERS = {
     "averages": "Finished averages",

@@ -14,15 +14,19 @@ import msgspec
 
 from prftps import storage
 from prftps.bootstrap import NAME_PATTERN, Slice
-from prftps.daemon import state
 from prftps.daemon.agent import open_job
-from prftps.daemon.home import Home
+from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.job import run_job
-from prftps.daemon.member import Member
 from prftps.daemon.options import Options
+from prftps.daemon.process import Process
 from prftps.daemon.site import Result, Site
-from prftps.daemon.state import Membership, Status
 from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.state.folder import (
+    MEMBERSHIP,
+    RESULT,
+    Membership,
+    Status,
+)
 
 log = logging.getLogger("prftps")
 
@@ -39,19 +43,19 @@ class Place(storage.Stored, frozen=True):
     folder: str | None = None  # of the job that it is in, from the state folder
 
 
-async def serve(home: Home, site: Callable[[], Site], show: Callable[[Result], None]) -> None:
+async def serve(process: Process, site: Callable[[], Site], show: Callable[[Result], None]) -> None:
     """Ends only when it is cancelled, or the coordinator or the state folder fails it for good."""
-    place, error = _first_place(home.options), None
+    place, error = _first_place(process.options), None
     while True:
-        async with home.listening(place.port) as links:
+        async with process.listening(place.port) as links:
             place, known = msgspec.structs.replace(place, port=links.address.port), None
             if place.folder is None:
-                storage.save(home.options.state / SERVING, place)
-                known = await _next_job(home, replace(home.options, number=place.number), error)
-                folder = _new_folder(home.options.state, known.plan.name)
+                storage.save(process.options.state / SERVING, place)
+                known = await _next_job(process, replace(process.options, number=place.number), error)
+                folder = _new_folder(process.options.state, known.plan.name)
                 place = msgspec.structs.replace(place, number=known.number, folder=folder)
-            storage.save(home.options.state / SERVING, place)
-            error = await _take(home, place, known, site, show)
+            storage.save(process.options.state / SERVING, place)
+            error = await _take(process, place, known, site, show)
         place = Place(place.network, place.port, place.number + 1)
 
 
@@ -60,46 +64,52 @@ def _first_place(options: Options) -> Place:
     if place and place.network == network:
         return place
     # A single run of this network, in the state folder itself, is carried on there.
-    member = storage.load(options.state / state.MEMBERSHIP, Membership)
+    member = storage.load(options.state / MEMBERSHIP, Membership)
     if member and member.job == network and member.slice:
         return Place(network, member.port, member.slice.number, ".")
     return Place(network, place.port if place else 0)
 
 
-async def _next_job(home: Home, options: Options, last_error: str | None) -> Slice:
+async def _next_job(process: Process, options: Options, last_error: str | None) -> Slice:
     def report(waiting_for: str) -> None:
-        home.report(Status(options.invite.name, phase="idle", waiting_for=[waiting_for], error=last_error))
+        process.report(Status(options.invite.name, phase="idle", waiting_for=[waiting_for], error=last_error))
 
-    assert home.links is not None
-    with closing(Member(options, None, home.keys, home.links, keeps=False)) as member:
+    assert process.links is not None
+    with closing(CoordinatorLink(options, None, process.keys, process.links, keeps=False)) as coordinator:
         report("the coordinator")
         while True:
             try:
                 async with asyncio.timeout(_LOOK_FOR_NEWS):
-                    if (known := await member.ask()) is not None:
+                    if (known := await coordinator.ask()) is not None:
                         return known
                 report("a job")
             except TimeoutError:
                 report("the coordinator")
 
 
-def _new_folder(home: Path, name: str) -> str:
+def _new_folder(state: Path, name: str) -> str:
     """A name is never used twice, and is never a path."""
     if not re.match(NAME_PATTERN, name):
         letters = "-".join(re.findall("[A-Za-z0-9]+", name))[:40] or "job"
         name = f"{letters}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
     choices = (f"{JOBS}/{name}" if copy == 1 else f"{JOBS}/{name}.{copy}" for copy in count(1))
-    return next(folder for folder in choices if not (home / folder).exists())
+    return next(folder for folder in choices if not (state / folder).exists())
 
 
 async def _take(
-    home: Home, place: Place, known: Slice | None, site: Callable[[], Site], show: Callable[[Result], None]
+    process: Process,
+    place: Place,
+    known: Slice | None,
+    site: Callable[[], Site],
+    show: Callable[[Result], None],
 ) -> str | None:
     """Returns what went wrong."""
-    options = replace(home.options, number=place.number, job_folder=home.options.state / (place.folder or ""))
+    options = replace(
+        process.options, number=place.number, job_folder=process.options.state / (place.folder or "")
+    )
     storage.make_subfolder(options.run_folder)
     try:
-        async with open_job(home, options, known) as agent:
+        async with open_job(process, options, known) as agent:
             result = await run_job(agent, site, show)
     except StorageError:
         raise  # the next job would meet it too, and this one can resume
@@ -110,23 +120,23 @@ async def _take(
     if options.run_folder == options.state and not copy.exists():
         folder = options.state / _new_folder(options.state, result["job"])
         storage.make_subfolder(folder)
-        storage.save(folder / state.RESULT, result)
+        storage.save(folder / RESULT, result)
     return None
 
 
-async def run_newest(home: Home, site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
+async def run_newest(process: Process, site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
     """For a cluster that is started as a whole: a stored result is never shown, and a newer job wins."""
     failure: PeerError | None = None
     while True:
-        options = home.options
-        stored = storage.load(options.state / state.MEMBERSHIP, Membership)
+        options = process.options
+        stored = storage.load(options.state / MEMBERSHIP, Membership)
         own = stored.slice if stored and stored.job == options.invite.job else None
-        async with home.listening(stored.port if stored else 0):
-            has_ended = own is None or (options.state / state.RESULT).exists()
+        async with process.listening(stored.port if stored else 0):
+            has_ended = own is None or (options.state / RESULT).exists()
             asking = replace(options, number=own.number + has_ended if own else 0)
             try:
                 async with asyncio.timeout(options.patience if has_ended else _LOOK_FOR_NEWS):
-                    known: Slice | None = await _next_job(home, asking, None)
+                    known: Slice | None = await _next_job(process, asking, None)
             except TimeoutError:
                 known = None
             is_new = known is not None and (own is None or known.number != own.number)
@@ -136,7 +146,7 @@ async def run_newest(home: Home, site: Callable[[], Site], show: Callable[[Resul
                 )
             try:
                 async with open_job(
-                    home, replace(options, start_over=is_new), known if is_new else None
+                    process, replace(options, start_over=is_new), known if is_new else None
                 ) as agent:
                     return await run_job(agent, site, show)
             except MovedOnError as error:

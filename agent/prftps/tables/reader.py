@@ -9,8 +9,8 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Coded
+from prftps.tables.column_buffer import Growing
 from prftps.tables.formats import read_file
-from prftps.tables.growing import Growing
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
 from prftps.tables.rules import Column, Rules, key_of

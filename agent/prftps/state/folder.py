@@ -7,10 +7,10 @@ from msgspec import field
 
 from prftps import storage
 from prftps.bootstrap import Slice
-from prftps.daemon.journal import CHECKPOINT, COMMITMENTS, JOURNAL
 from prftps.errors import StorageError
 from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
+from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
 
 KEY, MEMBERSHIP, STATUS, RESULT = "key.json", "membership.json", "status.json", "result.json"
 RUN_FILES = (MEMBERSHIP, STATUS, RESULT, CHECKPOINT, JOURNAL, COMMITMENTS)

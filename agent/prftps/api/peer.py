@@ -14,13 +14,13 @@ from prftps.core.encoding import Floats, Numbers
 from prftps.core.node import Node
 from prftps.core.words import Scale
 from prftps.daemon.agent import open_agent
-from prftps.daemon.journal import NO_FILES
 from prftps.daemon.options import Options
-from prftps.daemon.upgrade import EarlierInputs
 from prftps.errors import AverageError, InputError, PeerError
 from prftps.plan import Custom
 from prftps.solvers.problem import Fit
 from prftps.solvers.settings import Solver
+from prftps.state.checkpoint import NO_FILES
+from prftps.state.upgrade import EarlierInputs
 from prftps.tasks.custom import Objective, as_floats, minimise
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow

@@ -9,19 +9,19 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.bootstrap import Registration, Slice
 from prftps.daemon.options import Options
-from prftps.daemon.state import MEMBERSHIP, Membership
 from prftps.errors import InputError, MovedOnError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.net.links import Links, slowdown
 from prftps.net.sockets import KeyPair
 from prftps.packing import pack
+from prftps.state.folder import MEMBERSHIP, Membership
 
 _REFRESH_PATIENCE = 10.0  # enough to dial a coordinator that is two seconds away
 _ASK_AFTER = 2.0  # seconds that a link has been down
 _OVER = "this job has ended at another site, or its operator has withdrawn it"
 
 
-class Member:
+class CoordinatorLink:
     def __init__(
         self,
         options: Options,

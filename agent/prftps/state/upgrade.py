@@ -15,8 +15,8 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.core.history import changed_input
-from prftps.daemon.logfile import LogFile
 from prftps.packing import unpack
+from prftps.state.session_file import SessionFile
 
 _SEAL_BYTES = 8
 
@@ -35,7 +35,7 @@ class EarlierInputs:
 
 
 def seals_of(path: Path, session: int, secret: bytes) -> bytes:
-    with closing(LogFile(path, "journal", 1)) as file:
+    with closing(SessionFile(path, "journal", 1)) as file:
         records = file.records() if file.belongs_to(session) else ()
         return b"".join(_seal(secret, at, unpack(body, list[Any])[0]) for at, (body, _) in enumerate(records))
 

@@ -5,26 +5,29 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
 from prftps import storage
-from prftps.daemon import state
 from prftps.daemon.options import Options
-from prftps.daemon.state import Status
 from prftps.errors import StorageError
 from prftps.net import descriptors, names
 from prftps.net.links import Links
+from prftps.state.folder import (
+    STATUS,
+    Status,
+    keys_for,
+)
 
 _STATE_FILES = 8  # open at once, at most
 
 
 @contextmanager
-def open_home(options: Options) -> Iterator["Home"]:
+def open_process(options: Options) -> Iterator["Process"]:
     descriptors.reserve(_STATE_FILES)
     with storage.claim(options.state):
-        yield Home(options)
+        yield Process(options)
 
 
-class Home:
+class Process:
     def __init__(self, options: Options) -> None:
-        self.options, self.keys = options, state.keys_for(options.state, options.invite.job)
+        self.options, self.keys = options, keys_for(options.state, options.invite.job)
         self.links: Links | None = None
         self.watchers: list[Callable[[Status], None]] = []
         self.will_return = False  # a restart is expected, so the neighbours are left waiting for it
@@ -50,6 +53,6 @@ class Home:
         if store and status != self._reported:
             self._reported = status
             with suppress(StorageError):  # a report is not worth a run
-                storage.save(self.options.state / state.STATUS, status, durable=False)
+                storage.save(self.options.state / STATUS, status, durable=False)
         for watcher in self.watchers:
             watcher(status)

@@ -15,9 +15,9 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.core.averaging import Outcome, Problem
 from prftps.core.journal import DIGEST_BYTES, Commitment, Marks, Milestone, Record, Stage
-from prftps.daemon import upgrade
-from prftps.daemon.logfile import LogFile
 from prftps.errors import StorageError
+from prftps.state import upgrade
+from prftps.state.session_file import SessionFile
 
 CHECKPOINT, JOURNAL, COMMITMENTS = "checkpoint.json", "journal.bin", "commitments.bin"
 NO_FILES = ""  # the inputs of a program that brings its own values
@@ -60,7 +60,7 @@ class FileJournal:
         self.marks = self._checkpoint.marks
         with ExitStack() as stack:
             self._records, self._commitments = (
-                stack.enter_context(closing(LogFile(folder / name, kind, _FORMAT)))
+                stack.enter_context(closing(SessionFile(folder / name, kind, _FORMAT)))
                 for name, kind in ((JOURNAL, "journal"), (COMMITMENTS, "commitments"))
             )
             for file in (self._records, self._commitments):

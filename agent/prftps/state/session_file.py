@@ -13,7 +13,7 @@ _SESSION = struct.Struct("<Q")
 _LENGTH_AND_CRC = struct.Struct("<QI")
 
 
-class LogFile:
+class SessionFile:
     """Offsets count from the end of the header, which names the kind, the version and the session."""
 
     def __init__(self, path: Path, kind: str, version: int) -> None:

@@ -1,0 +1,1 @@
+"""What an agent stores in its state folder, and how earlier formats are taken over."""

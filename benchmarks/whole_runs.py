@@ -13,7 +13,7 @@ import psutil
 
 from fits import assert_near, logistic_problem
 from measuring import HERE, RELEASE, SCHEDULES, first_release, ms, output, table, target, wall_time
-from prftps_coordinator.examples import write_example
+from prftps_lab.examples import write_example
 
 RUN = sys.executable, "-P", "-m", "prftps", "run"
 

@@ -13,19 +13,19 @@ from prftps.cli.results import table
 from prftps.errors import InputError
 from prftps.plan import Mean
 from prftps.site import review
-from prftps_coordinator import cost, privacy
+from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
 
 _PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"
 
 
-def audit(job: Job, colluders: Sequence[str], tapped: Sequence[privacy.Edge]) -> dict[str, Any]:
+def audit(job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge]) -> dict[str, Any]:
     graph, values = job.graph, cost.typical_values(job.plan)
-    found = privacy.groups(graph, colluders, tapped)
+    found = exposure.groups(graph, colluders, tapped)
     parted = _starts_differ(job)
     if parted and (colluders or tapped):
         found = [[name] for group in found for name in group]
-    splitting = privacy.splitting_coalition(graph)
+    splitting = exposure.splitting_coalition(graph)
     d_max, exact = cost.largest_degree(graph)
     costs = cost.costs(graph, d_max, values)
     return {
@@ -43,17 +43,17 @@ def audit(job: Job, colluders: Sequence[str], tapped: Sequence[privacy.Edge]) ->
         "values": values,
         "schedule": job.plan.protocol.schedule,
         "cost": {schedule: asdict(each) for schedule, each in costs.items()},
-        "cut_vertices": privacy.cut_vertices(graph),
+        "cut_vertices": exposure.cut_vertices(graph),
         "smallest_splitting_coalition": splitting,
-        "splitting_search_is_complete": splitting is None or privacy.is_searchable(graph),
+        "splitting_search_is_complete": splitting is None or exposure.is_searchable(graph),
         "smallest_exposing_coalitions": {
-            name: by[:1] if parted else by for name, by in privacy.exposing_coalitions(graph).items()
+            name: by[:1] if parted else by for name, by in exposure.exposing_coalitions(graph).items()
         },
-        "helpful_edges": privacy.helpful_edges(graph, splitting),
+        "helpful_edges": exposure.helpful_edges(graph, splitting),
         "colluders": colluders,
         "tapped": tapped,
         "groups": found,
-        "exposed": privacy.exposed(found),
+        "exposed": exposure.exposed(found),
     }
 
 

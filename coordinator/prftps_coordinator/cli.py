@@ -1,28 +1,27 @@
-"""The commands that read a job file."""
+"""`prftps coordinator`, `check` and `compose`."""
 
 import asyncio
 import json
 import logging
 import math
 import signal
-import sys
 from contextlib import suppress
 from pathlib import Path
 
 import click
 
-from prftps.cli import logs, options, results
+from prftps.cli import logs, options
 from prftps.cli.signals import cancel_on
 from prftps.errors import InputError
 from prftps.net.address import Address
-from prftps_coordinator import audit, examples, launcher, privacy, server
+from prftps_coordinator import audit, exposure, server
 from prftps_coordinator.job import Job, load_job
 from prftps_coordinator.seats import write_invite
 
 log = logging.getLogger("prftps")
 
 job_argument = click.argument("job_file", metavar="JOB", type=options.FILE)
-_objective = click.option(
+objective_option = click.option(
     "--objective", metavar="MODULE:FUNCTION", help="Every agent's function, for a custom job."
 )
 _LAST_REPLY = 0.2  # seconds for it to leave
@@ -30,47 +29,16 @@ _LAST_REPLY = 0.2  # seconds for it to leave
 
 def load_and_warn(path: Path) -> Job:
     job = load_job(path)
-    for warning in privacy.warnings(job.graph):
+    for warning in exposure.warnings(job.graph):
         log.warning("%s", warning)
     return job
 
 
-def _edges(text: str) -> list[privacy.Edge]:
+def _edges(text: str) -> list[exposure.Edge]:
     pairs = [pair.partition(":") for pair in options.names(text)]
     if not all(source and target for source, _, target in pairs):
         raise InputError("write edges as SENDER:RECEIVER, with commas between them")
     return [(source.strip(), target.strip()) for source, _, target in pairs]
-
-
-@click.command()
-@click.argument("name", type=click.Choice(list(examples.EXAMPLES)))
-@click.argument("folder", metavar="DIR", type=options.FOLDER)
-def example(name: str, folder: Path) -> None:
-    """Write a runnable DIR/job.toml, with generated data."""
-    click.echo(examples.write_example(name, folder))
-
-
-@click.command()
-@job_argument
-@click.option(
-    "--out", type=options.FOLDER, default="out", show_default=True, help="Holds each agent's state folder."
-)
-@_objective
-@options.allow_two_agents
-@click.option("--ray", metavar="ADDRESS", help="Place the agents on the Ray cluster with this head.")
-@logs.json_logs
-def run(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool, ray: str | None) -> None:
-    """Run a whole job with one process for each agent."""
-    if job_file.exists():  # a mistyped path should not cost the last results
-        launcher.clear_old_run(out)
-    try:
-        found = launcher.launch(load_and_warn(job_file), out, objective, allow_two_agents, ray)
-    except asyncio.CancelledError:
-        sys.exit(128 + signal.SIGTERM)
-    first = next(iter(found.values()))
-    results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
-    log.info("each agent's result is in %s", out / "NAME" / "result.json")
-    results.exit_with(first)
 
 
 @click.command()
@@ -126,7 +94,7 @@ def coordinator(
 def check(
     job_file: Path,
     colluders: list[str] | None,
-    tapped: list[privacy.Edge] | None,
+    tapped: list[exposure.Edge] | None,
     draw: Path | None,
     as_json: bool,
 ) -> None:
@@ -141,7 +109,7 @@ def check(
 @click.command()
 @job_argument
 @click.option("--out", type=options.FOLDER, required=True, help="The folder for the project.")
-@_objective
+@objective_option
 @options.allow_two_agents
 def compose(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool) -> None:
     """Write a Docker Compose project that runs a job."""

@@ -13,9 +13,9 @@ from prftps import storage
 from prftps.cli import options
 from prftps.cli.results import table
 from prftps_coordinator.audit import pyplot
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
+from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
 
 Curves = Mapping[str, Mapping[int, float]]

@@ -13,8 +13,8 @@ import yaml
 
 from prftps import __version__
 from prftps_coordinator.compose import write_project
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 from processes import prftps
 from support import ROOT
 

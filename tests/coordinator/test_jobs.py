@@ -6,8 +6,8 @@ from click.testing import CliRunner
 
 from prftps.cli import main
 from prftps.errors import InputError
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 
 CYCLE = {("a", "b"), ("b", "c"), ("c", "a")}
 

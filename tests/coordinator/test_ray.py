@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from prftps import PeerError
-from prftps_coordinator.examples import write_example
+from prftps_lab.examples import write_example
 from processes import PRFTPS, assert_refused, prftps, stored, until
 
 pytestmark = pytest.mark.ray

@@ -16,7 +16,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from prftps.cli import THREAD_SETTINGS
-from prftps_coordinator.examples import example_files, write_example
+from prftps_lab.examples import example_files, write_example
 from processes import PRFTPS, assert_refused, prftps, until
 from support import ROOT, exact_mean, shared, write_csv
 

@@ -21,10 +21,10 @@ from prftps.core.encoding import NARROW, WIDE
 from prftps.core.exchange import Neighbours
 from prftps.core.node import Node
 from prftps.core.words import Scale
-from prftps_coordinator import privacy
-from prftps_coordinator.examples import write_example
+from prftps_coordinator import exposure
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines
+from prftps_lab.examples import write_example
 from prftps_lab.network import MemoryJournal, Network
 from prftps_lab.problem import Problem
 from support import SCHEDULES, averaging_network, names, random_digraph, ring, shared
@@ -55,7 +55,7 @@ class Story:
         self.colluders = rng.sample(names(self.count), rng.randint(1, self.count // 3))
         self.tapped = rng.sample(self.edges, rng.randint(0, len(self.edges) // 2))
         self.seen = {edge for edge in self.edges if edge in self.tapped or set(edge) & set(self.colluders)}
-        self.groups = privacy.groups(self.graph, self.colluders, self.tapped)
+        self.groups = exposure.groups(self.graph, self.colluders, self.tapped)
         self.inputs = {
             name: np.array([rng.randrange(-800, 800) / 8 for _ in range(SIZE)]) for name in names(self.count)
         }
@@ -248,7 +248,7 @@ def test_where_check_says_exposed_the_input_is_recovered(monkeypatch):
     for seed in range(60):
         story = Story(seed, "push-sum", "narrow", monkeypatch)
         view, _ = story.run(story.inputs)
-        for name in privacy.exposed(story.groups):
+        for name in exposure.exposed(story.groups):
             assert recover(view, name).tolist() == story.inputs[name].tolist()
             recovered += 1
     assert recovered >= 10
@@ -256,7 +256,7 @@ def test_where_check_says_exposed_the_input_is_recovered(monkeypatch):
 
 def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tmp_path):
     problem = Problem.of(load_job(write_example("paper", tmp_path)))
-    assert privacy.exposed(privacy.groups(problem.graph, ["a2"])) == []
+    assert exposure.exposed(exposure.groups(problem.graph, ["a2"])) == []
     sent = []
     next(
         baselines.push_pull(
@@ -273,17 +273,17 @@ def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tm
 def test_the_smallest_coalitions_match_a_search_and_the_suggested_edges_help(seed):
     graph = nx.DiGraph(random_digraph(7, seed))
     coalitions = [chosen for size in range(7) for chosen in itertools.combinations(graph, size)]
-    splitting = privacy.splitting_coalition(graph)
-    assert len(privacy.groups(graph, splitting)) > 1
+    splitting = exposure.splitting_coalition(graph)
+    assert len(exposure.groups(graph, splitting)) > 1
     assert len(splitting) == next(
-        len(chosen) for chosen in coalitions if len(privacy.groups(graph, chosen)) > 1
+        len(chosen) for chosen in coalitions if len(exposure.groups(graph, chosen)) > 1
     )
-    for name, coalition in privacy.exposing_coalitions(graph).items():
+    for name, coalition in exposure.exposing_coalitions(graph).items():
         assert coalition == sorted(
-            next(chosen for chosen in coalitions if [name] in privacy.groups(graph, chosen))
+            next(chosen for chosen in coalitions if [name] in exposure.groups(graph, chosen))
         )
-    graph.add_edges_from(privacy.helpful_edges(graph, splitting))
-    assert len(privacy.splitting_coalition(graph) or graph) > len(splitting)
+    graph.add_edges_from(exposure.helpful_edges(graph, splitting))
+    assert len(exposure.splitting_coalition(graph) or graph) > len(splitting)
 
 
 def check(tmp_path, graph, *flags):

@@ -12,8 +12,8 @@ from contextlib import AsyncExitStack
 import pytest
 
 from prftps.daemon.site import Site as Files
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 from prftps_lab.testbed import Relay, coordinate, free_port
 from processes import Site, assert_refused, prftps, until
 from support import SCHEDULES, make_plan, names, ring, run_sites

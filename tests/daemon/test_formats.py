@@ -21,11 +21,7 @@ from prftps.net.address import Address
 from prftps.net.outlink import Target
 from prftps.packing import MalformedError, pack, unpack
 from prftps.state.checkpoint import FileJournal
-from prftps.state.folder import (
-    Membership,
-    own_keys,
-    stored_result,
-)
+from prftps.state.folder import Membership, own_keys, stored_result
 from prftps_coordinator.seats import State
 from support import ROOT, SCHEDULES, averaging_network, make_plan, ring
 

@@ -9,8 +9,8 @@ import pytest
 
 import prftps
 from prftps.daemon.site import Site as Files
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
 from support import ROOT, kinds, run_sites

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 from prftps.cli import main
 from prftps.core import frames
 from prftps_coordinator import cost
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines, residuals
+from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
 from support import SCHEDULES, averaging_network, random_digraph
 

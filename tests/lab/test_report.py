@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from prftps.cli import main
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 from prftps_lab.testbed import coordinate
 from processes import Site, assert_refused, prftps, until
 from support import SCHEDULES

@@ -9,7 +9,7 @@ import pytest
 
 import prftps_lab
 from prftps import AverageError, InputError
-from prftps_coordinator.examples import write_example
+from prftps_lab.examples import write_example
 from processes import prftps
 from support import SCHEDULES
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from prftps_coordinator.examples import write_example
+from prftps_lab.examples import write_example
 from processes import prftps, stored, until
 from support import ROOT
 

@@ -17,8 +17,8 @@ from prftps.site import review
 from prftps.site.file import load_site_file
 from prftps.site.policy import Policy
 from prftps_coordinator import server
-from prftps_coordinator.examples import write_example
 from prftps_coordinator.job import load_job
+from prftps_lab.examples import write_example
 from prftps_lab.testbed import coordinate
 from processes import PRFTPS, Site, assert_refused, prftps, until
 from support import make_plan

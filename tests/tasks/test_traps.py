@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 from prftps.daemon.site import Site
 from prftps.errors import InputError
-from prftps_coordinator.examples import write_example
+from prftps_lab.examples import write_example
 from processes import assert_refused, prftps
 from support import make_plan, run_sites, shared
 

@@ -18,9 +18,9 @@ NOT_CONVERGED = 4
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 _MODULES = {
-    "example": "prftps_coordinator.cli",
+    "example": "prftps_lab.run.cli",
     "check": "prftps_coordinator.cli",
-    "run": "prftps_coordinator.cli",
+    "run": "prftps_lab.run.cli",
     "compose": "prftps_coordinator.cli",
     "coordinator": "prftps_coordinator.cli",
     "submit": "prftps_coordinator.operator",

@@ -26,14 +26,7 @@ from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
-from prftps.state.folder import (
-    MEMBERSHIP,
-    RESULT,
-    STATUS,
-    Membership,
-    Phase,
-    Status,
-)
+from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, Membership, Phase, Status
 
 T = TypeVar("T")
 log = logging.getLogger("prftps")

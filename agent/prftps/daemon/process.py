@@ -9,11 +9,7 @@ from prftps.daemon.options import Options
 from prftps.errors import StorageError
 from prftps.net import descriptors, names
 from prftps.net.links import Links
-from prftps.state.folder import (
-    STATUS,
-    Status,
-    keys_for,
-)
+from prftps.state.folder import STATUS, Status, keys_for
 
 _STATE_FILES = 8  # open at once, at most
 

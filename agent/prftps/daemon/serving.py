@@ -21,12 +21,7 @@ from prftps.daemon.options import Options
 from prftps.daemon.process import Process
 from prftps.daemon.site import Result, Site
 from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.state.folder import (
-    MEMBERSHIP,
-    RESULT,
-    Membership,
-    Status,
-)
+from prftps.state.folder import MEMBERSHIP, RESULT, Membership, Status
 
 log = logging.getLogger("prftps")
 

@@ -15,16 +15,10 @@ from prftps.cli.signals import cancel_on
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.earlier import EARLIER
-from prftps.state.folder import (
-    RESULT,
-    RUN_FILES,
-    STATUS,
-    Status,
-    stored_result,
-)
+from prftps.state.folder import RESULT, RUN_FILES, STATUS, Status, stored_result
 from prftps_coordinator import ledger, seats, server
-from prftps_coordinator.forks import LOG, Forks
 from prftps_coordinator.job import Job
+from prftps_lab.run.forks import LOG, Forks
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
 _POLL, _MANY = 0.01, 20
@@ -53,7 +47,7 @@ def launch(
     if ray is None:
         agents: Agents = Forks(job, out, invites, objective, allow_two_agents)
     else:
-        from prftps_coordinator.cluster import RayTasks
+        from prftps_lab.run.ray_cluster import RayTasks
 
         agents = RayTasks(ray, job, out, invites, objective, allow_two_agents)
     try:

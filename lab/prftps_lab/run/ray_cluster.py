@@ -15,12 +15,9 @@ from prftps import storage
 from prftps.cli import main, thread_limits
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
-from prftps.state.folder import (
-    RESULT,
-    STATUS,
-)
-from prftps_coordinator.forks import LOG
+from prftps.state.folder import RESULT, STATUS
 from prftps_coordinator.job import Job
+from prftps_lab.run.forks import LOG
 
 _RESTARTS = 10
 _CONNECT_SECONDS = 10

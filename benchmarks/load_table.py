@@ -15,8 +15,9 @@ if reader == "pandas":
     pd.read_csv(path)
 else:
     import prftps.tables.quick  # noqa: F401 (imports are not timed on either side)
-    from prftps.daemon.site import Site
-    from prftps.plan import Plan, Regression
+    from prftps.plan import Plan
+    from prftps.site.inputs import Site
+    from prftps.tasks.regression import Regression
 
     # Reading, dropping incomplete rows and building the design matrix.
     start = time.monotonic()

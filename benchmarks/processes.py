@@ -15,8 +15,8 @@ from measuring import peak_megabytes
 from prftps.bootstrap import Invite
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
-from prftps.daemon.site import Site
 from prftps.net.address import Address
+from prftps.site.inputs import Site
 
 SPAWN = multiprocessing.get_context("spawn")
 PATIENCE = 900

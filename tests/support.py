@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 from prftps.core.averaging import Request
-from prftps.daemon.site import Site
 from prftps.errors import PrftpsError
 from prftps.plan import Plan
+from prftps.site.inputs import Site
 from prftps_lab.network import Network
 
 ROOT = Path(__file__).parent.parent

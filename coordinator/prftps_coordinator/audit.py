@@ -9,10 +9,10 @@ from typing import Any
 import networkx as nx
 
 from prftps import storage
-from prftps.cli.results import table
 from prftps.errors import InputError
-from prftps.plan import Mean
 from prftps.site import review
+from prftps.studies.section import aligned
+from prftps.tasks.mean import Mean
 from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
 
@@ -80,7 +80,7 @@ def describe(report: dict[str, Any]) -> str:
         f"{report['job']}: {report['agents']} agents, {report['edges']} edges, strongly connected, "
         f"D_max {'' if report['d_max_is_exact'] else 'at most '}{report['d_max']}",
         f"\nOne average of {report['values']:,} values, over all agents:",
-        table([("schedule", "set-up rounds", "rounds", "frames", "bytes"), *costs]),
+        aligned([("schedule", "set-up rounds", "rounds", "frames", "bytes"), *costs]),
         f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}{doubt}",
         f"Agents that can do so alone (cut vertices): {', '.join(report['cut_vertices'] or ['none'])}",
         f"Edges that would help: {', '.join(map(' -> '.join, report['helpful_edges'])) or 'none'}",

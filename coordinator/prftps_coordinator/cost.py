@@ -12,7 +12,9 @@ from prftps.core.field import COLUMN_BYTES, PRIMES
 from prftps.core.kernel import KernelSearch
 from prftps.core.tree import WINDOW
 from prftps.core.tree_set_up import set_up_rounds
-from prftps.plan import Custom, Mean, Plan, models_of
+from prftps.plan import Plan
+from prftps.tasks.custom import Custom
+from prftps.tasks.mean import Mean
 
 _MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
 
@@ -84,6 +86,7 @@ def typical_values(plan: Plan) -> int:
     task = plan.task
     if isinstance(task, Mean):
         return len(task.columns)
-    model = max(models_of(task), key=lambda model: len(model.names), default=None)
+    model = max(task.models(), key=lambda model: len(model.names), default=None)
     size = len(model.names) if model else (isinstance(task, Custom) and task.size) or 10
-    return 1 + size + (size * (size + 1) // 2 if plan.solver.chosen_for(model).method == "newton" else 0)
+    solver = model.choose(plan.solver) if model else plan.solver
+    return 1 + size + (size * (size + 1) // 2 if solver.method == "newton" else 0)

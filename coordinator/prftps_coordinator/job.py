@@ -13,10 +13,11 @@ from prftps.bootstrap import NAME_PATTERN
 from prftps.core.encoding import MAX_AGENTS
 from prftps.errors import InputError
 from prftps.packing import pack
-from prftps.plan import Custom, Plan
+from prftps.plan import Plan
 from prftps.schema import Table, Text
 from prftps.settings import read_settings
 from prftps.site.file import load_site_file
+from prftps.tasks.custom import Custom
 from prftps_coordinator.topology import Graph, check_connected, listed
 
 

@@ -10,7 +10,7 @@ import click
 
 from prftps import storage
 from prftps.cli import options
-from prftps.cli.results import table
+from prftps.studies.section import aligned
 from prftps_coordinator.cli import job_argument, load_and_warn
 from prftps_coordinator.job import check_agent_names
 from prftps_coordinator.ledger import Ledger
@@ -96,7 +96,7 @@ def members(state: Path, as_json: bool) -> None:
         return
     click.echo(f"the coordinator is {'' if running else 'NOT '}running, and its latest job is {jobs[-1]}")
     rows = [(name, each["address"], each["fetched"], _state_of(each)) for name, each in found.items()]
-    click.echo(table([("member", "address", "last job fetched", "state"), *rows]))
+    click.echo(aligned([("member", "address", "last job fetched", "state"), *rows]))
 
 
 def _state_of(member: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from prftps import storage
 from prftps.cli import options
-from prftps.cli.results import table
+from prftps.studies.section import aligned
 from prftps_coordinator.audit import pyplot
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
@@ -68,7 +68,7 @@ def compare(job_file: Path | None, out: Path, rounds: int, seed: int) -> None:
         ("One average on a directed ring", "agents", "worst agent's error"),
     )
     rows = [(name, step, list(curve.values())[-1]) for name, (step, curve) in found.items()]
-    click.echo(table([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
+    click.echo(aligned([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
 
 
 def _save(

@@ -9,20 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
-from prftps.daemon.site import Site
 from prftps.errors import InputError
-from prftps.models.cohort import Cohort, cohort_of
-from prftps.models.families import FAMILIES
-from prftps.models.fit import FixedStep
-from prftps.models.glm import Glm
-from prftps.models.likelihood import Response
-from prftps.models.matrix import Columns, design_matrix
-from prftps.models.screen import Screen
-from prftps.plan import Regression
-from prftps.site.guard import Guard
+from prftps.site.inputs import Site
 from prftps.solvers.algebra import symmetric
 from prftps.solvers.settings import Solver
-from prftps.tasks.regression import regress
+from prftps.studies.cohort import Cohort
+from prftps.studies.computation import Setting
+from prftps.studies.fitting.glm import Glm, GlmFamily
+from prftps.studies.fitting.likelihood import Response
+from prftps.studies.fitting.matrix import Columns, design_matrix
+from prftps.tasks.regression import Regression
 from prftps_coordinator.job import Job
 from prftps_lab.network import Network
 
@@ -44,22 +40,20 @@ class Problem:
                 "the baselines need a smooth problem: give a regression job without l1 or bounds"
             )
         model = task.model
+        assert isinstance(model.family, GlmFamily)
         job.check_local(None, allow_two_agents=True)
         sites = {name: Site(job.data_of(name)).under(job.site_file_of(name)) for name in job.graph}
 
         def cohort(name: str) -> Cohort:
-            return cohort_of(sites[name].read(job.plan), task)
+            return task.cohort(sites[name].read(job.plan))
 
-        programs = {
-            name: partial(regress, cohort(name), model, Solver("newton"), Screen(Guard()), FixedStep())
-            for name in sites
-        }
+        programs = {name: partial(task.run, cohort(name), Setting(Solver("newton"))) for name in sites}
         result = next(iter(Network(job.graph.edges, programs, "tree").run().values()))
         optimum = np.array(list(result["coefficients"].values()))
         if not (result["converged"] and optimum.any()):
             raise InputError("this job has no solution to compare with: check it with `prftps run`")
         parts = [
-            (Glm(FAMILIES[task.family], Response.of(rows, model)), Columns(design_matrix(rows, model)))
+            (Glm(model.family, Response.of(rows, model)), Columns(design_matrix(rows, model)))
             for rows in map(cohort, sites)
         ]
         people = sum(glm.response.people.sum() for glm, _ in parts)

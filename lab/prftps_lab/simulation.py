@@ -21,10 +21,10 @@ from prftps.core.exchange import Neighbours
 from prftps.core.frames import Kind, decode
 from prftps.core.node import Node
 from prftps.daemon.job import result_of
-from prftps.daemon.site import Site
 from prftps.errors import InputError
-from prftps.plan import Custom
+from prftps.site.inputs import Site
 from prftps.solvers.problem import Fit
+from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job, load_job
 from prftps_lab.network import Network
 

@@ -12,8 +12,8 @@ import pytest
 
 import prftps
 from prftps.core.history import History
-from prftps.daemon import site
 from prftps.errors import InputError
+from prftps.site import inputs
 from prftps_lab.network import MemoryJournal, Network
 from support import SCHEDULES, averages, averaging_network, kinds, make_plan, names, ring, write_csv
 
@@ -162,7 +162,7 @@ def test_no_frame_holds_a_seal():
 
 @pytest.mark.parametrize("undone", [False, True])
 def test_a_file_that_changes_between_being_hashed_and_read_is_refused(tmp_path, monkeypatch, undone):
-    write, read = partial(write_csv, tmp_path / "data.csv"), site.Site.read
+    write, read = partial(write_csv, tmp_path / "data.csv"), inputs.Site.read
     os.utime(path := write({"x": [1]}), (0, 0))
 
     def meddling(self, plan):
@@ -171,6 +171,6 @@ def test_a_file_that_changes_between_being_hashed_and_read_is_refused(tmp_path, 
         write({"x": [1 if undone else 2]})
         return table
 
-    monkeypatch.setattr(site.Site, "read", meddling)
+    monkeypatch.setattr(inputs.Site, "read", meddling)
     with pytest.raises(InputError, match="changed while it was being read"):
-        site.Site(path).load(make_plan({"kind": "mean", "columns": ["x"]}))
+        inputs.Site(path).load(make_plan({"kind": "mean", "columns": ["x"]}))

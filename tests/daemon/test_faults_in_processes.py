@@ -11,7 +11,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from prftps.daemon.site import Site as Files
+from prftps.site.inputs import Site as Files
 from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from prftps_lab.testbed import Relay, coordinate, free_port

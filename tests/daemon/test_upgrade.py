@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import prftps
-from prftps.daemon.site import Site as Files
+from prftps.site.inputs import Site as Files
 from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from cohorts import FAMILIES, OUTCOMES, ROWS, assert_close, by_site, ours, pooled
-from prftps.daemon.site import Site
+from prftps.site.inputs import Site
 from support import column, make_plan, run_sites, study
 
 

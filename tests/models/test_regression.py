@@ -11,9 +11,9 @@ from scipy.optimize import lsq_linear, minimize
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor
 
 from cohorts import FAMILIES
-from prftps.daemon.site import Site
 from prftps.errors import InputError
-from prftps.models.glm import Glm
+from prftps.site.inputs import Site
+from prftps.studies.fitting.glm import Glm
 from support import column, make_plan, run_sites, shared, write_csv
 
 METHODS = ["auto", "gd", "lbfgs"]

@@ -10,14 +10,11 @@ import pytest
 from scipy.special import expit
 
 from direct import run_directly
-from prftps.models.cohort import Cohort
-from prftps.models.fit import FixedStep
-from prftps.models.screen import Screen
-from prftps.plan import Custom, Regression
-from prftps.site.guard import Guard
 from prftps.solvers.settings import Solver
-from prftps.tasks.custom import minimise
-from prftps.tasks.regression import regress
+from prftps.studies.cohort import Cohort
+from prftps.studies.computation import Setting
+from prftps.tasks.custom import Custom, minimise
+from prftps.tasks.regression import Regression
 
 ROWS, SITES = 120, 2
 CHUNK, CHUNKS = 100, 20
@@ -144,9 +141,7 @@ def fit(case, solver):
         return found.converged, found.x
     columns = dict(zip(case.task.model.names, case.matrix.T, strict=True)) | {"y": case.y}
     cohorts = [Cohort({name: v[rows] for name, v in columns.items()}, ROWS // SITES, 0) for rows in shares]
-    found = run_directly(
-        [regress(cohort, case.task.model, solver, Screen(Guard()), FixedStep()) for cohort in cohorts]
-    )[0]
+    found = run_directly([case.task.run(cohort, Setting(solver)) for cohort in cohorts])[0]
     return found["converged"], np.array(list(found["coefficients"].values()))
 
 

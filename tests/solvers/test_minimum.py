@@ -11,9 +11,8 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.stats import ortho_group
 
 from direct import run_directly
-from prftps.plan import Custom
 from prftps.solvers.settings import Solver
-from prftps.tasks.custom import minimise
+from prftps.tasks.custom import Custom, minimise
 from support import shared
 
 METHODS = ["gd", "lbfgs", "newton"]

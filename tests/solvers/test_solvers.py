@@ -7,9 +7,8 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from prftps.errors import AverageError, InputError
-from prftps.plan import Custom
 from prftps.solvers.settings import Solver
-from prftps.tasks.custom import minimise
+from prftps.tasks.custom import Custom, minimise
 from prftps_lab.network import Network
 from support import SCHEDULES, names, random_digraph, same_bits
 

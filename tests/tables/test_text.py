@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 import pytest
 
-from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.site.file import SiteFile
+from prftps.site.inputs import Site
 from prftps.tables import delimited, quick, reader, text
 from prftps.tables.rules import Column, Rules
 from support import make_plan, run_sites, write_csv

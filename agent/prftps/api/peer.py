@@ -16,12 +16,11 @@ from prftps.core.words import Scale
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
 from prftps.errors import AverageError, InputError, PeerError
-from prftps.plan import Custom
 from prftps.solvers.problem import Fit
 from prftps.solvers.settings import Solver
 from prftps.state.checkpoint import NO_FILES
 from prftps.state.upgrade import EarlierInputs
-from prftps.tasks.custom import Objective, as_floats, minimise
+from prftps.tasks.custom import Custom, Objective, as_floats, minimise
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
 

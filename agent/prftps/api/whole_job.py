@@ -9,10 +9,10 @@ from typing import Any
 from prftps.daemon.agent import open_agent
 from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
-from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.settings import convert_settings
 from prftps.site.file import load_site_file
+from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 
 PathLike = str | os.PathLike[str]

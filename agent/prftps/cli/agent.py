@@ -23,10 +23,11 @@ from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
-from prftps.daemon.site import Result, Site
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.site.inputs import Site
 from prftps.state.folder import Status
+from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)

@@ -7,14 +7,14 @@ from typing import Any
 import click
 
 from prftps.cli import options
-from prftps.cli.results import table
-from prftps.daemon.site import Site
 from prftps.errors import InputError
 from prftps.plan import Plan
 from prftps.settings import convert_settings, read_settings
+from prftps.site.inputs import Site
 from prftps.site.policy import Policy
+from prftps.site.preview import preview
 from prftps.site.review import as_sections, printable
-from prftps.tasks.preview import preview
+from prftps.studies.section import aligned
 
 
 @click.command()
@@ -46,7 +46,7 @@ def _describe(report: dict[str, Any], policy: Policy) -> str:
         (printable(name), column["missing"], printable(_values(column)))
         for name, column in report["columns"].items()
     ]
-    head, *lines = table([("column", "missing"), *(column[:2] for column in columns)]).splitlines()
+    head, *lines = aligned([("column", "missing"), *(column[:2] for column in columns)]).splitlines()
     cover = "which stop a guarded job"
     if policy.small_cells == "covered":
         cover += " unless two other sites cover them"

@@ -11,14 +11,15 @@ from prftps.core.node import Node
 from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
-from prftps.daemon.objective import forget_own_code
-from prftps.daemon.site import Loaded, Result, Site
 from prftps.errors import DataError, PeerError
 from prftps.plan import Plan
 from prftps.site.earlier import EARLIER, Earlier, load_earlier
+from prftps.site.inputs import Loaded, Site
+from prftps.site.objective import forget_own_code
 from prftps.site.roll_call import CalledOffError
 from prftps.state.folder import RESULT, stored_result
-from prftps.tasks.study import shortfalls
+from prftps.studies.section import Result
+from prftps.studies.study import shortfalls
 
 log = logging.getLogger("prftps")
 

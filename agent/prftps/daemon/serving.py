@@ -19,9 +19,10 @@ from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process
-from prftps.daemon.site import Result, Site
 from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.site.inputs import Site
 from prftps.state.folder import MEMBERSHIP, RESULT, Membership, Status
+from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
 

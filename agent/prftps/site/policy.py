@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 from prftps.errors import InputError
-from prftps.plan import DEFAULT_MIN_ROWS, Custom, MinRows, Plan, models_of
-from prftps.plan.model import SITE
+from prftps.plan import DEFAULT_MIN_ROWS, MinRows, Plan
 from prftps.schema import Table, Text, fold
+from prftps.tasks.custom import Custom
 
 
 class Policy(Table):
@@ -33,7 +33,7 @@ class Policy(Table):
                 f"{next(iter(neighbours))} is this site's only neighbour, and would learn its own totals: "
                 "ask the operator for a second one, or accept that with site_totals = true in [policy]"
             )
-        if any(model.group == SITE for model in models_of(plan.task)) and not self.site_totals:
+        if plan.task.shows_site_totals() and not self.site_totals:
             found.append(
                 "a random intercept for the site can show this site's own totals to another member: "
                 "accept that with site_totals = true in [policy]"

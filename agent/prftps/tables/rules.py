@@ -21,6 +21,7 @@ class Column:
     lowest: float = -math.inf
     highest: float = math.inf
     range_hint: str = ""
+    is_amount: bool = False  # it says how much a row counts, so a row with none of it is no row
     is_identifier: bool = False  # it only tells groups of rows apart, so any text will do
 
 

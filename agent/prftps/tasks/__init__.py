@@ -1,1 +1,18 @@
-"""The tasks that a job can name, as programs of private averages."""
+"""One file for each thing that a job can ask for, and one line for it here."""
+
+from typing import get_args
+
+from prftps.studies.computation import Task
+from prftps.studies.section import Stored
+from prftps.studies.study import Study
+from prftps.tasks.custom import Custom
+from prftps.tasks.mean import Mean
+from prftps.tasks.regression import Regression
+
+AnyTask = Mean | Custom | Regression | Study
+
+
+def task_of(result: Stored) -> type[Task]:
+    """Raises IndexError for what is no result."""
+    kinds: list[type[Task]] = [kind for kind in get_args(AnyTask) if kind.result_key in result]
+    return kinds[0]

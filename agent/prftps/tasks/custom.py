@@ -1,26 +1,91 @@
 """A site's own objective. The agents minimise the mean of theirs."""
 
+import math
 import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta, field
 from numpy.typing import ArrayLike
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
-from prftps.plan import Custom
-from prftps.schema import MAX_WITH_HESSIAN
+from prftps.schema import MAX_WITH_HESSIAN, Amount, Text, check_interval, check_names
 from prftps.solvers.algebra import upper_half
 from prftps.solvers.minimum import confirm_minimum, find_minimum
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Pooled, uniform_penalty
 from prftps.solvers.settings import Solver
+from prftps.studies.cohort import Cohort
+from prftps.studies.computation import Setting, Task
+from prftps.studies.section import Cells, Result, Section, Stored, aligned, short
 
 Objective = Callable[[Floats], Sequence[Any]]
+
+_SHOWN_OF_X = 20
+
+
+class Custom(Task, tag="custom"):
+    result_key = "x"
+
+    size: Annotated[int, Meta(gt=0, le=10**8)] | None = None
+    columns: list[Text] = field(default_factory=list)
+    l1: Amount = 0.0
+    l2: Amount = 0.0
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        check_names(self.columns, "column")
+        check_interval("x", *self.bounds)
+
+    def in_words(self) -> list[str]:
+        given = f", which is given the columns {', '.join(self.columns)}" if self.columns else ""
+        return [f"the minimum of the mean of each site's own function{given}"]
+
+    def reveals(self, solver: Solver) -> list[str]:
+        return [
+            "the number of sites, the mean of their starts, and the result",
+            "the pooled value, gradient and curvature of the function at each trial point, in up to "
+            f"{solver.max_iterations:,} iterations",
+        ]
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        function, rows = (
+            setting.objective,
+            [np.column_stack(list(cohort.columns.values()))] if self.columns else [],
+        )
+        assert function is not None
+        start = np.zeros(self.size or 0) if setting.start is None else setting.start
+        fit = yield from minimise(
+            lambda x: function(x, *rows), start, self, setting.solver.resolved(), setting.may_part
+        )
+        return {
+            "converged": fit.converged,
+            "message": fit.message,
+            "iterations": fit.iterations,
+            "x": fit.x.tolist(),
+        }
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        rest = ["(the rest is in result.json)"] * (len(result["x"]) > _SHOWN_OF_X)
+        return [
+            "",
+            "",
+            aligned([(f"x[{at}]", repr(x)) for at, x in enumerate(result["x"][:_SHOWN_OF_X])]),
+            *rest,
+        ]
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        table: Cells = [("index", "x"), *((at, short(value, 6)) for at, value in enumerate(result["x"]))]
+        method = "x minimises the mean of the sites' own functions."
+        section = Section([], [table], [], {"": [("index", "x"), *enumerate(result["x"])]}, [method])
+        return {"minimum": section.noting_failure(result)}
 
 
 def as_floats(values: ArrayLike, what: str) -> Floats:

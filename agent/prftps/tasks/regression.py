@@ -1,32 +1,100 @@
-"""One model, from a site's rows to what is reported of it."""
+"""One model on its own, from a list of columns."""
 
-from typing import Any
+from functools import cached_property, partial
 
-import numpy as np
+from msgspec import UNSET, UnsetType, field
 
 from prftps.core.averaging import Program
-from prftps.errors import InputError
-from prftps.models import inference
-from prftps.models.cohort import Cohort
-from prftps.models.fit import FixedStep, fit_model
-from prftps.models.mixed import fit_mixed
-from prftps.models.screen import Screen
-from prftps.models.uncertainty import estimate
-from prftps.plan.model import Model
-from prftps.solvers.settings import Solver
+from prftps.schema import Amount, DeclaredLevels, Levels, Text, check_names, levels_as_text
+from prftps.studies.cohort import Cohort
+from prftps.studies.computation import Setting, Task
+from prftps.studies.fitting.model import Errors, Model
+from prftps.studies.fitting.of_model import OfModel
+from prftps.studies.fitting.reporting import model_section
+from prftps.studies.formulas.terms import Term, Variable
+from prftps.studies.guard.screen import Screen
+from prftps.studies.models import FAMILIES, FamilyName
+from prftps.studies.section import Result, Section, Stored, aligned
 
 
-def regress(
-    cohort: Cohort, model: Model, solver: Solver, screen: Screen, own: FixedStep | None = None
-) -> Program[dict[str, Any]]:
-    """A lone regression gives `own`. One within a study does not, and gets more details."""
-    groups = cohort.columns[model.identifier] if model.identifier else None
-    solution = yield from fit_model(cohort, model, solver, screen, own)
-    if not model.group:
-        found = yield from estimate(solution, screen.guard, groups, with_likelihood=own is None)
-    elif solution.fit.converged:
-        found = yield from fit_mixed(solution, np.zeros(cohort.rows) if groups is None else groups)
-    else:
-        raise InputError(f"even without its random intercept, the model has {solution.fit.message}")
-    result = inference.summary(model, found, solution.problem.scaling.rows, cohort.dropped)
-    return result if own else result | inference.details(model, found, result)
+class Regression(OfModel, Task, tag="regression"):
+    result_key = "coefficients"
+
+    target: Text
+    features: list[Text]
+    family: FamilyName = "gaussian"
+    intercept: bool = True
+    weight: Text | None = None
+    offset: Text | None = None
+    l1: Amount = 0.0
+    l2: Amount = 0.0
+    levels: DeclaredLevels = field(default_factory=dict)
+    bounds: dict[Text, tuple[float, float]] = field(default_factory=dict)
+    exposure: Text | UnsetType = UNSET
+    trials: Text | UnsetType = UNSET
+    errors: Errors | UnsetType = UNSET
+    cluster: Text | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        check_names(self.columns, "column")
+        for column in self.levels:
+            if column not in (self.target, *self.features):
+                raise ValueError(f"levels are given for {column!r}, which is not the target or a feature")
+        _ = self.model  # which checks the rest
+
+    @property
+    def columns(self) -> list[str]:
+        others = (self.weight, self.offset, self.exposure, self.trials, self.cluster)
+        return [self.target, *self.features, *(name for name in others if name)]
+
+    @cached_property
+    def model(self) -> Model:
+        terms: list[Term] = [(Variable.of(name),) for name in self.features]
+        keys = ("weight", "offset", "exposure", "trials", "cluster", "errors")
+        return Model(
+            FAMILIES[self.family],
+            Variable.of(self.target),
+            [(), *terms] if self.intercept else terms,
+            levels_as_text(self.levels),
+            **{key: getattr(self, key) or None for key in keys},
+            l1=self.l1,
+            l2=self.l2,
+            bounds=self.bounds,
+        )
+
+    @property
+    def used_levels(self) -> Levels:
+        return self.model.levels
+
+    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
+        return self.rows(cohort, min_rows).all_cells(min_rows)
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        classes = yield from Screen(setting.guard).check(partial(self.rows, cohort))
+        found = yield from self.fit(cohort, setting, classes, alone=True)
+        return found | {"rows_dropped_here": cohort.dropped}
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        return {"model": model_section(result, FAMILIES[result["family"]], result).noting_failure(result)}
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
+        lines = [
+            "",
+            f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}",
+            "",
+        ]
+        _, *tidy = Regression.sections(result)["model"].files[""]
+        if result["standard_errors"] is None:
+            why = "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
+            return [*lines, aligned([("", "estimate"), *(row[:2] for row in tidy)]), "", why]
+        rows = [
+            (*row[:3], *(None if cell is None else f"{cell:.3g}" for cell in row[3:5]), *row[5:7])
+            for row in tidy
+        ]
+        lines += [aligned([("", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"), *rows]), ""]
+        if "errors" in result:
+            lines.append(f"The standard errors are {'cluster-robust' if 'clusters' in result else 'robust'}.")
+        return lines

@@ -10,6 +10,7 @@ import click
 from prftps import storage
 from prftps.cli import options
 from prftps.errors import InputError
+from prftps.tasks import task_of
 from prftps_lab.report.page import page
 from prftps_lab.report.tidy import csv_files
 
@@ -28,7 +29,12 @@ def report(result_file: Path, out: Path) -> None:
             'figures need matplotlib: in the checkout, run pip install ".[plot]"'
         )
     try:
-        files = {"report.html": page(result, with_figures), **csv_files(result)}
+        task = task_of(result)
+        sections = task.sections(result)
+        files = {
+            "report.html": page(result, sections, task.methods(result), with_figures),
+            **csv_files(sections),
+        }
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(
             f"{result_file} is no result of prftps: give the result.json in an agent's state folder"

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from html import escape
-from typing import Any
 
-from prftps.cli.tables import Rows, analyses_of, at_risk_table, caption, tables_of
+from prftps.studies.section import Cells, Section, Steps, Stored
 from prftps_lab.report import figures
-from prftps_lab.report.methods import methods
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -40,30 +38,35 @@ svg { width: 100%; height: auto; }
 """
 
 
-def page(result: Mapping[str, Any], with_figures: bool) -> str:
+def page(result: Stored, sections: Mapping[str, Section], methods: list[str], with_figures: bool) -> str:
     job, rows = escape(result["job"]), f", {result['rows']:,} pooled rows" if "rows" in result else ""
     parts = [_HEAD, f"<title>{job}</title>", f"<h1>{job}</h1>", f"<p>{result['agents']:d} sites{rows}</p>"]
-    for name, analysis in analyses_of(result).items():
-        parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(analysis, with_figures), "</section>"]
-    parts += ["<h2>Methods</h2>", *(f"<p>{escape(paragraph)}</p>" for paragraph in methods(result))]
+    for name, section in sections.items():
+        parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(section, with_figures), "</section>"]
+    opening = (
+        f"{result['agents']} sites computed these results with prftps, from masked sums. No site sent its "
+        "rows, and the results are those of the pooled data."
+    )
+    paragraphs = [
+        [opening, *methods],
+        *([f"{name}:", *s.methods] for name, s in sections.items() if s.methods),
+    ]
+    parts += ["<h2>Methods</h2>", *(f"<p>{escape(' '.join(sentences))}</p>" for sentences in paragraphs)]
     return "\n".join([*parts, "</html>\n"])
 
 
-def _section(analysis: Mapping[str, Any], with_figures: bool) -> Iterator[str]:
-    failed = "error" in analysis or not analysis.get("converged", True)
-    for line in caption(analysis):
-        yield f"<p{' class=failed' if failed else ''}>{escape(line)}</p>"
-    tables = [*tables_of(analysis), *([at_risk_table(analysis)] if "curves" in analysis else [])]
+def _section(section: Section, with_figures: bool) -> Iterator[str]:
+    for line in section.notes:
+        yield f"<p{' class=failed' if section.failed else ''}>{escape(line)}</p>"
+    tables = [*section.tables, *(figure.beneath for figure in section.figures if isinstance(figure, Steps))]
     yield f'<div class="side-by-side"><div>{"".join(map(_table, tables))}</div>'
-    draw, label = (
-        (figures.curves, "Survival curves") if "curves" in analysis else (figures.forest, "Forest plot")
-    )
-    if with_figures and ("curves" in analysis or "coefficients" in analysis) and (svg := draw(analysis)):
-        yield f'<figure role="img" aria-label="{label}">{svg}</figure>'
+    for figure in section.figures if with_figures else ():
+        if svg := figures.draw(figure):
+            yield f'<figure role="img" aria-label="Plot of {escape(figure.label)}">{svg}</figure>'
     yield "</div>"
 
 
-def _table(rows: Rows) -> str:
+def _table(rows: Cells) -> str:
     header, *body = [[escape(str(cell)) for cell in row] for row in rows]
     head = "".join(f'<th scope="col">{cell}</th>' for cell in header)
     lines = (

@@ -18,7 +18,6 @@ from prftps.core.tree import EdgeKey
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.packing import pack
-from prftps.plan import models_of
 from prftps_coordinator.job import Job
 
 LOG = "agent.log"
@@ -102,7 +101,7 @@ class Forks:
 
 
 def _warm_up(job: Job) -> None:
-    needs_tests = any(not model.penalised for model in models_of(job.plan.task))
+    needs_tests = any(not model.penalised for model in job.plan.task.models())
     for module in (*_NEEDED_LATER, "scipy.special") if needs_tests else _NEEDED_LATER:
         importlib.import_module(module)
     # The first use of each builds tables, which every child would otherwise build again.

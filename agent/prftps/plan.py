@@ -1,0 +1,82 @@
+"""The part of a job that every agent is told: the task and the settings. It names no code and no agent."""
+
+import hashlib
+from typing import Annotated
+
+from msgspec import UNSET, Meta, UnsetType, field
+
+from prftps.core.node import ScheduleName
+from prftps.packing import pack
+from prftps.schema import (
+    MAX_WITH_HESSIAN,
+    Seconds,
+    Table,
+    Text,
+)
+from prftps.solvers.settings import Solver
+from prftps.studies.fitting.model import too_wide
+from prftps.studies.study import Study
+from prftps.tasks import AnyTask
+from prftps.tasks.custom import Custom
+
+DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
+MAX_GUARDED_LEVELS = 100  # each is a cell to vote on, and a column with more is near to an identifier
+
+MinRows = Annotated[int, Meta(ge=1, le=10**6)]
+
+# A key that came after the first release is UNSET by default. It then stays out of the packed plan, so that
+# the stored digests of earlier jobs still match.
+
+
+class Protocol(Table):
+    schedule: ScheduleName = "push-sum"
+    timeout: Seconds = 300.0
+    compute_limit: Seconds | UnsetType = UNSET
+
+
+class Disclosure(Table):
+    min_rows: MinRows = DEFAULT_MIN_ROWS
+
+
+class Plan(Table):
+    name: Text
+    task: AnyTask
+    solver: Solver = field(default_factory=Solver)
+    protocol: Protocol = field(default_factory=Protocol)
+    disclosure: Disclosure | UnsetType = UNSET
+
+    @property
+    def digest(self) -> str:
+        """The same at every site, and wherever the job file is read."""
+        return hashlib.sha256(pack(self)).hexdigest()[:32]
+
+    @property
+    def min_rows(self) -> int:
+        if self.disclosure is UNSET:
+            return DEFAULT_MIN_ROWS if isinstance(self.task, Study) else 1
+        return self.disclosure.min_rows
+
+    def __post_init__(self) -> None:
+        widest = max((len(model.names) for model in self.task.models()), default=0)
+        if widest > MAX_WITH_HESSIAN and self.solver.method == "newton":
+            raise ValueError(too_wide(widest))
+        if isinstance(self.task, Study) and self.solver.step is not None:
+            raise ValueError("a study takes no fixed step: remove it from [solver]")
+        if self.min_rows > 1:
+            self._check_guardable(max(widest, len(self.task.columns)))
+
+    def _check_guardable(self, width: int) -> None:
+        if isinstance(self.task, Custom):
+            raise ValueError(
+                "the guard cannot see into a site's own function: remove [disclosure] from this job"
+            )
+        for column, levels in self.task.used_levels.items():
+            if len(levels) > MAX_GUARDED_LEVELS:
+                raise ValueError(
+                    f"{column!r} has {len(levels):,} levels, and the disclosure guard allows "
+                    f"{MAX_GUARDED_LEVELS}: merge levels, or leave the column out"
+                )
+        if width > MAX_WITH_HESSIAN:
+            raise ValueError(
+                f"the disclosure guard compares columns in pairs, and allows {MAX_WITH_HESSIAN:,}"
+            )

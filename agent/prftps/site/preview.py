@@ -1,0 +1,53 @@
+"""A site's own rows as a task would see them. It holds private values, and is only for the site's screen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.computation import Task
+from prftps.studies.guard.cells import stands_out
+from prftps.tables.reader import Table
+
+
+def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
+    missing = {name: int(np.isnan(values).sum()) for name, values in table.columns.items()}
+    levels, cohort = task.used_levels, task.cohort(table)
+    identifiers = {column.name for column in task.columns_to_read() if column.is_identifier}
+    columns, cells = dict(cohort.present()), task.cells(cohort, min_rows)
+    far = [
+        name
+        for name, values in columns.items()
+        if name not in levels and stands_out({name: values}, min_rows)
+    ]
+    return {
+        "rows_used": cohort.rows,
+        "rows_dropped": cohort.dropped,
+        "columns": {
+            name: {
+                "missing": missing[name],
+                **(
+                    {"groups": np.unique(values).size}
+                    if name in identifiers
+                    else _summary(values, levels.get(name))
+                ),
+            }
+            for name, values in columns.items()
+        },
+        "warnings": table.warnings
+        + [f"one value of {name} is so far out that the guard would stop the run" for name in far],
+        "min_rows": min_rows,
+        "thin_cells": {name: count for name, count in cells.items() if 0 < count < min_rows},
+    }
+
+
+def _summary(values: Floats, levels: Sequence[str] | None) -> dict[str, Any]:
+    if levels:
+        counts = np.bincount(values.astype(int), minlength=len(levels)).tolist()
+        return {"levels": dict(zip(levels, counts, strict=True))}
+    return (
+        {"min": float(values.min()), "max": float(values.max())}
+        if values.size
+        else {"min": None, "max": None}
+    )

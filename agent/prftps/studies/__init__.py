@@ -1,0 +1,1 @@
+"""Statistics on the sites' pooled rows. The paper's half needs nothing from here."""

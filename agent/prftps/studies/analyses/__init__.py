@@ -1,0 +1,12 @@
+"""One file for each kind of analysis, and one line for it here."""
+
+from prftps.studies.analyses.describe import Describe
+from prftps.studies.analyses.kaplan_meier import KaplanMeier
+from prftps.studies.analyses.regression import CoxRegression, Regression
+
+AnyAnalysis = (
+    Describe  # a table of the cohort
+    | Regression  # a model of any family
+    | CoxRegression
+    | KaplanMeier
+)

@@ -1,0 +1,141 @@
+"""What the rest of prftps asks of a task, and of one analysis of a study."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from msgspec import to_builtins
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.schema import Levels, Table, Text
+from prftps.solvers.settings import Solver
+from prftps.studies.cohort import Cohort, Fault, columns_to_read
+from prftps.studies.fitting.model import Model
+from prftps.studies.guard.screen import Classes, Rows
+from prftps.studies.guard.votes import Guard
+from prftps.studies.section import Result, Section, Stored
+from prftps.tables import reader
+from prftps.tables.rules import Column
+
+ALL = "all"  # the only group, where no column makes any
+COUNTS_AND_SPREADS = (
+    "the number of sites and of pooled rows, the pooled count of each level, and each column's mean and "
+    "spread"
+)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How a site runs a computation."""
+
+    solver: Solver = field(default_factory=Solver)
+    guard: Guard = field(default_factory=Guard)
+    start: Floats | None = None  # the site's own
+    may_part: bool = True  # whether the site enters sums while the agents stand at different points
+    objective: Callable[..., Any] | None = None
+
+
+class Computation:
+    """Most of these have nothing to say of most computations."""
+
+    __slots__ = ()
+
+    def needs(self) -> Iterable[Column]:
+        """Each use of a column, with the values that it allows."""
+        raise NotImplementedError
+
+    def in_words(self) -> list[str]:
+        raise NotImplementedError
+
+    def reveals(self, solver: Solver) -> list[str]:
+        """What every member learns."""
+        raise NotImplementedError
+
+    def risks(self) -> list[str]:
+        return []
+
+    def shows_site_totals(self) -> bool:
+        return False
+
+    def models(self) -> list[Model]:
+        return []
+
+    def faults(self, cohort: Cohort) -> Iterable[Fault]:
+        """The rows that it cannot take, beyond those that one column shows."""
+        return ()
+
+    def traps(self, table: reader.Table) -> Iterable[str]:
+        """Warnings of values that probably do not mean what it takes them for."""
+        return ()
+
+
+class Analysis(Computation, Table, tag_field="kind"):
+    """Its fields are its keys in the job file."""
+
+    name: Text
+
+    def declare(self, levels: Levels) -> None:
+        """Takes the study's levels, and raises ValueError for a mistake in the keys."""
+        self.levels = levels
+
+    def check_groups(self, by: str | None) -> None:
+        if by and by not in self.levels:
+            raise ValueError(f"{by!r} makes the groups, so declare its levels in [task.levels]")
+
+    def asked(self) -> Result:
+        return {key: value for key, value in to_builtins(self).items() if value}
+
+    def rows(self, cohort: Cohort, min_rows: int) -> Rows:
+        """What its sums run over, for the guard."""
+        raise NotImplementedError
+
+    def run(self, cohort: Cohort, setting: Setting, classes: Classes) -> Program[Result]:
+        raise NotImplementedError
+
+    @staticmethod
+    def section(result: Stored, study: Stored) -> Section:
+        raise NotImplementedError
+
+
+class Task(Computation, Table, tag_field="kind"):
+    result_key: ClassVar[str]  # that only its results have
+
+    if TYPE_CHECKING:  # a key of some tasks, and worked out by the others
+
+        @property
+        def columns(self) -> Sequence[str]: ...
+
+    def needs(self) -> Iterable[Column]:
+        return map(Column, self.columns)
+
+    def columns_to_read(self) -> list[Column]:
+        return columns_to_read(self.columns, self.needs(), self.used_levels)
+
+    @property
+    def used_levels(self) -> Levels:
+        return {}
+
+    def cohort(self, table: reader.Table) -> Cohort:
+        return Cohort.of(table, self.needs(), self.faults)
+
+    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
+        """This site's rows in each of the guard's cells."""
+        return {}
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        raise NotImplementedError
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        """For the terminal. The first line goes on from the headline."""
+        raise NotImplementedError
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        raise NotImplementedError
+
+    @staticmethod
+    def methods(result: Stored) -> list[str]:
+        """Those that hold for all sections."""
+        return []

@@ -1,0 +1,56 @@
+"""All that is peculiar to one kind of model. Each kind is a file in `models/`."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from prftps.core.encoding import Floats
+from prftps.studies.cohort import Cohort, Fault
+from prftps.studies.guard.screen import Rows
+from prftps.tables.reader import Table
+from prftps.tables.rules import Column
+
+if TYPE_CHECKING:
+    from prftps.studies.fitting.likelihood import Likelihood, Response
+    from prftps.studies.fitting.model import Model
+
+
+class Family:
+    name: str  # in job files and results
+    title: str  # as in "a logistic regression"
+    fitted = "fitted by maximum likelihood"
+    ratio: str | None = None  # what the exponential of a coefficient is
+    own_keys: tuple[str, ...] = ()  # of those that only some families take
+    # The outcome has units and a variance of its own, and no row's weight depends on the trial point.
+    is_least_squares = False
+    is_within_sites = False  # each site has a baseline of its own, in place of the intercept
+
+    def needs(self, model: "Model") -> Iterable[Column]:
+        return ()
+
+    def faults(self, cohort: Cohort, model: "Model") -> Iterable[Fault]:
+        return ()
+
+    def traps(self, table: Table, model: "Model") -> Iterable[str]:
+        return ()
+
+    def add_cells(self, rows: Rows, response: "Response", model: "Model") -> None:
+        """For the guard."""
+
+    def variance(self, mean: float) -> float:
+        """Of an outcome with this mean. It is zero if there is nothing to fit."""
+        return mean
+
+    def exposure(self, offset: Floats) -> Floats:
+        """What is averaged of the offset, for `first_intercept`."""
+        return offset
+
+    def first_intercept(self, mean: float, mean_exposure: float) -> float:
+        return 0.0
+
+    def likelihood(self, cohort: Cohort, model: "Model", response: "Response", weight: float) -> "Likelihood":
+        """The response's weights already hold `weight`, which is on the whole of it."""
+        raise NotImplementedError
+
+    def constant(self, response: "Response", model: "Model") -> float:
+        """The part of the log-likelihood that no coefficient changes."""
+        return 0.0

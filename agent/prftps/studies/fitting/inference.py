@@ -1,0 +1,113 @@
+"""What is reported of a fit. It takes no averages."""
+
+from typing import Any
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.fitting.model import Model
+from prftps.studies.fitting.uncertainty import Estimate
+from prftps.studies.formulas.terms import term_name
+
+_RANK = 1e-10  # of a correlation matrix's largest eigenvalue
+
+
+def summary(model: Model, found: Estimate, rows: int) -> dict[str, Any]:
+    fit = found.fit
+    result = {
+        "family": model.family.name,
+        "converged": fit.converged,
+        "message": fit.message,
+        "iterations": fit.iterations,
+        "rows": rows,
+        "deviance": found.deviance,
+        "coefficients": _by_name(model, fit.x + 0.0),
+        "standard_errors": None,
+        **found.more,
+    }
+    if model.is_robust:
+        result["errors"] = "cluster" if model.cluster else "robust"
+    if found.covariance is None:
+        return result
+    from scipy import special
+
+    errors, freedom = np.sqrt(found.covariance.diagonal()), found.freedom
+    statistics = fit.x / errors
+    if freedom is None:
+        tails, quantile = special.ndtr(-np.abs(statistics)), special.ndtri(0.975)
+    else:
+        tails, quantile = special.stdtr(freedom, -np.abs(statistics)), special.stdtrit(freedom, 0.975)
+    columns = {
+        "standard_errors": errors,
+        "statistics": statistics,
+        "p_values": 2 * tails,
+        "intervals": fit.x[:, None] + np.outer(errors, [-quantile, quantile]),
+    }
+    by_name = {key: _by_name(model, values) for key, values in columns.items()}
+    return result | {"test": "z" if freedom is None else "t", **by_name}
+
+
+def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, Any]:
+    """What a study reports beyond the summary."""
+    levels, covariance = model.outcome.levels_in(model.levels), found.covariance
+    variances = 0 if not model.group else 2 if model.family.is_least_squares else 1
+    has_aic = (
+        found.log_likelihood is not None and found.fit.converged and not (model.penalised or model.bounds)
+    )
+    more: dict[str, Any] = {
+        "outcome": f"{model.outcome.name}={levels[1]}" if levels else model.outcome.name,
+        "log_likelihood": found.log_likelihood,
+        "aic": 2 * (len(model.names) + variances - (found.log_likelihood or 0)) if has_aic else None,
+        "covariance": None,
+        "joint_tests": None,
+    }
+    if model.family.ratio:
+        more |= {"ratio": model.family.ratio, "ratios": _by_name(model, np.exp(found.fit.x))}
+    if covariance is not None:
+        more["covariance"] = {
+            name: _by_name(model, row) for name, row in zip(model.names, covariance, strict=True)
+        }
+        more["joint_tests"] = _joint_tests(model, found.fit.x, covariance, found.freedom)
+        if model.family.ratio:
+            more["ratio_intervals"] = _by_name(model, np.exp(list(result["intervals"].values())))
+    return more
+
+
+def _joint_tests(model: Model, estimates: Floats, covariance: Floats, freedom: int | None) -> dict[str, Any]:
+    """Wald's, for each term that has a factor or a spline, together with the interactions that contain it.
+
+    Alone, it would be tested only at the other variables' reference levels, and depend on their order.
+    """
+    from scipy import special
+
+    tests = {}
+    for term in model.terms:
+        chosen = [at for at, each in enumerate(model.coefficients) if set(term) <= set(each.term)]
+        if chosen and any(variable.knots or variable.levels_in(model.levels) for variable in term):
+            statistic, rank = wald(estimates[chosen], covariance[np.ix_(chosen, chosen)])
+            size = len(chosen)
+            if rank < size:  # as with fewer clusters than coefficients
+                statistic = np.nan
+            p = special.fdtrc(size, freedom, statistic / size) if freedom else special.chdtrc(size, statistic)
+            test = (
+                {"test": "F", "statistic": statistic / size}
+                if freedom
+                else {"test": "chi2", "statistic": statistic}
+            )
+            terms = list(dict.fromkeys(term_name(model.coefficients[at].term) for at in chosen))
+            tests[term_name(term)] = test | {"df": size, "p_value": float(p), "terms": terms}
+    return tests
+
+
+def wald(values: Floats, covariance: Floats) -> tuple[float, int]:
+    """The quadratic form over the directions that vary, and how many those are."""
+    varies = covariance.diagonal() > 0
+    spreads = np.sqrt(covariance.diagonal()[varies])
+    variances, axes = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(spreads, spreads))
+    kept = variances > _RANK * variances.max(initial=0)
+    along_axes = (values[varies] / spreads) @ axes[:, kept]
+    return float((np.square(along_axes) / variances[kept]).sum()), int(kept.sum())
+
+
+def _by_name(model: Model, values: Floats) -> dict[str, Any]:
+    return dict(zip(model.names, values.tolist(), strict=True))

@@ -1,0 +1,131 @@
+"""One model as a computation, whether it stands alone or in a study."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from prftps.core.averaging import Program
+from prftps.errors import InputError
+from prftps.solvers.settings import Solver
+from prftps.studies.cohort import Cohort, Fault
+from prftps.studies.computation import COUNTS_AND_SPREADS, Computation, Setting
+from prftps.studies.fitting import inference
+from prftps.studies.fitting.fit import fit_model
+from prftps.studies.fitting.model import SITE, Model
+from prftps.studies.fitting.random_intercept import fit_mixed
+from prftps.studies.fitting.row_sets import rows_of
+from prftps.studies.fitting.uncertainty import estimate
+from prftps.studies.formulas.terms import Operation, term_name
+from prftps.studies.guard.screen import Classes, Rows
+from prftps.studies.section import Result
+from prftps.tables.reader import Table
+from prftps.tables.rules import Column
+
+
+class OfModel(Computation):
+    __slots__ = ()
+
+    @property
+    def model(self) -> Model:
+        raise NotImplementedError
+
+    def needs(self) -> Iterable[Column]:
+        return self.model.needs()
+
+    def models(self) -> list[Model]:
+        return [self.model]
+
+    def rows(self, cohort: Cohort, min_rows: int) -> Rows:
+        return rows_of(cohort, self.model, min_rows)
+
+    def fit(self, cohort: Cohort, setting: Setting, classes: Classes, alone: bool) -> Program[Result]:
+        """A model that stands alone uses its cohort up, and reports less."""
+        model = self.model
+        groups = cohort.columns[model.identifier] if model.identifier else None
+        solution = yield from fit_model(cohort, model, setting, classes, use_up=alone)
+        if not model.group:
+            found = yield from estimate(solution, setting.guard, groups, with_likelihood=not alone)
+        elif solution.fit.converged:
+            found = yield from fit_mixed(solution, np.zeros(cohort.rows) if groups is None else groups)
+        else:
+            raise InputError(f"even without its random intercept, the model has {solution.fit.message}")
+        result = inference.summary(model, found, solution.problem.scaling.rows)
+        return result if alone else result | inference.details(model, found, result)
+
+    def faults(self, cohort: Cohort) -> Iterator[Fault]:
+        for variable in (self.model.outcome, *self.model.variables):
+            if isinstance(variable.expression, Operation):
+                yield (
+                    ~np.isfinite(cohort.evaluate(variable.expression)),
+                    f"{variable.name} has no finite value",
+                )
+        yield from self.model.family.faults(cohort, self.model)
+
+    def traps(self, table: Table) -> Iterator[str]:
+        model, weight, outcome = self.model, self.model.weight, self.model.outcome.name
+        yield from model.family.traps(table, model)
+        if weight and not (model.family.is_least_squares or model.is_robust or model.trials):
+            y = table.columns[outcome]
+            are_shares = "trials" in model.family.own_keys and ((y > 0) & (y < 1)).any()
+            if not are_shares and (table.columns[weight] > 1).any():
+                yield (
+                    f"the weight {weight} counts each row as that many people, all with its {outcome}. If it "
+                    "is a number of trials, the job should give it as trials. A sampling weight needs "
+                    'errors = "robust"'
+                )
+        if weight and model.penalised:
+            yield (
+                f"the penalty is scaled by the number of rows, and not by the weight {weight}: only trials "
+                "count as people"
+            )
+
+    def in_words(self) -> list[str]:
+        model = self.model
+        terms = ", ".join(term_name(term) for term in model.terms if term) or "nothing"
+        parts = [f"{model.family.title} regression of {model.outcome.name} on {terms}"]
+        extras = {
+            f"over the time {model.time}, within each site": model.time,
+            "with no intercept": not (model.intercept or model.family.is_within_sites),
+            f"with a random intercept for {model.group}": model.group,
+            f"weighted by {model.weight}": model.weight,
+            f"with the offset {model.offset}": model.offset,
+            f"with the exposure {model.exposure}": model.exposure,
+            f"out of {model.trials} trials": model.trials,
+            f"with errors clustered by {model.cluster}": model.cluster,
+            "with robust errors": model.is_robust and not model.cluster,
+            f"with the penalties l1 = {model.l1:g} and l2 = {model.l2:g}": model.penalised,
+        }
+        parts += [words for words, applies in extras.items() if applies]
+        parts += [
+            f"with {v.name} bent at {', '.join(f'{k:g}' for k in v.knots)}"
+            for v in model.variables
+            if v.knots
+        ]
+        parts += [f"with {name} from {lower:g} to {upper:g}" for name, (lower, upper) in model.bounds.items()]
+        return [", ".join(parts)]
+
+    def reveals(self, solver: Solver) -> list[str]:
+        values = {
+            COUNTS_AND_SPREADS: True,
+            "the pooled deviance, its gradient, and weighted sums of products of each two columns, at each "
+            f"trial point, in up to {solver.max_iterations:,} iterations": True,
+            "the coefficients, with any standard errors": True,
+            "pooled sums of products of residuals and columns": self.model.is_robust,
+            "the number of groups, and pooled sums of products of their means": self.model.group,
+        }
+        return [words for words, applies in values.items() if applies]
+
+    def risks(self) -> list[str]:
+        model = self.model
+        weights = filter(None, (*model.amounts, model.offset))
+        found = [f"{name} can make a few rows count far more than the rest" for name in weights]
+        if any(lower > 0 or upper < 0 for lower, upper in model.bounds.values()):
+            found.append("bounds force coefficients away from zero, which can aim the sums at chosen people")
+        if self.shows_site_totals():
+            found.append(
+                "a random intercept for the site lets another member work out this site's own totals"
+            )
+        return found
+
+    def shows_site_totals(self) -> bool:
+        return self.model.group == SITE

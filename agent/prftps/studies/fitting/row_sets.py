@@ -1,0 +1,74 @@
+"""The sets of rows that a model's sums could single out."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.cohort import Cohort
+from prftps.studies.fitting.likelihood import Response
+from prftps.studies.fitting.matrix import spline_column
+from prftps.studies.fitting.model import Model
+from prftps.studies.formulas.terms import Term, Variable, term_name
+from prftps.studies.guard.cells import column_cells
+from prftps.studies.guard.screen import Rows
+
+
+def level_counts(cohort: Cohort, model: Model) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    for variable in model.variables:
+        if levels := variable.levels_in(model.levels):
+            counts |= column_cells(variable.name, cohort.columns[variable.name], levels, 1)
+    return counts
+
+
+def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
+    response, outcome = Response.of(cohort, model), model.outcome
+    rows = Rows(cohort.rows, model.levels, reweighted=not model.family.is_least_squares)
+    rows.features |= {v.name: cohort.evaluate(v.expression) for v in model.variables}
+    rows.others[outcome.name] = cohort.evaluate(outcome.expression)
+    rows.others |= {name: cohort.columns[name] for name in (*model.amounts, model.offset) if name}
+    if rows.reweighted and not outcome.levels_in(model.levels):
+        rows.cells[f"{outcome.name} above 0"] = int((response.y > 0).sum())
+    if model.weight or model.trials:
+        rows.log_weights.append(np.log2(response.weights))
+    model.family.add_cells(rows, response, model)
+    for term in model.terms:
+        if len(term) > 1 or any(variable.knots for variable in term):
+            _add_term(rows, term, min_rows)
+    if model.identifier:
+        sizes = np.unique(cohort.columns[model.identifier], return_counts=True)[1]
+        rows.cells[f"groups by {model.identifier}"] = sizes.size
+        # Each trial variance weighs a group by its size, so the sums can be parted by size.
+        for size in range(1, min_rows) if model.group and model.family.is_least_squares else ():
+            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = int((sizes == size).sum())
+    return rows
+
+
+def _add_term(rows: Rows, term: Term, min_rows: int) -> None:
+    """Its cells cross the levels of its factors and the pieces of its splines."""
+    factors: list[tuple[Floats, list[str]]] = []
+    numbers: list[Floats] = []
+    for variable in term:
+        values = rows.features[variable.name]
+        if levels := variable.levels_in(rows.levels):
+            factors.append((values, [f"{variable.name}={level}" for level in levels]))
+        elif variable.knots:
+            pieces = np.searchsorted(variable.knots, values)
+            factors.append((pieces.astype(float), _pieces(variable)))
+            # A piece that is thin here but covered elsewhere would give its row a leverage of one.
+            if not np.isin(np.bincount(pieces), range(1, min_rows)).any():
+                bends = range(1, len(variable.knots) - 1)
+                rows.derived |= {
+                    f"{variable.name}{at} {variable.knots}": spline_column(values, variable.knots, at)
+                    for at in bends
+                }
+        else:
+            numbers.append(values)
+    product = {term_name(term): np.prod(numbers, axis=0)} if numbers else {}
+    rows.cross(factors, product, min_rows)
+
+
+def _pieces(spline: Variable) -> list[str]:
+    return [f"{spline.name} from {a:g} to {b:g}" for a, b in pairwise([-math.inf, *spline.knots, math.inf])]

@@ -1,0 +1,1 @@
+"""Formulas in R's spelling, and the terms and coefficients that they stand for."""

@@ -1,0 +1,70 @@
+"""Logistic regression, of events or of successes out of trials."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
+from prftps.studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
+from prftps.studies.fitting.likelihood import Response
+from prftps.studies.fitting.model import Model
+from prftps.studies.guard.screen import Rows
+from prftps.tables.rules import Column
+
+_NO_VARIANCE = 1e-14  # what rounding leaves of a mean outcome of exactly one
+
+
+class Logistic(GlmFamily):
+    name, title, ratio = "binomial", "a logistic", "odds ratio"
+    lowest, highest = 0.0, 1.0
+    own_keys = ("trials",)
+
+    def terms(self, predictor: Floats, y: Floats) -> Terms:
+        # Written in the smaller of the two probabilities, which keeps its digits in either tail.
+        size = np.abs(predictor)
+        odds = np.exp(-size)
+        smaller = odds / (1 + odds)
+        against = np.where(predictor > 0, 1 - y, y)
+        half = np.log1p(odds) + against * size + y_log_y(y) + y_log_y(1 - y)
+        return (
+            2 * half,
+            np.where(predictor > 0, against - smaller, smaller - against),
+            smaller * (1 - smaller),
+        )
+
+    def log_weights(self, predictor: Floats) -> list[Floats]:
+        event, other = -np.logaddexp(0, -predictor), -np.logaddexp(0, predictor)
+        return [event + other, event, other]
+
+    def variance(self, mean: float) -> float:
+        variance = mean * (1 - mean)
+        return variance if variance >= _NO_VARIANCE else 0.0
+
+    def first_intercept(self, mean: float, mean_exposure: float) -> float:
+        return rough_log(mean / (1 - mean)) - mean_exposure
+
+    def constant(self, response: Response, model: Model) -> float:
+        from scipy.special import gammaln
+
+        y, trials = response.y, response.people if model.trials else response.weights
+        ways = gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
+        return float(response.weights @ (ways / trials + y_log_y(y) + y_log_y(1 - y)))
+
+    def needs(self, model: Model) -> Iterable[Column]:
+        if model.trials:
+            return [not_negative(model.outcome.name, "a count")]
+        hint = (
+            f"a binomial target lies from 0 to 1: {ZERO_OR_ONE}. For counts of successes, the job "
+            "needs trials"
+        )
+        return [Column(model.outcome.name, (), 0, 1, hint)]
+
+    def faults(self, cohort: Cohort, model: Model) -> Iterator[Fault]:
+        if model.trials:
+            too_many = cohort.columns[model.outcome.name] > cohort.columns[model.trials]
+            yield too_many, f"{model.outcome.name} is more than {model.trials}"
+
+    def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+        if not model.outcome.levels_in(model.levels):
+            rows.cells[f"{model.outcome.name} below {model.trials or 1}"] = int((response.y < 1).sum())

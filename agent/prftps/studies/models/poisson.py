@@ -1,0 +1,72 @@
+"""Poisson regression, of counts or of rates."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.cohort import not_negative
+from prftps.studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
+from prftps.studies.fitting.likelihood import Response
+from prftps.studies.fitting.model import Model
+from prftps.studies.guard.screen import Rows
+from prftps.tables.reader import Table
+from prftps.tables.rules import Column
+
+_HIGHEST_LOG = 25  # no exposure is e^25
+_BETTER_FIT = 20  # in log-likelihood; far beyond chance
+
+
+class Poisson(GlmFamily):
+    name, title, ratio = "poisson", "a Poisson", "rate ratio"
+    fitted = "with a log link, fitted by maximum likelihood"
+    lowest = 0.0
+    own_keys = ("exposure",)
+
+    def terms(self, predictor: Floats, y: Floats) -> Terms:
+        rate = np.exp(predictor)
+        gap = predictor - np.log(np.where(y > 0, y, 1))
+        return 2 * np.where(y > 0, y * (np.expm1(gap) - gap), rate), rate - y, rate
+
+    def log_weights(self, predictor: Floats) -> list[Floats]:
+        return [predictor]
+
+    def exposure(self, offset: Floats) -> Floats:
+        return np.exp(offset)
+
+    def first_intercept(self, mean: float, mean_exposure: float) -> float:
+        return rough_log(mean) - rough_log(mean_exposure)
+
+    def constant(self, response: Response, model: Model) -> float:
+        from scipy.special import gammaln
+
+        return float(response.weights @ (y_log_y(response.y) - response.y - gammaln(response.y + 1)))
+
+    def needs(self, model: Model) -> Iterable[Column]:
+        return [not_negative(model.outcome.name, "a count")]
+
+    def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+        if model.offset or model.exposure:
+            rows.log_weights.append(np.log2(response.weights) + response.offset / math.log(2))
+
+    def traps(self, table: Table, model: Model) -> Iterator[str]:
+        if model.offset and _is_unlogged(table.columns[model.offset], table.columns[model.outcome.name]):
+            yield (
+                f"the offset {model.offset} looks like an exposure itself, but an offset must be its "
+                "logarithm: the job should give it as exposure"
+            )
+
+
+@np.errstate(all="ignore")
+def _is_unlogged(offset: Floats, counts: Floats) -> bool:
+    known = ~np.isnan(offset + counts)
+    offset, counts = offset[known], counts[known]
+    if not offset.size or offset.min() <= 0:
+        return bool(offset.size and offset.max() > _HIGHEST_LOG)
+
+    def fit(logs: Floats) -> float:
+        """The log-likelihood of one common rate, but for a constant."""
+        return float(counts @ (logs - np.logaddexp.reduce(logs)))
+
+    return bool(offset.max() > _HIGHEST_LOG or fit(np.log(offset)) > fit(offset) + _BETTER_FIT)

@@ -1,0 +1,70 @@
+"""A result as plain tables, figures and sentences. The terminal, the page and the CSV files render these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+Result = dict[str, Any]
+Stored = Mapping[str, Any]  # a result as it is read back, from this release or any earlier one
+Cells = list[Sequence[object]]  # a table, with its header first
+
+_LARGEST_IN_FULL = 1e12  # beyond this, an exponent is easier to read
+
+
+class Forest(NamedTuple):
+    label: str
+    points: dict[str, tuple[Any, ...]]  # each estimate, with the ends of its interval
+    of_ratios: bool
+
+
+class Line(NamedTuple):
+    x: Sequence[float]
+    y: Sequence[float]
+    band: Sequence[Sequence[float | None]]
+
+
+class Steps(NamedTuple):
+    x_label: str
+    label: str
+    lines: dict[str, Line]
+    beneath: Cells
+
+
+@dataclass
+class Section:
+    notes: list[str] = field(default_factory=list)
+    tables: list[Cells] = field(default_factory=list)  # rounded for people
+    figures: list[Forest | Steps] = field(default_factory=list)
+    files: dict[str, Cells] = field(default_factory=dict)  # tidy and with every digit, by the name's suffix
+    methods: list[str] = field(default_factory=list)  # each choice that affects a number
+    failed: bool = False
+
+    def noting_failure(self, result: Stored) -> "Section":
+        if result.get("converged", True):
+            return self
+        return replace(self, notes=[result["message"], *self.notes], failed=True)
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    def text(cell: object) -> str:
+        return f"{cell:.6g}" if isinstance(cell, float) else "-" if cell is None else str(cell)
+
+    cells = [list(map(text, row)) for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in cells
+    )
+
+
+def short(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < _LARGEST_IN_FULL else f"{value:.{digits}g}"
+
+
+def fixed(value: float | None, places: int) -> str:
+    return "-" if value is None else f"{value:z.{places}f}"
+
+
+def p_value(value: float | None, sign: str = "") -> str:
+    return "-" if value is None else "<0.001" if value < 0.001 else f"{sign}{value:.3f}"

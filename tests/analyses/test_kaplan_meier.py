@@ -1,0 +1,81 @@
+"""Survival curves and the log-rank test, against lifelines, statsmodels and published values."""
+
+import lifelines
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from statsmodels.duration.survfunc import survdiff
+
+from cohorts import (
+    ROWS,
+    by_site,
+    cox,
+    lung_cancer,
+    pooled,
+)
+from prftps.studies.analyses import KaplanMeier
+from support import study
+
+
+def curves(formula, times):
+    return {"kind": "kaplan-meier", "formula": formula, "times": list(times)}
+
+
+def test_kaplan_meier_and_the_log_rank_test():
+    grid = np.arange(5, 50, 5.0)
+    (result,) = pooled(curves("Surv(days, died) ~ arm", grid.tolist()), min_rows=1)
+    for level, rows in ROWS.groupby("arm"):
+        curve, rounded = result["curves"][level], np.ceil(rows.days / 5) * 5
+        fitter = lifelines.KaplanMeierFitter().fit(rounded, rows.died)
+        function = sm.SurvfuncRight(rounded, rows.died)
+        np.testing.assert_allclose(curve["survival"], fitter.predict(grid), rtol=1e-12)
+        np.testing.assert_allclose(curve["intervals"], fitter.confidence_interval_.loc[grid], rtol=1e-10)
+        np.testing.assert_allclose(
+            curve["standard_errors"],
+            pd.Series(function.surv_prob_se, function.surv_times).asof(grid),
+            rtol=1e-10,
+        )
+        assert curve["at_risk"] == fitter.event_table.at_risk[grid].tolist()
+        assert curve["median"] == fitter.median_survival_time_
+    statistic, p = survdiff(ROWS.days, ROWS.died, ROWS.arm, strata=ROWS.site)
+    assert result["log_rank"] == pytest.approx({"statistic": statistic, "df": 2, "p_value": p}, rel=1e-9)
+
+
+def test_published_curves_and_log_rank_test():
+    lung = lung_cancer()
+    levels = {"status": [1, 2], "ph.ecog": [0, 1, 2, 3], "pat.karno": list(range(30, 101, 10))}
+    parts = [lung[at::3] for at in range(3)]
+    (result,) = study(
+        parts, curves("Surv(time, status) ~ ph.ecog", range(1, 1023)), levels=levels, min_rows=1
+    )
+    found = [
+        (round(curve["survival"][364], digits), round(curve["standard_errors"][364], 4), curve["median"])
+        for curve, digits in zip(result["curves"].values(), (3, 3, 4), strict=False)
+    ]
+    assert found == [(0.535, 0.0728, 394), (0.431, 0.0509, 306), (0.2147, 0.0614, 199)]
+    (result,) = study(
+        by_site(lung, "inst"), curves("Surv(time, status) ~ pat.karno", [365]), levels=levels, min_rows=1
+    )
+    assert (round(result["log_rank"]["statistic"], 1), result["log_rank"]["df"]) == (21.4, 7)
+
+
+def test_times_that_differ_only_by_rounding_are_tied():
+    exact = ROWS.assign(days=ROWS.days / 10)
+    noisy = exact.assign(days=(exact.age + exact.years + exact.days) - (exact.age + exact.years))
+    assert noisy.days.nunique() > exact.days.nunique()
+    analyses = (
+        curves("Surv(days, died) ~ sex", [0.1, 0.2, 0.3, 0.7, 1.5]),
+        cox("Surv(days, died) ~ sex + age"),
+    )
+    (curve, model), (noisy_curve, noisy_model) = (
+        pooled(*analyses, rows=rows, min_rows=1) for rows in (exact, noisy)
+    )
+    assert noisy_curve == curve and noisy_model["coefficients"] == model["coefficients"]
+
+
+def test_a_log_rank_test_with_nothing_to_compare_says_why():
+    rows = ROWS.assign(sex=np.where(ROWS.site == 3, "F", "M"))
+    (result,) = pooled(curves("Surv(days, died) ~ sex", [10, 20]), rows=rows, min_rows=1)
+    assert (result["log_rank"]["statistic"], result["log_rank"]["p_value"]) == (None, None)
+    assert "no site has two groups at risk" in " ".join(KaplanMeier.section(result, {"min_rows": 1}).notes)

@@ -11,15 +11,17 @@ from typing import Annotated, Literal
 import zmq
 import zmq.asyncio
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from prftps.core.exchange import Neighbours
 from prftps.errors import InputError, PeerError
 from prftps.net import descriptors
 from prftps.net.address import Address
 from prftps.net.knocking import has_another_key
+from prftps.net.links import Links
 from prftps.net.outlink import Target
-from prftps.net.routes import Proxy, Route
-from prftps.net.sockets import Key, KeyPair, Socket, dial
+from prftps.net.routes import Route
+from prftps.net.sockets import Key, dial
 from prftps.packing import Count, MalformedError, pack, unpack
 from prftps.plan import Plan
 from prftps.schema import Seconds, Text
@@ -131,17 +133,11 @@ def decode_reply(data: bytes) -> Reply:
 class Registration:
     """One agent's line to the coordinator. It stays open between questions, as dialling is slow."""
 
-    def __init__(
-        self,
-        context: zmq.Context[Socket],
-        invite: Invite,
-        keys: KeyPair,
-        address: Address,
-        proxy: Proxy | None,
-    ) -> None:
-        self._context = zmq.asyncio.Context.shadow(context)
-        self._invite, self._keys, self._address = invite, keys, address
-        self._route = Route(invite.coordinator, proxy)
+    def __init__(self, links: Links, invite: Invite, address: Address) -> None:
+        self._context = zmq.asyncio.Context.shadow(links.context)
+        self._invite, self._keys = invite, links.keys
+        self._hello = Hello(1, invite.name, invite.secret, links.keys.public, address)
+        self._route = Route(invite.coordinator, links.proxy)
         self._line: zmq.asyncio.Socket | None = None
         self._said: Hello | None = None
 
@@ -149,16 +145,8 @@ class Registration:
         self, served: bool, number: int = 0, cannot_reach: Sequence[str] = (), slowdown: float = 1.0
     ) -> Slice | None:
         """The next answer, for as long as the caller waits. More come unasked as neighbours register."""
-        hello = Hello(
-            1,
-            self._invite.name,
-            self._invite.secret,
-            self._keys.public,
-            self._address,
-            served,
-            number,
-            tuple(cannot_reach[:_MOST_NAMES]),
-        )
+        unreached = tuple(cannot_reach[:_MOST_NAMES])
+        hello = replace(self._hello, served=served, number=number, cannot_reach=unreached)
         while True:
             line = self._line = self._line or await self._dial()
             for _ in range(_ASKS_PER_LINE):

@@ -116,9 +116,8 @@ class Agent:
         """Listens, registers, and returns as soon as the task is known."""
         options, last_port = self.options, self._stored.port if self._stored else 0
         links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
-        coordinator = self._coordinator = CoordinatorLink(
-            options, self._stored, self.process.keys, links, self._known
-        )
+        coordinator = self._coordinator = CoordinatorLink(options, links, self._known, self._stored)
+        coordinator.store()
         self.enter("bootstrap")
         self._spawn(self._keep_time())
         try:

@@ -12,7 +12,6 @@ from prftps.daemon.options import Options
 from prftps.errors import InputError, MovedOnError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.net.links import Links, slowdown
-from prftps.net.sockets import KeyPair
 from prftps.packing import pack
 from prftps.state.folder import MEMBERSHIP, Membership
 
@@ -23,21 +22,13 @@ _OVER = "this job has ended at another site, or its operator has withdrawn it"
 
 class CoordinatorLink:
     def __init__(
-        self,
-        options: Options,
-        stored: Membership | None,
-        keys: KeyPair,
-        links: Links,
-        known: Slice | None = None,
-        keeps: bool = True,
+        self, options: Options, links: Links, known: Slice | None = None, stored: Membership | None = None
     ) -> None:
-        self.slice = known or (stored.slice if stored else None)
-        self._options, self._stored, self._key, self._links = options, stored, keys.public, links
-        self._number = self.slice.number if self.slice else options.number
+        self.slice = known
+        self._options, self._stored, self._links = options, stored, links
+        self._number = known.number if known else options.number
         address = Address(options.interface.host, links.address.port).advertised_as(options.advertise)
-        self._registration = Registration(links.context, options.invite, keys, address, links.proxy)
-        if keeps:
-            self._store()
+        self._registration = Registration(links, options.invite, address)
 
     async def ask(self, served: bool = False) -> Slice | None:
         """None while the coordinator has no job."""
@@ -57,7 +48,7 @@ class CoordinatorLink:
             raise MovedOnError(_OVER)
         if not self.slice.missing:
             self._check_pins(self.slice)
-            self._store()
+            self.store()
         return self.slice
 
     async def follow_moves(self) -> None:
@@ -78,6 +69,16 @@ class CoordinatorLink:
                 self._take_addresses(latest)
         await asyncio.sleep(_ASK_AFTER)  # the frames that end it in the usual way may be in flight
         return MovedOnError(_OVER)
+
+    def store(self) -> None:
+        invite, known = self._options.invite, self.slice
+        packed = pack(known) if known and not known.missing else None
+        membership = Membership(
+            invite.job, invite.name, self._links.address.port, packed, self._links.keys.public
+        )
+        if membership != self._stored:
+            storage.save(self._options.run_folder / MEMBERSHIP, membership)
+            self._stored = membership
 
     def close(self) -> None:
         self._registration.hang_up()
@@ -103,17 +104,14 @@ class CoordinatorLink:
         """But never a new key or task."""
         own = self.slice
         assert own is not None
-        if latest and (latest.number, latest.plan, latest.keys(), latest.missing) == (
-            own.number,
-            own.plan,
-            own.keys(),
-            [],
-        ):
+        if latest is None or latest.missing:
+            return
+        if (latest.number, latest.plan, latest.keys()) == (own.number, own.plan, own.keys()):
             self.slice = replace(own, targets=latest.targets, address=latest.address)
             for name, target in latest.targets.items():
                 self._links.out[name].target = target or self._links.out[name].target
             with suppress(StorageError):  # the journal reports a full disk
-                self._store()
+                self.store()
 
     async def _wait_for_slice(self, complete: bool) -> None:
         patience, clock, answered = self._options.patience, asyncio.get_running_loop().time, False
@@ -126,12 +124,10 @@ class CoordinatorLink:
                         raise MovedOnError(_OVER)
                     if latest is None:
                         continue
-                    if self.slice and (latest.plan, latest.neighbours) != (
-                        self.slice.plan,
-                        self.slice.neighbours,
-                    ):
+                    own = self.slice
+                    if own and (latest.plan != own.plan or latest.neighbours != own.neighbours):
                         raise InputError("the coordinator changed the job: ask its operator for a new invite")
-                    if deadline.when() and (self.slice is None or latest.missing != self.slice.missing):
+                    if deadline.when() and (own is None or latest.missing != own.missing):
                         deadline.reschedule(clock() + patience)
                     self.slice, self._number = latest, latest.number
         except TimeoutError:
@@ -167,11 +163,3 @@ class CoordinatorLink:
             raise InputError(
                 f"{', '.join(sorted(strays))} is pinned, but the coordinator names no such neighbour"
             )
-
-    def _store(self) -> None:
-        invite, known = self._options.invite, self.slice
-        packed = pack(known) if known and not known.missing else None
-        membership = Membership(invite.job, invite.name, self._links.address.port, packed, self._key)
-        if membership != self._stored:
-            storage.save(self._options.run_folder / MEMBERSHIP, membership)
-            self._stored = membership

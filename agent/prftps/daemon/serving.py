@@ -71,7 +71,7 @@ async def _next_job(process: Process, options: Options, last_error: str | None) 
         process.report(Status(options.invite.name, phase="idle", waiting_for=[waiting_for], error=last_error))
 
     assert process.links is not None
-    with closing(CoordinatorLink(options, None, process.keys, process.links, keeps=False)) as coordinator:
+    with closing(CoordinatorLink(options, process.links)) as coordinator:
         report("the coordinator")
         while True:
             try:

@@ -53,7 +53,7 @@ class Links:
         self.strangers, self.proxy = 0, Proxy(proxy) if proxy else None
         self.context: zmq.Context[Socket] = zmq.Context()
         self.context.max_sockets = 16384
-        self._keys, self._longest = keys, timeout / _TRIES
+        self.keys, self._longest = keys, timeout / _TRIES
         self._reader: Reader | None = None
         self._dialling: list[asyncio.Task[None]] = []
         self._gate = Gate(self.context)
@@ -104,7 +104,7 @@ class Links:
         for name, target in targets.items():
             assert target is not None
             self.out[name] = OutLink(
-                self.context, self._keys, name, target, dead_after, listener.pulse, self.proxy
+                self.context, self.keys, name, target, dead_after, listener.pulse, self.proxy
             )
             self._dialling.append(asyncio.create_task(keep_up(self.out[name])))
 

@@ -1,1 +1,1 @@
-"""Knows the graph, but never data or results: job files, bootstrap, launchers and the privacy check."""
+"""Knows the graph, but never data or results: job files, bootstrap, Compose and the privacy check."""

@@ -71,11 +71,8 @@ def describe(report: dict[str, Any]) -> str:
         for name, each in report["cost"].items()
     ]
     splitting, exposing = report["smallest_splitting_coalition"], report["smallest_exposing_coalitions"]
-    doubt = (
-        ""
-        if report["splitting_search_is_complete"]
-        else " (too large to search fully: a smaller one may exist)"
-    )
+    is_sure = report["splitting_search_is_complete"]
+    doubt = "" if is_sure else " (too large to search fully: a smaller one may exist)"
     lines = [
         f"{report['job']}: {report['agents']} agents, {report['edges']} edges, strongly connected, "
         f"D_max {'' if report['d_max_is_exact'] else 'at most '}{report['d_max']}",

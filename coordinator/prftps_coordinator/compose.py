@@ -109,18 +109,15 @@ class _Project:
 
 
 def _container(image: str, command: list[str], mounts: list[dict[str, Any]]) -> dict[str, Any]:
-    confined = {
-        "init": True,
-        "read_only": True,
-        "cap_drop": ["ALL"],
-        "security_opt": ["no-new-privileges:true"],
-    }
     return {
         "image": image,
         "pull_policy": "never",
         "command": command,
         "volumes": mounts,
-        **confined,
+        "init": True,
+        "read_only": True,
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges:true"],
     }
 
 

@@ -99,16 +99,12 @@ def load_job(path: Path, needs_task: bool = True) -> Job:
         raise InputError(
             f"{path}: the graph names the unknown agent {listed(unknown)}: add [agents.NAME] for each"
         )
-    _check_names(list(graph), path)
+    if not 2 <= len(graph) <= MAX_AGENTS:
+        raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(graph)}")
+    check_agent_names(list(graph), str(path))
     check_connected(graph)
     plan = Plan(found.name, found.task, found.solver, found.protocol, found.disclosure)
     return Job(plan, graph, {name: found.agents.get(name, Site()) for name in graph}, path, found.graph.file)
-
-
-def _check_names(names: list[str], path: Path) -> None:
-    if not 2 <= len(names) <= MAX_AGENTS:
-        raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(names)}")
-    check_agent_names(names, str(path))
 
 
 def check_agent_names(names: list[str], source: str) -> None:

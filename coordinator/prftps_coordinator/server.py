@@ -181,7 +181,7 @@ class Coordinator:
         interface = names.interface(bind, names.look_up(bind.host))
         port = listen(self._router, self._state.keys, interface, MAX_HELLO_BYTES, self._state.port).port
         address = Address(bind.host, port)
-        self._state = replace(self._state, port=address.port)
+        self._state = replace(self._state, port=port)
         if advertise is None and address.is_wildcard:
             advertise = Address(socket.gethostname(), 0)
             log.warning(

@@ -74,12 +74,12 @@ def _read(path: Path) -> nx.Graph:
         content = line.partition("#")[0].partition("%")[0].strip()
         separator = next((mark for mark in ",;\t" if mark in content), None)
         ends = [cell.strip(' "') for cell in content.split(separator)][:2]
-        if any(ends) and (len(ends) < 2 or not all(ends)):
+        is_header = not graph and [end.lower() for end in ends] in (["source", "target"], ["from", "to"])
+        if is_header or not any(ends):
+            continue
+        if len(ends) < 2 or not all(ends):
             raise InputError(f"{path}, line {number}: write a sender and a receiver on each line")
-        if any(ends) and (
-            graph or [end.lower() for end in ends] not in (["source", "target"], ["from", "to"])
-        ):
-            graph.add_edge(*ends)
+        graph.add_edge(*ends)
     return graph
 
 

@@ -22,10 +22,8 @@ def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
     random = np.random.default_rng(seed)
     errors: dict[str, dict[int, float]] = {"push-sum": {}, "float64": {}, "prftps": {}}
     for size in SIZES:
-        medians = np.median(
-            [_trial(nx.cycle_graph(map(str, range(size)), nx.DiGraph), random) for _ in range(_TRIALS)],
-            axis=0,
-        )
+        ring = nx.cycle_graph(map(str, range(size)), nx.DiGraph)
+        medians = np.median([_trial(ring, random) for _ in range(_TRIALS)], axis=0)
         for curve, error in zip(errors.values(), medians.tolist(), strict=True):
             curve[size] = error
     return errors
@@ -42,11 +40,8 @@ def _trial(graph: nx.DiGraph, random: np.random.Generator) -> list[float]:
     outcomes = list(Network(graph.edges, programs, seed=int(random.integers(2**32))).run().values())
     mixed = np.linalg.matrix_power(uniform_weights(graph)[1], outcomes[0].rounds)
     printed = min(error(_as_printed(graph, inputs, threshold, random)) for threshold in _RANK_THRESHOLDS)
-    return [
-        error(mixed @ inputs / mixed.sum(axis=1)),
-        printed,
-        error(np.concatenate([o.mean for o in outcomes])),
-    ]
+    push_sum = error(mixed @ inputs / mixed.sum(axis=1))
+    return [push_sum, printed, error(np.concatenate([outcome.mean for outcome in outcomes]))]
 
 
 def _average(values: Floats) -> Program[Outcome]:

@@ -76,16 +76,10 @@ class Problem:
 
     @cached_property
     def _stacked(self) -> list[NDArray[Any]]:
-        parts = [
-            (
-                columns.matrix,
-                glm.response.y,
-                glm.response.weights,
-                glm.response.offset,
-                np.full(len(columns.matrix), at),
-            )
-            for at, (glm, columns) in enumerate(self.sites)
-        ]
+        parts = []
+        for owner, (glm, columns) in enumerate(self.sites):
+            response, owners = glm.response, np.full(len(columns.matrix), owner)
+            parts.append((columns.matrix, response.y, response.weights, response.offset, owners))
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def residual(self, points: Floats) -> float:

@@ -34,12 +34,8 @@ def compare(
     iterations = max(1, (rounds - price.set_up_rounds) // price.rounds)
     # Averages are exact, so plain gradient descent can stand in for the core while its step is tuned.
     step = _tune(partial(_residuals, problem, _centralised, iterations, seed + 1), problem)
-    curves = {
-        OURS: (
-            step,
-            {at: value for at, value in _core(problem, schedule, step, iterations, seed) if at <= rounds},
-        )
-    }
+    ours = {at: value for at, value in _core(problem, schedule, step, iterations, seed) if at <= rounds}
+    curves = {OURS: (step, ours)}
     for name, method in BASELINES.items():
         step = _tune(partial(_residuals, problem, method, rounds, seed + 1), problem)
         curves[name] = step, dict(enumerate(_residuals(problem, method, rounds, seed, step)))

@@ -30,7 +30,7 @@ _MALLOC_OPTIONS = {-1: 0, -2: 0, -8: 1}  # glibc's M_TRIM_THRESHOLD, M_TOP_PAD a
 class Forks:
     """Make it before any thread, socket or event loop, which a child could not use."""
 
-    host = "127.0.0.1"
+    host = "127.0.0.1"  # at which the agents can reach this process
 
     def __init__(
         self, job: Job, out: Path, invites: Path, objective: str | None, allow_two_agents: bool
@@ -48,12 +48,8 @@ class Forks:
                     "invite": (invites / name).resolve(),
                     "state": folder,
                 }
-                arguments = [
-                    "agent",
-                    "--json-logs",
-                    f"--bind={self.host}:0",
-                    *job.agent_flags(name, objective, allow_two_agents),
-                ]
+                arguments = ["agent", "--json-logs", f"--bind={self.host}:0"]
+                arguments += job.agent_flags(name, objective, allow_two_agents)
                 arguments += [f"--{flag}={path}" for flag, path in files.items() if path]
                 self._fork(name, folder, arguments, gate)
         except BaseException:
@@ -63,6 +59,7 @@ class Forks:
             os.close(gate)
 
     def start(self) -> None:
+        """Call it once the invites are ready."""
         os.write(self._opener, bytes(len(self._running)))
 
     def statuses(self) -> dict[str, int | None]:

@@ -7,7 +7,7 @@ import signal
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from prftps import storage
 from prftps.cli.progress import Progress
@@ -19,21 +19,13 @@ from prftps.state.folder import RESULT, RUN_FILES, STATUS, Status, stored_result
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG, Forks
+from prftps_lab.run.ray_cluster import RayTasks
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
 _POLL, _MANY = 0.01, 20
 
-
-class Agents(Protocol):
-    """Wherever they run, each one's log and result end up in its folder under `out`."""
-
-    host: str  # at which they can reach this process
-
-    def start(self) -> None:
-        """The invites are ready."""
-
-    def statuses(self) -> dict[str, int | None]: ...
-    def close(self) -> None: ...
+# Wherever they run, each one's log and result end up in its folder under `out`.
+Agents = Forks | RayTasks
 
 
 def launch(
@@ -47,8 +39,6 @@ def launch(
     if ray is None:
         agents: Agents = Forks(job, out, invites, objective, allow_two_agents)
     else:
-        from prftps_lab.run.ray_cluster import RayTasks
-
         agents = RayTasks(ray, job, out, invites, objective, allow_two_agents)
     try:
         with closing(agents):
@@ -67,7 +57,7 @@ async def _serve(job: Job, out: Path, agents: Agents) -> None:
 
 def clear_old_run(out: Path, names: Iterable[str] = ()) -> None:
     """Removes only files that a run writes, and first, so that no failure leaves a stale result."""
-    invites = out / _COORDINATOR / "invites"
+    invites = out / _COORDINATOR / seats.INVITES
     with storage.writing(out):
         earlier = list(invites.iterdir()) if invites.is_dir() else []
         folders = {out / name for name in (*names, *(invite.name for invite in earlier))}

@@ -109,11 +109,8 @@ class Site:
             digest = self.digest(table) if self.is_in_memory else before[1]
             cohort = plan.task.cohort(table)
         except DataError as error:
-            fault, digest, cohort = (
-                error,
-                before[1],
-                plan.task.cohort(empty_table(plan.task.columns_to_read())),
-            )
+            fault, digest = error, before[1]
+            cohort = plan.task.cohort(empty_table(plan.task.columns_to_read()))
         values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
         used = ((name, cohort.columns[name]) for name in values)
         sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else {}
@@ -124,11 +121,6 @@ class Site:
                 "wait until it is complete, and start again"
             )
         return Loaded(roll_call(program, fault is not None), digest, fault, sketches)
-
-    def prepare(self, plan: Plan) -> Program[Result]:
-        """The bare program, for a network in memory."""
-        self._check(plan)
-        return self._program(plan, plan.task.cohort(self.read(plan)))
 
     def read(self, plan: Plan) -> Table:
         if self.data is None:
@@ -156,7 +148,7 @@ class Site:
             if plan.solver.step is None or len(self.start) != len(names):
                 raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
 
-    def _program(self, plan: Plan, cohort: Cohort, has_fault: bool = False) -> Program[Result]:
+    def _program(self, plan: Plan, cohort: Cohort, has_fault: bool) -> Program[Result]:
         guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered")
         start = None if self.start is None else np.array(self.start, float)
         objective = load_objective(self.objective) if self.objective else None

@@ -37,17 +37,15 @@ class Progress:
     def __call__(self, status: Status) -> None:
         if status.phase in ("failed", "stopped"):
             return
-        if self._line is not None and status.phase == "review":
-            if self._phase != "review":  # the line now belongs to the question
+        is_new, self._phase = status.phase != self._phase, status.phase
+        is_due = status.phase not in _PATIENT and time.monotonic() - self._logged_at > _QUIET_SECONDS
+        if self._line is not None:
+            if status.phase != "review":
+                self._line.set_description_str(describe(status))
+            elif is_new:  # the line now belongs to the question
                 self._line.clear()
-            self._phase = status.phase
-        elif self._line is not None:
-            self._phase = status.phase
-            self._line.set_description_str(describe(status))
-        elif status.phase != self._phase or (
-            status.phase not in _PATIENT and time.monotonic() - self._logged_at > _QUIET_SECONDS
-        ):
-            self._phase, self._logged_at = status.phase, time.monotonic()
+        elif is_new or is_due:
+            self._logged_at = time.monotonic()
             logging.getLogger("prftps").info(
                 "%s", describe(status), extra={"fields": msgspec.to_builtins(status)}
             )

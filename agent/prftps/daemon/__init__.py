@@ -1,1 +1,1 @@
-"""A running agent: its state folder, its event loop and the public API."""
+"""A running agent: its event loop, its line to the coordinator, and its way through a job."""

@@ -173,7 +173,7 @@ class Agent:
         # Only our own messages are known to hold no private value.
         reason = str(error) if isinstance(error, PrftpsError) else type(error).__name__
         self._status = replace(self._status, error=None if stopped else reason)
-        self._end(*(("stopped", "stopped") if stopped else ("failed", reason)))
+        self._end("stopped" if stopped else "failed", "stopped" if stopped else reason)
 
     async def shut_down(self) -> None:
         for task in self._tasks:

@@ -23,10 +23,13 @@ from prftps.studies.study import shortfalls
 
 log = logging.getLogger("prftps")
 
+ReadSite = Callable[[], Site]  # anew each time, since its files may have changed
+Show = Callable[[Result], None]
+
 _QUIET_SECONDS = 3.0  # a fault is reported once, at the end, unless the others keep this site waiting
 
 
-async def run_job(agent: Agent, read_site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
+async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
     """`show` is given the result as soon as it is safe, which is before the others can let this agent go."""
 
     def site_for_job() -> Site:
@@ -62,7 +65,7 @@ async def run_job(agent: Agent, read_site: Callable[[], Site], show: Callable[[R
     return result
 
 
-async def _compute(agent: Agent, read_site: Callable[[], Site]) -> Result:
+async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     plan, folder = await agent.plan(), agent.options.state
     earlier = load_earlier(folder)
     assert agent.slice is not None
@@ -90,9 +93,7 @@ def result_of(job: str, agent: str, node: Node, found: Result) -> Result:
     return {"format": storage.FORMAT, **about, "averages": node.opened, **found}
 
 
-async def _get_ready(
-    agent: Agent, read_site: Callable[[], Site], earlier: Earlier
-) -> tuple[Site, Loaded, Driver]:
+async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tuple[Site, Loaded, Driver]:
     """Approvals can take days. After each wait, a site whose files have changed begins again."""
     known = agent.slice
     assert known is not None

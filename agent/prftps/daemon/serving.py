@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import logging
 import re
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -16,11 +15,10 @@ from prftps import storage
 from prftps.bootstrap import NAME_PATTERN, Slice
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import CoordinatorLink
-from prftps.daemon.job import run_job
+from prftps.daemon.job import ReadSite, Show, run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process
 from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.site.inputs import Site
 from prftps.state.folder import MEMBERSHIP, RESULT, Membership, Status
 from prftps.studies.section import Result
 
@@ -39,7 +37,7 @@ class Place(storage.Stored, frozen=True):
     folder: str | None = None  # of the job that it is in, from the state folder
 
 
-async def serve(process: Process, site: Callable[[], Site], show: Callable[[Result], None]) -> None:
+async def serve(process: Process, site: ReadSite, show: Show) -> None:
     """Ends only when it is cancelled, or the coordinator or the state folder fails it for good."""
     place, error = _first_place(process.options), None
     while True:
@@ -51,7 +49,9 @@ async def serve(process: Process, site: Callable[[], Site], show: Callable[[Resu
                 folder = _new_folder(process.options.state, known.plan.name)
                 place = msgspec.structs.replace(place, number=known.number, folder=folder)
             storage.save(process.options.state / SERVING, place)
-            error = await _take(process, place, known, site, show)
+            job_folder = process.options.state / (place.folder or "")
+            options = replace(process.options, number=place.number, job_folder=job_folder)
+            error = await _take(process, options, known, site, show)
         place = Place(place.network, place.port, place.number + 1)
 
 
@@ -93,16 +93,9 @@ def _new_folder(state: Path, name: str) -> str:
 
 
 async def _take(
-    process: Process,
-    place: Place,
-    known: Slice | None,
-    site: Callable[[], Site],
-    show: Callable[[Result], None],
+    process: Process, options: Options, known: Slice | None, site: ReadSite, show: Show
 ) -> str | None:
     """Returns what went wrong."""
-    options = replace(
-        process.options, number=place.number, job_folder=process.options.state / (place.folder or "")
-    )
     storage.make_subfolder(options.run_folder)
     try:
         async with open_job(process, options, known) as agent:
@@ -120,7 +113,7 @@ async def _take(
     return None
 
 
-async def run_newest(process: Process, site: Callable[[], Site], show: Callable[[Result], None]) -> Result:
+async def run_newest(process: Process, site: ReadSite, show: Show) -> Result:
     """For a cluster that is started as a whole: a stored result is never shown, and a newer job wins."""
     failure: PeerError | None = None
     while True:

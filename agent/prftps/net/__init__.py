@@ -1,1 +1,1 @@
-"""ZeroMQ: addresses, keys, the bootstrap exchange and the links between agents."""
+"""ZeroMQ: addresses, keys and the links between agents."""

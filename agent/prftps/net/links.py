@@ -72,11 +72,8 @@ class Links:
     def open(
         self, sources: Mapping[str, bytes | None], targets: Mapping[str, Target | None], listener: Listener
     ) -> None:
-        descriptors.reserve(
-            len(sources)
-            + (_FILES_PER_TARGET + _FILES_PER_DOOR * bool(self.proxy)) * len(targets)
-            + _SPARE_FILES
-        )
+        per_target = _FILES_PER_TARGET + (_FILES_PER_DOOR if self.proxy else 0)
+        descriptors.reserve(len(sources) + per_target * len(targets) + _SPARE_FILES)
         edges = [(name, Assembler()) for name in sources]
         numbers = {key: b"%d" % number for number, key in enumerate(sources.values())}
 

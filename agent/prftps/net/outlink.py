@@ -86,11 +86,8 @@ class OutLink:
             log.debug("a full link lost a frame, which its receiver will notice")
 
     def warn_if_down(self) -> None:
-        if (
-            self.down_since
-            and not self._warned
-            and time.monotonic() - self.down_since > max(_WARN_AFTER, self._dead_after)
-        ):
+        seconds_down = time.monotonic() - self.down_since if self.down_since else 0.0
+        if seconds_down > max(_WARN_AFTER, self._dead_after) and not self._warned:
             self._warned = True
             log.warning("%s", self.diagnosis)
 

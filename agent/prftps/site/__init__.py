@@ -1,1 +1,1 @@
-"""What keeps a site in control: its file, policy, review, approval, guard and record."""
+"""What keeps a site in control: its file, policy, review, approval and record."""

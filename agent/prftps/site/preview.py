@@ -25,14 +25,7 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
         "rows_used": cohort.rows,
         "rows_dropped": cohort.dropped,
         "columns": {
-            name: {
-                "missing": missing[name],
-                **(
-                    {"groups": np.unique(values).size}
-                    if name in identifiers
-                    else _summary(values, levels.get(name))
-                ),
-            }
+            name: {"missing": missing[name], **_summary(values, levels.get(name), name in identifiers)}
             for name, values in columns.items()
         },
         "warnings": table.warnings
@@ -42,12 +35,12 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
     }
 
 
-def _summary(values: Floats, levels: Sequence[str] | None) -> dict[str, Any]:
+def _summary(values: Floats, levels: Sequence[str] | None, is_identifier: bool) -> dict[str, Any]:
+    if is_identifier:
+        return {"groups": np.unique(values).size}
     if levels:
         counts = np.bincount(values.astype(int), minlength=len(levels)).tolist()
         return {"levels": dict(zip(levels, counts, strict=True))}
-    return (
-        {"min": float(values.min()), "max": float(values.max())}
-        if values.size
-        else {"min": None, "max": None}
-    )
+    if not values.size:
+        return {"min": None, "max": None}
+    return {"min": float(values.min()), "max": float(values.max())}

@@ -120,10 +120,8 @@ def invert(factor: Floats) -> Floats:
     if len(factor) > _PANEL:
         scales = np.ldexp(1.0, np.frexp(factor.diagonal())[1])  # `matmul` needs terms of like size
         even = factor / scales
-        inverse[:half, :half], inverse[half:, half:] = first, second = (
-            invert(even[:half, :half]),
-            invert(even[half:, half:]),
-        )
+        first, second = invert(even[:half, :half]), invert(even[half:, half:])
+        inverse[:half, :half], inverse[half:, half:] = first, second
         inverse[:half, half:] = -matmul(matmul(first, even[:half, half:]), second)
         return inverse / scales[:, None]
     for row in reversed(range(len(factor))):

@@ -59,9 +59,9 @@ def descend(
             if solver.method == "lbfgs" and iterations and iterations % _REVIEW_EVERY == 0:
                 yield from _review(pooled, judge, method, point)
             if not (solver.tolerance and (slow or method.expects_minimum(point, tolerance))):
-                trial = yield from search.along(point, method.direction(point), method)
+                trial = yield from search.along(point, method)
                 if trial is None and method.forget():
-                    trial = yield from search.along(point, method.direction(point), method)
+                    trial = yield from search.along(point, method)
                 if trial is not None:
                     point = trial
                     continue
@@ -99,11 +99,9 @@ def _review(pooled: Pooled, judge: Judge, method: QuasiNewton, point: Point) -> 
 
 def _moved(pooled: Pooled, x: Floats, step: Floats, on_face: bool) -> Floats:
     penalty = pooled.penalty
-    return (
-        np.clip(x + step, *penalty.face(x, step))
-        if on_face and not penalty.smooth
-        else penalty.clip(x + step)
-    )
+    if on_face and not penalty.smooth:
+        return np.clip(x + step, *penalty.face(x, step))
+    return penalty.clip(x + step)
 
 
 class _Search:
@@ -114,8 +112,8 @@ class _Search:
         self._rises = deque([0.0], maxlen=patience)  # recent objectives, less the present one
         self._lowest, self._idle = math.inf, 0
 
-    def along(self, point: Point, direction: Floats, method: QuasiNewton) -> Program[Point | None]:
-        return self._backtrack(point, direction, method, on_face=True)
+    def along(self, point: Point, method: QuasiNewton) -> Program[Point | None]:
+        return self._backtrack(point, method.direction(point), method, on_face=True)
 
     def newton(self, point: Point, step: Floats, on_face: bool) -> Program[Point | None]:
         self._rises.clear()

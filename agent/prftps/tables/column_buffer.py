@@ -13,7 +13,7 @@ _SHORT = 1 << 12
 _WORTH_HUGE_PAGES = 1 << 17  # values, or half of such a page
 
 
-class Growing:
+class ColumnBuffer:
     def __init__(self) -> None:
         self.values = self._room = np.empty(0)
 

@@ -13,7 +13,7 @@ from prftps.tables.cells import Batch
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
 from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank
-from prftps.tables.text import PIECE, TextFile, decode
+from prftps.tables.text import ENCODING_HINT, PIECE, TextFile, decode
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -36,7 +36,7 @@ class _Start(NamedTuple):
 def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
     csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
     is_large = _size(file, order) > LARGE_BYTES
-    order.encoding_hint = lambda: _encoding_hint(file)
+    order.encoding_hint = lambda: ENCODING_HINT if file.is_guessed() else ""
     delimiter, header, header_lines = _find_header(file, order)
     positions = order.positions(header, f"{order.source}, line {header_lines}")
     _expect_marks(order, delimiter, len(header))
@@ -73,14 +73,6 @@ def _size(file: TextFile, order: Order) -> int:
             size += len(data)
             order.check_unpacked(size, packed)
     return size
-
-
-def _encoding_hint(file: TextFile) -> str:
-    return (
-        ". The file is not UTF-8, and was read as Windows-1252: set encoding in [data]"
-        if file.is_guessed()
-        else ""
-    )
 
 
 def _reader(pieces: Iterable[bytes], delimiter: str) -> "Reader":

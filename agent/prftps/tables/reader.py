@@ -9,7 +9,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Coded
-from prftps.tables.column_buffer import Growing
+from prftps.tables.column_buffer import ColumnBuffer
 from prftps.tables.formats import read_file
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
@@ -47,7 +47,7 @@ def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | Non
 class _Collector:
     def __init__(self, order: Order) -> None:
         self._order, self._rows = order, 0
-        self._values = [Growing() for _ in order.readers]
+        self._values = [ColumnBuffer() for _ in order.readers]
         self._words: dict[int, str] = {}  # such as Total
         self._labels: dict[int, object] = {}  # the first cells of the rows at both ends
         self._faults: dict[int, str] = {}  # in rows that may turn out to be totals
@@ -56,38 +56,34 @@ class _Collector:
         self._noted: set[tuple[int, str]] = set()
 
     def collect(self, batches: Iterable[Batch]) -> Table:
+        order = self._order
         for batch in batches:
             self._add(batch)
         first_seen = sorted(self._marks.items(), key=lambda entry: entry[1])
-        self._order.warnings += self._order.numbers.judge([(mark, at[2]) for mark, at in first_seen])
+        order.warnings += order.numbers.judge([(mark, at[2]) for mark, at in first_seen])
         columns = [column.values for column in self._values]
         self._values.clear()
         if totals := self._totals(columns):
-            self._order.warnings.append(
+            order.warnings.append(
                 f"{self._places[totals[0]]}: left out {len(totals)} row{'s' * (len(totals) > 1)} of totals "
                 'or other summaries. If that is wrong, set totals = "keep" in the site file\'s [data]'
             )
             for at, column in enumerate(columns):
                 columns[at] = np.delete(column, totals)
-        for reader in self._order.readers:
+        for reader in order.readers:
             if reader.has_lookalike_identifiers():
-                self._order.warn(
+                order.warn(
                     f"{reader.column.name} has IDs that differ only in case or leading zeros, and count as "
                     "different groups. If they are the same, use recode in the site file's "
                     f"{key_of(reader.column.name)}"
                 )
             if reader.put_aside and reader.rules.outside == "missing":
-                self._order.warnings.append(
+                order.warnings.append(
                     f"values outside the range in {key_of(reader.column.name)} count as missing: "
                     f"{reader.put_aside:,}"
                 )
-        names = (reader.column.name for reader in self._order.readers)
-        return Table(
-            dict(zip(names, columns, strict=True)),
-            self._rows - len(totals),
-            self._order.warnings,
-            self._order.source,
-        )
+        named = {reader.column.name: column for reader, column in zip(order.readers, columns, strict=True)}
+        return Table(named, self._rows - len(totals), order.warnings, order.source)
 
     def _add(self, batch: Batch) -> None:
         order, faults, size = self._order, [], 0
@@ -115,9 +111,8 @@ class _Collector:
         self._rows += size
 
     def _fault(self, batch: Batch, row: int, at: int, hints: bool = False) -> str:
-        reader = self._order.readers[at]
-        message = f"{batch.where(row)}, column {reader.column.name!r}: {reader.fault(batch.columns[at], row)}"
-        cells = batch.columns[at]
+        reader, cells = self._order.readers[at], batch.columns[at]
+        message = f"{batch.where(row)}, column {reader.column.name!r}: {reader.fault(cells, row)}"
         is_explained = isinstance(cells, Coded) and isinstance(cells.distinct[cells.places[row]], CellError)
         if hints and not is_explained and not self._rows + row:
             message += ". If this row holds labels or units, set skip_rows in [data]"

@@ -16,6 +16,7 @@ from prftps.tables.cells import Batch, Cells, Coded
 from prftps.tables.labels import labelled
 from prftps.tables.order import Order
 from prftps.tables.singles import as_typed
+from prftps.tables.text import ENCODING_HINT
 from prftps.tables.totals import total_words
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way
@@ -74,9 +75,7 @@ def _read(path: Path, order: Order, kind: str, **options: object) -> Any:
     with suppress(UnicodeError):
         return read(None)
     # As for text files. Latin-1 also takes the five bytes that Windows-1252 lacks.
-    order.encoding_hint = lambda: (
-        ". The file is not UTF-8, and was read as Windows-1252: set encoding in [data]"
-    )
+    order.encoding_hint = lambda: ENCODING_HINT
     with suppress(pyreadstat.ReadstatError):
         return read("cp1252")
     return read("iso8859-1")

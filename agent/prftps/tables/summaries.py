@@ -89,11 +89,8 @@ class _Column:
     def _moments(self) -> tuple[float, float, int]:
         """The sum, the squares about the mean, and the count of values other than 0."""
         core = self._sorted
-        return (
-            float(core.sum()),
-            float(core.var() * core.size) if core.size else 0.0,
-            int(np.count_nonzero(core)),
-        )
+        squares = float(core.var() * core.size) if core.size else 0.0
+        return float(core.sum()), squares, int(np.count_nonzero(core))
 
     @cached_property
     def _usual_unit(self) -> float:

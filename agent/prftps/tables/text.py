@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = {
 }
 # What is not UTF-8 is taken for Windows-1252, byte by byte. So no code page can spoil another column.
 _FALLBACK = "prftps-cp1252"
+ENCODING_HINT = ". The file is not UTF-8, and was read as Windows-1252: set encoding in [data]"
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:

@@ -14,7 +14,7 @@ if reader == "pandas":
     start = time.monotonic()
     pd.read_csv(path)
 else:
-    import prftps.tables.quick  # noqa: F401 (imports are not timed on either side)
+    import prftps.tables.delimited_by_arrow  # noqa: F401 (imports are not timed on either side)
     from prftps.plan import Plan
     from prftps.site.inputs import Site
     from prftps.studies.computation import Setting

@@ -15,7 +15,7 @@ from pyarrow import parquet
 from prftps.errors import InputError
 from prftps.tables.reader import read_table
 from prftps.tables.rules import Column, ColumnRules, Data, Rules
-from prftps.tables.singles import as_typed
+from prftps.tables.single_precision import as_typed
 
 ID = Column("x", is_identifier=True)
 PLAIN = Column("x")

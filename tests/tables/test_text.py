@@ -11,7 +11,7 @@ import pytest
 from prftps.errors import InputError
 from prftps.site.file import SiteFile
 from prftps.site.inputs import Site
-from prftps.tables import delimited, quick, reader, text
+from prftps.tables import delimited, delimited_by_arrow, reader, text
 from prftps.tables.rules import Column, Rules
 from support import make_plan, run_sites, write_csv
 
@@ -22,7 +22,7 @@ EXPECTED = [[41, np.nan, -7], [1.5, 2.25, 1000], [0, 1, np.nan]]
 
 def as_if_large(monkeypatch, piece=1):
     monkeypatch.setattr(delimited, "LARGE_BYTES", 0)
-    monkeypatch.setattr(quick, "_TAIL_LINES", 1)
+    monkeypatch.setattr(delimited_by_arrow, "_TAIL_LINES", 1)
     monkeypatch.setattr(text, "PIECE", piece)
     monkeypatch.setattr(text, "_FIRST_PIECE", 1)
 

@@ -14,9 +14,9 @@ from pyarrow import compute, types
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps.tables.order import Order
-from prftps.tables.singles import as_typed
+from prftps.tables.single_precision import as_typed
+from prftps.tables.summary_rows import TOTAL_WORDS, total_words
 from prftps.tables.text import decode
-from prftps.tables.totals import TOTAL_WORDS, total_words
 
 _BATCH_ROWS = 1 << 16
 

@@ -58,7 +58,7 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
 
     pieces = _after(file.pieces(), done)
     if is_large and delimiter != " " and delimiter.isascii():
-        from prftps.tables.quick import read_quickly
+        from prftps.tables.delimited_by_arrow import read_quickly
 
         pieces, done = yield from read_quickly(pieces, done, delimiter, layout, order)
     yield from batches(_rows(pieces, done, delimiter, layout), layout, order)

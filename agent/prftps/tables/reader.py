@@ -14,7 +14,7 @@ from prftps.tables.formats import read_file
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
 from prftps.tables.rules import Column, Rules, key_of
-from prftps.tables.totals import EDGE_ROWS, find_summaries
+from prftps.tables.summary_rows import EDGE_ROWS, find_summaries
 
 
 class Table(NamedTuple):

@@ -8,7 +8,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.totals import is_total_word, total_words
+from prftps.tables.summary_rows import is_total_word, total_words
 
 Row = tuple[int, Sequence[object]]  # its line, and its cells
 

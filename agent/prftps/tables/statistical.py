@@ -13,11 +13,11 @@ import pyreadstat
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
-from prftps.tables.labels import labelled
 from prftps.tables.order import Order
-from prftps.tables.singles import as_typed
+from prftps.tables.single_precision import as_typed
+from prftps.tables.summary_rows import total_words
 from prftps.tables.text import ENCODING_HINT
-from prftps.tables.totals import total_words
+from prftps.tables.value_labels import labelled
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way
 _RECORD = 80  # bytes, to which every part of a SAS transport file is padded

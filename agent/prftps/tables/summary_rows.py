@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from prftps.core.encoding import Floats
 from prftps.tables.cells import is_missing_text
 from prftps.tables.numbers import value_of
-from prftps.tables.summaries import Body, adds_up
+from prftps.tables.summary_chances import Body, adds_up
 
 # Also for Arrow, so in the syntax that Python and RE2 share.
 _WORDS = (

@@ -17,13 +17,9 @@ else:
     import prftps.tables.delimited_by_arrow  # noqa: F401 (imports are not timed on either side)
     from prftps.plan import Plan
     from prftps.site.inputs import Site
-    from prftps.studies.computation import Setting
-    from prftps.studies.guard.votes import Guard
     from prftps.tasks.regression import Regression
 
     # Reading, dropping incomplete rows and building the design matrix.
     start = time.monotonic()
-    plan = Plan("load", Regression("x0", [f"x{k}" for k in range(1, 50)]))
-    cohort = plan.task.cohort(Site(path).read(plan))
-    next(plan.task.run(cohort, Setting(plan.solver, Guard(plan.min_rows, True))))
+    next(Site(path).prepare(Plan("load", Regression("x0", [f"x{k}" for k in range(1, 50)]))))
 print(json.dumps([time.monotonic() - start, peak_megabytes()]))

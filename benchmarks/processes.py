@@ -109,7 +109,7 @@ async def fit(index, barrier, seat, folder):
     """What `prftps agent` does, with the clock running from before discovery to the result."""
     options = Options(Invite.find(seat["invite"]), seat["state"], Address("127.0.0.1", 0))
     async with open_agent(options) as agent:
-        program = Site(folder / f"a{index}.csv").load(await agent.plan()).program
+        program = Site(folder / f"a{index}.csv").prepare(await agent.plan())
         while not (links := agent.status().links_out) or not all(links.values()):
             await asyncio.sleep(0.05)
         await asyncio.to_thread(barrier.wait)

@@ -29,4 +29,4 @@ def test_all_analyses_share_one_cohort():
 )
 def test_a_value_that_the_model_cannot_take_is_the_sites_own_fault(analysis, message):
     with pytest.raises(DataError, match=message):
-        Site(ROWS).load(study_plan(analysis))
+        Site(ROWS).prepare(study_plan(analysis))

@@ -370,6 +370,6 @@ def test_means_are_over_pooled_rows_and_correctly_rounded(tmp_path):
 
 def test_a_site_can_list_the_only_columns_that_a_job_may_use(tmp_path):
     site = Site(write_csv(tmp_path / "a.csv", {"age": [1], "income": [2]}), allowed_columns=["AGE"])
-    site.load(make_plan({"kind": "mean", "columns": ["age"]}))
+    site.prepare(make_plan({"kind": "mean", "columns": ["age"]}))
     with pytest.raises(InputError, match="uses income"):
-        site.load(make_plan({"kind": "regression", "target": "age", "features": [], "weight": "income"}))
+        site.prepare(make_plan({"kind": "regression", "target": "age", "features": [], "weight": "income"}))

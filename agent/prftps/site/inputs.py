@@ -122,6 +122,11 @@ class Site:
             )
         return Loaded(roll_call(program, fault is not None), digest, fault, sketches)
 
+    def prepare(self, plan: Plan) -> Program[Result]:
+        """The bare program, for a network in memory."""
+        self._check(plan)
+        return self._program(plan, plan.task.cohort(self.read(plan)), has_fault=False)
+
     def read(self, plan: Plan) -> Table:
         if self.data is None:
             return empty_table([])

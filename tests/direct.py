@@ -14,7 +14,11 @@ def outcome_of(requests):
     first, agents = requests[0], len(requests)
     assert len({(request.topic, request.exact, request.divisor) for request in requests}) == 1
     values = np.array([request.compute() for request in requests], float).reshape(agents, -1)
-    if not (np.abs(values) < (math.inf if first.exact else LIMIT)).all():
+    usable = (np.abs(values) < (math.inf if first.exact else LIMIT)).all(axis=0)
+    if first.parts:
+        parts = np.repeat(np.arange(len(first.parts)), first.parts)
+        values[:, np.isin(parts, parts[~usable])] = np.nan
+    elif not usable.all():
         return Outcome(np.empty(0), np.empty(0), Problem.UNUSABLE, agents, 0)
     if not first.exact:
         values = np.rint(values / GRID) * GRID

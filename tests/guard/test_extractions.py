@@ -21,7 +21,7 @@ from prftps.studies.fitting.matrix import design_matrix
 from prftps.studies.fitting.row_sets import level_counts
 from support import SCHEDULES, make_plan, watch_run, write_csv
 
-GUARDS_OWN = {"the guard's votes", "that no site objected", "counts of pairs of levels"}
+GUARDS_OWN = {"the guard's votes", "whether any site objected", "counts of pairs of levels"}
 SCALING = {
     "the count of rows, and each column's sum",
     "each column's spread",

@@ -12,7 +12,12 @@ from prftps.site.review import review
 from support import study, study_plan, watch_run
 
 LEVELS = {"sex": ["F", "M"], "arm": ["a", "b"]}
-HARMLESS = {"the guard's votes", "that no site objected", "the count of rows", "counts of pairs of levels"}
+HARMLESS = {
+    "the guard's votes",
+    "whether any site objected",
+    "the count of rows",
+    "counts of pairs of levels",
+}
 NUMBER = np.arange(300)
 
 

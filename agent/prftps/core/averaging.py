@@ -1,13 +1,14 @@
 """One step: a private average of any length, and Algorithm 2's mixing if it is asked for."""
 
 import hashlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.encoding import NARROW, WIDE, Floats, Form, Numbers
 from prftps.core.exchange import SPOILED, Neighbours, Rounds, Schedule, swap
@@ -36,8 +37,11 @@ class Request:
     exact: bool = False
     divisor: int | None = None  # in place of n
     shown: Floats | None = None  # sent unmasked to the out-neighbours, for mixing
-    about: str = "values that the site's own program gave"  # for the site's record
+    about: str = "values that the site's own program gave"  # for the site's record, a line for each kind
     scale: Scale | None = None  # to which the values are rounded, for narrower words
+    parts: tuple[
+        int, ...
+    ] = ()  # sizes. One that is unusable anywhere comes back as NaN, and spoils no other.
 
     @property
     def form(self) -> Form:
@@ -69,10 +73,17 @@ class Outcome(NamedTuple):
 Program = Generator[Request, Outcome, T]
 
 
+def any_sites(flags: Sequence[bool], topic: bytes) -> Program[list[bool]]:
+    """For each flag, whether any agent raises it. Noise hides which did, and how many."""
+    own, about = np.where(flags, np.nan, 0.0), "whether any site objected"
+    outcome = yield Request(lambda: own, topic, divisor=1, about=about, parts=(1,) * own.size)
+    return [bool(raised) for raised in outcome.checked() != 0]
+
+
 def any_site(flag: bool, topic: bytes) -> Program[bool]:
-    """Whether any agent raises the flag. Noise hides which did, and how many."""
-    about = "that no site objected"
-    outcome = yield Request(lambda: np.array([np.nan if flag else 0.0]), topic, about=about)
+    """Unlike `any_sites`, it opens nothing if the flag is raised, so inputs may change afterwards."""
+    about = "whether any site objected"
+    outcome = yield Request(lambda: np.array([np.nan if flag else 0.0]), topic, divisor=1, about=about)
     return outcome.problem is Problem.UNUSABLE or bool(outcome.checked()[0])
 
 
@@ -101,6 +112,9 @@ class Averager:
         form = request.scale.form(self._agents, schedule.needs_a_field) if request.scale else request.form
         label = _label(context, request, values)
         flat, mean, mixed = values.ravel(), np.empty(values.size), np.empty(0)
+        if request.parts:
+            flat, hidden = _flagged(form, flat, request.parts)
+            mean = np.empty(flat.size)
         usable, head = form.fits(flat), [float(divisor), *[0.0] * (form.guards - 1)]
 
         def encoded(start: int, end: int) -> Numbers:
@@ -108,6 +122,9 @@ class Averager:
             if not usable:
                 # Noise raises the flag and hides the others' sum, which zeros would give away.
                 own[..., 1:] = form.draw(self._entropy, own.shape[-1])[..., 1:]
+            elif request.parts and hidden[start:end].any():
+                places = form.guards + np.flatnonzero(hidden[start:end])
+                own[..., places] = form.draw(self._entropy, places.size)
             return own
 
         start = rounds = 0
@@ -128,6 +145,9 @@ class Averager:
                 mean[start : start + count] = decoded[form.guards : form.guards + count]
                 start += count
 
+        if request.parts:
+            flags, mean = np.split(mean, [len(request.parts)])
+            mean[np.repeat(flags != 0, request.parts)] = np.nan
         if request.shown is not None:
             size = block_values(self._agents, 8)
             parts = []
@@ -147,7 +167,17 @@ class Averager:
         return own + pull / (1 + len(sources))
 
 
+def _flagged(form: Form, values: Floats, sizes: tuple[int, ...]) -> tuple[Floats, NDArray[np.bool_]]:
+    """A flag for each part and then the values, and which of all those to replace by noise."""
+    unusable = np.zeros(len(sizes), bool)
+    if not form.fits(values):
+        unusable[:] = [not form.fits(part) for part in np.split(values, np.cumsum(sizes[:-1], dtype=int))]
+    hidden = np.concatenate([unusable, np.repeat(unusable, sizes)])
+    return np.where(hidden, 0.0, np.concatenate([np.zeros(len(sizes)), values])), hidden
+
+
 def _label(context: bytes, request: Request, values: Numbers) -> int:
     shown = None if request.shown is None else request.shown.size
     terms = repr((context, values.shape, request.exact, request.divisor, request.scale, shown)).encode()
+    terms += repr(request.parts).encode()
     return max(int.from_bytes(hashlib.blake2b(terms + request.topic, digest_size=6).digest()), SPOILED + 1)

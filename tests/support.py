@@ -116,7 +116,7 @@ class View(NamedTuple):
 
     @property
     def kinds(self):
-        return {request.about for request, outcome in self.steps if not outcome.problem}
+        return {kind for request, o in self.steps if not o.problem for kind in request.about.split("\n")}
 
 
 def watch_run(plan, sites):

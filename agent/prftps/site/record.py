@@ -21,10 +21,11 @@ class Record:
         self._job, self._opened = f"{plan.name} [{plan.digest}]", set()
         self.note("received", f"{summary(plan)}; min_rows = {plan.min_rows}")
 
-    def opened(self, kind: str) -> None:
-        if kind not in self._opened:
-            self._opened.add(kind)
-            self.note("opened", kind)
+    def opened(self, kinds: str) -> None:
+        for kind in kinds.split("\n"):
+            if kind not in self._opened:
+                self._opened.add(kind)
+                self.note("opened", kind)
 
     def end(self, how: str) -> None:
         self.note("ended", how)

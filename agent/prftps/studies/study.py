@@ -15,14 +15,17 @@ from prftps.schema import DeclaredLevels, Levels, check_names, fold, levels_as_t
 from prftps.solvers.settings import Solver
 from prftps.studies.analyses import AnyAnalysis
 from prftps.studies.cohort import Cohort, Fault
-from prftps.studies.computation import COUNTS_AND_SPREADS, Setting, Task
+from prftps.studies.computation import COUNTS_AND_SPREADS, Analysis, Setting, Task
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Screen
+from prftps.studies.guard.screen import Cleared, compare, screen
+from prftps.studies.in_step import in_step
 from prftps.studies.section import Result, Section, Stored, aligned
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
 _MAX_ANALYSES = 50
+_VALUES_AT_ONCE = 2**26  # over all sites, in the analyses that run together: half a gigabyte
+_WORKING_COLUMNS = 8  # that an analysis holds beside its design matrix
 _ALIKE = 0.8  # by difflib's ratio
 _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
 
@@ -102,13 +105,11 @@ class Study(Task, tag="study"):
             raise InputError(
                 "no site has a row that is complete in all of the study's columns: check the files"
             )
-        screen, results = Screen(guard), {}
-        for analysis in self.analyses:
-            try:
-                classes = yield from screen.check(partial(analysis.rows, cohort))
-                found = yield from analysis.run(cohort, setting, classes)
-            except InputError as error:
-                found = {"error": str(error)}
+        results = {}
+        for analysis, end in zip(
+            self.analyses, (yield from self._analyse(cohort, setting, rows)), strict=True
+        ):
+            found = {"error": str(end)} if isinstance(end, InputError) else end
             asked = analysis.asked()
             results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **found}
         about = {
@@ -118,6 +119,25 @@ class Study(Task, tag="study"):
             "min_rows": guard.min_rows,
         }
         return about | {"solver": msgspec.to_builtins(setting.solver), "analyses": results}
+
+    def _analyse(self, cohort: Cohort, setting: Setting, rows: int) -> Program[list[Result | InputError]]:
+        """The guard sees every analysis before any of them takes a sum."""
+        widths = [sum(len(model.names) for model in analysis.models()) for analysis in self.analyses]
+        costs = [(rows + width) * (width + _WORKING_COLUMNS) for width in widths]
+        screens = [screen(setting.guard, partial(analysis.rows, cohort)) for analysis in self.analyses]
+        verdicts = yield from in_step(screens, costs, _VALUES_AT_ONCE)
+        passed = {at: verdict for at, verdict in enumerate(verdicts) if isinstance(verdict, Cleared)}
+        for at, refusal in zip(
+            passed, (yield from compare(setting.guard, list(passed.values()))), strict=True
+        ):
+            verdicts[at] = refusal or verdicts[at]
+
+        def program(analysis: Analysis, verdict: Cleared | InputError) -> Program[Result]:
+            if isinstance(verdict, InputError):
+                raise verdict
+            return (yield from analysis.run(cohort, setting, verdict.features))
+
+        return (yield from in_step(list(map(program, self.analyses, verdicts)), costs, _VALUES_AT_ONCE))
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:

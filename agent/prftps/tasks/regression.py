@@ -12,7 +12,7 @@ from prftps.studies.fitting.model import Errors, Model
 from prftps.studies.fitting.of_model import OfModel
 from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.terms import Term, Variable
-from prftps.studies.guard.screen import Screen
+from prftps.studies.guard.screen import screen
 from prftps.studies.models import FAMILIES, FamilyName
 from prftps.studies.section import Result, Section, Stored, aligned
 
@@ -70,8 +70,8 @@ class Regression(OfModel, Task, tag="regression"):
         return self.rows(cohort, min_rows).all_cells(min_rows)
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
-        classes = yield from Screen(setting.guard).check(partial(self.rows, cohort))
-        found = yield from self.fit(cohort, setting, classes, alone=True)
+        cleared = yield from screen(setting.guard, partial(self.rows, cohort))
+        found = yield from self.fit(cohort, setting, cleared.features, alone=True)
         return found | {"rows_dropped_here": cohort.dropped}
 
     @staticmethod

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from prftps.core.averaging import Outcome, Problem, Program, Request, any_site
+from prftps.core.averaging import Outcome, Problem, Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 
@@ -88,13 +88,10 @@ class Guard:
             yield from self.refuse_on(self.cell_objection(cells, tally) | dict(objections or {}))
 
     def refuse_on(self, objections: Mapping[str, bool]) -> Program[None]:
-        """Takes one average if nobody objects. Otherwise every agent raises the same error."""
-        if (yield from any_site(any(objections.values()), b"objections")):
-            *earlier, last = objections
-            for reason in earlier:
-                if (yield from any_site(objections[reason], b"which objection")):
-                    raise self.refusal(reason)
-            raise self.refusal(last)
+        """If any site objects, every agent raises the same error."""
+        raised = yield from any_sites(list(objections.values()), b"objections")
+        if any(raised):
+            raise self.refusal(list(objections)[raised.index(True)])
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"the disclosure guard (min_rows = {self.min_rows}) stopped the run: {reason}")

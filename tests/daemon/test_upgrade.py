@@ -1,10 +1,12 @@
-"""Runs that the first release's own processes left half way, taken up by this one."""
+"""Runs that earlier releases' own processes left half way, taken up by this one."""
 
 import asyncio
+import json
 import os
 import subprocess
 import sys
 
+import msgspec
 import pytest
 
 import prftps
@@ -15,7 +17,7 @@ from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
 from support import ROOT, kinds, run_sites
 
-RELEASE = "5564fa4"
+RELEASES = {1: "5564fa4", 2: "304b24f"}  # by the format of their checkpoints
 PROGRAM = """
 import asyncio, os, sys, prftps
 
@@ -30,15 +32,15 @@ asyncio.run(main(sys.argv[1], float(sys.argv[2])))
 """
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
     """The environment in which `prftps` is that release."""
     folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", RELEASES[request.param]], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this copy has no git history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return os.environ | {"PYTHONPATH": f"{folder}/agent:{folder}/coordinator"}
+    return os.environ | {"PYTHONPATH": f"{folder}/agent:{folder}/coordinator", "FORMAT": str(request.param)}
 
 
 @pytest.fixture
@@ -70,7 +72,7 @@ async def test_a_regression_resumes_to_the_bits_of_a_fresh_run(tmp_path, release
         await until(lambda: sites[0].journal_bytes > 1500)
         for site in sites:
             site.kill()
-        assert [site.stored("checkpoint.json")["format"] for site in sites] == [1] * 5
+        assert [site.stored("checkpoint.json")["format"] for site in sites] == [int(released["FORMAT"])] * 5
         assert not any(site.stored("result.json") for site in sites)
 
         serving = coordinator(path)
@@ -139,3 +141,34 @@ async def test_a_program_resumes_and_is_still_held_to_its_inputs(tmp_path, relea
     refused = await asyncio.gather(*map(site, "abc", [1, 2, 9]), return_exceptions=True)
     assert kinds(refused) == [prftps.PeerError, prftps.PeerError, prftps.InputError]
     assert await asyncio.gather(*map(site, "abc", [1, 2, 6])) == [(3, 3)] * 3
+
+
+@pytest.mark.parametrize("released", [2], indirect=True)
+async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
+    path = write_example("study", tmp_path)
+    path.write_text(path.read_text().replace('missing = "by-analysis"', ""))
+    job = load_job(path)
+    for name in job.sites:
+        with job.site_file_of(name).open("a") as file:
+            file.write("[columns.age]\nmissing = [999]\n")
+    sites = [Site(tmp_path, name, "--site", job.site_file_of(name)) for name in job.sites]
+    try:
+        coordinator(path, released)
+        for site in sites:
+            site.start("--wait-for-invite=60", f"--accept={job.plan.digest}", env=released)
+        await until(lambda: sites[0].commitments > 25)
+        for site in sites:
+            site.kill()
+        assert not any(site.stored("result.json") for site in sites)
+        coordinator(path)
+        for site in sites:
+            site.start()  # the approval that was stored still holds
+        assert [await site.exit_status() for site in sites] == [0] * 3
+    finally:
+        for site in sites:
+            site.kill()
+    expected, _ = run_sites(job.plan, [Files().under(site.flags[1]) for site in sites])
+    assert all(
+        site.stored("result.json")["analyses"] == json.loads(msgspec.json.encode(expected["analyses"]))
+        for site in sites
+    )

@@ -65,9 +65,10 @@ class Peer:
         """
         async with self._one_at_a_time():
             own, scale = as_floats(values, "the input"), _scale(bound, resolution, exact, self.agents)
+            request = Request(lambda: own, exact=bool(exact), scale=scale)
             if self._earlier:
-                self._earlier.check(self._driver.node.position, own)
-            outcome = await self._driver.step(Request(lambda: own, exact=bool(exact), scale=scale), own)
+                self._earlier.check(self._driver.node.next_step(request, own))
+            outcome = await self._driver.step(request, own)
             return outcome.checked().reshape(own.shape).copy()
 
     async def minimize(self, fun: Objective, x0: ArrayLike) -> Fit:

@@ -71,6 +71,20 @@ class Step(NamedTuple):
         chained.update(np.ascontiguousarray(outcome.mean, "<f8").data)
         return Milestone(self.position + 1, chained.digest()[:DIGEST_BYTES])
 
+    def seal(self, secret: bytes) -> bytes:
+        request, values = self.request, self.values
+        terms = repr(
+            (self.position, values.shape, request.topic, request.exact, request.divisor, request.scale)
+        )
+        seal = hmac.new(secret, self.history.digest + terms.encode(), "sha256")
+        if values.dtype == object:
+            seal.update(repr(values.tolist()).encode())
+        else:
+            seal.update(np.ascontiguousarray(values).data)
+        if request.shown is not None:
+            seal.update(request.shown.tobytes())
+        return seal.digest()[:DIGEST_BYTES]
+
 
 class History:
     def __init__(self, journal: Journal, secret: bytes) -> None:
@@ -83,7 +97,7 @@ class History:
 
     def commit(self, step: Step) -> None:
         """Raises InputError if another input was entered in this step before."""
-        own = Commitment(step.history.digest, self._seal(step))
+        own = Commitment(step.history.digest, step.seal(self._secret))
         earlier = self._journal.commitment(step.position)
         if own == earlier:
             return
@@ -100,20 +114,6 @@ class History:
         self._journal.truncate(keep)
         for index in failed:
             self._journal.commit(index, _RELEASED)
-
-    def _seal(self, step: Step) -> bytes:
-        request, values = step.request, step.values
-        terms = repr(
-            (step.position, values.shape, request.topic, request.exact, request.divisor, request.scale)
-        )
-        seal = hmac.new(self._secret, step.history.digest + terms.encode(), "sha256")
-        if values.dtype == object:
-            seal.update(repr(values.tolist()).encode())
-        else:
-            seal.update(np.ascontiguousarray(values).data)
-        if request.shown is not None:
-            seal.update(request.shown.tobytes())
-        return seal.digest()[:DIGEST_BYTES]
 
 
 def changed_input(index: int) -> InputError:

@@ -99,9 +99,12 @@ class Node:
         """The steps up to the last one that opened a sum."""
         return self._reached.steps
 
+    def next_step(self, request: Request, values: Numbers) -> Step:
+        return Step(self.position, self._reached, request, values)
+
     def submit(self, request: Request, values: Numbers) -> None:
         self.outcome = None
-        step = Step(self.position, self._reached, request, values)
+        step = self.next_step(request, values)
         self._history.commit(step)
         if self.position < len(self._journal):
             self._finish(step)

@@ -22,7 +22,7 @@ from prftps.state.session_file import SessionFile
 CHECKPOINT, JOURNAL, COMMITMENTS = "checkpoint.json", "journal.bin", "commitments.bin"
 NO_FILES = ""  # the inputs of a program that brings its own values
 
-_FORMAT = 2
+_FORMAT = 3
 _COMMITMENT_BYTES = 2 * DIGEST_BYTES
 
 
@@ -30,6 +30,7 @@ class Checkpoint(Struct, frozen=True):
     marks: Marks = Marks()
     inputs: str = ""  # a keyed digest of the site's data, objective and start
     earlier_inputs: bytes = b""  # see upgrade.py
+    earlier_commitments: bytes = b""
     format: int = _FORMAT
 
 
@@ -55,7 +56,7 @@ class FileJournal:
         self.committed = self._length = self._end = 0
         self._last: Record | None = None
         self._cursor = 0, 0  # records are read in order, so one offset is enough
-        if found.format == 1:
+        if found.format < _FORMAT:
             self._save(self._upgraded(found))
         self.marks = self._checkpoint.marks
         with ExitStack() as stack:
@@ -74,11 +75,13 @@ class FileJournal:
     @property
     def is_under_way(self) -> bool:
         """Whether a share of some input may have left, in a run that has not been closed."""
-        return bool(self.committed or self._checkpoint.earlier_inputs)
+        return bool(self.committed or self._checkpoint.earlier_inputs or self._checkpoint.earlier_commitments)
 
     @property
     def earlier(self) -> upgrade.EarlierInputs:
-        return upgrade.EarlierInputs(self._secret, self._checkpoint.earlier_inputs)
+        return upgrade.EarlierInputs(
+            self._secret, self._checkpoint.earlier_inputs, self._checkpoint.earlier_commitments
+        )
 
     def bind(self, inputs: str) -> None:
         self._save(replace(self._checkpoint, inputs=self._sealed(inputs)))
@@ -168,6 +171,13 @@ class FileJournal:
         return hmac.new(self._secret, inputs.encode(), "sha256").hexdigest()
 
     def _upgraded(self, old: Checkpoint) -> Checkpoint:
-        settled = old.marks.stage is Stage.SETTLED  # then nobody needs anything more of this agent
-        seals = b"" if settled else upgrade.seals_of(self._folder / JOURNAL, old.marks.session, self._secret)
-        return Checkpoint(Marks(old.marks.session, old.marks.attempt), self._sealed(old.inputs), seals)
+        marks = Marks(old.marks.session, old.marks.attempt)
+        inputs = self._sealed(old.inputs) if old.format == 1 else old.inputs
+        if old.marks.stage is Stage.SETTLED:  # nobody needs anything more of this agent
+            return Checkpoint(marks, inputs)
+        if old.format == 1:
+            return Checkpoint(
+                marks, inputs, upgrade.seals_of(self._folder / JOURNAL, marks.session, self._secret)
+            )
+        commitments = upgrade.commitments_of(self._folder / COMMITMENTS, marks.session)
+        return Checkpoint(marks, inputs, old.earlier_inputs, commitments)

@@ -9,7 +9,7 @@ import pytest
 
 from prftps.core import encoding, frames, tree, words
 from prftps.core.averaging import Averager, Request
-from prftps.core.history import History
+from prftps.core.history import Step
 from prftps.core.words import Scale
 from prftps.errors import InputError, PeerError
 from prftps_lab.network import Network
@@ -158,7 +158,7 @@ def test_a_repeated_keystream_would_be_noticed(masks, opened, monkeypatch):
 
 
 def test_without_commitments_two_sums_are_opened(masks, opened, monkeypatch):
-    monkeypatch.setattr(History, "_seal", lambda history, step: b"")
+    monkeypatch.setattr(Step, "seal", lambda step, secret: b"")
     for seed in range(100):
         with suppress(AssertionError):
             play(seed, masks, opened)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import prftps
-from prftps.core.history import History
+from prftps.core.history import Step
 from prftps.errors import InputError
 from prftps.site import inputs
 from prftps_lab.network import MemoryJournal, Network
@@ -46,7 +46,7 @@ def test_a_changed_input_is_refused_and_restoring_it_resumes(schedule):
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_a_repeated_average_must_come_out_the_same(schedule, monkeypatch):
-    monkeypatch.setattr(History, "_seal", lambda history, step: b"")
+    monkeypatch.setattr(Step, "seal", lambda step, secret: b"")
     network, behind, own = one_behind(schedule, [[1, 10], [1, 20], [1, 30]])
     own[1] += 60
     with pytest.raises(InputError, match="records of this run disagree"):

@@ -113,7 +113,7 @@ def test_a_file_that_is_no_result_is_named(tmp_path):
 async def test_a_study_survives_kill_9_with_the_same_bits(tmp_path, schedule):
     job = load_job(write_example("study", tmp_path / "files"))
     tables, results = {"task": job.plan.task, "protocol": {"schedule": schedule}}, []
-    for folder, kills in ((tmp_path / "calm", []), (tmp_path / "killed", [12, 30, 45, 60])):
+    for folder, kills in ((tmp_path / "calm", []), (tmp_path / "killed", [4, 11, 18, 25])):
         sites = [Site(folder, name, "--data", tmp_path / "files" / f"{name}.csv") for name in NAMES]
         with coordinate(list(job.graph.edges), folder, tables):
             try:

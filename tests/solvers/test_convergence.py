@@ -161,7 +161,10 @@ def survey(seeds):
     converged = Counter()
     for seed in seeds:
         case = draw(seed)
-        truth, default = oracle(case), Solver().chosen_for(getattr(case.task, "model", None))
+        truth, default = (
+            oracle(case),
+            next((model.choose(Solver()) for model in case.task.models()), Solver().resolved()),
+        )
         # A coefficient that hardly moves the objective is held to a share of the size at which it would.
         ridge_share = case.l2 / case.derivatives(truth)[1].diagonal()
         sizes = np.maximum(np.abs(truth), 1e-3 * case.units * np.sqrt(np.maximum(1 - ridge_share, 1e-12)))

@@ -1,7 +1,9 @@
 """Drives programs with no network: it sums their requests as the protocol would, many times faster."""
 
+import json
 import math
 
+import msgspec
 import numpy as np
 
 from prftps.core.averaging import Outcome, Problem
@@ -40,3 +42,9 @@ def run_directly(programs):
             return stop.value, averages
         outcome = outcome_of(requests)
     raise AssertionError("the program does not end")
+
+
+def study_directly(plan, sites):
+    """The result, as result.json has it."""
+    found, _ = run_directly([site.prepare(plan) for site in sites])
+    return json.loads(msgspec.json.encode(found))

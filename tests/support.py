@@ -143,10 +143,14 @@ def watch_run(plan, sites):
     return view
 
 
-def study_plan(*analyses, levels=None, min_rows=3, schedule="tree"):
+def study_plan(*analyses, levels=None, min_rows=3, schedule="tree", waive=()):
     named = [{"name": str(at), "kind": "regression", **analysis} for at, analysis in enumerate(analyses)]
     task = {"kind": "study", "analyses": named, "levels": levels or {}}
-    return make_plan(task, disclosure={"min_rows": min_rows}, protocol={"schedule": schedule})
+    return make_plan(
+        task,
+        disclosure={"min_rows": min_rows} | ({"waive": list(waive)} if waive else {}),
+        protocol={"schedule": schedule},
+    )
 
 
 def study(parts, *analyses, **options):

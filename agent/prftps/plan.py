@@ -7,20 +7,15 @@ from msgspec import UNSET, Meta, UnsetType, field
 
 from prftps.core.node import ScheduleName
 from prftps.packing import pack
-from prftps.schema import (
-    MAX_WITH_HESSIAN,
-    Seconds,
-    Table,
-    Text,
-)
+from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.model import too_wide
+from prftps.studies.guard.rules import MAX_LEVELS, Rule
 from prftps.studies.study import Study
 from prftps.tasks import AnyTask
 from prftps.tasks.custom import Custom
 
 DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
-MAX_GUARDED_LEVELS = 100  # each is a cell to vote on, and a column with more is near to an identifier
 
 MinRows = Annotated[int, Meta(ge=1, le=10**6)]
 
@@ -36,6 +31,7 @@ class Protocol(Table):
 
 class Disclosure(Table):
     min_rows: MinRows = DEFAULT_MIN_ROWS
+    waive: list[Rule] | UnsetType = UNSET
 
 
 class Plan(Table):
@@ -56,6 +52,10 @@ class Plan(Table):
             return DEFAULT_MIN_ROWS if isinstance(self.task, Study) else 1
         return self.disclosure.min_rows
 
+    @property
+    def waived(self) -> frozenset[Rule]:
+        return frozenset(self.disclosure.waive or ()) if self.disclosure else frozenset()
+
     def __post_init__(self) -> None:
         widest = max((len(model.names) for model in self.task.models()), default=0)
         if widest > MAX_WITH_HESSIAN and self.solver.method == "newton":
@@ -71,10 +71,10 @@ class Plan(Table):
                 "the guard cannot see into a site's own function: remove [disclosure] from this job"
             )
         for column, levels in self.task.used_levels.items():
-            if len(levels) > MAX_GUARDED_LEVELS:
+            if len(levels) > MAX_LEVELS:
                 raise ValueError(
                     f"{column!r} has {len(levels):,} levels, and the disclosure guard allows "
-                    f"{MAX_GUARDED_LEVELS}: merge levels, or leave the column out"
+                    f"{MAX_LEVELS}: merge levels, or leave the column out"
                 )
         if width > MAX_WITH_HESSIAN:
             raise ValueError(

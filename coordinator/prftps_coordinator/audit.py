@@ -35,6 +35,8 @@ def audit(job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge]) -
         "guard": review.guard_of(job.plan),
         "reveals": review.pooled_values(job.plan),
         "risks": review.risks(job.plan) + ([_PARTED] if parted else []),
+        "cannot_hide": review.cannot_hide(job.plan),
+        "plain": not review.oddities(job.plan),
         "agents": len(graph),
         "edges": graph.number_of_edges(),
         "strongly_connected": True,
@@ -89,6 +91,7 @@ def describe(report: dict[str, Any]) -> str:
             {
                 "Every member learns": report["reveals"],
                 "The guard": [report["guard"]],
+                "Exact answers cannot hide": report["cannot_hide"],
                 "Risks": report["risks"] or [review.NO_RISK_FOUND],
             },
         ),

@@ -21,7 +21,11 @@ from prftps.studies.fitting.matrix import design_matrix
 from prftps.studies.fitting.row_sets import level_counts
 from support import SCHEDULES, make_plan, watch_run, write_csv
 
-GUARDS_OWN = {"the guard's votes", "whether any site objected", "counts of pairs of levels"}
+GUARDS_OWN = {
+    "how heavy the sites' heaviest rows are",
+    "whether any site objected",
+    "counts of small cells",
+}
 SCALING = {
     "the count of rows, and each column's sum",
     "each column's spread",
@@ -44,13 +48,15 @@ def patients(count=240, seed=7):
 
 @pytest.fixture(params=SCHEDULES)
 def run(request, tmp_path):
-    def run(rows, task, guarded, parts=None, **tables):
+    def run(rows, task, guarded, parts=None, waive=(), **tables):
         parts = parts or [rows.iloc[:0], rows.iloc[::2], rows.iloc[1::2]]
         policy = Policy() if guarded else None
         sites = [
             Site(write_csv(tmp_path / f"{at}.csv", part), policy=policy) for at, part in enumerate(parts)
         ]
-        tables |= {"protocol": {"schedule": request.param}} | ({"disclosure": {}} if guarded else {})
+        tables |= {"protocol": {"schedule": request.param}} | (
+            {"disclosure": {"waive": list(waive)}} if guarded else {}
+        )
         run.plan = make_plan({"kind": "regression", **task}, **tables)
         return watch_run(run.plan, sites)
 
@@ -108,7 +114,7 @@ def test_a_guarded_column_has_at_most_a_hundred_levels():
         make_plan(task, disclosure={})
 
 
-@pytest.mark.parametrize(("others", "message"), [(0, "all usable rows"), (1e-9, "a cell")])
+@pytest.mark.parametrize(("others", "message"), [(0, "all usable rows"), (1e-9, "w off its commonest value")])
 def test_a_weight_that_one_person_has(run, others, message):
     rows = patients().assign(w=lambda rows: np.where(rows.number == 31, 1, others))
     task = {"target": "salary", "features": [], "weight": "w"}
@@ -121,7 +127,8 @@ def test_weights_that_all_differ_but_fall_steeply(run):
     rows = patients().assign(w=lambda rows: 1e-3 ** (rows.number % 40) / (1 + 1e4 * (rows.number > 0)))
     task = {"target": "salary", "features": [], "weight": "w"}
     assert run(rows, task, False).end["coefficients"]["intercept"] == pytest.approx(rows.salary[0], abs=0.1)
-    assert_stopped(run(rows, task, guarded=True), "nearly all of a sum's weight")
+    assert_stopped(run(rows, task, guarded=True), "far out")
+    assert_stopped(run(rows, task, guarded=True, waive=["outliers"]), "nearly all of a sum's weight")
 
 
 def pinned(slopes):

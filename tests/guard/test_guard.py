@@ -10,7 +10,6 @@ from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.site.roll_call import CalledOffError
-from prftps.studies.guard.votes import Guard
 from support import SCHEDULES, make_plan, run_sites, shared, watch_run, write_csv
 
 HEART = ["age", "sex", "cp", "trestbps", "chol", "fbs", "restecg", "thalach", "exang", "oldpeak"]
@@ -128,26 +127,26 @@ RARE = make_plan(
         ((3, 3, 1), True),
         ((0, 9, 0), True),
         ((9, 2, 0), False),
-        ((2, 2, 2), False),
+        ((2, 2, 2), True),
+        ((1, 1, 1), False),
+        ((0, 0, 2), False),
         ((17, 17, 19), True),
-        ((17, 18, 19), False),
+        ((17, 19, 19), False),
     ],
 )
-def test_a_thin_cell_needs_two_other_sites_and_the_reference_counts(sites, counts, passes):
+def test_a_cell_needs_enough_rows_besides_any_one_sites_and_the_reference_counts(sites, counts, passes):
     end = watch_run(RARE, sites(with_rare(counts))).end
-    assert isinstance(end, dict) if passes else "Fewer than two sites have 3 rows in these: g=" in str(end)
+    assert isinstance(end, dict) if passes else "besides one site's own, are in: g=" in str(end)
 
 
-def test_a_refusal_looks_the_same_whoever_objects_and_however_many_rows_they_have(sites):
-    views = [watch_run(RARE, sites(with_rare(counts))) for counts in ((0, 1, 0), (0, 0, 2), (0, 2, 1))]
+def test_a_refusal_looks_the_same_whoever_objects(sites):
+    views = [watch_run(RARE, sites(with_rare(counts))) for counts in ((0, 2, 0), (0, 0, 2), (0, 1, 1))]
     seen = {repr([(outcome.mean.tolist(), outcome.problem) for _, outcome in view.steps]) for view in views}
     assert len(seen) == 1 and len({str(end) for view in views for end in view.ends.values()}) == 1
 
 
-def test_never_holds_against_members_that_lie_in_their_votes(sites, monkeypatch):
-    tally = Guard.tally
-    monkeypatch.setattr(Guard, "tally", lambda guard, votes, topic: tally(guard, np.ones(len(votes)), topic))
-    files = sites(with_rare((0, 0, 1)))
+def test_never_holds_against_members_that_make_up_rows(sites):
+    files = sites(with_rare((5, 5, 1)))
     assert watch_run(RARE, files).end["converged"]
     view = watch_run(RARE, [*files[:2], replace(files[2], policy=Policy(small_cells="never"))])
     assert 'small_cells = "never"' in str(view.end) and not view.opened(b"totals")
@@ -178,7 +177,8 @@ def test_unusable_data_call_the_run_off_alike_whoever_has_them(sites, task, disc
     for faulty in ([1], [2], [1, 2]):
         parts = [part.assign(y="x") if at in faulty else part for at, part in enumerate(with_rare((5, 5, 5)))]
         view = watch_run(make_plan(task, **disclosure), sites(parts))
-        assert {type(end) for end in view.ends.values()} == {CalledOffError} and not view.opened()
+        assert {type(end) for end in view.ends.values()} == {CalledOffError}
+        assert all(np.isnan(mean).all() for mean in view.opened())
         seen.add(repr([(request.topic, outcome.problem) for request, outcome in view.steps]) + str(view.end))
     assert len(seen) == 1
 
@@ -187,3 +187,8 @@ def test_an_overflow_is_still_named_at_every_site(sites):
     parts = [part.assign(y=1.7e308) for part in with_rare((5, 5, 5))]
     ends = watch_run(make_plan(RARE.task), sites(parts)).ends.values()
     assert all(type(end) is InputError and "overflow" in str(end) for end in ends)
+
+
+def test_a_level_with_two_rows_at_each_site_passes_a_weighted_fit(sites):
+    parts = [part.assign(y=part.y % 2) for part in with_rare((2, 2, 2, 2))]
+    assert_unchanged(logistic("y", ["g"], g=["usual", "rare"]), sites(parts))

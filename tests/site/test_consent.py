@@ -231,6 +231,17 @@ async def test_automatic_approval_and_a_stop_while_waiting(tmp_path, clinics):
     )
 
 
+async def test_a_job_that_is_not_plain_is_never_approved_automatically(tmp_path, clinics):
+    (north, _, _), tables = clinics
+    file = tmp_path / "files" / "north.toml"
+    file.write_text(file.read_text().replace('"ask"', '"automatic"'))
+    with coordinate(RING, tmp_path, tables | {"disclosure": {"waive": ["pairs"]}}):
+        north.start(stdin=subprocess.DEVNULL)
+        await command("approve", "--state", north.state, await digest_at(north))
+        await until(lambda: "loading" in north.log)
+    assert 'in spite of: the job waives the rule "pairs"' in dict(events(north))["approved"]
+
+
 MEAN = {"kind": "mean", "columns": ["age", "pay"]}
 
 

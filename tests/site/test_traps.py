@@ -138,7 +138,7 @@ def test_inspect_shows_rows_ranges_warnings_thin_cells_and_refusals(tmp_path):
     report = json.loads(prftps("inspect", job, "--site", tmp_path / "east.toml", "--json").stdout)
     assert (report["rows_used"], report["rows_dropped"], report["thin_cells"]) == (88, 3, {"stage=III": 1})
     assert report["columns"]["dose"]["max"] == 9999 and report["columns"]["age"]["missing"] == 3
-    assert "code 9999" in report["warnings"][0] and "guard would stop" in report["warnings"][1]
+    assert "code 9999" in report["warnings"][0] and "guard would refuse" in report["warnings"][1]
     assert "uses relapse, sex" in report["refusals"][0]
     shown = prftps("inspect", job, "--data", tmp_path / "east.csv").stdout
     assert "88 rows used, and 3 dropped" in shown and "stage=III: 1" in shown and "policy" not in shown

@@ -47,9 +47,9 @@ def _describe(report: dict[str, Any], policy: Policy) -> str:
         for name, column in report["columns"].items()
     ]
     head, *lines = aligned([("column", "missing"), *(column[:2] for column in columns)]).splitlines()
-    cover = "which stop a guarded job"
+    cover = "which the guard refuses or hides"
     if policy.small_cells == "covered":
-        cover += " unless two other sites cover them"
+        cover += " unless other sites have rows in them too"
     thin = [f"{name}: {count}" for name, count in report["thin_cells"].items()]
     return "\n".join(
         [

@@ -50,12 +50,12 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     elif accepted:
         how = "with --accept"
         storage.save(options.state / approval.ANSWER, question.answered(True))
-    elif policy.approval == "automatic" and not risks:
+    elif policy.approval == "automatic" and not (risks or review.oddities(plan)):
         how = "automatically, by the policy"
     else:
         how = await _ask(agent, question)
     approval.close(options.state, approved=True)
-    agent.record.note("approved", "; in spite of: ".join([how, *risks]))
+    agent.record.note("approved", "; in spite of: ".join([how, *review.oddities(plan), *risks]))
 
 
 async def _ask(agent: Agent, question: approval.Question) -> str:

@@ -24,7 +24,7 @@ from prftps.site.roll_call import roll_call
 from prftps.site.traps import traps
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
-from prftps.studies.guard.votes import Guard
+from prftps.studies.guard.rules import Guard
 from prftps.studies.section import Result
 from prftps.tables.reader import Table, empty_table, read_table
 from prftps.tables.rules import Rules
@@ -154,7 +154,7 @@ class Site:
                 raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
 
     def _program(self, plan: Plan, cohort: Cohort, has_fault: bool) -> Program[Result]:
-        guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered")
+        guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered", plan.waived)
         start = None if self.start is None else np.array(self.start, float)
         objective = load_objective(self.objective) if self.objective else None
         if has_fault:  # the site's function was not written for no rows

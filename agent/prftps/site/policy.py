@@ -26,6 +26,8 @@ class Policy(Table):
                 f"the job {has}: ask its operator for min_rows = {self.min_rows} in [disclosure], "
                 "or lower min_rows in [policy]"
             )
+        if plan.waived and self.small_cells == "never":
+            found.append('the job waives rules of the guard, which small_cells = "never" does not allow')
         if barred := barred_columns(plan, self.columns):
             found.append(f"the job uses {', '.join(barred)}, which columns in [policy] does not list")
         if len(neighbours) == 1 and not self.site_totals:

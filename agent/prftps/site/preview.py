@@ -7,7 +7,7 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.studies.computation import Task
-from prftps.studies.guard.cells import stands_out
+from prftps.studies.guard.outliers import stands_out
 from prftps.tables.reader import Table
 
 
@@ -16,11 +16,7 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
     levels, cohort = task.used_levels, task.cohort(table)
     identifiers = {column.name for column in task.columns_to_read() if column.is_identifier}
     columns, cells = dict(cohort.present()), task.cells(cohort, min_rows)
-    far = [
-        name
-        for name, values in columns.items()
-        if name not in levels and stands_out({name: values}, min_rows)
-    ]
+    far = [name for name, values in columns.items() if name not in levels and stands_out([values], min_rows)]
     return {
         "rows_used": cohort.rows,
         "rows_dropped": cohort.dropped,
@@ -29,9 +25,9 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
             for name, values in columns.items()
         },
         "warnings": table.warnings
-        + [f"one value of {name} is so far out that the guard would stop the run" for name in far],
+        + [f"one value of {name} is so far out that the guard would refuse or hide its sums" for name in far],
         "min_rows": min_rows,
-        "thin_cells": {name: count for name, count in cells.items() if 0 < count < min_rows},
+        "thin_cells": {name: cell.rows for name, cell in cells.items() if 0 < cell.rows < min_rows},
     }
 
 

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 from prftps.core.exchange import Neighbours
 from prftps.plan import DEFAULT_MIN_ROWS, Plan
+from prftps.studies.guard import plain
+from prftps.studies.guard.rules import WITHOUT
 from prftps.tasks.custom import Custom
 from prftps.tasks.mean import Mean
 
-_MANY_LEVELS = 20  # more than most real categories have, so possibly an identifier
+NO_RISK_FOUND = "none found beyond what exact answers cannot hide: the job is plain"
 _WIDTH = 100
-
-NO_RISK_FOUND = (
-    "none found in the job itself. But exact answers cannot hide rows from a member who sets out to decode "
-    "the pooled values, and no guard changes that: take part only with members who have agreed not to try"
+_DECODING = (
+    "rows, from a member who sets out to decode the pooled values. No guard changes that: take part only "
+    "with members who have agreed not to try"
 )
 
 
@@ -34,9 +35,14 @@ def review(plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = ()) -
             "This site": [links],
             "Every member learns": pooled_values(plan),
             "The guard": [guard_of(plan)],
+            "Exact answers cannot hide": cannot_hide(plan),
             "Risks": [*risks(plan), *more_risks] or [NO_RISK_FOUND],
         },
     )
+
+
+def cannot_hide(plan: Plan) -> list[str]:
+    return [_DECODING, *dict.fromkeys(plan.task.cannot_hide())]
 
 
 def summary(plan: Plan) -> str:
@@ -68,8 +74,8 @@ def guard_of(plan: Plan) -> str:
         return "is off"
     return (
         f"prevents accidents, such as a level that fewer than {plan.min_rows} people have. It does not stop "
-        f"a member who decodes exact sums. Members also learn how many sites have {plan.min_rows} rows in "
-        "each level, or of about the same weight, but not which sites."
+        f"a member who decodes exact sums. For it, members also learn the pooled counts of small cells, "
+        "and how heavy the sites' heaviest rows are, but not whose they are."
     )
 
 
@@ -89,9 +95,12 @@ def risks(plan: Plan) -> list[str]:
             "with a fixed step, neighbours see each other's estimates, and a member that starts at a point "
             "of its own can work out every site's own sums. A site file's default policy stops that."
         )
-    found += [
-        f"{name} has {len(levels)} levels, whose sums are pooled apart: check that it is no identifier"
-        for name, levels in plan.task.used_levels.items()
-        if len(levels) > _MANY_LEVELS
-    ]
-    return list(dict.fromkeys(found + plan.task.risks()))
+    asked = [f"{oddity} (so the job needs a person's approval)" for oddity in oddities(plan)]
+    return list(dict.fromkeys([*found, *asked, *plan.task.risks()]))
+
+
+def oddities(plan: Plan) -> list[str]:
+    """What is never approved automatically."""
+    waivers = [f'the job waives the rule "{rule}", so {WITHOUT[rule]}' for rule in sorted(plan.waived)]
+    task = plan.task
+    return list(dict.fromkeys([*waivers, *plain.oddities(task.models(), task.used_levels), *task.oddities()]))

@@ -24,7 +24,8 @@ def roll_call(program: Program[T], has_fault: bool) -> Program[T]:
     spoiled = replace(request, compute=lambda: np.full(request.compute().shape, np.nan))
     outcome = yield spoiled if has_fault else request
     # An overflow spoils an average too, and is the program's own business.
-    if outcome.problem is Problem.UNUSABLE and (yield from any_site(has_fault, b"roll call")):
+    is_spoiled = outcome.problem is Problem.UNUSABLE or (bool(request.parts) and np.isnan(outcome.mean).all())
+    if is_spoiled and (yield from any_site(has_fault, b"roll call")):
         raise CalledOffError(
             "some site cannot use its data for this job, and only that site is told why: it may hold a level "
             "that the job does not declare. No sum was opened. Once that is mended, start every agent again"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from msgspec import to_builtins
@@ -12,8 +13,9 @@ from prftps.schema import Levels, Table, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault, columns_to_read
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Classes, Rows
-from prftps.studies.guard.votes import Guard
+from prftps.studies.guard.cells import Cells, Rows
+from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.screen import Cleared, screen
 from prftps.studies.section import Result, Section, Stored
 from prftps.tables import reader
 from prftps.tables.rules import Column
@@ -34,6 +36,7 @@ class Setting:
     start: Floats | None = None  # the site's own
     may_part: bool = True  # whether the site enters sums while the agents stand at different points
     objective: Callable[..., Any] | None = None
+    rows: int = 0  # pooled, once a study has counted them
 
 
 class Computation:
@@ -53,6 +56,14 @@ class Computation:
         raise NotImplementedError
 
     def risks(self) -> list[str]:
+        return []
+
+    def oddities(self) -> list[str]:
+        """What keeps it from being plain, beyond its formulas. A person must approve these."""
+        return []
+
+    def cannot_hide(self) -> list[str]:
+        """What a member who decodes its pooled values can work out, whatever the guard does."""
         return []
 
     def shows_site_totals(self) -> bool:
@@ -79,6 +90,9 @@ class Analysis(Computation, Table, tag_field="kind"):
         """Takes the study's levels, and raises ValueError for a mistake in the keys."""
         self.levels = levels
 
+    def relate(self, analyses: Sequence["Analysis"]) -> None:
+        """Sees all of the study's analyses, itself among them, once they are declared."""
+
     def check_groups(self, by: str | None) -> None:
         if by and by not in self.levels:
             raise ValueError(f"{by!r} makes the groups, so declare its levels in [task.levels]")
@@ -90,7 +104,10 @@ class Analysis(Computation, Table, tag_field="kind"):
         """What its sums run over, for the guard."""
         raise NotImplementedError
 
-    def run(self, cohort: Cohort, setting: Setting, classes: Classes) -> Program[Result]:
+    def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
+        return screen(guard, partial(self.rows, cohort))
+
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
         raise NotImplementedError
 
     @staticmethod
@@ -119,7 +136,7 @@ class Task(Computation, Table, tag_field="kind"):
     def cohort(self, table: reader.Table) -> Cohort:
         return Cohort.of(table, self.needs(), self.faults)
 
-    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         """This site's rows in each of the guard's cells."""
         return {}
 

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from prftps.core.averaging import Outcome, Problem, Program, Request
 from prftps.errors import InputError
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 def in_step(
@@ -41,12 +42,27 @@ def in_step(
         # One average has one form. Exact ones wait for each other, since fits begin and end with them.
         exact = all(request.exact for request in asking.values())
         batch = {at: asking.pop(at) for at in sorted(asking) if asking[at].exact == exact}
-        for at, outcome in zip(batch, (yield from _together(list(batch.values()))), strict=True):
+        for at, outcome in zip(batch, (yield from _in_one_average(list(batch.values()))), strict=True):
             advance(at, outcome)
     return [ends[at] for at in range(len(programs))]
 
 
-def _together(requests: list[Request]) -> Program[list[Outcome]]:
+def together(first: Program[T], second: Program[U]) -> Program[tuple[T, U]]:
+    """Two that belong to one analysis, which fails if either does."""
+    ends: list[Any] = yield from all_of([first, second])
+    return ends[0], ends[1]
+
+
+def all_of(programs: Sequence[Program[T]]) -> Program[list[T]]:
+    ends = []
+    for end in (yield from in_step(programs)):
+        if isinstance(end, InputError):
+            raise end
+        ends.append(end)
+    return ends
+
+
+def _in_one_average(requests: list[Request]) -> Program[list[Outcome]]:
     if len(requests) == 1:
         return [(yield requests[0])]
     assert all(request.divisor == 1 and request.shown is None for request in requests)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prftps.core.averaging import Program, Request
+from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
+from prftps.studies.guard.rules import ROWS_FOR_QUARTILES, Guard
 
 RESOLUTION = 1e-6  # standard deviations
 _PARTS, _ROUNDS = 16, 6  # which narrow a bracket of up to 16 standard deviations to the resolution
@@ -21,9 +22,9 @@ class Sample(NamedTuple):
     squares: float
 
 
-def quartiles(samples: list[Sample], min_rows: int) -> Program[list[list[float] | None]]:
-    """None where a quartile would have fewer than `min_rows` rows beyond it."""
-    fewest = 4 * min_rows if min_rows > 1 else 1
+def quartiles(samples: list[Sample], guard: Guard) -> Program[list[list[float] | None]]:
+    """None where a quartile would have fewer than `min_rows` rows beyond it, or a site withholds counts."""
+    fewest = ROWS_FOR_QUARTILES * guard.min_rows if guard.is_on else 1
     sought = [
         (at, rank)
         for at, sample in enumerate(samples)
@@ -38,19 +39,18 @@ def quartiles(samples: list[Sample], min_rows: int) -> Program[list[list[float] 
     low, high = np.array([_bracket(samples[at], rank) for at, rank in sought]).T
     for _ in range(_ROUNDS):
         probes = np.column_stack([low[:, None] + (high - low)[:, None] * (np.arange(_PARTS) / _PARTS), high])
-        own = np.array(
-            [
-                samples[at].own.searchsorted(row[1:-1], "right")
-                for (at, _), row in zip(sought, probes, strict=True)
-            ],
-            float,
-        )
-        request = Request(
-            own.ravel, b"quartiles", divisor=1, about="counts of rows below values near the quartiles"
-        )
-        passed = ((yield request).checked().reshape(own.shape) <= ranks[:, None]).sum(axis=1)
+        below = [
+            samples[at].own.searchsorted(row, "right") for (at, _), row in zip(sought, probes, strict=True)
+        ]
+        # As the rows between probes, which is what a site that withholds its few rows must look at.
+        sizes = np.array([[samples[at].own.size] for at, _ in sought])
+        own = np.diff(below, prepend=0, append=sizes)
+        pooled = yield from guard.count(own, b"quartiles", "counts of rows between values near the quartiles")
+        if pooled is None:
+            return [None] * len(samples)
+        passed = (pooled.cumsum(axis=1)[:, 1:_PARTS] <= ranks[:, None]).sum(axis=1)
         low, high = probes[every, passed], probes[every, passed + 1]
-    values = dict(zip(sought, map(_plainest, low.tolist(), high.tolist()), strict=True))
+    values = dict(zip(sought, map(plainest, low.tolist(), high.tolist()), strict=True))
 
     def quantile(at: int, share: float) -> float:
         place = (samples[at].rows - 1) * share
@@ -71,7 +71,7 @@ def _bracket(sample: Sample, rank: int) -> tuple[float, float]:
     return sample.mean - below * spread - margin, sample.mean + above * spread + margin
 
 
-def _plainest(low: float, high: float) -> float:
+def plainest(low: float, high: float) -> float:
     """The number with the fewest digits in (low, high]. For rounded data, it is the very value."""
     candidates = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
     return next((value for value in (0.0, *candidates) if low < value <= high), high)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 Result = dict[str, Any]
 Stored = Mapping[str, Any]  # a result as it is read back, from this release or any earlier one
-Cells = list[Sequence[object]]  # a table, with its header first
+Tabular = list[Sequence[object]]  # a table, with its header first
 
 _LARGEST_IN_FULL = 1e12  # beyond this, an exponent is easier to read
 
@@ -23,19 +23,27 @@ class Line(NamedTuple):
     band: Sequence[Sequence[float | None]]
 
 
-class Steps(NamedTuple):
+class Beneath(NamedTuple):
+    """Text at some places along a figure's axis, in a row for each line."""
+
+    title: str
+    x: Sequence[float]
+    rows: dict[str, list[str]]
+
+
+class Lines(NamedTuple):
     x_label: str
     label: str
     lines: dict[str, Line]
-    beneath: Cells
+    beneath: Beneath | None = None
 
 
 @dataclass
 class Section:
     notes: list[str] = field(default_factory=list)
-    tables: list[Cells] = field(default_factory=list)  # rounded for people
-    figures: list[Forest | Steps] = field(default_factory=list)
-    files: dict[str, Cells] = field(default_factory=dict)  # tidy and with every digit, by the name's suffix
+    tables: list[Tabular] = field(default_factory=list)  # rounded for people
+    figures: list[Forest | Lines] = field(default_factory=list)
+    files: dict[str, Tabular] = field(default_factory=dict)  # tidy and with every digit, by the name's suffix
     methods: list[str] = field(default_factory=list)  # each choice that affects a number
     failed: bool = False
 
@@ -60,6 +68,11 @@ def short(value: float | None, digits: int = 3) -> str:
     if value is None:
         return "-"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < _LARGEST_IN_FULL else f"{value:.{digits}g}"
+
+
+def count(value: int | None, min_rows: int) -> str:
+    """The report is published, so it has no count of a few people, whatever the result holds."""
+    return "hidden" if value is None else f"<{min_rows}" if 0 < value < min_rows else f"{value:,}"
 
 
 def fixed(value: float | None, places: int) -> str:

@@ -2,7 +2,8 @@
 
 import difflib
 from collections.abc import Iterable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, get_args
 
 import msgspec
@@ -17,7 +18,8 @@ from prftps.studies.analyses import AnyAnalysis
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.computation import COUNTS_AND_SPREADS, Analysis, Setting, Task
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Cleared, compare, screen
+from prftps.studies.guard.cells import MORE_ROWS, Cell, Cells, check_cells
+from prftps.studies.guard.screen import Cleared, compare
 from prftps.studies.in_step import in_step
 from prftps.studies.section import Result, Section, Stored, aligned
 from prftps.tables.reader import Table
@@ -44,6 +46,8 @@ class Study(Task, tag="study"):
                 analysis.declare(levels)
             except ValueError as error:
                 raise ValueError(f"the analysis {analysis.name!r}: {error}") from None
+        for analysis in self.analyses:
+            analysis.relate(self.analyses)
         check_names(self.columns, "column")
         # Levels may outlive the analysis that used them, but a misspelt name would leave a code as a number.
         undeclared = {fold(name): name for name in self.columns if name not in self.levels}
@@ -78,6 +82,12 @@ class Study(Task, tag="study"):
     def risks(self) -> list[str]:
         return [risk for analysis in self.analyses for risk in analysis.risks()]
 
+    def oddities(self) -> list[str]:
+        return [oddity for analysis in self.analyses for oddity in analysis.oddities()]
+
+    def cannot_hide(self) -> list[str]:
+        return [words for analysis in self.analyses for words in analysis.cannot_hide()]
+
     def shows_site_totals(self) -> bool:
         return any(analysis.shows_site_totals() for analysis in self.analyses)
 
@@ -90,13 +100,13 @@ class Study(Task, tag="study"):
     def traps(self, table: Table) -> Iterable[str]:
         return (trap for analysis in self.analyses for trap in analysis.traps(table))
 
-    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         each = (analysis.rows(cohort, min_rows).all_cells(min_rows) for analysis in self.analyses)
         return {name: count for cells in each for name, count in cells.items()}
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         guard = setting.guard
-        yield from guard.cover({"all usable rows": cohort.rows})
+        yield from check_cells(guard, {"all usable rows": Cell(cohort.rows, MORE_ROWS)})
         request = Request(
             lambda: np.array([cohort.rows], float), b"rows", divisor=1, about="the count of rows"
         )
@@ -107,7 +117,7 @@ class Study(Task, tag="study"):
             )
         results = {}
         for analysis, end in zip(
-            self.analyses, (yield from self._analyse(cohort, setting, rows)), strict=True
+            self.analyses, (yield from self._analyse(cohort, replace(setting, rows=rows))), strict=True
         ):
             found = {"error": str(end)} if isinstance(end, InputError) else end
             asked = analysis.asked()
@@ -117,14 +127,15 @@ class Study(Task, tag="study"):
             "rows_dropped_here": cohort.dropped,
             "columns": self.columns,
             "min_rows": guard.min_rows,
+            "waived": sorted(guard.waived),
         }
         return about | {"solver": msgspec.to_builtins(setting.solver), "analyses": results}
 
-    def _analyse(self, cohort: Cohort, setting: Setting, rows: int) -> Program[list[Result | InputError]]:
+    def _analyse(self, cohort: Cohort, setting: Setting) -> Program[list[Result | InputError]]:
         """The guard sees every analysis before any of them takes a sum."""
         widths = [sum(len(model.names) for model in analysis.models()) for analysis in self.analyses]
-        costs = [(rows + width) * (width + _WORKING_COLUMNS) for width in widths]
-        screens = [screen(setting.guard, partial(analysis.rows, cohort)) for analysis in self.analyses]
+        costs = [(setting.rows + width) * (width + _WORKING_COLUMNS) for width in widths]
+        screens = [analysis.screen(cohort, setting.guard) for analysis in self.analyses]
         verdicts = yield from in_step(screens, costs, _VALUES_AT_ONCE)
         passed = {at: verdict for at, verdict in enumerate(verdicts) if isinstance(verdict, Cleared)}
         for at, refusal in zip(
@@ -135,7 +146,7 @@ class Study(Task, tag="study"):
         def program(analysis: Analysis, verdict: Cleared | InputError) -> Program[Result]:
             if isinstance(verdict, InputError):
                 raise verdict
-            return (yield from analysis.run(cohort, setting, verdict.features))
+            return (yield from analysis.run(cohort, setting, verdict))
 
         return (yield from in_step(list(map(program, self.analyses, verdicts)), costs, _VALUES_AT_ONCE))
 
@@ -158,6 +169,8 @@ class Study(Task, tag="study"):
     @staticmethod
     def methods(result: Stored) -> list[str]:
         guard = f"A disclosure guard checked for cells of fewer than {result['min_rows']} rows."
+        if waived := result.get("waived"):
+            guard += f" These of its rules were waived: {', '.join(waived)}."
         return [
             f"All analyses use one cohort: the {result['rows']:,} rows that are complete in "
             f"{', '.join(result['columns'])}, less any with no weight, exposure or trials.",

@@ -22,7 +22,7 @@ from prftps.solvers.problem import Fit, Pooled, uniform_penalty
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting, Task
-from prftps.studies.section import Cells, Result, Section, Stored, aligned, short
+from prftps.studies.section import Result, Section, Stored, Tabular, aligned, short
 
 Objective = Callable[[Floats], Sequence[Any]]
 
@@ -82,7 +82,7 @@ class Custom(Task, tag="custom"):
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
-        table: Cells = [("index", "x"), *((at, short(value, 6)) for at, value in enumerate(result["x"]))]
+        table: Tabular = [("index", "x"), *((at, short(value, 6)) for at, value in enumerate(result["x"]))]
         method = "x minimises the mean of the sites' own functions."
         section = Section([], [table], [], {"": [("index", "x"), *enumerate(result["x"])]}, [method])
         return {"minimum": section.noting_failure(result)}

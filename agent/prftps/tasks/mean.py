@@ -15,8 +15,9 @@ from prftps.schema import Text, check_names
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting, Task
-from prftps.studies.guard.cells import STANDS_OUT, column_cells, stands_out
-from prftps.studies.section import Cells, Result, Section, Stored, aligned
+from prftps.studies.guard.cells import Cell, Cells, check_cells, column_cells
+from prftps.studies.guard.outliers import check_outliers
+from prftps.studies.section import Result, Section, Stored, Tabular, aligned
 from prftps.tables.reader import Table
 
 
@@ -44,20 +45,20 @@ class Mean(Task, tag="mean"):
             if 2 * (count := int(np.isnan(values).sum())) > table.rows:
                 yield f"{name} is missing in most rows: {count:,} of {table.rows:,}"
 
-    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
-        cells: dict[str, int] = {}
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
+        cells: Cells = {}
         for name, values in cohort.present():
-            cells |= {f"rows with {name}": values.size} | column_cells(name, values, (), min_rows)
+            cells[f"rows with {name}"] = Cell(values.size, "Leave that column out")
+            cells |= column_cells(name, values, (), min_rows)
         return cells
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         guard, present = setting.guard, dict(cohort.present())
         if guard.is_on:
             complete = ~np.logical_or.reduce([np.isnan(values) for values in cohort.columns.values()])
-            views = [{name: values} for name, values in present.items()]
-            views.append({name: values[complete] for name, values in cohort.columns.items()})
-            objection = {STANDS_OUT: any(stands_out(view, guard.min_rows) for view in views)}
-            yield from guard.cover(self.cells(cohort, guard.min_rows), objection)
+            whole = [values[complete] for values in cohort.columns.values()]
+            yield from check_outliers(guard, [whole, *([values] for values in present.values())])
+            yield from check_cells(guard, self.cells(cohort, guard.min_rows))
         own_counts = np.array([values.size for values in present.values()], float)
         outcome = yield Request(lambda: own_counts, b"counts", divisor=1, about="each column's count")
         counts = dict(zip(present, map(int, outcome.checked()), strict=True))
@@ -83,7 +84,7 @@ class Mean(Task, tag="mean"):
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
         tidy = [(name, result["counts"][name], mean) for name, mean in result["mean"].items()]
-        table: Cells = [("column", "mean", "values"), *((name, f"{mean:.6g}", n) for name, n, mean in tidy)]
+        table: Tabular = [("column", "mean", "values"), *((name, f"{mean:.6g}", n) for name, n, mean in tidy)]
         method = "each mean is over all pooled rows that have a value in its column."
         return {"means": Section([], [table], [], {"": [("column", "n", "mean"), *tidy]}, [method])}
 

@@ -12,6 +12,7 @@ from prftps.studies.fitting.model import Errors, Model
 from prftps.studies.fitting.of_model import OfModel
 from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.terms import Term, Variable
+from prftps.studies.guard.cells import Cells
 from prftps.studies.guard.screen import screen
 from prftps.studies.models import FAMILIES, FamilyName
 from prftps.studies.section import Result, Section, Stored, aligned
@@ -66,12 +67,12 @@ class Regression(OfModel, Task, tag="regression"):
     def used_levels(self) -> Levels:
         return self.model.levels
 
-    def cells(self, cohort: Cohort, min_rows: int) -> dict[str, int]:
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         return self.rows(cohort, min_rows).all_cells(min_rows)
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         cleared = yield from screen(setting.guard, partial(self.rows, cohort))
-        found = yield from self.fit(cohort, setting, cleared.features, alone=True)
+        found = yield from self.fit(cohort, setting, cleared, alone=True)
         return found | {"rows_dropped_here": cohort.dropped}
 
     @staticmethod

@@ -7,12 +7,14 @@ import warnings
 from itertools import cycle
 from typing import Any
 
-from prftps.studies.section import Forest, Steps
+from prftps.studies.section import Beneath, Forest, Lines
 from prftps_coordinator.audit import pyplot
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _WIDTH = 5.2  # inches; narrow enough to read on a phone
 _MOST_TERMS, _LABEL = 60, 26
+_MOST_MARKS = 20  # with more points, a line needs no marks
+_ROW_POINTS = 13
 _FARTHEST = 1e12  # an axis cannot hold a ratio beyond this
 _STYLE = {
     "svg.fonttype": "none",
@@ -25,13 +27,13 @@ _STYLE = {
 }
 
 
-def draw(described: Forest | Steps) -> str:
+def draw(described: Forest | Lines) -> str:
     """Empty if there is nothing to show."""
     plot, text = pyplot(), io.StringIO()
     with plot.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of letters that its own font lacks; the browser sets the text
         figure, axes = plot.subplots(figsize=(_WIDTH, 3.4), layout="constrained")
-        _forest(axes, described) if isinstance(described, Forest) else _steps(axes, described)
+        _forest(axes, described) if isinstance(described, Forest) else _lines(axes, described)
         if axes.has_data():
             figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     plot.close(figure)
@@ -72,17 +74,43 @@ def _ratio_axis(axes: Any) -> None:
     axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _steps(axes: Any, steps: Steps) -> None:
+def _lines(axes: Any, figure: Lines) -> None:
     drawn = []
-    for line, colour, style in zip(steps.lines.values(), cycle(COLOURS), cycle(("-", "--", "-.", ":"))):
+    for line, colour, style in zip(figure.lines.values(), cycle(COLOURS), cycle(("-", "--", "-.", ":"))):
         band = ((y, y) if None in ends else ends for y, ends in zip(line.y, line.band, strict=True))
-        drawn += axes.step(line.x, line.y, style, where="post", color=colour)
-        axes.fill_between(
-            line.x, *zip(*band, strict=True), step="post", color=colour, alpha=0.15, linewidth=0
+        drawn += axes.plot(
+            line.x, line.y, style, color=colour, marker="." if len(line.x) < _MOST_MARKS else ""
         )
-    axes.set(xlabel=_short(steps.x_label), ylabel=steps.label, xlim=(0, None), ylim=(0, 1.02))
-    if any(steps.lines):
-        axes.legend(drawn, list(map(_short, steps.lines)), frameon=False)
+        axes.fill_between(line.x, *zip(*band, strict=True), color=colour, alpha=0.15, linewidth=0)
+    axes.set(xlabel=_short(figure.x_label), ylabel=figure.label, xlim=(0, None), ylim=(0, 1.02))
+    if any(figure.lines):
+        axes.legend(drawn, list(map(_short, figure.lines)), frameon=False)
+    if figure.beneath:
+        _beneath(axes, figure.beneath)
+
+
+def _beneath(axes: Any, beneath: Beneath) -> None:
+    def write(text: str, x: float, row: int, left: float = 0, **style: Any) -> None:
+        place = axes.get_xaxis_transform()
+        axes.annotate(
+            text,
+            (x, 0),
+            (-left, -_ROW_POINTS * (row + 3.6)),
+            xycoords=place,
+            textcoords="offset points",
+            fontsize=9,
+            annotation_clip=False,
+            **style,
+        )
+
+    axes.figure.set_figheight(axes.figure.get_figheight() + (len(beneath.rows) + 1) * _ROW_POINTS / 72)
+    if len(beneath.x) > 2:
+        axes.set_xticks(beneath.x)
+    write(beneath.title, 0, 0, left=_ROW_POINTS)
+    for row, ((name, texts), colour) in enumerate(zip(beneath.rows.items(), cycle(COLOURS)), 1):
+        write(name[: _LABEL // 2], 0, row, 2 * _ROW_POINTS, color=colour, ha="right")
+        for x, text in zip(beneath.x, texts, strict=True):
+            write(text, x, row, color=colour, ha="center")
 
 
 def _short(label: str) -> str:

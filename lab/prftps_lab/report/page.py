@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from html import escape
 
-from prftps.studies.section import Cells, Section, Steps, Stored
+from prftps.studies.section import Section, Stored, Tabular
 from prftps_lab.report import figures
 
 _HEAD = """<!doctype html>
@@ -52,21 +52,33 @@ def page(result: Stored, sections: Mapping[str, Section], methods: list[str], wi
         *([f"{name}:", *s.methods] for name, s in sections.items() if s.methods),
     ]
     parts += ["<h2>Methods</h2>", *(f"<p>{escape(' '.join(sentences))}</p>" for sentences in paragraphs)]
-    return "\n".join([*parts, "</html>\n"])
+    return "\n".join([*parts, f"<p><strong>{_sharing(result)}</strong></p>", "</html>\n"])
+
+
+def _sharing(result: Stored) -> str:
+    members = (
+        "result.json and the CSV files have every digit, from which more can be worked out, and are for "
+        "members only."
+    )
+    if result.get("min_rows", 1) == 1:
+        return f"Check this page for small counts before it is published. {members}"
+    return (
+        f"This page is made to be published: it holds no count of under {result['min_rows']:d} people. "
+        f"{members}"
+    )
 
 
 def _section(section: Section, with_figures: bool) -> Iterator[str]:
     for line in section.notes:
         yield f"<p{' class=failed' if section.failed else ''}>{escape(line)}</p>"
-    tables = [*section.tables, *(figure.beneath for figure in section.figures if isinstance(figure, Steps))]
-    yield f'<div class="side-by-side"><div>{"".join(map(_table, tables))}</div>'
+    yield f'<div class="side-by-side"><div>{"".join(map(_table, section.tables))}</div>'
     for figure in section.figures if with_figures else ():
         if svg := figures.draw(figure):
             yield f'<figure role="img" aria-label="Plot of {escape(figure.label)}">{svg}</figure>'
     yield "</div>"
 
 
-def _table(rows: Cells) -> str:
+def _table(rows: Tabular) -> str:
     header, *body = [[escape(str(cell)) for cell in row] for row in rows]
     head = "".join(f'<th scope="col">{cell}</th>' for cell in header)
     lines = (

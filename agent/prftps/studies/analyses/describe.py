@@ -1,23 +1,27 @@
 """The table of a cohort: counts, means, standard deviations and quartiles, overall and by group."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from msgspec import Meta
 
-from prftps.core.averaging import Program, Request
-from prftps.core.encoding import Floats
+from prftps.core.averaging import Program
 from prftps.schema import Levels, Text, check_names
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL, Analysis, Setting
-from prftps.studies.fitting.coordinates import exact_sums
-from prftps.studies.guard.screen import Classes, Rows
-from prftps.studies.quartiles import RESOLUTION, Sample, quartiles
-from prftps.studies.section import Cells, Result, Section, Stored, fixed, short
+from prftps.studies.guard.cells import Rows
+from prftps.studies.guard.outliers import stands_out
+from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.screen import Cleared, classes_of
+from prftps.studies.in_step import all_of
+from prftps.studies.quartiles import RESOLUTION
+from prftps.studies.section import Result, Section, Stored, Tabular, count, fixed, short
+from prftps.studies.summaries import Summary, count_levels, cross_levels, measure
 from prftps.tables.rules import Column
+
+_HIDDEN = {"mean": None, "sd": None, "quartiles": None}
 
 
 class Describe(Analysis, tag="describe"):
@@ -41,6 +45,9 @@ class Describe(Analysis, tag="describe"):
             "quartiles"
         ]
 
+    def cannot_hide(self) -> list[str]:
+        return ["a table's quartiles are single people's values, and made-up rows can move them onto anybody"]
+
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         columns, levels = cohort.columns, self.levels
         rows = Rows(cohort.rows, levels, {need.name: columns[need.name] for need in self.needs()})
@@ -50,23 +57,38 @@ class Describe(Analysis, tag="describe"):
             rows.cross(factors, {} if name in levels else {name: columns[name]}, min_rows)
         return rows
 
-    def run(self, cohort: Cohort, setting: Setting, classes: Classes) -> Program[Result]:
-        levels, names = self.levels, self.levels[self.by] if self.by else []
-        members = [
-            np.ones(cohort.rows, bool),
-            *(cohort.columns[self.by or ""] == at for at in range(len(names))),
-        ]
-        tables: list[dict[str, Any]] = [dict.fromkeys(self.columns) for _ in members]
-        parts = [
-            (table, name, cohort.columns[name][member])
-            for table, member in zip(tables, members, strict=True)
-            for name in table
-        ]
-        yield from _count([part for part in parts if part[1] in levels], levels)
-        yield from _measure([part for part in parts if part[1] not in levels], setting.guard.min_rows)
-        overall, groups = tables[0], dict(zip(names, tables[1:], strict=True))
-        differences = {level: _differences(tables[1], table) for level, table in list(groups.items())[1:]}
-        found = {"by": self.by, "overall": overall, "groups": groups or {ALL: overall}}
+    def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
+        """A table hides what is thin as it goes. Only its numbers need comparing with other columns."""
+        if not guard.is_on:
+            return Cleared()
+        numbers = {name: cohort.columns[name] for name in self.columns if name not in self.levels}
+        shown = {name: values for name, values in numbers.items() if not stands_out([values], guard.min_rows)}
+        by = {self.by: cohort.columns[self.by]} if self.by and numbers else {}
+        return Cleared(classes=(yield from classes_of(numbers | by, self.levels)), numbers=shown)
+
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+        guard, names, groups = setting.guard, self.levels[self.by] if self.by else [], None
+        if self.by:
+            groups = yield from count_levels(guard, cohort.columns[self.by], len(names))
+        sizes = [setting.rows, *(groups.counts if groups else ())]
+
+        def summarise(name: str) -> Program[list[Summary]]:
+            values = cohort.columns[name]
+            if name not in self.levels:
+                found = yield from measure(guard, values, groups)
+                return [each or {"n": n} | _HIDDEN for each, n in zip(found, sizes, strict=True)]
+            column = yield from count_levels(guard, values, len(self.levels[name]))
+            crossed = (yield from cross_levels(guard, column, groups)) if groups else []
+            return [
+                _shares(self.levels[name], counts, n)
+                for counts, n in zip([column.counts, *crossed], sizes, strict=True)
+            ]
+
+        columns = yield from all_of(list(map(summarise, self.columns)))
+        overall, *tables = (dict(zip(self.columns, each, strict=True)) for each in zip(*columns, strict=True))
+        by_group = dict(zip(names, tables, strict=True))
+        differences = {level: _differences(tables[0], table) for level, table in list(by_group.items())[1:]}
+        found = {"by": self.by, "overall": overall, "groups": by_group or {ALL: overall}}
         return found | {"standardised_differences": differences}
 
     @staticmethod
@@ -83,47 +105,22 @@ class Describe(Analysis, tag="describe"):
                 "A standardised difference is from the first group, over the root of the two groups' "
                 "mean variance."
             )
-        return Section(tables=[_table(result, groups)], files={"": _tidy(result, groups)}, methods=methods)
+        table = _table(result, groups, study["min_rows"])
+        hiding = (
+            f"What rests on fewer than {study['min_rows']} people, or on a far-out value, is hidden, with "
+            "enough else that the totals do not give it back."
+        )
+        notes = [hiding] if any("hidden" in row[1:] for row in table[1:]) else []
+        return Section(notes, [table], [], {"": _tidy(result, groups)}, methods)
 
 
-Part = tuple[dict[str, Any], str, Floats]  # a group's table, a column, and this site's values in both
-
-
-def _count(parts: list[Part], levels: Levels) -> Program[None]:
-    if not parts:
-        return
-    own = [np.bincount(values.astype(int), minlength=len(levels[name])) for _, name, values in parts]
-    request = Request(
-        lambda: np.concatenate(own, dtype=float), b"levels", divisor=1, about="counts of levels, by group"
-    )
-    pooled = iter((yield request).checked().astype(int).tolist())
-    for table, name, _ in parts:
-        counts = {level: next(pooled) for level in levels[name]}
-        total = sum(counts.values())
-        shares = {level: 100 * count / total if total else None for level, count in counts.items()}
-        table[name] = {"n": total, "counts": counts, "percentages": shares}
-
-
-def _measure(parts: list[Part], min_rows: int) -> Program[None]:
-    if not parts:
-        return
-    about = "each column's count, mean and spread, by group"
-    own = np.array([(values.size, values.sum()) for *_, values in parts]).T
-    counts, sums = (yield from exact_sums(Request(own.ravel, b"sums", about=about))).reshape(2, -1)
-    centres = sums / np.maximum(counts, 1)
-    gaps = [values - centre for (*_, values), centre in zip(parts, centres, strict=True)]
-    own = np.array([(gap.sum(), gap @ gap) for gap in gaps]).T
-    left, squares = (yield from exact_sums(Request(own.ravel, b"squares", about=about))).reshape(2, -1)
-    means = centres + left / np.maximum(counts, 1)
-    squares = np.maximum(squares - left * left / np.maximum(counts, 1), 0)
-    samples = [
-        Sample(np.sort(part[2]), int(n), *rest)
-        for part, n, *rest in zip(parts, counts, means.tolist(), squares.tolist(), strict=True)
-    ]
-    found = yield from quartiles(samples, min_rows)
-    for (table, name, _), (_, n, mean, square), three in zip(parts, samples, found, strict=True):
-        sd = math.sqrt(square / (n - 1)) if n > 1 else None
-        table[name] = {"n": n, "mean": mean if n else None, "sd": sd, "quartiles": three}
+def _shares(levels: Sequence[str], counts: list[int | None], n: int | None) -> Summary:
+    shares = [100 * each / n if n and each is not None else None for each in counts]
+    return {
+        "n": n,
+        "counts": dict(zip(levels, counts, strict=True)),
+        "percentages": dict(zip(levels, shares, strict=True)),
+    }
 
 
 def _differences(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
@@ -132,7 +129,8 @@ def _differences(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]
     def moments(column: dict[str, Any], level: str | None) -> tuple[float, float]:
         if level is None:
             return (math.nan, math.nan) if column["sd"] is None else (column["mean"], column["sd"] ** 2)
-        share = column["counts"][level] / column["n"] if column["n"] else math.nan
+        known = column["percentages"][level] is not None
+        share = column["counts"][level] / column["n"] if known else math.nan
         return share, share * (1 - share)
 
     def difference(name: str, level: str | None = None) -> float | None:
@@ -149,44 +147,59 @@ def _differences(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]
     }
 
 
-def _table(analysis: Stored, groups: list[tuple[str, Stored]]) -> Cells:
-    differences = analysis["standardised_differences"]
-    tables = [table for _, table in groups]
+def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) -> Tabular:
+    def share(column: Stored, level: str) -> str:
+        found = column["counts"][level]
+        shown = count(found, min_rows)
+        return (
+            shown
+            if found is None or 0 < found < min_rows
+            else f"{shown} ({fixed(column['percentages'][level], 1)}%)"
+        )
+
+    def mean(column: Stored) -> str:
+        return (
+            "hidden"
+            if column["mean"] is None and column["n"] != 0
+            else f"{short(column['mean'], 4)} ({short(column['sd'])})"
+        )
+
+    def median(column: Stored) -> str:
+        return (
+            "{1} [{0}, {2}]".format(*(short(q, 4) for q in column["quartiles"]))
+            if column["quartiles"]
+            else "-"
+        )
+
+    differences, tables = analysis["standardised_differences"], [table for _, table in groups]
     header = [name if not at else f"{analysis['by']}={name}" for at, (name, _) in enumerate(groups)]
     header += ["std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences]
     blank = [""] * len(differences)
-    rows: Cells = [
-        ("", *header),
-        ("n", *(f"{next(iter(table.values()))['n']:,}" for table in tables), *blank),
-    ]
+    sizes = (count(next(iter(table.values()))["n"], min_rows) for table in tables)
+    rows: Tabular = [("", *header), ("n", *sizes, *blank)]
     for name, overall in tables[0].items():
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
         for level in overall.get("counts", ()):
-            cells = (f"{c['counts'][level]:,} ({fixed(c['percentages'][level], 1)}%)" for c in columns)
-            rows.append((f"{name}={level}", *cells, *(fixed(each[level], 2) for each in apart)))
+            shares = (share(column, level) for column in columns)
+            rows.append((f"{name}={level}", *shares, *(fixed(each[level], 2) for each in apart)))
         if "counts" not in overall:
-            cells = (f"{short(c['mean'], 4)} ({short(c['sd'])})" for c in columns)
-            rows.append((f"{name}, mean (sd)", *cells, *(fixed(each, 2) for each in apart)))
-            spans = (
-                "{1} [{0}, {2}]".format(*(short(q, 4) for q in c["quartiles"])) if c["quartiles"] else "-"
-                for c in columns
-            )
-            rows.append(("  median [quartiles]", *spans, *blank))
+            rows.append((f"{name}, mean (sd)", *map(mean, columns), *(fixed(each, 2) for each in apart)))
+            rows.append(("  median [quartiles]", *map(median, columns), *blank))
     return rows
 
 
-def _tidy(analysis: Stored, groups: list[tuple[str, Stored]]) -> Cells:
+def _tidy(analysis: Stored, groups: list[tuple[str, Stored]]) -> Tabular:
     spread = "mean", "sd", "q1", "median", "q3"
-    rows: Cells = [("group", "column", "level", "n", "percent", *spread, "standardised_difference")]
+    rows: Tabular = [("group", "column", "level", "n", "percent", *spread, "standardised_difference")]
     for at, (group, table) in enumerate(groups):
         differences = analysis["standardised_differences"].get(group, {}) if at else {}
         for name, column in table.items():
             if "counts" not in column:
                 numbers = column["mean"], column["sd"], *(column["quartiles"] or [None] * 3)
                 rows.append((group, name, None, column["n"], None, *numbers, differences.get(name)))
-            for level, count in column.get("counts", {}).items():
+            for level, found in column.get("counts", {}).items():
                 difference = differences.get(name, {}).get(level)
                 rows.append(
-                    (group, name, level, count, column["percentages"][level], *[None] * 5, difference)
+                    (group, name, level, found, column["percentages"][level], *[None] * 5, difference)
                 )
     return rows

@@ -1,38 +1,44 @@
-"""Survival curves from pooled counts on the job's grid of times, and the log-rank test within sites."""
+"""Survival curves from pooled counts at the job's times, with their medians and the log-rank test."""
 
-from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
-from numpy.typing import NDArray
 
-from prftps.core.averaging import Program, Request
-from prftps.core.encoding import Floats
+from prftps.core.averaging import Program
 from prftps.schema import Amount, Levels
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.computation import ALL, Analysis, Setting
-from prftps.studies.fitting.coordinates import exact_sums
-from prftps.studies.fitting.inference import wald
 from prftps.studies.formulas.parser import parse
-from prftps.studies.guard.screen import Classes, Rows
-from prftps.studies.guard.votes import COVERING_VOTES, Guard
-from prftps.studies.section import Cells, Line, Result, Section, Steps, Stored, p_value, short
-from prftps.studies.times import event_fault, just_after, survival_needs, tied
+from prftps.studies.guard.cells import MORE_ROWS, Cell, Rows
+from prftps.studies.guard.grid import open_times
+from prftps.studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
+from prftps.studies.guard.screen import Cleared
+from prftps.studies.in_step import all_of
+from prftps.studies.section import (
+    Beneath,
+    Line,
+    Lines,
+    Result,
+    Section,
+    Stored,
+    Tabular,
+    count,
+    p_value,
+    short,
+)
+from prftps.studies.survival.curve import Curve
+from prftps.studies.survival.intervals import count_intervals
+from prftps.studies.survival.log_rank import NO_COMPARISON, log_rank
+from prftps.studies.survival.times import event_fault, survival_needs, tied
 from prftps.tables.rules import Column
 
-Counts = NDArray[np.intp]
-
-_SHOWN_TIMES = 6
-_Z = 1.959963984540054  # for 95%
-_HALF = 0.5 + 1e-12  # a product that is one half may be rounded up
-_NO_COMPARISON = (
-    "it compares groups within each site, and no site has two groups at risk at one of its events, as when "
-    "the groups are the sites themselves"
-)
+_SHOWN_TIMES = 6  # that have their numbers at risk beneath the figure
+_ENOUGH_AT_RISK = 10  # with fewer, a curve is not read closely anyway
+_WORTH_SAYING = 0.0005  # a smaller error does not show in three digits
 
 
 class KaplanMeier(Analysis, tag="kaplan-meier"):
@@ -67,6 +73,12 @@ class KaplanMeier(Analysis, tag="kaplan-meier"):
     def faults(self, cohort: Cohort) -> Iterable[Fault]:
         return [event_fault(cohort, self.event)]
 
+    def relate(self, analyses: Sequence[Analysis]) -> None:
+        self.grids = {
+            tuple(each.times) for each in analyses if isinstance(each, KaplanMeier) and each.time == self.time
+        }
+        self.all_times = sorted({time for grid in self.grids for time in grid})
+
     def in_words(self) -> list[str]:
         grid = f"at {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
         return [
@@ -74,159 +86,159 @@ class KaplanMeier(Analysis, tag="kaplan-meier"):
         ]
 
     def reveals(self, solver: Solver) -> list[str]:
-        return ["counts of events and of those at risk in each interval, and observed less expected events"]
+        return [
+            "counts of events and of the censored between the curves' times, and in halves of any interval "
+            "that many leave in; observed less expected events"
+        ]
+
+    def oddities(self) -> list[str]:
+        if len(self.grids) > 1:
+            return [
+                f"{self.time} has {len(self.grids)} different grids, which together tell more times apart"
+            ]
+        if len(self.times) > MAX_OPEN_TIMES:
+            return [
+                f"{self.time} has a grid of {len(self.times)} times, which is finer than {MAX_OPEN_TIMES}"
+            ]
+        return []
+
+    def cannot_hide(self) -> list[str]:
+        return ["a curve's steps show between which two of its times a single person had the event"]
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         groups = {self.by: cohort.columns[self.by]} if self.by else {}
-        return Rows(cohort.rows, self.levels, groups, cells={"events": int(cohort.columns[self.event].sum())})
+        events = Cell(int(cohort.columns[self.event].sum()), MORE_ROWS)
+        return Rows(cohort.rows, self.levels, groups, cells={f"the events of {self.event}": events})
 
-    def run(self, cohort: Cohort, setting: Setting, classes: Classes) -> Program[Result]:
-        guard = setting.guard
-        grid = np.array(self.times)
-        times = tied(cohort.columns[self.time])
-        events = cohort.columns[self.event] > 0
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+        guard, grid = setting.guard, np.array(self.times, float)
+        times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
         names = self.levels[self.by] if self.by else [ALL]
         groups = cohort.columns[self.by].astype(int) if self.by else np.zeros(cohort.rows, int)
-        # Each time is rounded up to the grid. The last interval holds those who outlast it.
-        shape = len(names), grid.size + 1
-        places = groups * shape[1] + just_after(grid).searchsorted(times)
-        left, died = (
-            np.bincount(at, minlength=np.prod(shape)).reshape(shape) for at in (places, places[events])
-        )
+        # Every curve over this time is split in the same places, so that no two can be subtracted.
+        shared = np.array(self.all_times, float) if guard.holds("grid") else grid
 
-        ends = yield from _safe_ends(guard, died[:, :-1], left.sum(axis=1))
-        deaths = [np.diff(row.cumsum()[end], prepend=0) for row, end in zip(died, ends, strict=True)]
-        at_risk = [
-            row.sum() - np.append(0, row.cumsum()[end])[:-1] for row, end in zip(left, ends, strict=True)
-        ]
-        if guard.is_on:
-            thin = guard.thin_by_policy(np.concatenate(deaths))
-            reason = 'a site with small_cells = "never" has too few events in an interval. Use a coarser grid'
-            yield from guard.refuse_on({reason: thin})
-        counts = [left.sum(axis=1), *deaths, *at_risk]
-        about = "counts of events and of those at risk, by interval"
-        outcome = yield Request(
-            lambda: np.concatenate(counts, dtype=float), b"intervals", divisor=1, about=about
-        )
-        sizes, *pooled = np.split(outcome.checked(), np.cumsum([part.size for part in counts])[:-1])
-        curves = {
-            name: {"n": int(sizes[at]), **_curve(grid[ends[at]], pooled[at], pooled[len(names) + at])}
-            for at, name in enumerate(names)
-        }
-        test = (yield from _log_rank(times, events, groups, len(names))) if self.by else None
+        def curve(at: int) -> Program[Result]:
+            own = [times[(groups == at) & ~events], times[(groups == at) & events]]
+            first = open_times(guard, self.times, self.all_times)
+            found = yield from count_intervals(
+                guard, own, first, lambda so_far: Curve(so_far).worth_splitting(guard, shared), shared
+            )
+            return Curve(found).at(grid, guard)
+
+        curves = dict(zip(names, (yield from all_of(list(map(curve, range(len(names)))))), strict=True))
+        test = (yield from log_rank(times, events, groups, len(names))) if self.by else None
         outcome_levels = self.levels.get(self.event)
         event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
         return {"time": self.time, "outcome": event, "by": self.by, "curves": curves, "log_rank": test}
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        curves, by, test = result["curves"], result["by"], result["log_rank"]
-        note = f"Time to {result['outcome']}, in {result['time']}."
-        table: Cells = [(by or "", "n", "events", "median")]
-        tidy: Cells = [("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")]
+        curves, by, test, least = result["curves"], result["by"], result["log_rank"], study["min_rows"]
+        table: Tabular = [(by or "", "n", "events", "median", "95% interval")]
+        tidy: Tabular = [
+            ("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")
+        ]
         keys, lines = ("times", "at_risk", "events", "survival", "standard_errors", "intervals"), {}
         for name, curve in curves.items():
-            table.append((name, curve["n"], sum(curve["events"]), short(curve["median"], 6)))
+            total = curve["total_events"] if "total_events" in curve else sum(curve["events"])
+            table.append((name, _few(curve["n"], least), _few(total, least), *_median(curve)))
             tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
-            line = Line([0, *curve["times"]], [1, *curve["survival"]], [(1, 1), *curve["intervals"]])
-            lines[f"{by}={name}" if by else ""] = line
-        figure = Steps(result["time"], "survival, with 95% interval", lines, _at_risk(curves))
-        methods = [
-            f"Kaplan-Meier estimates of the time to {result['outcome']}, with each time rounded up to the "
-            f"next of {len(result['asked']['times'])} given times. So those censored within an interval "
-            "count as at risk throughout it, and a median is the first such time at which survival is at "
-            "most one half.",
-            *["An interval with too few events for the guard was merged with the next."]
-            * (study["min_rows"] > 1),
-            "Errors are Greenwood's, with 95% intervals on the log-log scale.",
-        ]
-        files = {"": tidy}
+            shown = [*curve["at_risk"], 0].index(0)  # it ends where nobody is left
+            times, survival, band = (curve[key][:shown] for key in ("times", "survival", "intervals"))
+            lines[f"{by}={name}" if by else ""] = Line([0, *times], [1, *survival], [(1, 1), *band])
+        figure = Lines(result["time"], "survival, with 95% interval", lines, _at_risk(curves, least))
+        notes = [f"Time to {result['outcome']}, in {result['time']}."]
+        section = Section(notes, [table], [figure], {"": tidy}, _methods(result, least))
         if test:
-            methods.append("The log-rank test uses the exact times, and is stratified by site.")
-            files["-log-rank"] = [tuple(test), tuple(test.values())]
+            section.methods.append("The log-rank test uses the exact times, and is stratified by site.")
+            section.files["-log-rank"] = [tuple(test), tuple(test.values())]
             if test["df"]:
                 p = p_value(test["p_value"], "= ")
-                note += f" Log-rank test: {short(test['statistic'])} on {test['df']} df, p {p}."
+                notes[0] += f" Log-rank test: {short(test['statistic'])} on {test['df']} df, p {p}."
             else:
-                note += f" There is no log-rank test: {_NO_COMPARISON}."
-        return Section([note], [table], [figure], files, methods)
+                notes[0] += f" There is no log-rank test: {NO_COMPARISON}."
+        if not all("survival_between" in curve for curve in curves.values()):
+            notes.append(
+                "An earlier release rounded each time up to the grid, which bends these curves: run "
+                "the study again."
+            )
+        elif (error := max(map(_largest_error, curves.values()))) >= _WORTH_SAYING:
+            notes.append(
+                f"Wherever {_ENOUGH_AT_RISK} are at risk, survival is within {error:.2g} of "
+                "Kaplan-Meier's own."
+            )
+        return section
 
 
-def _at_risk(curves: Stored) -> Cells:
-    """At the start of some intervals. Where the guard merged a group's intervals, it has no count."""
-    starts = {
+def _few(value: int | None, min_rows: int) -> str:
+    return count(value if value is not None else 1, min_rows)
+
+
+def _median(curve: Stored) -> tuple[str, str]:
+    if "median_status" not in curve:
+        return short(curve["median"], 6), "-"
+    low, high = curve["median_between"] or (None, None)
+    if curve["median"] is None:
+        median = curve["median_status"] + ("" if low is None else f" (after {short(low, 4)})")
+    else:
+        median = short(curve["median"], 4) + (
+            "" if low == high else f" (in {short(low, 4)} to {short(high, 4)})"
+        )
+    first, last = curve["median_interval"]
+    return (
+        median,
+        "-"
+        if first is None
+        else f"{short(first, 4)} {'or more' if last is None else f'to {short(last, 4)}'}",
+    )
+
+
+def _largest_error(curve: Stored) -> float:
+    """The number at risk is unknown at an interpolated time, so the last known one stands for it."""
+    largest, at_risk = 0.0, curve["n"] or 0
+    for survival, ends, known in zip(
+        curve["survival"], curve["survival_between"], curve["at_risk"], strict=True
+    ):
+        at_risk = at_risk if known is None else known
+        if at_risk >= _ENOUGH_AT_RISK:
+            largest = max(largest, survival - ends[0], ends[1] - survival)
+    return largest
+
+
+def _at_risk(curves: Stored, min_rows: int) -> Beneath:
+    """Just after some of the times."""
+    after = {
         name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
         for name, curve in curves.items()
     }
-    times = sorted(set.intersection(*map(set, starts.values())))
-    steps = (times[-1] * step / (_SHOWN_TIMES - 1) for step in range(_SHOWN_TIMES)) if times else ()
-    shown = sorted({times[min(bisect_left(times, time), len(times) - 1)] for time in steps})
-    return [
-        ("at risk after", *(f"{time:g}" for time in shown)),
-        *((name, *(counts[time] for time in shown)) for name, counts in starts.items()),
-    ]
-
-
-def _safe_ends(guard: Guard, died: Counts, sizes: Counts) -> Program[list[Counts]]:
-    """For each group, where its intervals end. One that is not covered merges with the next.
-
-    Sites vote on aligned blocks of 1, 2, 4 and more intervals, so that one average settles any grid.
-    """
-    count = died.shape[1]
-    if not guard.is_on:
-        return [np.arange(count)] * len(died)
-    widths = [1 << power for power in range((count - 1).bit_length() + 1)]
-    blocks = sorted(
-        (min(start + width, count), start) for width in widths for start in range(0, count, width)
+    times = sorted(
+        time
+        for time in set.intersection(*map(set, after.values()))
+        if any(each[time] for each in after.values())
     )
-    before = np.pad(died.cumsum(axis=1), ((0, 0), (1, 0)))
-    own = np.column_stack([sizes, *(before[:, end] - before[:, start] for end, start in blocks)])
-    tally = (yield from guard.tally(guard.votes_for(own).ravel(), b"intervals")).reshape(own.shape)
-    found = []
-    for holders, *votes in tally.tolist():
-        # A group that has passed with a single vote has no rows at any other site.
-        needed, ends = min(COVERING_VOTES, max(holders, 1)), [0]
-        for (end, start), voters in zip(blocks, votes, strict=True):
-            if voters >= needed and start >= ends[-1]:
-                ends.append(end)
-        found.append(np.array(ends[1:], int) - 1)
-    return found
+    shown = times[:: -(-len(times) // _SHOWN_TIMES) or 1]
+    return Beneath(
+        "number at risk",
+        shown,
+        {
+            name: [count(each[time], min_rows) if each[time] is not None else "-" for time in shown]
+            for name, each in after.items()
+        },
+    )
 
 
-@np.errstate(all="ignore")
-def _curve(times: Floats, deaths: Floats, at_risk: Floats) -> dict[str, Any]:
-    """Greenwood's errors, with intervals on the log-log scale. It ends where nobody is left."""
-    times, deaths, at_risk = (part[at_risk > 0] for part in (times, deaths, at_risk))
-    survival = np.cumprod(1 - deaths / at_risk)
-    spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
-    powers = np.exp(np.outer(_Z * spread / np.log(survival), [-1, 1]))
-    return {
-        "times": times.tolist(),
-        "survival": survival.tolist(),
-        "standard_errors": (survival * spread).tolist(),
-        "intervals": (survival[:, None] ** powers).tolist(),
-        "at_risk": at_risk.astype(int).tolist(),
-        "events": deaths.astype(int).tolist(),
-        "median": next(iter(times[survival <= _HALF].tolist()), None),
-    }
-
-
-def _log_rank(
-    times: Floats, events: NDArray[np.bool_], groups: Counts, count: int
-) -> Program[dict[str, Any]]:
-    from scipy import special
-
-    when, deaths = np.unique(times[events], return_counts=True)
-    each = [np.sort(times[groups == at]) for at in range(count)]
-    at_risk = np.array([own.size - own.searchsorted(when) for own in each], float)
-    total = at_risk.sum(axis=0)
-    shares, weights = at_risk / total, deaths * (total - deaths) / np.maximum(total - 1, 1)
-    excess = np.bincount(groups[events], minlength=count) - shares @ deaths
-    together = shares * weights @ shares.T * (1 - np.eye(count))
-    own = np.vstack([excess, np.diag(together.sum(axis=1)) - together])
-    about = "observed less expected events, with their variance"
-    pooled = (yield from exact_sums(Request(own.ravel, b"log-rank", about=about))).reshape(own.shape)
-    statistic, freedom = wald(pooled[0], pooled[1:])
-    if not freedom:
-        return {"statistic": None, "df": 0, "p_value": None, "message": _NO_COMPARISON}
-    return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}
+def _methods(result: Stored, min_rows: int) -> list[str]:
+    halving = (
+        f"Intervals in which at least {FULL_INTERVAL * min_rows} people of a group left were halved. In the "
+        "others, the censored count as at risk for half of the interval, and a median is given with the "
+        "interval that it lies in."
+    )
+    return [
+        f"Kaplan-Meier estimates of the time to {result['outcome']}, at "
+        f"{len(result['asked']['times'])} given "
+        "times, which the figure joins by lines.",
+        *([halving] if min_rows > 1 else []),
+        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's interval is where those "
+        "hold one half.",
+    ]

@@ -10,7 +10,7 @@ from prftps.studies.fitting.model import Errors, Model
 from prftps.studies.fitting.of_model import OfModel
 from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.parser import parse
-from prftps.studies.guard.screen import Classes
+from prftps.studies.guard.screen import Cleared
 from prftps.studies.models import FAMILIES, FamilyName
 from prftps.studies.section import Result, Section, Stored
 
@@ -42,8 +42,8 @@ class _FromFormula(OfModel, Analysis):
     def asked(self) -> Result:
         return super().asked() | ({"group": self.model.group} if self.model.group else {})
 
-    def run(self, cohort: Cohort, setting: Setting, classes: Classes) -> Program[Result]:
-        return self.fit(cohort, setting, classes, alone=False)
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+        return self.fit(cohort, setting, cleared, alone=False)
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:

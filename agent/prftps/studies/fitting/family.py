@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort, Fault
-from prftps.studies.guard.screen import Rows
+from prftps.studies.guard.cells import Rows
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 

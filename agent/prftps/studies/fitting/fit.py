@@ -22,8 +22,8 @@ from prftps.studies.fitting.matrix import Columns, design_matrix
 from prftps.studies.fitting.model import NEWTON_UP_TO, Model
 from prftps.studies.fitting.objective import FLAT, Objective
 from prftps.studies.fitting.row_sets import level_counts
-from prftps.studies.guard.screen import Classes
-from prftps.studies.guard.votes import Guard
+from prftps.studies.guard.pairs import Classes
+from prftps.studies.guard.rules import Guard
 
 _LOOSEST = 1e-6  # inference is only reported this close to the minimum
 _POLISH = Solver("newton", None, 50)  # enough iterations for separation to show

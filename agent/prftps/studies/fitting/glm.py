@@ -13,9 +13,7 @@ from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
-
-_STEEP = 32.0  # between the quartiles of the log odds; only a fit near separation gets there by itself
-_ROWS_FOR_QUARTILES = 12  # with fewer, one far-out row could move them
+from prftps.studies.guard.rules import ROWS_FOR_STEEPNESS, STEEP
 
 # For each row: its deviance, and the first and second derivatives of half of that by the predictor.
 Terms = tuple[Floats, Floats, Floats]
@@ -57,9 +55,9 @@ class Glm:
         ]
 
     def is_steep(self, predictor: Floats) -> bool:
-        if self.family.highest == math.inf or predictor.size < _ROWS_FOR_QUARTILES:
+        if self.family.highest == math.inf or predictor.size < ROWS_FOR_STEEPNESS:
             return False
-        return bool(np.ptp(np.quantile(predictor + self.response.offset, [0.25, 0.75])) > _STEEP)
+        return bool(np.ptp(np.quantile(predictor + self.response.offset, [0.25, 0.75])) > STEEP)
 
     def resists(self, predictor: Floats, moves: Floats, ties: Floats, certain: float) -> bool:
         at_top, at_bottom = self.response.y == self.family.highest, self.response.y == self.family.lowest

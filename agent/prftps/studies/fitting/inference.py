@@ -9,6 +9,10 @@ from prftps.studies.fitting.model import Model
 from prftps.studies.fitting.uncertainty import Estimate
 from prftps.studies.formulas.terms import term_name
 
+_WITHHELD = (
+    'The guard\'s rule "pairs" withholds the robust covariance and the joint tests, since a few people have '
+    'both of two levels. The standard errors are exact. For the rest, merge levels, or waive = ["pairs"].'
+)
 _RANK = 1e-10  # of a correlation matrix's largest eigenvalue
 
 
@@ -63,13 +67,15 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     }
     if model.family.ratio:
         more |= {"ratio": model.family.ratio, "ratios": _by_name(model, np.exp(found.fit.x))}
-    if covariance is not None:
+    if found.variances_only:
+        more["withheld"] = _WITHHELD
+    elif covariance is not None:
         more["covariance"] = {
             name: _by_name(model, row) for name, row in zip(model.names, covariance, strict=True)
         }
         more["joint_tests"] = _joint_tests(model, found.fit.x, covariance, found.freedom)
-        if model.family.ratio:
-            more["ratio_intervals"] = _by_name(model, np.exp(list(result["intervals"].values())))
+    if covariance is not None and model.family.ratio:
+        more["ratio_intervals"] = _by_name(model, np.exp(list(result["intervals"].values())))
     return more
 
 

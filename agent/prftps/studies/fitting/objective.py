@@ -14,8 +14,9 @@ from prftps.solvers.problem import Penalty, digest
 from prftps.studies.fitting.coordinates import involved
 from prftps.studies.fitting.likelihood import TIE, Likelihood
 from prftps.studies.fitting.matrix import Columns
-from prftps.studies.guard.screen import Classes
-from prftps.studies.guard.votes import Guard, Load
+from prftps.studies.guard.pairs import Classes
+from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.weights import Load, check_weights, loads_of
 
 FLAT = 1e-8  # of the data's own curvature; ordinary fits stay far above this, and are asked nothing
 _CERTAIN = 1e-8  # a residual below this share of a typical row's variance is an outcome without error
@@ -33,14 +34,16 @@ class Objective:
         return self.likelihood.sums(self.columns, unknowns, hessian)
 
     def screen(self, request: Request, points: Floats) -> Program[Outcome]:
-        predictors = list(map(self.columns.predictor, np.atleast_2d(points))) if self.guard.is_on else []
+        predictors = (
+            list(map(self.columns.predictor, np.atleast_2d(points))) if self.guard.holds("weights") else []
+        )
 
         def loads() -> Iterator[Load]:
             for predictor in predictors:
                 curvature, *others = self.likelihood.log_weights(predictor)
-                yield from (*self.classes.loads(curvature), *map(Load, others))
+                yield from (*loads_of(curvature, self.classes), *map(Load, others))
 
-        return self.guard.weigh(request, loads, any(map(self.likelihood.is_steep, predictors)))
+        return check_weights(self.guard, request, loads, any(map(self.likelihood.is_steep, predictors)))
 
     def check_separation(
         self, verdict: Verdict, gram: Floats, penalty: Penalty, variance: float, names: Sequence[str]

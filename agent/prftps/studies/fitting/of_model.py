@@ -16,7 +16,8 @@ from prftps.studies.fitting.random_intercept import fit_mixed
 from prftps.studies.fitting.row_sets import rows_of
 from prftps.studies.fitting.uncertainty import estimate
 from prftps.studies.formulas.terms import Operation, term_name
-from prftps.studies.guard.screen import Classes, Rows
+from prftps.studies.guard.cells import Rows
+from prftps.studies.guard.screen import Cleared
 from prftps.studies.section import Result
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
@@ -38,13 +39,13 @@ class OfModel(Computation):
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         return rows_of(cohort, self.model, min_rows)
 
-    def fit(self, cohort: Cohort, setting: Setting, classes: Classes, alone: bool) -> Program[Result]:
+    def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Result]:
         """A model that stands alone uses its cohort up, and reports less."""
         model = self.model
         groups = cohort.columns[model.identifier] if model.identifier else None
-        solution = yield from fit_model(cohort, model, setting, classes, use_up=alone)
+        solution = yield from fit_model(cohort, model, setting, cleared.features, use_up=alone)
         if not model.group:
-            found = yield from estimate(solution, setting.guard, groups, with_likelihood=not alone)
+            found = yield from estimate(solution, setting.guard, groups, not alone, cleared.has_thin_pair)
         elif solution.fit.converged:
             found = yield from fit_mixed(solution, np.zeros(cohort.rows) if groups is None else groups)
         else:
@@ -119,13 +120,27 @@ class OfModel(Computation):
         model = self.model
         weights = filter(None, (*model.amounts, model.offset))
         found = [f"{name} can make a few rows count far more than the rest" for name in weights]
-        if any(lower > 0 or upper < 0 for lower, upper in model.bounds.values()):
-            found.append("bounds force coefficients away from zero, which can aim the sums at chosen people")
         if self.shows_site_totals():
             found.append(
                 "a random intercept for the site lets another member work out this site's own totals"
             )
+        elif model.group:
+            found.append(
+                f"the random intercept pools sums by the size of each {model.group}, so a member who knows "
+                "those sizes can work out a group's own mean, and from those this site's own totals"
+            )
         return found
+
+    def cannot_hide(self) -> list[str]:
+        values = {
+            (
+                "a model's sums at its trial points can give the whole table of its covariates"
+            ): not self.model.family.is_least_squares,
+            (
+                "robust errors can give each person's outcome to a member who knows the covariates"
+            ): self.model.is_robust,
+        }
+        return [words for words, applies in values.items() if applies]
 
     def shows_site_totals(self) -> bool:
         return self.model.group == SITE

@@ -7,7 +7,7 @@ from typing import Any
 from prftps.schema import INTERCEPT
 from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.random_intercept import POINTS
-from prftps.studies.section import Cells, Forest, Section, Stored, p_value, short
+from prftps.studies.section import Forest, Section, Stored, Tabular, p_value, short
 
 _LARGEST_EXPONENT = 700  # that a float64 can hold
 _NO_INTERVAL = None, None
@@ -28,8 +28,8 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
         name: (value, *intervals.get(name, _NO_INTERVAL)) for name, value in model["coefficients"].items()
     }
     shown = {name: tuple(map(_exp, point)) for name, point in points.items()} if family.ratio else points
-    table: Cells = [("", family.ratio or "estimate", "95% interval", "p")]
-    tidy: Cells = [["term", "estimate", "standard_error", "statistic", "p_value", "lower", "upper"]]
+    table: Tabular = [("", family.ratio or "estimate", "95% interval", "p")]
+    tidy: Tabular = [["term", "estimate", "standard_error", "statistic", "p_value", "lower", "upper"]]
     for name, (middle, low, high) in shown.items():
         interval = f"{short(low)} to {short(high)}" if intervals else "-"
         table.append((name, short(middle), interval, p_value(p_values.get(name))))
@@ -69,6 +69,8 @@ def _notes(model: Stored) -> Iterator[str]:
     facts = [f"{model['errors']} errors"] if "errors" in model else []
     facts += [f"{words} {model[key]:.6g}" for key, words in keys.items() if model.get(key) is not None]
     yield f"{model['family'].capitalize()} model{formula}; {', '.join(facts)}."
+    if "withheld" in model:
+        yield model["withheld"]
     if model.get("singular"):
         yield "Singular fit: the groups differ by no more than chance, so their sd is 0."
 

@@ -11,16 +11,13 @@ from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import spline_column
 from prftps.studies.fitting.model import Model
 from prftps.studies.formulas.terms import Term, Variable, term_name
-from prftps.studies.guard.cells import column_cells
-from prftps.studies.guard.screen import Rows
+from prftps.studies.guard.cells import Cell, Rows, column_cells
 
 
 def level_counts(cohort: Cohort, model: Model) -> dict[str, int]:
-    counts: dict[str, int] = {}
-    for variable in model.variables:
-        if levels := variable.levels_in(model.levels):
-            counts |= column_cells(variable.name, cohort.columns[variable.name], levels, 1)
-    return counts
+    factors = {v.name: levels for v in model.variables if (levels := v.levels_in(model.levels))}
+    cells = (column_cells(name, cohort.columns[name], levels, 1) for name, levels in factors.items())
+    return {name: cell.rows for each in cells for name, cell in each.items()}
 
 
 def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
@@ -29,8 +26,6 @@ def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
     rows.features |= {v.name: cohort.evaluate(v.expression) for v in model.variables}
     rows.others[outcome.name] = cohort.evaluate(outcome.expression)
     rows.others |= {name: cohort.columns[name] for name in (*model.amounts, model.offset) if name}
-    if rows.reweighted and not outcome.levels_in(model.levels):
-        rows.cells[f"{outcome.name} above 0"] = int((response.y > 0).sum())
     if model.weight or model.trials:
         rows.log_weights.append(np.log2(response.weights))
     model.family.add_cells(rows, response, model)
@@ -39,10 +34,13 @@ def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
             _add_term(rows, term, min_rows)
     if model.identifier:
         sizes = np.unique(cohort.columns[model.identifier], return_counts=True)[1]
-        rows.cells[f"groups by {model.identifier}"] = sizes.size
+        rows.cells[f"groups by {model.identifier}"] = Cell(sizes.size, "Use a column with more groups")
         # Each trial variance weighs a group by its size, so the sums can be parted by size.
         for size in range(1, min_rows) if model.group and model.family.is_least_squares else ():
-            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = int((sizes == size).sum())
+            remedy = f"Merge the smallest groups of {model.identifier} with others, or list them as missing"
+            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = Cell(
+                int(sizes[sizes == size].sum()), remedy
+            )
     return rows
 
 

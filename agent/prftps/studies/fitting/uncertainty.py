@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import cholesky, invert, matmul, symmetric, upper_half
 from prftps.solvers.problem import SHORT, Fit
 from prftps.studies.fitting.fit import Solution
-from prftps.studies.guard.votes import HEAVY, Guard, Load
-
-_SQUARED = 2  # more powers of two are allowed among squared residuals, which scatter more than weights do
+from prftps.studies.guard.rules import HEAVY, HEAVY_SQUARES, Guard
+from prftps.studies.guard.weights import Load, check_weights, loads_of
 
 
 class Estimate(NamedTuple):
@@ -22,11 +21,12 @@ class Estimate(NamedTuple):
     log_likelihood: float | None
     covariance: Floats | None = None
     freedom: int | None = None  # of Student's t, if that applies
-    more: dict[str, float] = {}  # noqa: RUF012
+    more: dict[str, Any] = {}  # noqa: RUF012
+    variances_only: bool = False  # the covariance has zeros for what was withheld
 
 
 def estimate(
-    solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool
+    solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool, has_thin_pair: bool
 ) -> Program[Estimate]:
     fit, problem, _, hessian = solution
     model, scaling = problem.model, problem.scaling
@@ -46,11 +46,15 @@ def estimate(
         # As root root', so that no variance is a difference of large numbers.
         covariance = matmul(root, root.T) * ((deviance / freedom if freedom else 1.0) / scaling.unit)
         return found._replace(covariance=covariance, freedom=freedom)
-    meat, count = yield from _pooled_scores(solution, guard, clusters)
     bread = matmul(root, inverse.T)
-    found = found._replace(more={} if clusters is None else {"clusters": count})
+    # For a pair of levels, the scores' products are the squared residuals of those who have both.
+    pooled, count = yield from _pooled_scores(solution, guard, clusters, bread if has_thin_pair else None)
+    covariance = (
+        np.diag(pooled) if has_thin_pair else matmul(matmul(bread, symmetric(pooled, len(bread.T))), bread.T)
+    )
+    found = found._replace(more={} if clusters is None else {"clusters": count}, variances_only=has_thin_pair)
     # The scores sum to zero, so one cluster would give errors of zero.
-    return found._replace(covariance=matmul(matmul(bread, meat), bread.T)) if count > 1 else found
+    return found._replace(covariance=covariance) if count > 1 else found
 
 
 def changes(solution: Solution, of_unknowns: Floats) -> Floats:
@@ -79,8 +83,13 @@ def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[fl
     return max(0.0, 2 * float(outcome.mean[0]) * solution.problem.scaling.unit), float(outcome.mean[1])
 
 
-def _pooled_scores(solution: Solution, guard: Guard, clusters: Floats | None) -> Program[tuple[Floats, int]]:
-    """The sum of each row's or cluster's score times itself, and how many those are."""
+def _pooled_scores(
+    solution: Solution, guard: Guard, clusters: Floats | None, bread: Floats | None
+) -> Program[tuple[Floats, int]]:
+    """The sum of each row's or cluster's score times itself, and how many those are.
+
+    Given the sandwich's bread, only what that makes of each coefficient's variance.
+    """
     objective, rows = solution.problem.objective, solution.problem.scaling.rows
     scores, residuals = objective.likelihood.scores(objective.columns, solution.unknowns)
     if clusters is not None:
@@ -89,14 +98,16 @@ def _pooled_scores(solution: Solution, guard: Guard, clusters: Floats | None) ->
 
     def loads() -> Iterator[Load]:
         if clusters is None:
-            yield from objective.classes.loads(2 * np.log2(np.abs(residuals) * rows), _SQUARED)
+            yield from loads_of(2 * np.log2(np.abs(residuals) * rows), objective.classes, HEAVY_SQUARES)
         else:
-            yield Load(np.log2(np.square(scores * rows).sum(axis=1)), HEAVY + _SQUARED)
+            yield Load(np.log2(np.square(scores * rows).sum(axis=1)), HEAVY + HEAVY_SQUARES)
 
-    own = np.append(len(scores), upper_half(scores.T @ scores) * rows)
-    request = Request(
-        lambda: own, b"scores", own.size <= SHORT, 1, about="sums of products of residuals and columns"
+    products = upper_half(scores.T @ scores) if bread is None else np.square(scores @ bread.T).sum(axis=0)
+    own, about = np.append(len(scores), products * rows), "sums of products of residuals and columns"
+    request = Request(lambda: own, b"scores", own.size <= SHORT, 1, about=about)
+    why = (
+        "one row or cluster at some site has so large a residual that robust errors would show it",
+        "Have the sites look for a far-out outcome, take its logarithm, or use model-based errors",
     )
-    reason = "one row or cluster at some site has so large a residual that robust errors would show it"
-    pooled = (yield from guard.weigh(request, loads, reason=reason)).checked()
-    return symmetric(pooled[1:] / rows, solution.unknowns.size), int(pooled[0])
+    pooled = (yield from check_weights(guard, request, loads, why=why)).checked()
+    return pooled[1:] / rows, int(pooled[0])

@@ -1,91 +1,139 @@
-"""The sets of a site's rows that some pooled sum could single out."""
+"""The rule "cells": no sum of values rests on a few people, even for a member who takes its own rows away."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from dataclasses import dataclass, field
+from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 
+from prftps.core.averaging import Program, any_sites
 from prftps.core.encoding import Floats
+from prftps.schema import Levels
+from prftps.studies.guard.rules import NEVER, Guard, Rule, listed
 
-STANDS_OUT = (
-    "one row at some site stands so far out of a column, or of a combination of columns, that the pooled "
-    "sums would show it. Have the sites look for a code such as 999 or a wrong unit, and drop any column "
-    "that repeats others in all rows but one"
-)
-
+MORE_ROWS = "Take in more rows or more sites"
+_MERGE = "Merge that level with another (recode in the site files), or leave the column out"
+_LEAVE_OUT = "Leave that column or term out, since nearly everybody has the same value in it"
+_SIMPLIFY = "Merge levels, move the knots inwards, or leave that interaction out"
 _SAMPLE = 1000  # rows; they nearly always settle a count, and spare sorting the rest
-_MAX_LEVERAGE = 1 - 2.0**-8  # the row then lies 16 times further out than all the others together
-_SPARE_ROWS = 12  # beyond two for each column; with fewer, a leverage near one can be chance
-_FLAT = 1e-12  # of the largest eigenvalue: a combination that varies less is rounding
-_BLOCK_ROWS = 1 << 14
 
 
-def off_commonest(values: Floats, min_rows: int) -> int:
-    """The rows that differ from the commonest value, counted at least up to `min_rows`.
+class Cell(NamedTuple):
+    """A set of this site's rows that some sum could single out."""
 
-    A site with fewer rows than that cannot know which value is common, so all of its rows count.
-    """
-    if values.size < min_rows:
-        return values.size
-    for part in (values[:_SAMPLE], values):
-        count = part.size - int(np.unique(part, return_counts=True)[1].max())
-        if count >= min_rows:
-            break
-    return count
+    rows: int
+    remedy: str
+    may_be_more: bool = False  # a site with few rows cannot know which value is the common one
 
 
-def column_cells(name: str, values: Floats, levels: Sequence[str], min_rows: int) -> dict[str, int]:
+Cells = dict[str, Cell]
+
+
+def thin_cells(guard: Guard, cells: Cells, topic: bytes = b"cells") -> Program[list[str] | None]:
+    """The cells that no sum may run over, or None if a site withholds its counts."""
+    least = guard.min_rows
+    own = np.minimum([cell.rows for cell in cells.values()], least)  # more says nothing that is needed
+    pooled = yield from guard.count(own, topic, "counts of small cells")
+    if pooled is None:
+        return None
+    doubtful = pooled < 2 * least  # otherwise, enough is left without any one member
+    if not doubtful.any():
+        return []
+    unsure = np.array([cell.may_be_more for cell in cells.values()])
+    objects = guard.are_few(pooled) | guard.are_few(pooled - own) | unsure
+    flags = yield from any_sites(objects[doubtful].tolist(), topic + b" left")
+    return list(compress(compress(cells, doubtful), flags))
+
+
+def check_cells(guard: Guard, cells: Cells, waive: Sequence[Rule] | None = None) -> Program[None]:
+    if not (cells and guard.holds("cells")):
+        return
+    thin = yield from thin_cells(guard, cells)
+    if thin is None:
+        reason = f"{NEVER} has too few rows (under {guard.min_rows}) in a cell"
+        remedy = "`prftps inspect` shows it which: merge that level, or leave that column out"
+        raise guard.refusal("cells", reason, remedy, waive=())
+    if thin:
+        reason = (
+            f"too few rows (under {guard.min_rows}), in all or besides one site's own, are in: {listed(thin)}"
+        )
+        raise guard.refusal("cells", reason, cells[thin[0]].remedy, waive)
+
+
+@dataclass
+class Rows:
+    """What an analysis's sums run over."""
+
+    count: int
+    levels: Levels
+    features: dict[str, Floats] = field(default_factory=dict)
+    others: dict[str, Floats] = field(default_factory=dict)  # the outcome, and any weight or offset
+    derived: dict[str, Floats] = field(default_factory=dict)  # more columns, which have no cells of their own
+    cells: Cells = field(default_factory=dict)  # beyond those of single columns
+    views: list[Floats] = field(default_factory=list)  # parts of columns that are summed on their own
+    log_weights: list[Floats] = field(default_factory=list)  # for each sum that is weighted from the start
+    reweighted: bool = False  # whether a row's weight depends on the trial point
+    event: str | None = None  # among the others. The censored are no cell.
+
+    def cross(
+        self, factors: Sequence[tuple[Floats, Sequence[str]]], numbers: Mapping[str, Floats], min_rows: int
+    ) -> None:
+        """Adds a cell for each combination of the factors' levels, and each number's values within those."""
+        places = np.zeros(self.count, int)
+        for positions, levels in factors:
+            places = places * len(levels) + positions.astype(int)
+        names = [
+            " with ".join(each) or "all usable rows" for each in product(*(levels for _, levels in factors))
+        ]
+        counts = np.bincount(places, minlength=len(names))
+        self.cells |= {
+            name: Cell(count, _SIMPLIFY) for name, count in zip(names, counts.tolist(), strict=True)
+        }
+        for number, values in numbers.items():
+            parts = np.split(values[places.argsort(kind="stable")], counts.cumsum()[:-1])
+            for name, part in zip(names, parts, strict=True):
+                self.cells[f"{number} off its commonest value, in {name}"] = off_commonest(part, min_rows)
+            self.views += parts
+
+    def single_cells(self, min_rows: int) -> Cells:
+        cells = {"all usable rows": Cell(self.count, MORE_ROWS)}
+        for name, values in (self.others | self.features).items():
+            if name == self.event:
+                cells[f"the events of {name}"] = Cell(int(values.sum()), MORE_ROWS)
+            else:
+                cells |= column_cells(name, values, self.levels.get(name, ()), min_rows)
+        return self._as_cover(cells, min_rows)
+
+    def further_cells(self, min_rows: int) -> Cells:
+        return self._as_cover(self.cells, min_rows)
+
+    def all_cells(self, min_rows: int) -> Cells:
+        return self.single_cells(min_rows) | self.further_cells(min_rows)
+
+    def _as_cover(self, cells: Cells, min_rows: int) -> Cells:
+        """Only the risk sets at events are summed, so a site with few events covers no more than those."""
+        if self.event is None or (events := int(self.others[self.event].sum())) >= min_rows:
+            return cells
+        return {name: cell._replace(rows=min(cell.rows, events)) for name, cell in cells.items()}
+
+
+def column_cells(name: str, values: Floats, levels: Sequence[str], min_rows: int) -> Cells:
     if not levels:
         return {f"{name} off its commonest value": off_commonest(values, min_rows)}
     counts = np.bincount(values.astype(int), minlength=len(levels)).tolist()
-    return {f"{name}={level}": count for level, count in zip(levels, counts, strict=True)}
+    return {f"{name}={level}": Cell(count, _MERGE) for level, count in zip(levels, counts, strict=True)}
 
 
-def crossed_cells(
-    rows: int, factors: Sequence[tuple[Floats, Sequence[str]]], numbers: Mapping[str, Floats], min_rows: int
-) -> tuple[dict[str, int], list[Floats]]:
-    """A cell for each combination of the factors' levels. Also each number's values within each of those."""
-    places = np.zeros(rows, int)
-    for positions, levels in factors:
-        places = places * len(levels) + positions.astype(int)
-    names = [" with ".join(each) or "all usable rows" for each in product(*(levels for _, levels in factors))]
-    counts = np.bincount(places, minlength=len(names))
-    cells, views = dict(zip(names, counts.tolist(), strict=True)), []
-    for number, values in numbers.items():
-        parts = np.split(values[places.argsort(kind="stable")], counts.cumsum()[:-1])
-        for name, part in zip(names, parts, strict=True):
-            cells[f"{number} off its commonest value, in {name}"] = off_commonest(part, min_rows)
-        views += parts
-    return cells, views
+def off_commonest(values: Floats, min_rows: int) -> Cell:
+    """The rows that differ from the commonest value, counted at least up to `min_rows`."""
+    for part in (values[:_SAMPLE], values):
+        count = part.size - int(np.unique(part, return_counts=True)[1].max(initial=0))
+        if count >= min_rows:
+            break
+    return Cell(count, _LEAVE_OUT, may_be_more=0 < values.size < min_rows)
 
 
 def is_graded(values: Floats) -> bool:
     """Whether there are more than two values."""
     return bool(values.size and ((values != values.min()) & (values != values.max())).any())
-
-
-def stands_out(columns: Mapping[str, Floats], min_rows: int) -> bool:
-    """Whether some combination of the columns is nearly zero in all rows but one.
-
-    Columns of two values, or with few rows off the commonest, are left to their cells, which votes can cover.
-    """
-    graded = [c for c in columns.values() if is_graded(c) and off_commonest(c, min_rows) >= min_rows]
-    if not graded or (rows := graded[0].size) < 2 * len(graded) + _SPARE_ROWS:
-        return False
-    sizes = np.array([np.abs(column).max() for column in graded])
-    centres = np.array([(column / size).mean() for column, size in zip(graded, sizes, strict=True)])
-
-    def block(start: int) -> Floats:
-        part: Floats = (
-            np.array([column[start : start + _BLOCK_ROWS] for column in graded]).T / sizes - centres
-        )
-        return part
-
-    starts = range(0, rows, _BLOCK_ROWS)
-    gram = np.sum([(part := block(start)).T @ part for start in starts], axis=0)
-    spreads = np.sqrt(gram.diagonal())
-    variances, axes = np.linalg.eigh(gram / np.outer(spreads, spreads))
-    kept = variances > _FLAT * variances[-1]
-    whitening = axes[:, kept] / np.sqrt(variances[kept]) / spreads[:, None]
-    leverage = max(np.square(block(start) @ whitening).sum(axis=1).max() for start in starts) + 1 / rows
-    return bool(leverage > _MAX_LEVERAGE)

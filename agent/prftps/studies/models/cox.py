@@ -15,8 +15,8 @@ from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.likelihood import Likelihood, Response
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Rows
-from prftps.studies.times import event_fault, survival_needs, tied
+from prftps.studies.guard.cells import Rows
+from prftps.studies.survival.times import event_fault, survival_needs, tied
 from prftps.tables.rules import Column
 
 
@@ -35,7 +35,7 @@ class Cox(Family):
         return [event_fault(cohort, model.outcome.name)]
 
     def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
-        rows.events = int(response.y.sum())
+        rows.event = model.outcome.name
 
 
 class _PartialLikelihood:

@@ -9,7 +9,7 @@ from prftps.studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
 from prftps.studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Rows
+from prftps.studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps.tables.rules import Column
 
 _NO_VARIANCE = 1e-14  # what rounding leaves of a mean outcome of exactly one
@@ -67,4 +67,6 @@ class Logistic(GlmFamily):
 
     def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
         if not model.outcome.levels_in(model.levels):
-            rows.cells[f"{model.outcome.name} below {model.trials or 1}"] = int((response.y < 1).sum())
+            name = model.outcome.name
+            rows.cells[f"{name} above 0"] = Cell(int((response.y > 0).sum()), MORE_ROWS)
+            rows.cells[f"{name} below {model.trials or 1}"] = Cell(int((response.y < 1).sum()), MORE_ROWS)

@@ -10,7 +10,7 @@ from prftps.studies.cohort import not_negative
 from prftps.studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.screen import Rows
+from prftps.studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
@@ -47,6 +47,7 @@ class Poisson(GlmFamily):
         return [not_negative(model.outcome.name, "a count")]
 
     def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+        rows.cells[f"{model.outcome.name} above 0"] = Cell(int((response.y > 0).sum()), MORE_ROWS)
         if model.offset or model.exposure:
             rows.log_weights.append(np.log2(response.weights) + response.offset / math.log(2))
 

@@ -6,7 +6,8 @@ from prftps.core.encoding import Floats
 from prftps.studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
 from prftps.tables.rules import Column
 
-SAME_TIME = 2.0**-26  # of a time: the root of a float's precision, as in R's survival
+# Of a time: the root of a float's precision, as in R's survival. No power of two, which halving would hit.
+SAME_TIME = 1.5e-8
 
 
 def survival_needs(time: str, event: str) -> list[Column]:

@@ -1,0 +1,94 @@
+"""The rule "pairs": two sets of rows that columns single out neither share, nor differ by, a few people."""
+
+from collections.abc import Mapping
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.schema import Levels
+from prftps.studies.guard.cells import Cell, thin_cells
+from prftps.studies.guard.rules import NEVER, Flags, Guard, listed
+from prftps.studies.in_step import together
+
+_BLOCK_ROWS = 1 << 14  # few enough to count exactly in single precision
+_REMEDY = "Leave one of the two columns out, or merge levels"
+
+
+class Class(NamedTuple):
+    """A set of rows that a column singles out: a level, or one side of a two-valued column."""
+
+    name: str
+    column: str
+    values: Floats
+    low: float
+    high: float
+
+    @property
+    def members(self) -> Flags:
+        """Worked out at each use, so that fifty analyses hold no more than their columns."""
+        return (self.values > self.low) & (self.values <= self.high)
+
+
+class Classes(list[Class]):
+    @classmethod
+    def of(cls, columns: Mapping[str, Floats], levels: Levels) -> "Classes":
+        classes = cls()
+        for name, values in columns.items():
+            if name in levels:
+                classes += [
+                    Class(f"{name}={level}", name, values, at - 1, at)
+                    for at, level in enumerate(levels[name])
+                ]
+            else:
+                # A site that has only one of the values takes it for 0 or 1.
+                cut = values.min() if values.size and np.ptp(values) else 0
+                classes += [
+                    Class(f"{name} low", name, values, -np.inf, cut),
+                    Class(f"{name} high", name, values, cut, np.inf),
+                ]
+        return classes
+
+    def pairs(self) -> tuple[list[tuple[Class, Class]], Floats, Floats]:
+        """Each two classes of different columns, with the rows that are in both, and in just one."""
+        columns = np.array([each.column for each in self])
+        if len(set(columns)) < 2:
+            return [], np.empty(0), np.empty(0)
+        members = np.array([each.members for each in self])
+        first, second = np.nonzero(np.triu(columns[:, None] != columns))
+        both = np.zeros((len(self),) * 2)
+        for start in range(0, members.shape[1], _BLOCK_ROWS):
+            block = members[:, start : start + _BLOCK_ROWS].astype(np.float32)
+            both += block @ block.T
+        apart = both[first, first] + both[second, second] - 2 * both[first, second]
+        return [(self[a], self[b]) for a, b in zip(first, second, strict=True)], both[first, second], apart
+
+
+def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: bool) -> Program[bool]:
+    """Returns whether a few people have both of two features' classes, which only an unweighted fit may.
+
+    A Hessian's entry for two classes is the weight of the rows in both. For one row, that is its risk.
+    """
+    if not guard.holds("pairs"):
+        return False
+    (pairs, _, apart), (feature_pairs, both, _) = classes.pairs(), features.pairs()
+    if not pairs:
+        return False
+    names = (f"where {first.name} and {second.name} differ" for first, second in pairs)
+    differences = {name: Cell(int(count), _REMEDY) for name, count in zip(names, apart, strict=True)}
+    # Real models have pairs that one site holds most rows of, so only the pooled count matters for those.
+    counting = guard.count(np.minimum(both, guard.min_rows), b"pairs", "counts of small cells")
+    twins, pooled = yield from together(thin_cells(guard, differences, b"differences"), counting)
+    if twins is None or pooled is None:
+        reason = f"{NEVER} has under {guard.min_rows} rows in some pair of levels"
+        raise guard.refusal("pairs", reason, _REMEDY, waive=())
+    if twins:
+        raise guard.refusal("pairs", f"too few rows are {listed(twins)}", _REMEDY)
+    thin = [
+        f"{first.name} with {second.name}" for first, second in compress(feature_pairs, guard.are_few(pooled))
+    ]
+    if thin and weighted:
+        raise guard.refusal("pairs", f"a weighted sum would show the few who have {listed(thin)}", _REMEDY)
+    return bool(thin)

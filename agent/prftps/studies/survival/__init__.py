@@ -1,0 +1,1 @@
+"""Survival from pooled counts: who left in which interval of time, and how."""

@@ -1,0 +1,139 @@
+"""Kaplan-Meier's curve from one group's intervals, with bounds for what they leave open.
+
+Within a tie, events come before censorings. Elsewhere their order is unknown, so the censored count as at
+risk for half of the interval. The bounds put them all first, and all last.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from prftps.core.encoding import Floats
+from prftps.studies.guard.rules import Flags, Guard
+from prftps.studies.survival.intervals import Intervals
+
+Z = 1.959963984540054  # for 95%
+_HALF_SLACK = 1e-12  # a product that is one half may be rounded either way
+_NEGLIGIBLE = 1e-7  # of survival: under the guard, the order in an interval is not sought for less
+_FEW_AT_RISK = 50  # with so few, the 95% band can cross one half and come back within an interval
+
+
+class Curve:
+    @np.errstate(all="ignore")
+    def __init__(self, intervals: Intervals) -> None:
+        """The intervals count the censored, and then the events."""
+        self.intervals = intervals
+        censored, self.events = intervals.counts.T
+        self.at_risk = intervals.counts.sum(axis=1)[::-1].cumsum()[::-1]  # at each interval's start
+        unordered = np.where(intervals.are_ties, 0, censored)
+
+        def hazards(gone: Floats) -> Floats:
+            return np.where(self.events > 0, self.events / (self.at_risk - gone), 0)
+
+        hazard = hazards(unordered / 2)
+        self.doubt = hazards(unordered) - hazards(0 * unordered)
+        self.survival = np.cumprod(1 - hazard, dtype=np.float64)
+        self.lowest = np.cumprod(1 - hazards(unordered), dtype=np.float64)
+        self.highest = np.cumprod(1 - hazards(0 * unordered), dtype=np.float64)
+        # Greenwood's variance, of the logarithm.
+        self.variance = np.where(
+            hazard > 0, hazard / (self.at_risk - unordered / 2 - self.events), 0
+        ).cumsum()
+        self.band = _band(self.survival, self.variance)
+
+    def worth_splitting(self, guard: Guard, times: Floats) -> Flags:
+        starts, ends = self.intervals.starts, self.intervals.ends
+        worth: Flags = self.doubt > (_NEGLIGIBLE if guard.is_on else 0)
+        worth |= times.searchsorted(ends) > times.searchsorted(starts, "right")
+        leaving = self.intervals.counts.sum(axis=1)
+        worth |= (self.events > 0) & (leaving > 1) & (self.at_risk - leaving < _FEW_AT_RISK)
+        for values in (self.survival, self.lowest, self.highest, *self.band.T):
+            worth[_crossing(values)] = True
+        return worth
+
+    @np.errstate(all="ignore")
+    def at(self, times: Floats, guard: Guard) -> dict[str, Any]:
+        """A time inside an interval is interpolated, and its counts are unknown."""
+        ends, starts = self.intervals.ends, self.intervals.starts
+        places = ends.searchsorted(times)
+        is_end = ends[places] == times
+        passed = np.where(is_end, 1, (times - starts[places]) / (ends[places] - starts[places]))
+
+        def before(values: Floats, first: float) -> Floats:
+            return np.append(first, values)[places]
+
+        def inside(values: Floats, first: float) -> Floats:
+            earlier = before(values, first)
+            return np.where(is_end, values[places], earlier + passed * (values[places] - earlier))
+
+        def since_start(counts: Floats) -> Floats:
+            known = is_end | (counts[places] == 0)
+            return np.append(0, np.where(known, counts.cumsum()[places], np.nan))
+
+        def shown(counts: Floats) -> list[int | None]:
+            return [
+                None if hidden else int(each)
+                for each, hidden in zip(counts, np.isnan(counts) | guard.are_few(counts), strict=True)
+            ]
+
+        survival, variance = inside(self.survival, 1), inside(self.variance, 0)
+        highest = np.where(is_end, self.highest[places], before(self.highest, 1))
+        n, total_events = shown(np.array([self.at_risk[0], self.events.sum()]))
+        return {
+            "n": n,
+            "times": times.tolist(),
+            "survival": survival.tolist(),
+            "survival_between": np.column_stack([self.lowest[places], highest]).tolist(),
+            "standard_errors": (survival * np.sqrt(variance)).tolist(),
+            "intervals": _band(survival, variance).tolist(),
+            "at_risk": shown(self.at_risk[0] - since_start(self.intervals.counts.sum(axis=1))[:-1]),
+            "events": shown(np.diff(since_start(self.events))),
+            "total_events": total_events,
+        } | self._median()
+
+    def _median(self) -> dict[str, Any]:
+        """As in R: the first time at which survival is one half or less, or the middle of a stay there."""
+        limits = self.intervals.limits
+        earliest, latest, crossing = map(_crossing, (self.lowest, self.highest, self.survival))
+        between = [limits(earliest[0])[0], limits(latest[-1])[1] if latest else np.inf] if earliest else None
+        median = float(np.mean([self._time_of_half(at) for at in crossing])) if latest else np.inf
+        # The ends of the 95% interval are rounded outwards.
+        interval = [
+            float(np.mean([limits(at)[end] for at in _crossing(values)] or [np.inf]))
+            for end, values in enumerate(self.band.T)
+        ]
+        return {
+            "median": _finite(median),
+            "median_status": "not reached" if not earliest else "reached" if median < np.inf else "hidden",
+            "median_between": between and list(map(_finite, between)),
+            "median_interval": list(map(_finite, interval)),
+        }
+
+    def _time_of_half(self, at: int) -> float:
+        (start, end), before, after = (
+            self.intervals.limits(at),
+            self.survival[at - 1] if at else 1,
+            self.survival[at],
+        )
+        # The event that takes survival to one half, with the interval's events evenly spread.
+        events = self.events[at]
+        which = np.clip(np.ceil((before - 0.5 - _HALF_SLACK) / (before - after) * events), 1, events)
+        return float(start + (end - start) * which / (events + 1))
+
+
+def _crossing(values: Floats) -> list[int]:
+    """The interval in which they fall to one half, and if they stay just there, the one where they leave."""
+    reached, passed = (
+        np.flatnonzero(values < 0.5 + slack)[:1].tolist() for slack in (_HALF_SLACK, -_HALF_SLACK)
+    )
+    return sorted({*reached, *passed})
+
+
+def _band(survival: Floats, variance: Floats) -> Floats:
+    """For 95%, on the log-log scale. It has no value where survival is 0 or 1."""
+    band: Floats = survival[:, None] ** np.exp(np.outer(Z * np.sqrt(variance) / np.log(survival), [-1, 1]))
+    return np.where(((survival > 0) & (survival < 1))[:, None], band, np.nan)
+
+
+def _finite(time: float) -> float | None:
+    return time if time < np.inf else None

@@ -1,6 +1,6 @@
 """What the rest of prftps asks of a task, and of one analysis of a study."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -92,6 +92,10 @@ class Analysis(Computation, Table, tag_field="kind"):
 
     def relate(self, analyses: Sequence["Analysis"]) -> None:
         """Sees all of the study's analyses, itself among them, once they are declared."""
+
+    def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
+        """Its result, once all of the study's analyses have theirs. It takes no averages."""
+        return result
 
     def check_groups(self, by: str | None) -> None:
         if by and by not in self.levels:

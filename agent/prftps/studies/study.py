@@ -122,6 +122,9 @@ class Study(Task, tag="study"):
             found = {"error": str(end)} if isinstance(end, InputError) else end
             asked = analysis.asked()
             results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **found}
+        for analysis in self.analyses:
+            if "error" not in results[analysis.name]:
+                results[analysis.name] = analysis.conclude(results[analysis.name], results)
         about = {
             "rows": rows,
             "rows_dropped_here": cohort.dropped,

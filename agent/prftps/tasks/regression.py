@@ -73,7 +73,7 @@ class Regression(OfModel, Task, tag="regression"):
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         cleared = yield from screen(setting.guard, partial(self.rows, cohort))
         found = yield from self.fit(cohort, setting, cleared, alone=True)
-        return found | {"rows_dropped_here": cohort.dropped}
+        return found.result | {"rows_dropped_here": cohort.dropped}
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:

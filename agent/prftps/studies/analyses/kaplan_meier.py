@@ -52,6 +52,8 @@ class KaplanMeier(Analysis, tag="kaplan-meier"):
         if (
             not formula.time
             or formula.group
+            or formula.entry
+            or formula.strata
             or len(groups) > 1
             or any(v.name != v.expression for v in groups)
         ):
@@ -222,7 +224,7 @@ def _at_risk(curves: Stored, min_rows: int) -> Beneath:
         "number at risk",
         shown,
         {
-            name: [count(each[time], min_rows) if each[time] is not None else "-" for time in shown]
+            name: [count(each[time], min_rows) if each[time] is not None else "few" for time in shown]
             for name, each in after.items()
         },
     )

@@ -1,39 +1,62 @@
 """A model from a formula."""
 
-from msgspec import field, structs
+from msgspec import UNSET, UnsetType, field
 
 from prftps.core.averaging import Program
+from prftps.errors import InputError
 from prftps.schema import Amount, Levels, Text
+from prftps.solvers.settings import Solver
+from prftps.studies.checks import CHECKS
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Analysis, Setting
+from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.model import Errors, Model
 from prftps.studies.fitting.of_model import OfModel
 from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.parser import parse
 from prftps.studies.guard.screen import Cleared
+from prftps.studies.in_step import in_step
 from prftps.studies.models import FAMILIES, FamilyName
 from prftps.studies.section import Result, Section, Stored
 
+_MODEL_KEYS = "weight", "offset", "exposure", "trials", "cluster", "errors", "l1", "l2", "bounds"
 
-class _FromFormula(OfModel, Analysis):
+
+class FromFormula(OfModel, Analysis):
     formula: str
     errors: Errors | None = None
     cluster: Text | None = None
     l1: Amount = 0.0
     l2: Amount = 0.0
     bounds: dict[Text, tuple[float, float]] = field(default_factory=dict)
+    checks: list[Text] | UnsetType = UNSET
+
+    def chosen_family(self) -> Family:
+        raise NotImplementedError
 
     def declare(self, levels: Levels) -> None:
-        formula, keys = parse(self.formula), structs.asdict(self)
-        del keys["name"], keys["formula"]
-        family = FAMILIES[keys.pop("family", "cox")]
+        formula, family = parse(self.formula), self.chosen_family()
         if family.is_within_sites != bool(formula.time):
             raise ValueError(
                 'Surv(time, event) is the outcome of kind = "cox" and "kaplan-meier", and of no other'
             )
+        keys = {key: value for key in _MODEL_KEYS if (value := getattr(self, key, None))}
         self._model = Model(
-            family, formula.outcome, formula.terms, levels, formula.time, formula.group, **keys
+            family,
+            formula.outcome,
+            formula.terms,
+            levels,
+            formula.time,
+            formula.group,
+            formula.entry,
+            formula.strata,
+            **keys,
         )
+        if unknown := set(self.checks or ()) - CHECKS.keys():
+            raise ValueError(f"there is no check {unknown.pop()!r}: choose from {', '.join(CHECKS)}")
+        self._checks = [check for name, check in CHECKS.items() if name in (self.checks or ())]
+        for check in self._checks:
+            check.accept(self.model)
 
     @property
     def model(self) -> Model:
@@ -42,21 +65,38 @@ class _FromFormula(OfModel, Analysis):
     def asked(self) -> Result:
         return super().asked() | ({"group": self.model.group} if self.model.group else {})
 
+    def in_words(self) -> list[str]:
+        return [", ".join([*super().in_words(), *(check.words for check in self._checks)])]
+
+    def reveals(self, solver: Solver) -> list[str]:
+        return [*super().reveals(solver), *(check.reveals for check in self._checks)]
+
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
-        return self.fit(cohort, setting, cleared, alone=False)
+        fitted = yield from self.fit(cohort, setting, cleared, alone=False)
+        checks = self._checks if fitted.estimate.fit.converged else []
+        ends = yield from in_step([check.run(fitted) for check in checks])
+        return fitted.result | {
+            check.key: {"error": str(end)} if isinstance(end, InputError) else end
+            for check, end in zip(checks, ends, strict=True)
+        }
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        return model_section(result, FAMILIES[result["family"]], study)
+        section = model_section(result, FAMILIES[result["family"]], study)
+        for check in (check for check in CHECKS.values() if check.key in result):
+            if "error" in result[check.key]:
+                section.notes.append(f"The check {check.name} failed: {result[check.key]['error']}")
+            else:
+                check.add_to(section, result[check.key], study["min_rows"])
+        return section
 
 
-class CoxRegression(_FromFormula, tag="cox"):
-    pass
-
-
-class Regression(_FromFormula, tag="regression"):
+class Regression(FromFormula, tag="regression"):
     family: FamilyName = "gaussian"
     weight: Text | None = None
     offset: Text | None = None
     exposure: Text | None = None
     trials: Text | None = None
+
+    def chosen_family(self) -> Family:
+        return FAMILIES[self.family]

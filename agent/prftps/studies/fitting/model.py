@@ -27,6 +27,8 @@ class Model:
     levels: Levels
     time: str | None = None
     group: str | None = None
+    entry: str | None = None  # the time from which a row is at risk
+    strata: tuple[str, ...] = ()
     weight: str | None = None
     offset: str | None = None
     exposure: str | None = None
@@ -122,6 +124,8 @@ class Model:
         self._check_options()
 
     def _check_options(self) -> None:
+        if (self.entry or self.strata) and "strata" not in self.family.own_keys:
+            raise ValueError("this model takes neither strata() nor a start time")
         if self.exposure and "exposure" not in self.family.own_keys:
             raise ValueError('an exposure is for family = "poisson"')
         if self.trials and ("trials" not in self.family.own_keys or self.outcome.levels_in(self.levels)):

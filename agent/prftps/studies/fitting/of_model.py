@@ -1,6 +1,7 @@
 """One model as a computation, whether it stands alone or in a study."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,28 @@ from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.computation import COUNTS_AND_SPREADS, Computation, Setting
 from prftps.studies.fitting import inference
-from prftps.studies.fitting.fit import fit_model
+from prftps.studies.fitting.fit import Solution, fit_model
 from prftps.studies.fitting.model import SITE, Model
 from prftps.studies.fitting.random_intercept import fit_mixed
 from prftps.studies.fitting.row_sets import rows_of
-from prftps.studies.fitting.uncertainty import estimate
+from prftps.studies.fitting.uncertainty import Estimate, estimate
 from prftps.studies.formulas.terms import Operation, term_name
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.section import Result
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
+
+
+class Fitted(NamedTuple):
+    """A model at its end, with this site's rows."""
+
+    cohort: Cohort
+    setting: Setting
+    cleared: Cleared
+    solution: Solution  # with a random intercept, that of the model without it
+    estimate: Estimate
+    result: Result
 
 
 class OfModel(Computation):
@@ -39,7 +51,7 @@ class OfModel(Computation):
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         return rows_of(cohort, self.model, min_rows)
 
-    def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Result]:
+    def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Fitted]:
         """A model that stands alone uses its cohort up, and reports less."""
         model = self.model
         groups = cohort.columns[model.identifier] if model.identifier else None
@@ -51,7 +63,8 @@ class OfModel(Computation):
         else:
             raise InputError(f"even without its random intercept, the model has {solution.fit.message}")
         result = inference.summary(model, found, solution.problem.scaling.rows)
-        return result if alone else result | inference.details(model, found, result)
+        details = {} if alone else inference.details(model, found, result)
+        return Fitted(cohort, setting, cleared, solution, found, result | details)
 
     def faults(self, cohort: Cohort) -> Iterator[Fault]:
         for variable in (self.model.outcome, *self.model.variables):

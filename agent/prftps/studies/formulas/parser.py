@@ -29,7 +29,7 @@ _INSTEAD = {
     "offset": "use the key offset or exposure",
     "cluster": "use the key cluster",
     "cbind": "give the successes, and the key trials",
-    "strata": "a Cox model is always stratified by site, and by nothing else",
+    "strata": "write + strata(COLUMN) as a term of its own",
     "poly": "write x + I(x^2)",
 }
 
@@ -44,6 +44,8 @@ class Formula:
     time: str | None
     terms: list[Term]  # by their order, so that any intercept is first
     group: str | None  # of a random intercept
+    entry: str | None = None  # under Surv(start, stop, event), the start
+    strata: tuple[str, ...] = ()
 
 
 class _Token(NamedTuple):
@@ -64,6 +66,7 @@ class _Parser:
         self._text, self._at, self._depth = text, 0, 0
         self._signs = self._products = 0
         self._group: str | None = None
+        self._strata: list[str] = []
         self._tokens = [
             _Token(kind, found[kind].replace("**", "^") if kind == "sign" else found[kind], *found.span(kind))
             for found in _TOKEN.finditer(text)
@@ -71,11 +74,13 @@ class _Parser:
         ]
 
     def formula(self) -> Formula:
-        time = None
+        entry = time = None
         if self._calls("Surv"):
             time = self._column()
             self._expect(",")
             outcome = Variable.of(self._column())
+            if self._take(","):
+                entry, time, outcome = time, outcome.name, Variable.of(self._column())
             self._expect(")")
         else:
             outcome = self._variable()
@@ -83,7 +88,9 @@ class _Parser:
         terms = self._sum([()])
         if self._next.kind != "end":
             self._fail("expected +, -, * or :")
-        return Formula(outcome, time, sorted(terms, key=len), self._group)
+        return Formula(
+            outcome, time, sorted(terms, key=len), self._group, entry, tuple(dict.fromkeys(self._strata))
+        )
 
     # Terms, from the loosest sign to the tightest.
 
@@ -95,6 +102,8 @@ class _Parser:
                 sign = "+" if (sign == "+") == (self._advance().text == "1") else "-"
             elif self._ahead(3) == ["(", "1", "|"] and sign == "+" and not self._depth:
                 found = self._random_intercept()
+            elif sign == "+" and not self._depth and self._calls("strata"):
+                found = self._stratified()
             else:
                 found = self._product()
             for term in found:
@@ -112,6 +121,13 @@ class _Parser:
             self._fail("a model can have only one random intercept")
         self._at += 3
         self._group = self._column()
+        self._expect(")")
+        return []
+
+    def _stratified(self) -> list[Term]:
+        self._strata.append(self._column())
+        while self._take(","):
+            self._strata.append(self._column())
         self._expect(")")
         return []
 

@@ -51,13 +51,17 @@ class Regression(OfModel, Task, tag="regression"):
     @cached_property
     def model(self) -> Model:
         terms: list[Term] = [(Variable.of(name),) for name in self.features]
-        keys = ("weight", "offset", "exposure", "trials", "cluster", "errors")
         return Model(
             FAMILIES[self.family],
             Variable.of(self.target),
             [(), *terms] if self.intercept else terms,
             levels_as_text(self.levels),
-            **{key: getattr(self, key) or None for key in keys},
+            weight=self.weight,
+            offset=self.offset,
+            exposure=self.exposure or None,
+            trials=self.trials or None,
+            cluster=self.cluster or None,
+            errors=self.errors or None,
             l1=self.l1,
             l2=self.l2,
             bounds=self.bounds,

@@ -55,13 +55,15 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     """What a study reports beyond the summary."""
     levels, covariance = model.outcome.levels_in(model.levels), found.covariance
     variances = 0 if not model.group else 2 if model.family.is_least_squares else 1
+    parameters = len(model.names) + variances
     has_aic = (
         found.log_likelihood is not None and found.fit.converged and not (model.penalised or model.bounds)
     )
     more: dict[str, Any] = {
         "outcome": f"{model.outcome.name}={levels[1]}" if levels else model.outcome.name,
         "log_likelihood": found.log_likelihood,
-        "aic": 2 * (len(model.names) + variances - (found.log_likelihood or 0)) if has_aic else None,
+        "parameters": parameters,
+        "aic": 2 * (parameters - (found.log_likelihood or 0)) if has_aic else None,
         "covariance": None,
         "joint_tests": None,
     }

@@ -88,3 +88,54 @@ def test_cox_over_eighteen_hospitals_under_the_guard():
     np.testing.assert_allclose(
         [column(result), column(result, "standard_errors")], [expected.params, expected.bse], rtol=1e-8
     )
+
+
+LATE = ROWS.assign(start=np.floor(ROWS.days * (ROWS.index % 4) / 4), w=0.5 + ROWS.index % 5 / 3)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "from_r"),  # coxph with strata(site): the estimates, their errors and the log-likelihood
+    [
+        (
+            cox("Surv(days, died) ~ age + dose + strata(sex, arm)"),
+            [0.02256219294, -0.05057195389, 0.005852235866, 0.03338685159, -1280.094251],
+        ),
+        (
+            cox("Surv(start, days, died) ~ age + dose"),
+            [0.02010034391, -0.02256901911, 0.005836236455, 0.03246964685, -1807.368898],
+        ),
+        (
+            cox("Surv(days, died) ~ age + dose", weight="w"),
+            [0.02497434464, -0.06729967825, 0.00523412625, 0.03016782652, -2422.871636],
+        ),
+        (
+            cox("Surv(days, died) ~ age + dose + strata(sex)", weight="w", errors="robust"),
+            [0.0259150579, -0.05681969882, 0.006155583135, 0.03351806383, -2080.414267],
+        ),
+        (
+            cox("Surv(start, days, died) ~ age + dose + strata(sex)", weight="w", cluster="ward"),
+            [0.02391261765, -0.01703916321, 0.006055202662, 0.02980716935, -1827.354807],
+        ),
+    ],
+)
+def test_strata_start_times_and_weights_match_r(analysis, from_r):
+    (result,) = pooled(analysis, rows=LATE)
+    found = [*column(result), *column(result, "standard_errors"), result["log_likelihood"]]
+    np.testing.assert_allclose(found, from_r, rtol=1e-8)
+
+
+def test_heavy_rows_that_enter_late_cost_earlier_risk_sets_no_digits():
+    later = LATE.assign(start=LATE.start + 100, days=LATE.days + 100, age=LATE.age + 2000)
+    (twice,) = pooled(cox("Surv(start, days, died) ~ age"), rows=pd.concat([LATE, later]), min_rows=1)
+    (once,) = pooled(cox("Surv(start, days, died) ~ age"), rows=LATE, min_rows=1)
+    assert twice["coefficients"] == pytest.approx(once["coefficients"], rel=1e-7)
+
+
+def test_strata_are_cells_and_absorb_what_is_constant_in_them():
+    rows = LATE.assign(arm=np.where(LATE.index == 50, "c", np.where(LATE.arm == "a", "a", "b")))
+    (result,) = pooled(cox("Surv(days, died) ~ age + strata(arm)"), rows=rows)
+    assert 'rule "cells"' in result["error"] and "arm=c" in result["error"]
+    rows = LATE.assign(male=0.3 * (LATE.sex == "M"), early=1 * (LATE.days < 4))
+    formulas = (f"Surv(days, died) ~ age + {name} + strata(sex)" for name in ("male", "early"))
+    constant, separated = pooled(*map(cox, formulas), rows=rows, min_rows=1)
+    assert "male is constant within each site" in constant["error"] and "separation" in separated["error"]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.guard.cells import Rows
@@ -35,6 +36,10 @@ class Family:
 
     def add_cells(self, rows: Rows, response: "Response", model: "Model") -> None:
         """For the guard."""
+
+    def centre(self, matrix: Floats, cohort: Cohort, model: "Model") -> Program[None]:
+        """Takes out of the columns, in place, whatever a baseline hazard stands for."""
+        yield from ()
 
     def variance(self, mean: float) -> float:
         """Of an outcome with this mean. It is zero if there is nothing to fit."""

@@ -48,9 +48,7 @@ def fit_model(
     guard = Guard() if family.is_least_squares else setting.guard
     response, counts = Response.of(cohort, model), level_counts(cohort, model)
     matrix = design_matrix(cohort, model, use_up)
-    if family.is_within_sites and cohort.rows:
-        matrix -= matrix[0].copy()  # so that a column which is constant here becomes exactly zero
-        matrix -= matrix.mean(axis=0)
+    yield from family.centre(matrix, cohort, model)
     scaling = yield from measure(matrix, response, model, counts)
 
     if solver.step is not None:

@@ -4,103 +4,110 @@ Pooling risk sets over sites would open sums that differ by one patient. So each
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import upper_half
-from prftps.studies.cohort import Cohort, Fault
+from prftps.studies.cohort import Cohort, Fault, not_negative
 from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.likelihood import Likelihood, Response
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
 from prftps.studies.guard.cells import Rows
-from prftps.studies.survival.times import event_fault, survival_needs, tied
+from prftps.studies.survival.risk_sets import RiskSets
+from prftps.studies.survival.times import FollowUp, event_fault, survival_needs
+from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
 
 class Cox(Family):
     name, title, ratio = "cox", "a Cox", "hazard ratio"
     fitted = "stratified by site, with Efron's method for ties"
+    own_keys = ("strata",)
     is_within_sites = True
 
     def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
-        return _PartialLikelihood(cohort.columns[model.time or ""], response.y, weight)
+        return PartialLikelihood(cohort, model, weight)
 
-    def needs(self, model: Model) -> Iterable[Column]:
-        return survival_needs(model.time or "", model.outcome.name)
+    def centre(self, matrix: Floats, cohort: Cohort, model: Model) -> Program[None]:
+        for rows in FollowUp.of(cohort, model).by_stratum():
+            matrix[rows] -= matrix[rows][0].copy()  # so that a column which is constant here is exactly zero
+            matrix[rows] -= matrix[rows].mean(axis=0)
+        yield from ()
 
-    def faults(self, cohort: Cohort, model: Model) -> Iterable[Fault]:
-        return [event_fault(cohort, model.outcome.name)]
+    def needs(self, model: Model) -> Iterator[Column]:
+        yield from survival_needs(model.time or "", model.outcome.name)
+        yield from (not_negative(name, "a time") for name in filter(None, [model.entry]))
+        yield from map(Column, model.strata)
+
+    def faults(self, cohort: Cohort, model: Model) -> Iterator[Fault]:
+        yield event_fault(cohort, model.outcome.name)
+        if model.entry:
+            entries, times, *_ = FollowUp.of(cohort, model)
+            assert entries is not None
+            yield entries >= times, f"{model.time} is not after {model.entry}"
+
+    def traps(self, table: Table, model: Model) -> Iterator[str]:
+        if model.entry and model.is_robust and not model.cluster:
+            yield "robust errors take each row for a person. If people have several rows, give a cluster"
 
     def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
         rows.event = model.outcome.name
 
 
-class _PartialLikelihood:
-    def __init__(self, times: Floats, events: Floats, weight: float) -> None:
+class PartialLikelihood:
+    def __init__(self, cohort: Cohort, model: Model, weight: float = 1.0) -> None:
         """`weight` is on the whole of it."""
-        self._weight, self._events, times = weight, events, tied(times)
-        self._latest_first = np.argsort(-times, kind="stable")
-        happened = np.flatnonzero(events)
-        self._deaths = happened[np.argsort(times[happened], kind="stable")]  # earliest first
-        when = times[self._deaths]
-        self._at_risk = times.size - np.searchsorted(np.sort(times), when)
-        self._passed = np.searchsorted(when, times, "right")  # for each row, the deaths up to its time
-        _, self._firsts, self._tie, self._sizes = np.unique(when, True, True, True)
-        # Of those who die at one time, this share is taken to have gone before.
-        self._gone = (np.arange(when.size) - self._firsts[self._tie]) / self._sizes[self._tie]
+        self._weight, self.follow_up = weight, FollowUp.of(cohort, model)
+        self.sets = sets = RiskSets(self.follow_up)
+        self.weights = cohort.columns[model.weight] if model.weight else np.ones(cohort.rows)
+        self._observed = self.weights * self.follow_up.events
+        # As in R, each of the deaths at one time counts with their mean weight.
+        self.death_weights = sets.over_ties(self.weights[sets.deaths]) / sets.tied
 
     def sums(self, columns: Columns, unknowns: Floats, hessian: bool) -> Floats:
         predictor = columns.predictor(unknowns)
         predictor -= predictor.max(initial=-np.inf)
-        risks, totals, expected = self._hazards(predictor)
-        value = np.log(totals).sum() - predictor[self._deaths].sum()
-        parts = [np.array([value]), columns.turned((expected - self._events) @ columns.matrix)]
+        risks, totals, expected = self.hazards(predictor)
+        value = (self.death_weights * np.log(totals)).sum()
+        value -= (self.weights * predictor)[self.sets.deaths].sum()
+        parts = [np.array([value]), columns.turned((expected - self._observed) @ columns.matrix)]
         if hessian:
-            means = columns.turned(self._over_risk_sets(columns.matrix * risks[:, None]) / totals[:, None])
+            means = columns.turned(self.means(columns.matrix, risks, totals))
+            means *= np.sqrt(self.death_weights)[:, None]
             parts.append(upper_half(columns.gram(expected) - means.T @ means))
         return np.concatenate([self._weight * part for part in parts])
 
     def scores(self, columns: Columns, unknowns: Floats) -> tuple[Floats, Floats]:
-        predictor = columns.predictor(unknowns)
-        risks, totals, expected = self._hazards(predictor - predictor.max(initial=-np.inf))
-        means = self._over_risk_sets(columns.matrix * risks[:, None]) / totals[:, None]
-        residuals = expected - self._events
-        scores = columns.matrix * residuals[:, None] - risks[:, None] * self._over_lives(
-            means / totals[:, None]
+        predictor, sets = columns.predictor(unknowns), self.sets
+        risks, totals, expected = self.hazards(predictor - predictor.max(initial=-np.inf))
+        means, residuals = self.means(columns.matrix, risks, totals), expected - self._observed
+        scores = columns.matrix * residuals[:, None] - risks[:, None] * sets.over_lives(
+            means * self.death_weights[:, None] / totals[:, None]
         )
-        scores[self._deaths] += self._over_ties(means) / self._sizes[self._tie, None]
+        scores[sets.deaths] += self.weights[sets.deaths, None] * sets.over_ties(means) / sets.tied[:, None]
         return self._weight * columns.turned(scores), self._weight * residuals
 
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
-        return [predictor / math.log(2) if self._deaths.size else np.full(predictor.size, -np.inf)]
+        if not self.sets.deaths.size:
+            return [np.full(predictor.size, -np.inf)]
+        return [predictor / math.log(2) + np.log2(self.weights)]
 
     def is_steep(self, predictor: Floats) -> bool:
         return False
 
     def resists(self, predictor: Floats, moves: Floats, ties: Floats, certain: float) -> bool:
-        highest = np.maximum.accumulate(moves[self._latest_first])[self._at_risk - 1]
-        return bool((highest - moves[self._deaths] > ties.max(initial=0)).any())
+        return bool((self.sets.highest(moves) - moves[self.sets.deaths] > ties.max(initial=0)).any())
 
-    def _hazards(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's risk, each death's risk set's total, and each row's expected deaths."""
-        risks = np.exp(predictor)
-        totals = self._over_risk_sets(risks[:, None])
-        return risks, totals[:, 0], risks * self._over_lives(1 / totals)[:, 0]
+    def hazards(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each row's weighted risk, each death's risk set's total, and each row's expected deaths."""
+        risks = self.weights * np.exp(predictor)
+        totals = self.sets.over_risk_sets(risks[:, None])
+        return risks, totals[:, 0], risks * self.sets.over_lives(self.death_weights[:, None] / totals)[:, 0]
 
-    def _over_risk_sets(self, by_row: Floats) -> Floats:
-        whole = by_row[self._latest_first].cumsum(axis=0)[self._at_risk - 1]
-        found: Floats = whole - self._gone[:, None] * self._over_ties(by_row[self._deaths])
-        return found
-
-    def _over_lives(self, by_death: Floats) -> Floats:
-        """For each row, the sum over the deaths at which it was at risk."""
-        found: Floats = np.vstack([np.zeros(by_death.shape[1]), by_death.cumsum(axis=0)])[self._passed]
-        found[self._deaths] -= self._over_ties(self._gone[:, None] * by_death)
-        return found
-
-    def _over_ties(self, by_death: Floats) -> Floats:
-        found: Floats = np.add.reduceat(by_death, self._firsts)[self._tie] if by_death.size else by_death
-        return found
+    def means(self, matrix: Floats, risks: Floats, totals: Floats) -> Floats:
+        """For each death, each column's mean over its risk set."""
+        return self.sets.over_risk_sets(matrix * risks[:, None]) / totals[:, None]

@@ -1,13 +1,44 @@
 """Times to an event."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
+from prftps.studies.fitting.model import Model
 from prftps.tables.rules import Column
 
 # Of a time: the root of a float's precision, as in R's survival. No power of two, which halving would hit.
 SAME_TIME = 1.5e-8
+
+
+class FollowUp(NamedTuple):
+    """A row is at risk after its entry, and up to and including its time."""
+
+    entries: Floats | None
+    times: Floats
+    events: NDArray[np.bool_]
+    strata: NDArray[np.intp]  # the place among all combinations of levels, and so the same at every site
+
+    @classmethod
+    def of(cls, cohort: Cohort, model: Model) -> Self:
+        entries, times, strata = None, cohort.columns[model.time or ""], np.zeros(cohort.rows, np.intp)
+        if model.entry:
+            entries, times = np.split(tied(np.append(cohort.columns[model.entry], times)), 2)
+        else:
+            times = tied(times)
+        for name in model.strata:
+            strata = strata * len(model.levels[name]) + cohort.columns[name].astype(np.intp)
+        return cls(entries, times, cohort.columns[model.outcome.name] > 0, strata)
+
+    def by_stratum(self) -> list[slice | NDArray[np.intp]]:
+        """The rows of each that has any. A lone one is a slice, which spares a copy."""
+        if not self.strata.any():
+            return [slice(None)] if self.strata.size else []
+        order = self.strata.argsort(kind="stable")
+        return [*np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)]
 
 
 def survival_needs(time: str, event: str) -> list[Column]:

@@ -1,7 +1,8 @@
 """Parquet, Feather and tables in memory. It goes by Arrow's buffers, since its conversions load pandas."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,14 @@ from pyarrow import compute, types
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
+from prftps.tables.dates import DAY_SECONDS, Days
 from prftps.tables.order import Order
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import TOTAL_WORDS, total_words
 from prftps.tables.text import decode
 
 _BATCH_ROWS = 1 << 16
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @contextmanager
@@ -70,10 +73,12 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
         if getattr(series.dtype, "categories", series).dtype.name.startswith("interval"):  # from pandas.cut
             places, bands = series.factorize()
             return Coded([*map(str, bands), None], np.where(places < 0, len(bands), places))
-        try:
-            return cells_of(pa.chunked_array([pa.array(series)]).combine_chunks(), reader=reader)
-        except (pa.ArrowException, TypeError, OverflowError):
-            return Coded.of(_hashable(cell) for cell in series.astype(object).where(series.notna(), None))
+        with suppress(pa.ArrowException, TypeError, OverflowError):
+            array = pa.chunked_array([pa.array(series)]).combine_chunks()
+            # Among objects, Arrow makes a date of a number, and drops a time that follows a date.
+            if not (reader.dates and series.dtype == object and types.is_temporal(array.type)):
+                return cells_of(array, reader=reader)
+        return Coded.of(_hashable(cell) for cell in series.astype(object).where(series.notna(), None))
 
     columns = list(map(cells, order.positions(list(frame.columns)), order.readers))
     first = frame.iloc[:, 0]
@@ -90,7 +95,7 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
 
 def _hashable(cell: object) -> object:
     plain = cell.item() if isinstance(cell, np.generic) else cell
-    return plain if isinstance(plain, str | int | float | None) else (str(plain),)
+    return plain if isinstance(plain, str | int | float | date | None) else (str(plain),)
 
 
 def _chosen(schema: pa.Schema, order: Order) -> tuple[list[str], str]:
@@ -128,7 +133,9 @@ def cells_of(
         raise pa.ArrowNotImplementedError
     if types.is_float64(kind):
         return _buffer(array, np.float64, np.nan)[chosen]
-    if types.is_dictionary(kind) and types.is_floating(kind.value_type):
+    if reader and reader.dates and _is_date(kind):
+        return _days(array)[chosen].view(Days)
+    if types.is_dictionary(kind) and (types.is_floating(kind.value_type) or _is_date(kind.value_type)):
         return cells_of(array.dictionary_decode(), rows, reader)
     if types.is_float32(kind):
         singles = _buffer(array, np.float32, np.nan)[chosen]
@@ -145,6 +152,18 @@ def cells_of(
     distinct = [decode(cell) if isinstance(cell, bytes) else cell for cell in array.dictionary.to_pylist()]
     places = _buffer(array.indices.cast(pa.int64()), np.int64, len(distinct))[chosen]
     return Coded([*distinct, None], places)
+
+
+def _is_date(kind: pa.DataType) -> bool:
+    return bool(types.is_date(kind) or types.is_timestamp(kind))
+
+
+def _days(array: pa.Array) -> NDArray[np.float64]:
+    if types.is_date32(array.type):
+        return _buffer(array, np.int32, np.nan).astype(float)
+    per_day = DAY_SECONDS * _PER_SECOND[getattr(array.type, "unit", "ms")]
+    days: NDArray[np.float64] = _buffer(array, np.int64, np.nan) / float(per_day)
+    return days
 
 
 def label_of(array: pa.Array, row: int) -> object:

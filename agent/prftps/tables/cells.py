@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
+from prftps.errors import DataError
 from prftps.schema import spelling
+from prftps.tables.dates import END_DAY, FIRST_DAY, Dates, Days, as_text
 from prftps.tables.numbers import CellError, Numbers, mark_in, value_of
 from prftps.tables.rules import Column, Rules, Value, key_of
 
@@ -34,6 +36,10 @@ _AS_FLOAT = re.compile(r"(-?[0-9]+)[.,]00?")  # with three zeros, the mark could
 
 def is_missing_text(text: str) -> bool:
     return _MISSING.fullmatch(text.strip()) is not None
+
+
+def is_missing_date(text: str) -> bool:
+    return is_missing_text(text) or text.strip() == "NaT"  # as pandas writes it
 
 
 class Coded(NamedTuple):
@@ -113,11 +119,18 @@ class ColumnReader:
         self._levels = Lookup(((level, at) for at, level in enumerate(column.levels)), numbers)
         self._identifiers: dict[str, int] = {}
         self._known: dict[object, float] = {}
+        table = key_of(column.name)
+        self.dates = Dates(self.rules.date, table, missing, numbers) if column.is_date else None
+        if self.dates and self.rules.range:
+            raise DataError(
+                f"the job reads {column.name} as dates, and range is for numbers: remove it from the site "
+                f"file's {table}, and list any placeholders in missing"
+            )
 
     @property
     def is_plain(self) -> bool:
         """Whether a cell that is a number stands for itself."""
-        return not (self.column.levels or self.rules.recode or self.column.is_identifier)
+        return not (self.column.levels or self.rules.recode or self.column.is_identifier or self.dates)
 
     def knows(self, cell: object) -> bool:
         return self._levels.get(cell) is not None or self._recode.get(cell) is not None
@@ -131,6 +144,8 @@ class ColumnReader:
 
     def read(self, cells: Cells) -> Floats:
         """With NaN for a missing value, and BAD for a cell that `fault` can explain."""
+        if self.dates and isinstance(cells, Days):
+            return self.dates.read_stored(self._recoded(cells))
         if isinstance(cells, Coded) or not self.is_plain:
             distinct, places = cells if isinstance(cells, Coded) else _coded(cells)
             values: Floats = np.array([self._remembered(cell) for cell in distinct], float)[places]
@@ -148,7 +163,20 @@ class ColumnReader:
             values = np.where((values < self.column.lowest) | (values > self.column.highest), BAD, values)
         return values
 
+    def _recoded(self, cells: Days) -> Days:
+        """Stored dates have no spelling, so recode knows them by ISO's."""
+        if not self.rules.recode:
+            return cells
+        distinct, places = np.unique(cells, return_inverse=True)
+        texts = (as_text(day) if FIRST_DAY <= day < END_DAY else "" for day in distinct.tolist())
+        for at, text in enumerate(texts):
+            if text and self._recode.get(text) is not None:
+                distinct[at] = self._remembered(text)
+        return distinct[places].view(Days)
+
     def fault(self, cells: Cells, row: int) -> str:
+        if self.dates and isinstance(cells, Days):
+            return self.dates.out_of_range
         try:
             value = self._meaning(
                 cells.distinct[cells.places[row]] if isinstance(cells, Coded) else cells[row]
@@ -176,10 +204,14 @@ class ColumnReader:
             raise CellError(str(cell))
         if cell is None or cell != cell or self.is_missing_code(cell):
             return math.nan
+        written = cell
         if (recoded := self._recode.get(cell)) is not None:
             # The site file writes numbers in its own way, which says nothing of the data's.
             by_value = None if self.column.levels else value_of(str(recoded))
             cell = recoded if by_value is None else by_value
+        if self.dates:
+            is_gap = isinstance(cell, str) and not cell[:1].isdigit() and is_missing_date(cell)
+            return math.nan if is_gap else self.dates.read(cell, written)
         if self.column.levels:
             found: float | None = self._levels.get(cell)
         elif self.column.is_identifier:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _THREADS = min(os.cpu_count() or 1, 8)
 _TAIL_LINES = 2 * NOTE_ROWS  # are left to the careful reader, which knows notes; blank lines count too
 _BLOCK = 1 << 20  # fits the processor's cache, and still holds the longest ordinary line
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
+_ISO = pa.timestamp("us")
 
 
 class _Parsed(NamedTuple):
@@ -72,6 +73,8 @@ class _Parser:
         self._keys = [str(at) for at in layout.positions]
         as_text = {key for key, reader in zip(self._keys, order.readers, strict=True) if not reader.is_plain}
         self._plain = set(self._keys) - as_text
+        self._dates = {key: each for key, each in zip(self._keys, order.readers, strict=True) if each.dates}
+        self._iso = {key for key, each in self._dates.items() if not (each.rules.date or each.rules.recode)}
         names = [str(at) for at in range(len(layout.header))]
         self._options = (
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK),
@@ -82,17 +85,21 @@ class _Parser:
         """None if the csv module might cut it otherwise."""
         # Until the decimal mark is sure, only whole numbers can go unseen. Arrow takes 0x10 for one.
         numbers = [pa.float64()] if mark else [] if b"0x" in text or b"0X" in text else [pa.int64()]
-        for kind in (*numbers, _TEXT):
+        for kind, iso in product((*numbers, _TEXT), (self._iso, set()) if self._iso else (self._iso,)):
             with suppress(pa.ArrowInvalid):
-                table = self._table(text, kind, mark or ".")
-                columns = [cells_of(_whole(table[key])) for key in self._keys]
+                table = self._table(text, kind, mark or ".", iso)
+                columns = self._columns(table)
                 if all(map(_is_ordinary, columns, (table[key].null_count for key in self._keys))):
+                    self._iso = iso  # dates that are not ISO's in one piece will not be in the next
                     return self._parsed(text, table, columns)
         return None
 
-    def _table(self, text: bytes, kind: pa.DataType, mark: str) -> pa.Table:
+    def _columns(self, table: pa.Table, rows: NDArray[np.intp] | None = None) -> list[Cells]:
+        return [cells_of(_whole(table[key]), rows, self._dates.get(key)) for key in self._keys]
+
+    def _table(self, text: bytes, kind: pa.DataType, mark: str, iso: set[str]) -> pa.Table:
         kinds = {self._label: pa.binary()} | {
-            key: kind if key in self._plain else _TEXT for key in self._keys
+            key: kind if key in self._plain else _ISO if key in iso else _TEXT for key in self._keys
         }
         convert = arrow_csv.ConvertOptions(
             include_columns=list(kinds), column_types=kinds, null_values=MISSING, decimal_point=mark
@@ -110,7 +117,7 @@ class _Parser:
             bare = self._delimiter.decode() + '"' + BLANKS
             filled = np.flatnonzero([line[:1].isalnum() or bool(decode(line).strip(bare)) for line in split])
             if filled.size < lines:
-                columns = [cells_of(_whole(table[key]), filled) for key in self._keys]
+                columns = self._columns(table, filled)
                 totals = {int(filled.searchsorted(row)): word for row, word in totals.items()}
         return _Parsed(columns, totals, filled, lines, lambda row: label_of(labels, int(filled[row])))
 

@@ -54,6 +54,7 @@ class _Collector:
         self._places: dict[int, str] = {}
         self._marks: dict[str, tuple[int, int, str]] = {}  # the row, column and place where each is first
         self._noted: set[tuple[int, str]] = set()
+        self._date_orders: list[dict[str, str]] = [{} for _ in order.readers]  # where each is first
 
     def collect(self, batches: Iterable[Batch]) -> Table:
         order = self._order
@@ -70,7 +71,9 @@ class _Collector:
             )
             for at, column in enumerate(columns):
                 columns[at] = np.delete(column, totals)
-        for reader in order.readers:
+        for at, reader in enumerate(order.readers):
+            if reader.dates:
+                columns[at] = reader.dates.settle(columns[at], self._date_orders[at], order.warnings)
             if reader.has_lookalike_identifiers():
                 order.warn(
                     f"{reader.column.name} has IDs that differ only in case or leading zeros, and count as "
@@ -126,6 +129,12 @@ class _Collector:
                 row = int(np.argmax(cells.places == cells.distinct.index(cell)))
                 found = self._rows + row, at, f"{batch.where(row)}, column {reader.column.name!r}"
                 self._marks[mark] = min(self._marks.get(mark, found), found)
+        for shown, written in reader.dates.orders.items() if reader.dates else ():
+            if shown not in self._date_orders[at]:
+                row = 0  # unless it is a text, it came from recode, and the batch is place enough
+                if isinstance(cells, Coded):
+                    row = int(np.argmax(cells.places == cells.distinct.index(written)))
+                self._date_orders[at][shown] = f"{batch.where(row)}, column {reader.column.name!r}"
 
     def _as_label(self, cell: object) -> object:
         """What the job or the site has declared marks no summary."""
@@ -142,7 +151,7 @@ class _Collector:
         numeric = [
             column
             for reader, column in zip(readers, columns, strict=True)
-            if not (reader.column.levels or reader.column.is_identifier)
+            if not (reader.column.levels or reader.column.is_identifier or reader.column.is_date)
         ]
         labels = {
             row: self._as_label(cell)

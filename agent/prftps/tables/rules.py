@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from prftps.schema import Table, Text, fold
+from prftps.tables.date_spellings import ORIGINS, pattern_of
 
 Value = str | int | float | bool
 Letter = Annotated[str, Meta(pattern=r'\A[^"\r\n0-9]\Z')]
@@ -61,8 +62,11 @@ class ColumnRules(Table, omit_defaults=True):
     outside: Literal["refuse", "missing"] = "refuse"
     recode: dict[str, Value] = msgspec.field(default_factory=dict)
     labels: bool | None = None
+    date: Text | None = None
 
     def __post_init__(self) -> None:
+        if self.date is not None and self.date not in ORIGINS:
+            pattern_of(self.date)
         if self.range and not self.range[0] <= self.range[1]:
             raise ValueError("give the range as [lowest, highest]")
 

@@ -12,7 +12,8 @@ import numpy as np
 import pyreadstat
 
 from prftps.errors import DataError
-from prftps.tables.cells import Batch, Cells, Coded
+from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
+from prftps.tables.dates import DAY_SECONDS, Days
 from prftps.tables.order import Order
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import total_words
@@ -23,6 +24,18 @@ _BATCH_VALUES = 1 << 24  # each is a Python object on the way
 _RECORD = 80  # bytes, to which every part of a SAS transport file is padded
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD")
+_SINCE_1960, _SINCE_1582 = 3653, 141_428  # days before 1970
+_SAS_MOMENTS = r"(?:DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(?:[BE]|IS)8601D[TNZ])[0-9.]*"
+_SAS_DAYS = (
+    r"(?:DATE|(?:YYMMDD|MMDDYY|DDMMYY)[BCDNPS]?|(?:[BE]|IS)8601DA|(?:WEEK|WORD)DAT[EX]|NLDATE|JULIAN|MONYY)"
+    r"[0-9.]*"
+)
+_SAS = ((_SAS_MOMENTS, DAY_SECONDS, _SINCE_1960), (_SAS_DAYS, 1, _SINCE_1960))
+# The display formats that make a number a date, each with its units in a day and its origin.
+_DATE_FORMATS = {
+    "sav": ((r"(?:[AEJS]?DATE|DATETIME|YMDHMS)[0-9.]*", DAY_SECONDS, _SINCE_1582),),
+    "dta": ((r"%-?t?d.*", 1, _SINCE_1960), (r"%-?tc.*", 1000 * DAY_SECONDS, _SINCE_1960)),
+}
 
 
 def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
@@ -48,14 +61,33 @@ def _batches(path: Path, order: Order, kind: str) -> Iterator[Batch]:
     types, first = about.readstat_variable_types, about.column_names[0]
     if types[first] != "string":  # so it labels no row, and may hold a date that Python cannot
         first = wanted[0]
-    chosen, step = list({first, *wanted}), _BATCH_VALUES // len(wanted)
+    # pyreadstat knows few of the formats, and makes an object of each date, so those are read as numbers.
+    dates = {
+        name: (per_day, origin)
+        for name, reader in zip(wanted, order.readers, strict=True)
+        for shown, per_day, origin in _DATE_FORMATS.get(kind, _SAS)
+        if reader.dates
+        and types[name] != "string"
+        and re.fullmatch(shown, about.original_variable_types.get(name) or "")
+    }
+    chosen, step = list({first, *wanted} - set(dates)), _BATCH_VALUES // len(wanted)
     done, count = 0, step
     while count == step and done != about.number_rows:
-        found, part = _read(path, order, kind, usecols=chosen, row_offset=done, row_limit=step)
+        found: dict[str, Any] = {}
+        span = {"row_offset": done, "row_limit": step}
+        for names, as_numbers in ((list(dates), True), (chosen, False)):
+            if names:
+                more, part = _read(
+                    path, order, kind, usecols=names, disable_datetime_conversion=as_numbers, **span
+                )
+                found |= more
         count = len(found[first])
         order.check_rows(done + count)
         columns: list[Cells] = []
         for name, reader in zip(wanted, order.readers, strict=True):
+            if name in dates:
+                columns.append(_days(found[name], *dates[name], reader))
+                continue
             cells = Coded.of(found[name])
             if types[name] == "float" and all(isinstance(cell, float | None) for cell in cells.distinct):
                 typed = as_typed(np.array(cells.distinct, np.float32), reader.column.is_identifier)
@@ -64,6 +96,14 @@ def _batches(path: Path, order: Order, kind: str) -> Iterator[Batch]:
         lines = range(done + 1, done + count + 1)
         yield Batch(columns, f"{path}, row", lines, total_words(found[first]), found[first].__getitem__)
         done += count
+
+
+def _days(cells: list[float | None], per_day: int, origin: int, reader: ColumnReader) -> Days:
+    stored = np.array(cells, float)
+    # Only the column's own codes: a 0 that is meant for all columns is a real birthday in 1960.
+    stored[np.isin(stored, [code for code in reader.rules.missing if not isinstance(code, str)])] = np.nan
+    days: Days = ((stored - origin * per_day) / per_day).view(Days)
+    return days
 
 
 def _read(path: Path, order: Order, kind: str, **options: object) -> Any:

@@ -74,4 +74,6 @@ def _values(column: dict[str, Any]) -> str:
         return f"{column['groups']:,} groups"
     if "levels" in column:
         return ", ".join(f"{level}: {count:,}" for level, count in column["levels"].items())
+    if isinstance(column["min"], str):  # dates
+        return f"{column['min']} to {column['max']}"
     return "none" if column["min"] is None else f"{column['min']:.10g} to {column['max']:.10g}"

@@ -8,6 +8,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.studies.computation import Task
 from prftps.studies.guard.outliers import stands_out
+from prftps.tables.dates import as_text
 from prftps.tables.reader import Table
 
 
@@ -17,11 +18,13 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
     identifiers = {column.name for column in task.columns_to_read() if column.is_identifier}
     columns, cells = dict(cohort.present()), task.cells(cohort, min_rows)
     far = [name for name, values in columns.items() if name not in levels and stands_out([values], min_rows)]
+    dates = {column.name for column in task.columns_to_read() if column.is_date}
     return {
         "rows_used": cohort.rows,
         "rows_dropped": cohort.dropped,
         "columns": {
-            name: {"missing": missing[name], **_summary(values, levels.get(name), name in identifiers)}
+            name: {"missing": missing[name]}
+            | (_span(values) if name in dates else _summary(values, levels.get(name), name in identifiers))
             for name, values in columns.items()
         },
         "warnings": table.warnings
@@ -29,6 +32,12 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
         "min_rows": min_rows,
         "thin_cells": {name: cell.rows for name, cell in cells.items() if 0 < cell.rows < min_rows},
     }
+
+
+def _span(days: Floats) -> dict[str, Any]:
+    if not (known := days[~np.isnan(days)]).size:
+        return {"min": None, "max": None}
+    return {"min": as_text(known.min()), "max": as_text(known.max())}
 
 
 def _summary(values: Floats, levels: Sequence[str] | None, is_identifier: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.studies.computation import Task
+from prftps.tables.dates import as_text
 from prftps.tables.reader import Table
 from prftps.tables.rules import key_of
 from prftps.tasks.mean import Mean
@@ -15,13 +16,21 @@ _CODES = {0.0, -1.0, *_NINES, *(-code for code in _NINES)}
 _FAR = 3  # spans of the values' middle half: no ordinary tail leaves such a gap after its last value
 _FEWEST = 5  # values, to judge by
 _SAMPLE = 10_000
+# In days since 1970. No one's date is on or before 1900-01-01, or from 2099 on, but placeholders are.
+_EARLIEST, _LATEST = -25_566, 47_117
+_ZERO_DATES = (-24_107, -3653, 0)  # what a 0 shows as: 1 January of 1904, 1960 and 1970
 
 
 def traps(table: Table, task: Task) -> list[str]:
     numeric = [
         column.name for column in task.columns_to_read() if not (column.levels or column.is_identifier)
     ]
-    found = [trap for name in numeric for trap in _in_column(name, table.columns[name])]
+    dates = {column.name for column in task.columns_to_read() if column.is_date}
+    found = [
+        trap
+        for name in numeric
+        for trap in (_in_dates if name in dates else _in_column)(name, table.columns[name])
+    ]
     found += () if isinstance(task, Mean) else _lost_rows(table)
     return list(dict.fromkeys([*found, *task.traps(table)]))
 
@@ -37,6 +46,19 @@ def _in_column(name: str, values: Floats) -> Iterator[str]:
         shown = ", ".join(f"{code:.0f}" for code in codes)
         yield (
             f"{name} has the code {shown}, far from its other values. If that marks a missing value, "
+            f"set missing = [{shown}] in the site file's {key_of(name)}"
+        )
+
+
+def _in_dates(name: str, values: Floats) -> Iterator[str]:
+    days = values[~np.isnan(values)]
+    is_odd, is_zero = (days < _EARLIEST) | (days >= _LATEST), np.isin(days, _ZERO_DATES)
+    if (rest := days[~(is_odd | is_zero)]).size >= _FEWEST:
+        is_odd |= is_zero & (days < rest.min() - np.ptp(rest))  # among birthdays, these are ordinary
+    if (odd := days[is_odd]).size:
+        shown = ", ".join(f'"{as_text(day)}"' for day in sorted({odd.min(), odd.max()}))
+        yield (
+            f"{name} has the date {shown}, which looks like a placeholder. If that marks a missing value, "
             f"set missing = [{shown}] in the site file's {key_of(name)}"
         )
 

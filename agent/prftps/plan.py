@@ -62,6 +62,9 @@ class Plan(Table):
             raise ValueError(too_wide(widest))
         if isinstance(self.task, Study) and self.solver.step is not None:
             raise ValueError("a study takes no fixed step: remove it from [solver]")
+        for family in (model.family for model in self.task.models()):
+            if family.is_staged and self.solver.step is not None:
+                raise ValueError(f"{family.title} model takes no fixed step: remove it from [solver]")
         if self.min_rows > 1:
             self._check_guardable(max(widest, len(self.task.columns)))
 

@@ -40,6 +40,8 @@ class Problem:
                 "the baselines need a smooth problem: give a regression job without l1 or bounds"
             )
         model = task.model
+        if model.family.is_staged:
+            raise InputError(f"the baselines cannot fit {model.family.title} model: choose another family")
         assert isinstance(model.family, GlmFamily)
         job.check_local(None, allow_two_agents=True)
         sites = {name: Site(job.data_of(name)).under(job.site_file_of(name)) for name in job.graph}

@@ -7,12 +7,15 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.guard.cells import Rows
+from prftps.studies.section import Section, Stored
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
 if TYPE_CHECKING:
+    from prftps.studies.fitting.fit import Solution
     from prftps.studies.fitting.likelihood import Likelihood, Response
     from prftps.studies.fitting.model import Model
+    from prftps.studies.fitting.uncertainty import Estimate
 
 
 class Family:
@@ -24,6 +27,40 @@ class Family:
     # The outcome has units and a variance of its own, and no row's weight depends on the trial point.
     is_least_squares = False
     is_within_sites = False  # each site has a baseline of its own, in place of the intercept
+    # `finish` goes on from the first minimum, so there is no penalty, bound, random intercept or fixed step.
+    is_staged = False
+    shows_intercept = True
+    link: str | None = None  # as the key `link` may name it
+    counted = "the coefficients alone"  # by the AIC
+    reveals: str | None = None  # beyond what any model does
+
+    def check(self, model: "Model") -> None:
+        """Refuses what it cannot take, when the job is read."""
+        if len(model.outcome.levels_in(model.levels)) > 2:
+            raise ValueError(
+                "the target can have only two levels: the first counts as 0, the second as 1. "
+                'For more levels in order, use family = "ordinal"'
+            )
+
+    def further(self, model: "Model") -> int:
+        """How many unknowns it has besides the coefficients."""
+        return 0
+
+    def finish(self, first: "Solution") -> Program["Solution"]:
+        """Goes on from the minimum of `likelihood`."""
+        yield from ()
+        return first
+
+    def reported(self, coefficients: Floats, further: Floats) -> Floats:
+        """What it reports of the further unknowns. This is linear, so that it also maps their changes."""
+        return further
+
+    def facts(self, solution: "Solution", found: "Estimate") -> Stored:
+        """Its own keys of the result."""
+        return {}
+
+    def add_to(self, section: Section, result: Stored) -> None:
+        """Shows those keys."""
 
     def needs(self, model: "Model") -> Iterable[Column]:
         return ()

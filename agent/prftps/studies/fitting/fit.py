@@ -1,7 +1,8 @@
 """Fits a model: pool its scales, choose coordinates, and minimise in them."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import structs
@@ -65,7 +66,8 @@ def fit_model(
     problem = Problem(model, scaling, response, objective)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)
-    return (yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver))
+    first = yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver)
+    return (yield from family.finish(first))
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Problem:
     objective: Objective
     gram: Floats | None = None  # of the unknowns' columns, if it was pooled
     to_unknowns: Floats | None = None  # the inverse of their first basis
+    kept: Mapping[str, Any] = field(default_factory=dict)  # by a family's `finish`, for its `facts`
 
     @property
     def has_inference(self) -> bool:

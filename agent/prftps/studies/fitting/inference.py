@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from prftps.core.encoding import Floats
+from prftps.schema import INTERCEPT
 from prftps.studies.fitting.model import Model
 from prftps.studies.fitting.uncertainty import Estimate
 from prftps.studies.formulas.terms import term_name
@@ -55,12 +56,12 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     """What a study reports beyond the summary."""
     levels, covariance = model.outcome.levels_in(model.levels), found.covariance
     variances = 0 if not model.group else 2 if model.family.is_least_squares else 1
-    parameters = len(model.names) + variances
+    parameters = len(model.names) + variances + model.family.further(model)
     has_aic = (
         found.log_likelihood is not None and found.fit.converged and not (model.penalised or model.bounds)
     )
     more: dict[str, Any] = {
-        "outcome": f"{model.outcome.name}={levels[1]}" if levels else model.outcome.name,
+        "outcome": f"{model.outcome.name}={levels[1]}" if len(levels) == 2 else model.outcome.name,
         "log_likelihood": found.log_likelihood,
         "parameters": parameters,
         "aic": 2 * (parameters - (found.log_likelihood or 0)) if has_aic else None,
@@ -72,12 +73,11 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     if found.variances_only:
         more["withheld"] = _WITHHELD
     elif covariance is not None:
-        more["covariance"] = {
-            name: _by_name(model, row) for name, row in zip(model.names, covariance, strict=True)
-        }
+        rows = _by_name(model, covariance).items()
+        more["covariance"] = {name: _by_name(model, np.array(row)) for name, row in rows}
         more["joint_tests"] = _joint_tests(model, found.fit.x, covariance, found.freedom)
     if covariance is not None and model.family.ratio:
-        more["ratio_intervals"] = _by_name(model, np.exp(list(result["intervals"].values())))
+        more["ratio_intervals"] = {name: np.exp(ends).tolist() for name, ends in result["intervals"].items()}
     return more
 
 
@@ -118,4 +118,5 @@ def wald(values: Floats, covariance: Floats) -> tuple[float, int]:
 
 
 def _by_name(model: Model, values: Floats) -> dict[str, Any]:
-    return dict(zip(model.names, values.tolist(), strict=True))
+    named = dict(zip(model.names, values.tolist(), strict=True))
+    return {name: value for name, value in named.items() if model.family.shows_intercept or name != INTERCEPT}

@@ -105,8 +105,7 @@ class Model:
         for name in (*(c for v in computed for c in v.columns), *self.amounts, self.offset, self.time):
             if name in self.levels:
                 raise ValueError(f"{name!r} has levels, and so cannot be used as a number")
-        if len(self.outcome.levels_in(self.levels)) > 2:
-            raise ValueError("the target can have only two levels: the first counts as 0, the second as 1")
+        self.family.check(self)
         if self.outcome.knots or (self.outcome in computed and not self.family.is_least_squares):
             raise ValueError(
                 "only a gaussian outcome can be computed from a column, and none can be a spline"
@@ -124,6 +123,9 @@ class Model:
         self._check_options()
 
     def _check_options(self) -> None:
+        extras = {"random intercept": self.group, "l1 or l2 penalty": self.penalised, "bounds": self.bounds}
+        if self.family.is_staged and (given := [words for words, value in extras.items() if value]):
+            raise ValueError(f"{self.family.title} model takes no {' and no '.join(given)}: remove that")
         if (self.entry or self.strata) and "strata" not in self.family.own_keys:
             raise ValueError("this model takes neither strata() nor a start time")
         if self.exposure and "exposure" not in self.family.own_keys:

@@ -126,6 +126,7 @@ class OfModel(Computation):
             "the coefficients, with any standard errors": True,
             "pooled sums of products of residuals and columns": self.model.is_robust,
             "the number of groups, and pooled sums of products of their means": self.model.group,
+            self.model.family.reveals or "": self.model.family.reveals,
         }
         return [words for words, applies in values.items() if applies]
 
@@ -133,7 +134,7 @@ class OfModel(Computation):
         model = self.model
         weights = filter(None, (*model.amounts, model.offset))
         found = [f"{name} can make a few rows count far more than the rest" for name in weights]
-        if self.shows_site_totals():
+        if model.group == SITE:
             found.append(
                 "a random intercept for the site lets another member work out this site's own totals"
             )

@@ -46,6 +46,7 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
         keys = "test", "statistic", "df", "p_value"
         section.files["-tests"] = [("term", *keys), *((term, *map(tests[term].get, keys)) for term in tests)]
         section.tables.append([("joint test of", "test", "statistic", "df", "p"), *map(_test, tests.items())])
+    family.add_to(section, model)
     return section
 
 
@@ -103,6 +104,6 @@ def _methods(model: Stored, family: Family, study: Stored) -> Iterator[str]:
         yield "A REML criterion compares only models with the same fixed effects, so no AIC is given."
     elif model.get("aic") is not None:
         unlike_r = ": R's also counts the residual variance, and is 2 larger" * family.is_least_squares
-        yield f"The AIC counts the coefficients {'and the variances' if group else 'alone'}{unlike_r}."
+        yield f"The AIC counts {'the coefficients and the variances' if group else family.counted}{unlike_r}."
     if "solver" in study and not group:
         yield f"The solver's tolerance was {study['solver']['tolerance']:g}."

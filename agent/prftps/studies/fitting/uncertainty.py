@@ -23,9 +23,21 @@ class Estimate(NamedTuple):
     freedom: int | None = None  # of Student's t, if that applies
     more: dict[str, Any] = {}  # noqa: RUF012
     variances_only: bool = False  # the covariance has zeros for what was withheld
+    further_errors: Floats | None = None  # of what the family reports beside the coefficients
 
 
 def estimate(
+    solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool, has_thin_pair: bool
+) -> Program[Estimate]:
+    found = yield from _estimate(solution, guard, clusters, with_likelihood, has_thin_pair)
+    if (whole := found.covariance) is not None and len(whole) > (size := solution.unknowns.size):
+        found = found._replace(
+            covariance=whole[:size, :size], further_errors=np.sqrt(whole.diagonal()[size:])
+        )
+    return found._replace(more={**found.more, **solution.problem.model.family.facts(solution, found)})
+
+
+def _estimate(
     solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool, has_thin_pair: bool
 ) -> Program[Estimate]:
     fit, problem, _, hessian = solution
@@ -58,8 +70,11 @@ def estimate(
 
 
 def changes(solution: Solution, of_unknowns: Floats) -> Floats:
-    basis = solution.problem.objective.columns.basis
-    return solution.problem.scaling.changes(of_unknowns if basis is None else matmul(basis, of_unknowns))
+    """Of the coefficients, and below them of what the family reports of any further unknowns."""
+    problem, (own, further) = solution.problem, np.split(of_unknowns, [solution.unknowns.size])
+    basis = problem.objective.columns.basis
+    found = problem.scaling.changes(own if basis is None else matmul(basis, own))
+    return np.vstack([found, problem.model.family.reported(found, further)]) if further.size else found
 
 
 def gaussian_likelihood(squares: float, rows: int) -> float:

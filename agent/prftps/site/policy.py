@@ -37,8 +37,8 @@ class Policy(Table):
             )
         if plan.task.shows_site_totals() and not self.site_totals:
             found.append(
-                "a random intercept for the site can show this site's own totals to another member: "
-                "accept that with site_totals = true in [policy]"
+                "by_site, or a random intercept for the site, can show this site's own estimate or totals to "
+                "another member: accept that with site_totals = true in [policy]"
             )
         return found
 

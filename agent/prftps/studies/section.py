@@ -36,6 +36,7 @@ class Lines(NamedTuple):
     label: str
     lines: dict[str, Line]
     beneath: Beneath | None = None
+    diagonal: bool = False  # points with intervals, beside the line on which x equals y
 
 
 @dataclass

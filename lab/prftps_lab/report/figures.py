@@ -1,4 +1,4 @@
-"""The forest plot and the survival curves, as SVG in which users' text stays text."""
+"""Forest plots, survival curves and calibration plots, as SVG in which users' text stays text."""
 
 import io
 import math
@@ -33,7 +33,10 @@ def draw(described: Forest | Lines) -> str:
     with plot.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of letters that its own font lacks; the browser sets the text
         figure, axes = plot.subplots(figsize=(_WIDTH, 3.4), layout="constrained")
-        _forest(axes, described) if isinstance(described, Forest) else _lines(axes, described)
+        if isinstance(described, Forest):
+            _forest(axes, described)
+        else:
+            (_beside_diagonal if described.diagonal else _lines)(axes, described)
         if axes.has_data():
             figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     plot.close(figure)
@@ -87,6 +90,15 @@ def _lines(axes: Any, figure: Lines) -> None:
         axes.legend(drawn, list(map(_short, figure.lines)), frameon=False)
     if figure.beneath:
         _beneath(axes, figure.beneath)
+
+
+def _beside_diagonal(axes: Any, figure: Lines) -> None:
+    for line, colour in zip(figure.lines.values(), cycle(COLOURS)):
+        axes.vlines(line.x, *zip(*line.band, strict=True), color=colour)
+        axes.plot(line.x, line.y, "o", color=colour, markersize=4)
+    limits = 0, max(axes.get_xlim()[1], axes.get_ylim()[1])
+    axes.plot(limits, limits, "--", color="#999999", linewidth=1, zorder=0)
+    axes.set(xlabel=figure.x_label, ylabel=figure.label, xlim=limits, ylim=limits, aspect="equal")
 
 
 def _beneath(axes: Any, beneath: Beneath) -> None:

@@ -1,12 +1,17 @@
 """A model from a formula."""
 
-from msgspec import UNSET, UnsetType, field
+from collections.abc import Mapping, Sequence
+
+from msgspec import UNSET, UnsetType, field, to_builtins
 
 from prftps.core.averaging import Program
 from prftps.errors import InputError
 from prftps.schema import Amount, Levels, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.checks import CHECKS
+from prftps.studies.checks.check import Check
+from prftps.studies.checks.heterogeneity import Heterogeneity
+from prftps.studies.checks.likelihood_ratio import LikelihoodRatio
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Analysis, Setting
 from prftps.studies.fitting.family import Family
@@ -16,10 +21,18 @@ from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.parser import parse
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.in_step import in_step
-from prftps.studies.models import FAMILIES, FamilyName
+from prftps.studies.models import FamilyName, Link, family_named, family_of
 from prftps.studies.section import Result, Section, Stored
 
 _MODEL_KEYS = "weight", "offset", "exposure", "trials", "cluster", "errors", "l1", "l2", "bounds"
+_FREE_KEYS = {
+    "name",
+    "formula",
+    "errors",
+    "checks",
+    "against",
+    "by_site",
+}  # in which nested models may differ
 
 
 class FromFormula(OfModel, Analysis):
@@ -30,6 +43,8 @@ class FromFormula(OfModel, Analysis):
     l2: Amount = 0.0
     bounds: dict[Text, tuple[float, float]] = field(default_factory=dict)
     checks: list[Text] | UnsetType = UNSET
+    against: Text | UnsetType = UNSET
+    by_site: Text | UnsetType = UNSET
 
     def chosen_family(self) -> Family:
         raise NotImplementedError
@@ -55,8 +70,36 @@ class FromFormula(OfModel, Analysis):
         if unknown := set(self.checks or ()) - CHECKS.keys():
             raise ValueError(f"there is no check {unknown.pop()!r}: choose from {', '.join(CHECKS)}")
         self._checks = [check for name, check in CHECKS.items() if name in (self.checks or ())]
+        if self.by_site:
+            self._checks.append(Heterogeneity(self, self.by_site))
         for check in self._checks:
             check.accept(self.model)
+        if self.against:
+            self.rows_of = self.against
+
+    def relate(self, analyses: Sequence[Analysis]) -> None:
+        if not self.against:
+            return
+        others = {each.name: each for each in analyses if isinstance(each, FromFormula) and each is not self}
+        try:
+            if self.against not in others:
+                raise ValueError(
+                    f"choose from the study's other models: {', '.join(others) or 'it has none'}"
+                )
+            ours, theirs = to_builtins(self), to_builtins(others[self.against])
+            keys = [
+                key for key in ours | theirs if key not in _FREE_KEYS and ours.get(key) != theirs.get(key)
+            ]
+            LikelihoodRatio().accept_pair(self.model, others[self.against].model, keys)
+        except ValueError as error:
+            raise ValueError(f"the analysis {self.name!r}, against {self.against!r}: {error}") from None
+
+    def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
+        if not self.against:
+            return result
+        return result | {
+            LikelihoodRatio.key: LikelihoodRatio.between(result, others[self.against], self.against)
+        }
 
     @property
     def model(self) -> Model:
@@ -66,7 +109,18 @@ class FromFormula(OfModel, Analysis):
         return super().asked() | ({"group": self.model.group} if self.model.group else {})
 
     def in_words(self) -> list[str]:
-        return [", ".join([*super().in_words(), *(check.words for check in self._checks)])]
+        test = [f"with a likelihood-ratio test against {self.against}"] if self.against else []
+        return [", ".join([*super().in_words(), *test, *(check.words for check in self._checks)])]
+
+    def risks(self) -> list[str]:
+        return [*super().risks(), *(risk for check in self._checks for risk in check.risks)]
+
+    def cannot_hide(self) -> list[str]:
+        words = dict.fromkeys(words for check in self._checks for words in check.cannot_hide)
+        return [*super().cannot_hide(), *words]
+
+    def shows_site_totals(self) -> bool:
+        return bool(self.by_site) or super().shows_site_totals()
 
     def reveals(self, solver: Solver) -> list[str]:
         return [*super().reveals(solver), *(check.reveals for check in self._checks)]
@@ -82,8 +136,9 @@ class FromFormula(OfModel, Analysis):
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        section = model_section(result, FAMILIES[result["family"]], study)
-        for check in (check for check in CHECKS.values() if check.key in result):
+        section = model_section(result, family_of(result), study)
+        kinds: list[type[Check]] = [LikelihoodRatio, *map(type, CHECKS.values()), Heterogeneity]
+        for check in (check for check in kinds if check.key in result):
             if "error" in result[check.key]:
                 section.notes.append(f"The check {check.name} failed: {result[check.key]['error']}")
             else:
@@ -97,6 +152,7 @@ class Regression(FromFormula, tag="regression"):
     offset: Text | None = None
     exposure: Text | None = None
     trials: Text | None = None
+    link: Link | UnsetType = UNSET
 
     def chosen_family(self) -> Family:
-        return FAMILIES[self.family]
+        return family_named(self.family, self.link or None)

@@ -1,0 +1,149 @@
+"""Whether the sites agree on a coefficient: a meta-analysis of each one's own fit, by sums."""
+
+import math
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from prftps.core.averaging import Outcome, Problem, Program, Request
+from prftps.core.encoding import Floats
+from prftps.errors import AverageError, InputError
+from prftps.studies.checks.check import Check, chi_squared, one_row, with_interval
+from prftps.studies.computation import Setting
+from prftps.studies.fitting.coordinates import exact_sums
+from prftps.studies.fitting.model import SITE, Model
+from prftps.studies.fitting.of_model import Fitted, OfModel
+from prftps.studies.guard.screen import screen
+from prftps.studies.section import Result, Section, Stored, p_value, short
+
+T = TypeVar("T")
+
+_LARGEST_EXPONENT = 700  # that a float64 can hold
+
+
+class Heterogeneity(Check):
+    name, key = "by_site", "heterogeneity"
+    reveals = "how many sites can fit the model alone, and weighted sums of their own estimates"
+    risks = (
+        "by_site pools six sums of the sites' own estimates and their precisions: where few sites take "
+        "part, another member can work out this site's own estimate and its standard error",
+    )
+
+    def __init__(self, analysis: OfModel, coefficient: str) -> None:
+        self._analysis, self._coefficient = analysis, coefficient
+        self.words = f"with how {coefficient} differs between the sites"
+
+    def accept(self, model: Model) -> None:
+        if self._coefficient not in model.names:
+            raise ValueError(
+                f"by_site names {self._coefficient!r}, which is no coefficient: choose from "
+                f"{', '.join(model.names)}"
+            )
+        self.refuse(
+            {
+                "a penalty or bounds, which leave no standard errors": model.penalised or model.bounds,
+                "a random intercept for the site, which no site can fit alone": model.group == SITE,
+            }
+        )
+
+    def run(self, fitted: Fitted) -> Program[Result]:
+        own = self._own_estimate(fitted)
+        about = "the count of sites that can fit the model alone"
+        counts = np.array([own is not None, own is None], float)
+        sites, left_out = map(int, (yield Request(counts.copy, b"alone", divisor=1, about=about)).checked())
+        if sites < 2:
+            raise InputError(
+                "fewer than two sites can fit the whole model alone, and on enough rows for the guard: use "
+                "fewer terms, and none that is constant within a site"
+            )
+        centre = fitted.result["coefficients"][self._coefficient]  # so that Q is no difference of large sums
+        gap, variance = (own[0] - centre, own[1] ** 2) if own else (0.0, math.inf)
+        weight = 1 / variance
+        total, squares, first, second = yield from _sums(weight, weight**2, weight * gap, weight * gap**2)
+        q, freedom = max(0.0, second - first**2 / total), sites - 1
+        excess = max(0.0, q - freedom)
+        between = excess / (total - squares / total) if excess else 0.0
+        total, first = yield from _sums(1 / (variance + between), gap / (variance + between))
+        return {
+            "coefficient": self._coefficient,
+            "sites": sites,
+            "sites_left_out": left_out,
+            "q": q,
+            "df": freedom,
+            "p_value": chi_squared(q, freedom)["p_value"],
+            "i_squared": excess / q if excess else 0.0,
+            "tau_squared": between,
+            **with_interval(centre + first / total, total**-0.5, -math.inf, math.inf),
+            "ratio": fitted.result.get("ratio"),
+        }
+
+    def _own_estimate(self, fitted: Fitted) -> tuple[float, float] | None:
+        """It may become known, so the guard judges it with no cover from other sites."""
+        analysis, cohort, guard = self._analysis, fitted.cohort, fitted.setting.guard
+        if cohort.rows < len(analysis.model.names) + guard.min_rows:
+            return None
+        try:
+            cleared = _alone(screen(guard, partial(analysis.rows, cohort)))
+            setting = Setting(guard=guard, rows=cohort.rows)
+            result = _alone(analysis.fit(cohort, setting, cleared, alone=False)).result
+        except (InputError, AverageError):
+            return None
+        error = (result["standard_errors"] or {}).get(self._coefficient) or 0
+        return (result["coefficients"][self._coefficient], error) if 0 < error < math.inf else None
+
+    @staticmethod
+    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+        values = [found["estimate"], *found["interval"]]
+        if found["ratio"]:
+            values = [math.exp(value) if value < _LARGEST_EXPONENT else None for value in values]
+        middle, low, high = map(short, values)
+        section.tables.append(
+            [
+                ("between sites", found["coefficient"]),
+                ("sites", f"{found['sites']} of {found['sites'] + found['sites_left_out']}"),
+                (f"random-effects {found['ratio'] or 'estimate'}", f"{middle} ({low} to {high})"),
+                ("Cochran's Q", f"{short(found['q'])} on {found['df']} df"),
+                ("p", p_value(found["p_value"])),
+                ("I squared", f"{found['i_squared']:.0%}"),
+                ("tau squared", short(found["tau_squared"])),
+            ]
+        )
+        section.files["-heterogeneity"] = one_row({key: found[key] for key in found if key != "ratio"})
+        section.methods.append(
+            f"{found['sites']} sites each fitted the model alone. Their estimates of {found['coefficient']} "
+            "were compared by Cochran's Q, and combined by DerSimonian and Laird's method, with a normal 95% "
+            "interval, which is too narrow where sites are few."
+        )
+        if left_out := found["sites_left_out"]:
+            section.notes.append(
+                f"The comparison of sites leaves out {left_out} that could not fit the whole model alone, or "
+                "only on too few rows."
+            )
+
+
+def _sums(*own: float) -> Program[list[float]]:
+    about = "weighted sums of the sites' own estimates"
+    pooled = yield from exact_sums(Request(lambda: np.array(own), b"by site", about=about))
+    return [float(value) for value in pooled]
+
+
+def _alone(program: Program[T]) -> T:
+    """Runs it as if this site were the only one. Nothing leaves."""
+    try:
+        request = next(program)
+        while True:
+            request = program.send(_outcome(request))
+    except StopIteration as stop:
+        found: T = stop.value
+        return found
+
+
+def _outcome(request: Request) -> Outcome:
+    values: Floats = np.array(request.compute(), float).ravel()
+    if not request.form.fits(values):
+        if not request.parts:
+            return Outcome(np.empty(0), np.empty(0), Problem.UNUSABLE, 1, 0)
+        for part in np.split(values, np.cumsum(request.parts[:-1], dtype=int)):
+            part *= 1 if request.form.fits(part) else np.nan
+    return Outcome(values, np.empty(0), None, 1, 0)

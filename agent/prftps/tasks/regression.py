@@ -14,7 +14,7 @@ from prftps.studies.fitting.reporting import model_section
 from prftps.studies.formulas.terms import Term, Variable
 from prftps.studies.guard.cells import Cells
 from prftps.studies.guard.screen import screen
-from prftps.studies.models import FAMILIES, FamilyName
+from prftps.studies.models import FamilyName, Link, family_named, family_of
 from prftps.studies.section import Result, Section, Stored, aligned
 
 
@@ -35,6 +35,7 @@ class Regression(OfModel, Task, tag="regression"):
     trials: Text | UnsetType = UNSET
     errors: Errors | UnsetType = UNSET
     cluster: Text | UnsetType = UNSET
+    link: Link | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         check_names(self.columns, "column")
@@ -52,7 +53,7 @@ class Regression(OfModel, Task, tag="regression"):
     def model(self) -> Model:
         terms: list[Term] = [(Variable.of(name),) for name in self.features]
         return Model(
-            FAMILIES[self.family],
+            family_named(self.family, self.link or None),
             Variable.of(self.target),
             [(), *terms] if self.intercept else terms,
             levels_as_text(self.levels),
@@ -81,7 +82,7 @@ class Regression(OfModel, Task, tag="regression"):
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
-        return {"model": model_section(result, FAMILIES[result["family"]], result).noting_failure(result)}
+        return {"model": model_section(result, family_of(result), result).noting_failure(result)}
 
     @staticmethod
     def printed(result: Stored) -> list[str]:
@@ -92,14 +93,18 @@ class Regression(OfModel, Task, tag="regression"):
             "",
         ]
         _, *tidy = Regression.sections(result)["model"].files[""]
+        own = Section()
+        family_of(result).add_to(own, result)
+        more = [line for text in (*map(aligned, own.tables), *own.notes) for line in (text, "")]
         if result["standard_errors"] is None:
             why = "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
-            return [*lines, aligned([("", "estimate"), *(row[:2] for row in tidy)]), "", why]
+            return [*lines, aligned([("", "estimate"), *(row[:2] for row in tidy)]), "", *more, why]
         rows = [
             (*row[:3], *(None if cell is None else f"{cell:.3g}" for cell in row[3:5]), *row[5:7])
             for row in tidy
         ]
         lines += [aligned([("", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"), *rows]), ""]
+        lines += more
         if "errors" in result:
             lines.append(f"The standard errors are {'cluster-robust' if 'clusters' in result else 'robust'}.")
         return lines

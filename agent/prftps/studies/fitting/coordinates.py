@@ -153,12 +153,12 @@ def whitening_basis(gram: Floats, model: Model) -> Floats:
         return basis
     flat = flattest_direction(gram, np.sqrt(np.arange(2.0, len(gram) + 2)))
     culprits = involved(flat, model.names, _INVOLVED)
-    where = "within each site" if model.family.is_within_sites else "over the pooled rows"
+    where = model.family.compares + ", by stratum" * bool(model.strata)
     if len(culprits) == 1:
-        raise InputError(f"collinear columns: {culprits[0]} is constant {where}. Remove it from the job")
+        raise InputError(f"collinear columns: {culprits[0]} is constant {where}. {model.family.if_constant}")
     raise InputError(
         f"collinear columns: {where}, {', '.join(culprits)} determine each other, or so nearly "
-        "that the fit is too ill-conditioned. Remove one of them, or add an l2 penalty"
+        f"that the fit is too ill-conditioned. Remove one of them{model.family.or_penalty}"
     )
 
 

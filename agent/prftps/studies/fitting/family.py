@@ -7,6 +7,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.guard.cells import Rows
+from prftps.studies.guard.weights import UNEVEN
 from prftps.studies.section import Section, Stored
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
@@ -26,13 +27,20 @@ class Family:
     own_keys: tuple[str, ...] = ()  # of those that only some families take
     # The outcome has units and a variance of its own, and no row's weight depends on the trial point.
     is_least_squares = False
-    is_within_sites = False  # each site has a baseline of its own, in place of the intercept
+    is_within_sites = False  # a baseline hazard, as a rule each site's own, takes the intercept's place
+    compares, if_constant = "over the pooled rows", "Remove it from the job"  # for messages
     # `finish` goes on from the first minimum, so there is no penalty, bound, random intercept or fixed step.
     is_staged = False
     shows_intercept = True
     link: str | None = None  # as the key `link` may name it
     counted = "the coefficients alone"  # by the AIC
     reveals: str | None = None  # beyond what any model does
+    uneven = UNEVEN  # the reason and the remedy, where the guard refuses a trial point's weights
+
+    @property
+    def or_penalty(self) -> str:
+        """The end of a list of remedies."""
+        return "" if self.is_staged else ", or add an l2 penalty"
 
     def check(self, model: "Model") -> None:
         """Refuses what it cannot take, when the job is read."""

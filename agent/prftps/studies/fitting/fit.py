@@ -54,7 +54,9 @@ def fit_model(
 
     if solver.step is not None:
         # Algorithm 2 to the letter, on the columns as they are.
-        raw = Objective(family.likelihood(cohort, model, response, 1.0), Columns(matrix), guard, classes)
+        raw = Objective(
+            family.likelihood(cohort, model, response, 1.0), Columns(matrix), guard, classes, family
+        )
         penalty = penalty_of(model, 2 * scaling.people / scaling.agents)
         pooled = Pooled(lambda x, _: 2 * raw.sums(x, False), penalty, screen=raw.screen)
         start = np.zeros(len(model.names)) if setting.start is None else setting.start
@@ -62,7 +64,7 @@ def fit_model(
 
     scaled = response.in_units(scaling.y_centre, scaling.y_scale, scaling.unit)
     likelihood = family.likelihood(cohort, model, scaled, 1 / scaling.unit)
-    objective = Objective(likelihood, Columns(scaling.standardised_matrix(matrix)), guard, classes)
+    objective = Objective(likelihood, Columns(scaling.standardised_matrix(matrix)), guard, classes, family)
     problem = Problem(model, scaling, response, objective)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)

@@ -113,5 +113,5 @@ def with_expected_information(found: Solution, of_row: Callable[[Floats], Floats
     request = Request(
         lambda: upper_half(objective.columns.gram(weights)), b"expected", divisor=1, about=about
     )
-    outcome = yield from check_weights(objective.guard, request, loads)
+    outcome = yield from check_weights(objective.guard, request, loads, why=objective.family.uneven)
     return found._replace(hessian=symmetric(outcome.checked(), found.unknowns.size))

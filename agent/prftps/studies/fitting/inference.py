@@ -69,7 +69,8 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
         "joint_tests": None,
     }
     if model.family.ratio:
-        more |= {"ratio": model.family.ratio, "ratios": _by_name(model, np.exp(found.fit.x))}
+        ratio = result.get("ratio", model.family.ratio)
+        more |= {"ratio": ratio, "ratios": _by_name(model, np.exp(found.fit.x))}
     if found.variances_only:
         more["withheld"] = _WITHHELD
     elif covariance is not None:

@@ -1,15 +1,18 @@
 """What a fit needs of a model's likelihood. It knows the outcomes, and is handed the columns."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
 
+from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
+from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.weights import Load
 
 TIE = 1e-8  # a part of a sum that is this small is rounding, or has yet to die away
 
@@ -28,8 +31,9 @@ class Response:
 
         trials = column(model.trials, 1.0)
         offset = column(model.offset, 0.0) + np.log(column(model.exposure, 1.0))
+        top = max(1, len(model.outcome.levels_in(model.levels)) - 1)  # so that levels lie from 0 to 1
         return cls(
-            cohort.evaluate(model.outcome.expression) / trials,
+            cohort.evaluate(model.outcome.expression) / (trials * top),
             column(model.weight, 1.0) * trials,
             offset,
             trials,
@@ -38,6 +42,15 @@ class Response:
     def in_units(self, centre: float, scale: float, unit: float) -> Self:
         weights = self.weights * (scale * scale / unit)
         return replace(self, y=(self.y - centre) / scale, weights=weights, offset=self.offset / scale)
+
+
+class PoolsFirst:
+    """A likelihood whose sums at a trial point need other pooled sums first."""
+
+    def pool(
+        self, columns: Columns, points: Floats, guard: Guard, loads: Callable[[], Iterable[Load]]
+    ) -> Program[None]:
+        raise NotImplementedError
 
 
 class Likelihood(Protocol):

@@ -60,6 +60,10 @@ class Model:
         return [name for name in (self.weight, self.exposure, self.trials) if name]
 
     @property
+    def stratum_count(self) -> int:
+        return math.prod(len(self.levels[name]) for name in self.strata)
+
+    @property
     def identifier(self) -> str | None:
         return self.cluster or (None if self.group == SITE else self.group)
 
@@ -129,7 +133,7 @@ class Model:
         if (self.entry or self.strata) and "strata" not in self.family.own_keys:
             raise ValueError("this model takes neither strata() nor a start time")
         if self.exposure and "exposure" not in self.family.own_keys:
-            raise ValueError('an exposure is for family = "poisson"')
+            raise ValueError('an exposure is for family = "poisson" or "negative-binomial"')
         if self.trials and ("trials" not in self.family.own_keys or self.outcome.levels_in(self.levels)):
             raise ValueError('trials are for family = "binomial", with a count of successes as the outcome')
         if self.errors == ("model" if self.cluster else "cluster"):

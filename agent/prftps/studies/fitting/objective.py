@@ -12,7 +12,8 @@ from prftps.solvers.algebra import cholesky, largest
 from prftps.solvers.convergence import Verdict
 from prftps.solvers.problem import Penalty, digest
 from prftps.studies.fitting.coordinates import involved
-from prftps.studies.fitting.likelihood import TIE, Likelihood
+from prftps.studies.fitting.family import Family
+from prftps.studies.fitting.likelihood import TIE, Likelihood, PoolsFirst
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.guard.pairs import Classes
 from prftps.studies.guard.rules import Guard
@@ -29,6 +30,7 @@ class Objective:
     columns: Columns
     guard: Guard  # which is off where the weights do not depend on the point
     classes: Classes
+    family: Family
 
     def sums(self, unknowns: Floats, hessian: bool) -> Floats:
         return self.likelihood.sums(self.columns, unknowns, hessian)
@@ -43,7 +45,10 @@ class Objective:
                 curvature, *others = self.likelihood.log_weights(predictor)
                 yield from (*loads_of(curvature, self.classes), *map(Load, others))
 
-        return check_weights(self.guard, request, loads, any(map(self.likelihood.is_steep, predictors)))
+        if isinstance(self.likelihood, PoolsFirst):
+            yield from self.likelihood.pool(self.columns, np.atleast_2d(points), self.guard, loads)
+        is_steep = any(map(self.likelihood.is_steep, predictors))
+        return (yield from check_weights(self.guard, request, loads, is_steep, self.family.uneven))
 
     def check_separation(
         self, verdict: Verdict, gram: Floats, penalty: Penalty, variance: float, names: Sequence[str]
@@ -68,5 +73,5 @@ class Objective:
             raise InputError(
                 f"perfect separation: over the pooled rows, {', '.join(involved(direction, names, _NAMED))} "
                 "can predict some outcomes without error, so no finite estimate exists. Remove a feature, "
-                "merge levels, or add an l2 penalty"
+                f"merge levels{self.family.or_penalty}"
             )

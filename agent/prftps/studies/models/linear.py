@@ -10,7 +10,7 @@ from prftps.studies.fitting.model import Model
 
 class Linear(GlmFamily):
     name, title, fitted = "gaussian", "a linear", "fitted by least squares"
-    is_least_squares = True
+    link, is_least_squares = "identity", True
 
     def terms(self, predictor: Floats, y: Floats) -> Terms:
         residual = predictor - y

@@ -16,7 +16,7 @@ _NO_VARIANCE = 1e-14  # what rounding leaves of a mean outcome of exactly one
 
 
 class Logistic(GlmFamily):
-    name, title, ratio = "binomial", "a logistic", "odds ratio"
+    name, title, ratio, link = "binomial", "a logistic", "odds ratio", "logit"
     lowest, highest = 0.0, 1.0
     own_keys = ("trials",)
 
@@ -32,6 +32,9 @@ class Logistic(GlmFamily):
             np.where(predictor > 0, against - smaller, smaller - against),
             smaller * (1 - smaller),
         )
+
+    def risks(self, predictor: Floats) -> Floats:
+        return self.terms(predictor, np.zeros(predictor.size))[1]  # the residual of an outcome of 0
 
     def log_weights(self, predictor: Floats) -> list[Floats]:
         event, other = -np.logaddexp(0, -predictor), -np.logaddexp(0, predictor)

@@ -7,19 +7,24 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import not_negative
+from prftps.studies.fitting.fit import Solution
 from prftps.studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.model import Model
+from prftps.studies.fitting.uncertainty import Estimate
 from prftps.studies.guard.cells import MORE_ROWS, Cell, Rows
+from prftps.studies.section import Section, Stored
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
+_RISK_RATIO = "risk ratio"
 _HIGHEST_LOG = 25  # no exposure is e^25
 _BETTER_FIT = 20  # in log-likelihood; far beyond chance
+_ROUNDING = 1e-11  # of a pooled sum; one count of 2 among a billion events is still more
 
 
 class Poisson(GlmFamily):
-    name, title, ratio = "poisson", "a Poisson", "rate ratio"
+    name, title, ratio, link = "poisson", "a Poisson", "rate ratio", "log"
     fitted = "with a log link, fitted by maximum likelihood"
     lowest = 0.0
     own_keys = ("exposure",)
@@ -42,6 +47,19 @@ class Poisson(GlmFamily):
         from scipy.special import gammaln
 
         return float(response.weights @ (y_log_y(response.y) - response.y - gammaln(response.y + 1)))
+
+    def facts(self, solution: Solution, found: Estimate) -> Stored:
+        model, events = solution.problem.model, solution.problem.scaling.unit
+        if not model.is_robust or model.exposure or model.offset:
+            return {}
+        # The constant is minus the events only if no count exceeds 1, so the sites need not be asked.
+        constant = (found.log_likelihood or 0.0) + (found.deviance or 0.0) / 2
+        is_binary = model.outcome.levels_in(model.levels) or abs(constant + events) < _ROUNDING * events
+        return {"ratio": _RISK_RATIO} if is_binary else {}
+
+    def add_to(self, section: Section, result: Stored) -> None:
+        if result.get("ratio") == _RISK_RATIO:
+            section.methods.append("The outcome is binary, so these are risk ratios (modified Poisson).")
 
     def needs(self, model: Model) -> Iterable[Column]:
         return [not_negative(model.outcome.name, "a count")]

@@ -62,6 +62,15 @@ edges = [["north", "south"], ["south", "east"], ["east", "north"]]
 {agents}
 [task]
 kind = "study"
+where = ["age >= 40"]
+missing = "by-analysis"
+
+[task.labels]
+treatment = "Treatment"
+age = "Age"
+
+[task.units]
+age = "years"
 
 [task.levels]
 treatment = ["usual", "new"]

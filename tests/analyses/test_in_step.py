@@ -10,7 +10,7 @@ import pytest
 from cohorts import LEVELS, ROWS, by_site, cox
 from direct import run_directly
 from prftps.site.inputs import Site
-from prftps.studies import study as studies
+from prftps.studies import running as studies
 from prftps_lab.network import Network
 from support import SCHEDULES, names, ring, study_plan
 
@@ -46,7 +46,7 @@ def network(analyses, schedule="tree", seed=0):
 
 def finish(running):
     results = running.run()["agent-0"]["analyses"].values()
-    return [repr(each | {"asked": None}) for each in results], running.nodes["agent-0"].rounds
+    return [repr(each | {"asked": None, "flow": None}) for each in results], running.nodes["agent-0"].rounds
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

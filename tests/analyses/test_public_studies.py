@@ -57,7 +57,6 @@ def assert_curves(found, expected):
             assert curve["median"] is None
         else:
             assert curve["median_between"][0] <= median <= (curve["median_between"][1] or np.inf)
-    assert found["log_rank"]["statistic"] == pytest.approx(expected["chisq"], rel=1e-9)
     return largest
 
 
@@ -86,6 +85,33 @@ def test_a_study_runs_unchanged_or_after_the_edit_that_its_message_gives(name, t
             assert_table(found, expected)
         elif found["kind"] == "kaplan-meier":
             print(f"largest error of {name}'s curves: {(error := assert_curves(found, expected)):.4f}")
-            assert error <= 0.01
+            assert error <= 0.01 and found["log_rank"]["statistic"] == pytest.approx(
+                expected["chisq"], rel=1e-9
+            )
         else:
             assert_model(found, expected)
+
+
+@pytest.mark.parametrize("least", [1, 3])
+@pytest.mark.parametrize("name", UNCHANGED + EDITED)
+def test_by_analysis_each_has_rs_own_rows_but_for_the_few_that_it_says_it_left_out(name, least, tmp_path):
+    def edit(text):
+        text = text.replace('kind = "study"', 'kind = "study"\nmissing = "by-analysis"')
+        return f"{text}\n[disclosure]\nmin_rows = {least}\nwaive = ['cells', 'pairs']\n"
+
+    _, result = run(name, tmp_path, edit)
+    answers = json.loads(shared(f"studies/{name}/R.json").read_text())
+    for key, found in result["analyses"].items():
+        expected = answers[key]["own_rows_site_strata"] or answers[key]["standard"]
+        left_out = found["flow"]["left_out"]
+        print(f"{name}, {key}: {left_out} left out" * bool(left_out), end="")
+        assert left_out <= 2 * (least - 1)
+        if found["kind"] == "describe":
+            if least == 1:
+                assert_table(found, expected)
+            for column, summary in found["overall"].items():
+                assert 0 <= expected["overall"][column]["n"] - summary["n"] <= 2 * (least - 1)
+        else:
+            assert found["rows"] + left_out == np.sum(expected["n"])
+            if not left_out:
+                (assert_curves if found["kind"] == "kaplan-meier" else assert_model)(found, expected)

@@ -146,7 +146,8 @@ async def test_a_program_resumes_and_is_still_held_to_its_inputs(tmp_path, relea
 @pytest.mark.parametrize("released", [2], indirect=True)
 async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
     path = write_example("study", tmp_path)
-    path.write_text(path.read_text().replace('missing = "by-analysis"', ""))
+    text = path.read_text()  # less the keys that came later
+    path.write_text(text[: text.index("where =")] + text[text.index("[task.levels]") :])
     job = load_job(path)
     for name in job.sites:
         with job.site_file_of(name).open("a") as file:

@@ -18,6 +18,7 @@ HARMLESS = {
     "how heavy the sites' heaviest rows are",
     "whether any site objected",
     "the count of rows",
+    "counts of rows that were read, excluded or incomplete",
     "counts of small cells",
 }
 NUMBER = np.arange(300)

@@ -60,7 +60,7 @@ def test_a_failed_analysis_loses_no_other_and_users_text_stays_text(tmp_path):
         and all(link[0] == "#" for link in page.links)
     )
     for words in (
-        f"treatment={HOSTILE}",
+        f"Treatment={HOSTILE}",
         "Failed: collinear",
         "Efron",
         "Greenwood",
@@ -69,7 +69,7 @@ def test_a_failed_analysis_loses_no_other_and_users_text_stays_text(tmp_path):
     ):
         assert words in page.text
     tables = {path.name: list(csv.DictReader(path.open())) for path in (tmp_path / "report").glob("*.csv")}
-    assert len(tables) == 7
+    assert len(tables) == 8
     assert {row["group"] for row in tables["Baseline.csv"]} == {
         "overall",
         "usual",

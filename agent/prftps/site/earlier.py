@@ -26,7 +26,7 @@ MEMBERS_CHANGED = (
 )
 
 _BIN_BITS = 7  # 128 bins, so that the few rows that matter seldom share one
-Sketches = dict[str, bytes]
+Sketches = list[tuple[str, bytes]]  # of each column, on each set of rows that it is summed over
 
 
 class Sketch(Struct, frozen=True):
@@ -43,10 +43,12 @@ class Earlier(storage.Stored, frozen=True):
 
     def risks(self, sketches: Sketches, members: bytes, min_rows: int) -> list[str]:
         found = [MEMBERS_CHANGED.format(self.last_job)] if self.last_job and members != self.members else []
+        new = self._new(sketches)
         near = {
             old.job: None
             for old in self.sketches
-            if old.column in sketches and 0 < _rows_apart(old.counts, sketches[old.column]) < min_rows
+            for column, counts in new
+            if column == old.column and _rows_apart(old.counts, counts) < min_rows
         }
         if near:
             found.append(
@@ -64,9 +66,13 @@ class Earlier(storage.Stored, frozen=True):
             )
 
     def with_job(self, name: str, sketches: Sketches, members: bytes, agents: int) -> "Earlier":
-        known = {(old.column, old.counts) for old in self.sketches}
-        new = [Sketch(name, *entry) for entry in sketches.items() if entry not in known]
+        new = [Sketch(name, *entry) for entry in self._new(sketches)]
         return replace(self, last_job=name, members=members, agents=agents, sketches=self.sketches + new)
+
+    def _new(self, sketches: Sketches) -> Sketches:
+        """Rows that an earlier job used just as they are show nothing more."""
+        known = {(old.column, old.counts) for old in self.sketches}
+        return [entry for entry in dict.fromkeys(sketches) if entry not in known]
 
 
 def load_earlier(folder: Path) -> Earlier:
@@ -74,7 +80,7 @@ def load_earlier(folder: Path) -> Earlier:
 
 
 def sketches_of(columns: Iterable[tuple[str, Floats]], levels: Levels, secret: bytes) -> Sketches:
-    return {fold(name): _sketch(fold(name), values, levels.get(name), secret) for name, values in columns}
+    return [(fold(name), _sketch(fold(name), values, levels.get(name), secret)) for name, values in columns]
 
 
 def _sketch(name: str, values: Floats, levels: Sequence[str] | None, secret: bytes) -> bytes:

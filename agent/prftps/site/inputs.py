@@ -112,8 +112,8 @@ class Site:
             fault, digest = error, before[1]
             cohort = plan.task.cohort(empty_table(plan.task.columns_to_read()))
         values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
-        used = ((name, cohort.columns[name]) for name in values)
-        sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else {}
+        used = cohort.summed(values)
+        sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else []
         program = self._program(plan, cohort, fault is not None)
         if (self.stamps(), self.digest()) != before:
             raise InputError(

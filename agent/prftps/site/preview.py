@@ -16,7 +16,10 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
     missing = {name: int(np.isnan(values).sum()) for name, values in table.columns.items()}
     levels, cohort = task.used_levels, task.cohort(table)
     identifiers = {column.name for column in task.columns_to_read() if column.is_identifier}
-    columns, cells = dict(cohort.present()), task.cells(cohort, min_rows)
+    columns, cells = (
+        {name: values for name, values in cohort.present() if name in missing},
+        task.cells(cohort, min_rows),
+    )
     far = [name for name, values in columns.items() if name not in levels and stands_out([values], min_rows)]
     dates = {column.name for column in task.columns_to_read() if column.is_date}
     return {

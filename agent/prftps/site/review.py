@@ -103,4 +103,8 @@ def oddities(plan: Plan) -> list[str]:
     """What is never approved automatically."""
     waivers = [f'the job waives the rule "{rule}", so {WITHOUT[rule]}' for rule in sorted(plan.waived)]
     task = plan.task
-    return list(dict.fromkeys([*waivers, *plain.oddities(task.models(), task.used_levels), *task.oddities()]))
+    return list(
+        dict.fromkeys(
+            [*waivers, *plain.oddities(task.models(), task.variables(), task.used_levels), *task.oddities()]
+        )
+    )

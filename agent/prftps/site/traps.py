@@ -9,7 +9,6 @@ from prftps.studies.computation import Task
 from prftps.tables.dates import as_text
 from prftps.tables.reader import Table
 from prftps.tables.rules import key_of
-from prftps.tasks.mean import Mean
 
 _NINES = [float(start * digits + end) for digits in range(8) for start, end in ("99", "98", "97", "88", "77")]
 _CODES = {0.0, -1.0, *_NINES, *(-code for code in _NINES)}
@@ -31,7 +30,6 @@ def traps(table: Table, task: Task) -> list[str]:
         for name in numeric
         for trap in (_in_dates if name in dates else _in_column)(name, table.columns[name])
     ]
-    found += () if isinstance(task, Mean) else _lost_rows(table)
     return list(dict.fromkeys([*found, *task.traps(table)]))
 
 
@@ -81,16 +79,3 @@ def _far_codes(values: Floats) -> list[float]:
         return max(low - code, code - high) > _FAR * spread or code < -1 < 0 <= low
 
     return [code for code in np.unique(values[suspect]).tolist() if is_far(code)]
-
-
-def _lost_rows(table: Table) -> Iterator[str]:
-    gaps = {name: np.isnan(values) for name, values in table.columns.items()}
-    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
-    if 2 * sum(counts.values()) > table.rows:
-        lost = int(np.logical_or.reduce(list(gaps.values())).sum())
-        if 2 * lost > table.rows:
-            worst = max(counts, key=counts.__getitem__)
-            yield (
-                f"this site loses most of its rows, {lost:,} of {table.rows:,}: {worst} is missing in "
-                f"{counts[worst]:,}"
-            )

@@ -1,4 +1,4 @@
-"""The rows of a site that a task uses. A study's analyses share them, or their differences would show."""
+"""The rows of a site that a task or an analysis uses."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.schema import Levels
-from prftps.studies.formulas.terms import Expression, Operation
+from prftps.studies.formulas.evaluation import evaluate
+from prftps.studies.formulas.terms import Expression
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
 Fault = tuple[NDArray[np.bool_], str]  # the rows that cannot be used, and why
 
 ZERO_OR_ONE = "use recode in the site file, or have its two levels declared in the job"
-_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_FUNCTIONS = _ARITHMETIC | {"log": np.log, "sqrt": np.sqrt}
 
 
 @dataclass(frozen=True)
@@ -34,35 +33,46 @@ class Cohort:
         """The complete rows. It empties the table, whose columns are too large to hold twice."""
         usable = np.ones(table.rows, bool)
         for need in needs:
-            values = table.columns[need.name]
-            usable &= values > 0 if need.is_amount else ~np.isnan(values)
-        columns, kept = (
-            {name: table.columns.pop(name) for name in list(table.columns)},
-            np.flatnonzero(usable),
-        )
-        if kept.size < table.rows:
-            for name, values in columns.items():
-                values[: kept.size] = values.take(kept, mode="clip")  # the mode that spares a check
-                columns[name] = values[: kept.size]
-        cohort = cls(columns, kept.size, table.rows - kept.size)
-        for wrong, reason in faults(cohort):
-            if wrong.any():
-                raise DataError(
-                    f"{table.source}, row {kept[wrong.argmax()] + 1} of the data: {reason}. "
-                    "Use missing or recode in the site file, or have the job changed"
-                )
+            usable &= ~lacking(need, table.columns[need.name])
+        columns = {name: table.columns.pop(name) for name in list(table.columns)}
+        numbers = keep_rows(columns, usable)
+        cohort = Cohort(columns, numbers.size, table.rows - numbers.size)
+        check_rows(table.source, numbers, faults(cohort))
         return cohort
+
+    def summed(self, names: Iterable[str]) -> Iterator[tuple[str, Floats]]:
+        """Each of these columns, on each set of rows that is summed over."""
+        return ((name, self.columns[name]) for name in names)
 
     def present(self) -> Iterator[tuple[str, Floats]]:
         """Each column in turn, without its gaps."""
         return ((name, values[~np.isnan(values)]) for name, values in self.columns.items())
 
-    @np.errstate(all="ignore")
     def evaluate(self, expression: Expression) -> Floats:
-        if isinstance(expression, Operation):
-            found: Floats = _FUNCTIONS[expression.name](*map(self.evaluate, expression.operands))
-            return found
-        return self.columns[expression] if isinstance(expression, str) else np.array(expression)
+        return evaluate(expression, self.columns)
+
+
+def lacking(need: Column, values: Floats) -> NDArray[np.bool_]:
+    """A negative amount is not lacking, but a fault."""
+    found: NDArray[np.bool_] = np.isnan(values) | (need.is_amount & (values == 0))
+    return found
+
+
+def keep_rows(columns: dict[str, Floats], chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """One column at a time, so that memory never holds them all twice. Returns which those were."""
+    kept = np.flatnonzero(chosen)
+    for name, values in columns.items() if kept.size < chosen.size else ():
+        columns[name] = values.take(kept, mode="clip")  # the mode that spares a check
+    return kept
+
+
+def check_rows(source: str, numbers: NDArray[np.intp], faults: Iterable[Fault]) -> None:
+    for wrong, reason in faults:
+        if wrong.any():
+            raise DataError(
+                f"{source}, row {numbers[wrong.argmax()] + 1} of the data: {reason}. "
+                "Use missing or recode in the site file, or have the job changed"
+            )
 
 
 def not_negative(name: str, what: str) -> Column:
@@ -77,5 +87,22 @@ def columns_to_read(names: Sequence[str], needs: Iterable[Column], levels: Level
         if need.lowest > column.lowest or need.highest < column.highest:
             lowest, highest = max(need.lowest, column.lowest), min(need.highest, column.highest)
             column = replace(column, lowest=lowest, highest=highest, range_hint=need.range_hint)
-        columns[need.name] = replace(column, is_identifier=column.is_identifier and need.is_identifier)
+        columns[need.name] = replace(
+            column,
+            is_identifier=column.is_identifier and need.is_identifier,
+            is_date=column.is_date or need.is_date,
+        )
     return list(columns.values())
+
+
+def lost_rows(table: Table) -> Iterator[str]:
+    gaps = {name: np.isnan(values) for name, values in table.columns.items()}
+    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
+    if 2 * sum(counts.values()) > table.rows:
+        lost = int(np.logical_or.reduce(list(gaps.values())).sum())
+        if 2 * lost > table.rows:
+            worst = max(counts, key=counts.__getitem__)
+            yield (
+                f"this site loses most of its rows, {lost:,} of {table.rows:,}: {worst} is missing in "
+                f"{counts[worst]:,}"
+            )

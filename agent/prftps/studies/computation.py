@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from msgspec import to_builtins
+from msgspec import UNSET, UnsetType, to_builtins
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels, Table, Text
 from prftps.solvers.settings import Solver
-from prftps.studies.cohort import Cohort, Fault, columns_to_read
+from prftps.studies.cohort import Cohort, Fault, columns_to_read, lost_rows
 from prftps.studies.fitting.model import Model
+from prftps.studies.formulas.terms import Variable
 from prftps.studies.guard.cells import Cells, Rows
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, screen
@@ -36,7 +37,8 @@ class Setting:
     start: Floats | None = None  # the site's own
     may_part: bool = True  # whether the site enters sums while the agents stand at different points
     objective: Callable[..., Any] | None = None
-    rows: int = 0  # pooled, once a study has counted them
+    rows: int = 0  # pooled, of the analysis, once a study has counted them
+    has_gaps: bool = False  # whether a column that is taken apart can lack values
 
 
 class Computation:
@@ -81,10 +83,20 @@ class Computation:
         return ()
 
 
-class Analysis(Computation, Table, tag_field="kind"):
+class _Named(Table):
+    name: Text
+
+
+class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     """Its fields are its keys in the job file."""
 
-    name: Text
+    where: list[str] | UnsetType = UNSET
+
+    rows_of = ""  # another analysis, whose rows it must share
+
+    def columns_apart(self) -> list[str]:
+        """Those that it can take one by one, each on the rows that have it."""
+        return []
 
     def declare(self, levels: Levels) -> None:
         """Takes the study's levels, and raises ValueError for a mistake in the keys."""
@@ -137,8 +149,15 @@ class Task(Computation, Table, tag_field="kind"):
     def used_levels(self) -> Levels:
         return {}
 
+    def variables(self) -> list[Variable]:
+        """All that it computes from the files' columns."""
+        return [each for model in self.models() for each in (model.outcome, *model.variables)]
+
     def cohort(self, table: reader.Table) -> Cohort:
         return Cohort.of(table, self.needs(), self.faults)
+
+    def traps(self, table: reader.Table) -> Iterable[str]:
+        return lost_rows(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         """This site's rows in each of the guard's cells."""

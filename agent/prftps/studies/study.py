@@ -1,33 +1,34 @@
-"""A study: several analyses on one cohort. One that fails does so alike at every site, and the rest go on."""
+"""A study: several analyses, with who is in them and the variables that they share."""
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, get_args
+from typing import Annotated, Literal, get_args
 
 import msgspec
-import numpy as np
-from msgspec import Meta, field
+from msgspec import UNSET, Meta, UnsetType, field
 
-from prftps.core.averaging import Program, Request
-from prftps.errors import InputError
-from prftps.schema import DeclaredLevels, Levels, check_names, fold, levels_as_text
+from prftps.core.averaging import Program
+from prftps.schema import DeclaredLevels, Levels, Text, check_names, fold, levels_as_text
 from prftps.solvers.settings import Solver
 from prftps.studies.analyses import AnyAnalysis
-from prftps.studies.cohort import Cohort, Fault
-from prftps.studies.computation import COUNTS_AND_SPREADS, Analysis, Setting, Task
+from prftps.studies.cohort import Cohort
+from prftps.studies.computation import COUNTS_AND_SPREADS, Setting, Task
 from prftps.studies.fitting.model import Model
-from prftps.studies.guard.cells import MORE_ROWS, Cell, Cells, check_cells
-from prftps.studies.guard.screen import Cleared, compare
-from prftps.studies.in_step import in_step
+from prftps.studies.flow import flow_notes, flow_section
+from prftps.studies.formulas.derived import Derived
+from prftps.studies.formulas.terms import Variable
+from prftps.studies.guard.cells import Cells
+from prftps.studies.labels import Labels
+from prftps.studies.running import run_parts
 from prftps.studies.section import Result, Section, Stored, aligned
+from prftps.studies.selection import Selection, needs_of_study, parts_of_study, select
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
 _MAX_ANALYSES = 50
-_VALUES_AT_ONCE = 2**26  # over all sites, in the analyses that run together: half a gigabyte
-_WORKING_COLUMNS = 8  # that an analysis holds beside its design matrix
 _ALIKE = 0.8  # by difflib's ratio
 _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
 
@@ -37,25 +38,43 @@ class Study(Task, tag="study"):
 
     analyses: Annotated[list[AnyAnalysis], Meta(min_length=1, max_length=_MAX_ANALYSES)]
     levels: DeclaredLevels = field(default_factory=dict)
+    where: list[str] | UnsetType = UNSET
+    missing: Literal["cohort", "by-analysis"] | UnsetType = UNSET
+    derived: dict[Text, str] | UnsetType = UNSET
+    labels: dict[Text, Text] | UnsetType = UNSET
+    units: dict[Text, Text] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         check_names([analysis.name for analysis in self.analyses], "analysis's name")
-        levels = levels_as_text(self.levels)
-        for analysis in self.analyses:
-            try:
-                analysis.declare(levels)
-            except ValueError as error:
-                raise ValueError(f"the analysis {analysis.name!r}: {error}") from None
-        for analysis in self.analyses:
-            analysis.relate(self.analyses)
-        check_names(self.columns, "column")
+        self.definitions = Derived(self.derived or {}, levels_as_text(self.levels))
+        self.criteria = self.definitions.criteria(self.where or ())
+        self.parts = parts_of_study(self.analyses, self.definitions, self.criteria, self.shares_rows)
+        check_names([*self.columns, *self.definitions.expressions], "column")
         # Levels may outlive the analysis that used them, but a misspelt name would leave a code as a number.
-        undeclared = {fold(name): name for name in self.columns if name not in self.levels}
-        for name in self.levels.keys() - set(self.columns):
-            if close := difflib.get_close_matches(fold(name), undeclared, 1, _ALIKE):
-                raise ValueError(
-                    f"levels are given for {name!r}, which no analysis uses: is it {undeclared[close[0]]!r}?"
-                )
+        used = {need.name for need in self._all_needs}
+        for key, names in ("levels", self.levels), ("labels", self.labels or {}), ("units", self.units or {}):
+            undeclared = {fold(name): name for name in used if name not in names}
+            for name in names.keys() - used:
+                if close := difflib.get_close_matches(fold(name), undeclared, 1, _ALIKE):
+                    raise ValueError(
+                        f"{key} are given for {name!r}, which no analysis uses: is it "
+                        f"{undeclared[close[0]]!r}?"
+                    )
+
+    @property
+    def shares_rows(self) -> bool:
+        return self.missing != "by-analysis"
+
+    @cached_property
+    def _all_needs(self) -> list[Column]:
+        return list(self.definitions.behind(needs_of_study(self.criteria, self.parts)))
+
+    def needs(self) -> Iterable[Column]:
+        needs = [need for need in self._all_needs if need.name not in self.definitions.expressions]
+        if self.shares_rows and not (self.criteria or any(part.rows.criteria for part in self.parts)):
+            return needs
+        # A row that is left out may hold anything.
+        return [replace(need, lowest=-math.inf, highest=math.inf) for need in needs]
 
     @cached_property
     def columns(self) -> list[str]:
@@ -65,17 +84,42 @@ class Study(Task, tag="study"):
 
     @property
     def used_levels(self) -> Levels:
-        return {name: levels for name, levels in levels_as_text(self.levels).items() if name in self.columns}
+        used = {need.name for need in self._all_needs}
+        return {name: levels for name, levels in self.definitions.levels.items() if name in used}
 
-    def needs(self) -> Iterable[Column]:
-        return [need for analysis in self.analyses for need in analysis.needs()]
+    def variables(self) -> list[Variable]:
+        conditions = [*self.criteria, *(criterion for part in self.parts for criterion in part.rows.criteria)]
+        columns = (need.name for analysis in self.analyses for need in analysis.needs())
+        found = [*super().variables(), *map(Variable.of, columns), *(Variable(*each) for each in conditions)]
+        return [replace(each, expression=self.definitions.written_out(each.expression)) for each in found]
+
+    def cohort(self, table: Table) -> Cohort:
+        return select(table, self.definitions, self.criteria, self.parts, self.shares_rows)
 
     def in_words(self) -> list[str]:
-        return [f"{analysis.name}: {words}" for analysis in self.analyses for words in analysis.in_words()]
+        def where(texts: list[str] | UnsetType) -> str:
+            return f", on the rows where {'; and '.join(texts)}" if texts else ""
+
+        return [
+            *([f"the whole study{where(self.where)}"] if self.where else []),
+            *(f"{name} = {text}" for name, text in (self.derived or {}).items()),
+            *(
+                f"{each.name}: {words}{where(each.where)}"
+                for each in self.analyses
+                for words in each.in_words()
+            ),
+            *(
+                []
+                if self.shares_rows
+                else ["each analysis and each column of a table, on its own complete rows"]
+            ),
+        ]
 
     def reveals(self, solver: Solver) -> list[str]:
+        flow = "how many pooled rows were read, excluded by each criterion, and missing in each column"
         return [
             COUNTS_AND_SPREADS,
+            flow,
             *(words for analysis in self.analyses for words in analysis.reveals(solver)),
         ]
 
@@ -94,73 +138,48 @@ class Study(Task, tag="study"):
     def models(self) -> list[Model]:
         return [model for analysis in self.analyses for model in analysis.models()]
 
-    def faults(self, cohort: Cohort) -> Iterable[Fault]:
-        return (fault for analysis in self.analyses for fault in analysis.faults(cohort))
-
-    def traps(self, table: Table) -> Iterable[str]:
-        return (trap for analysis in self.analyses for trap in analysis.traps(table))
+    def traps(self, table: Table) -> Iterator[str]:
+        yield from super().traps(table) if self.shares_rows else ()
+        for analysis in self.analyses:
+            if all(need.name in table.columns for need in analysis.needs()):
+                yield from analysis.traps(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
-        each = (analysis.rows(cohort, min_rows).all_cells(min_rows) for analysis in self.analyses)
+        assert isinstance(cohort, Selection)
+        each = (part.analysis.rows(cohort.of_part(part), min_rows).all_cells(min_rows) for part in self.parts)
         return {name: count for cells in each for name, count in cells.items()}
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
-        guard = setting.guard
-        yield from check_cells(guard, {"all usable rows": Cell(cohort.rows, MORE_ROWS)})
-        request = Request(
-            lambda: np.array([cohort.rows], float), b"rows", divisor=1, about="the count of rows"
-        )
-        rows = int((yield request).checked()[0])
-        if rows == 0:
-            raise InputError(
-                "no site has a row that is complete in all of the study's columns: check the files"
-            )
-        results = {}
-        for analysis, end in zip(
-            self.analyses, (yield from self._analyse(cohort, replace(setting, rows=rows))), strict=True
-        ):
-            found = {"error": str(end)} if isinstance(end, InputError) else end
-            asked = analysis.asked()
-            results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **found}
-        for analysis in self.analyses:
-            if "error" not in results[analysis.name]:
-                results[analysis.name] = analysis.conclude(results[analysis.name], results)
+        assert isinstance(cohort, Selection)
+        found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
         about = {
-            "rows": rows,
             "rows_dropped_here": cohort.dropped,
             "columns": self.columns,
-            "min_rows": guard.min_rows,
-            "waived": sorted(guard.waived),
+            "min_rows": setting.guard.min_rows,
+            "waived": sorted(setting.guard.waived),
+            "solver": msgspec.to_builtins(setting.solver),
         }
-        return about | {"solver": msgspec.to_builtins(setting.solver), "analyses": results}
-
-    def _analyse(self, cohort: Cohort, setting: Setting) -> Program[list[Result | InputError]]:
-        """The guard sees every analysis before any of them takes a sum."""
-        widths = [sum(len(model.names) for model in analysis.models()) for analysis in self.analyses]
-        costs = [(setting.rows + width) * (width + _WORKING_COLUMNS) for width in widths]
-        screens = [analysis.screen(cohort, setting.guard) for analysis in self.analyses]
-        verdicts = yield from in_step(screens, costs, _VALUES_AT_ONCE)
-        passed = {at: verdict for at, verdict in enumerate(verdicts) if isinstance(verdict, Cleared)}
-        for at, refusal in zip(
-            passed, (yield from compare(setting.guard, list(passed.values()))), strict=True
-        ):
-            verdicts[at] = refusal or verdicts[at]
-
-        def program(analysis: Analysis, verdict: Cleared | InputError) -> Program[Result]:
-            if isinstance(verdict, InputError):
-                raise verdict
-            return (yield from analysis.run(cohort, setting, verdict))
-
-        return (yield from in_step(list(map(program, self.analyses, verdicts)), costs, _VALUES_AT_ONCE))
+        keys = "where", "missing", "derived", "labels", "units"
+        return about | {key: value for key in keys if (value := getattr(self, key))} | found
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
-        return {
-            name: Section([f"Failed: {each['error']}"], failed=True)
-            if "error" in each
-            else _KINDS[each["kind"]].section(each, result).noting_failure(each)
-            for name, each in result["analyses"].items()
-        }
+        sections = {}
+        if "flow" in result:
+            title = "Flow of rows"
+            while title in result["analyses"]:
+                title += " in the study"
+            sections[title] = flow_section(result)
+        for name, each in result["analyses"].items():
+            if "error" in each:
+                sections[name] = Section([f"Failed: {each['error']}"], failed=True)
+            else:
+                sections[name] = _KINDS[each["kind"]].section(each, result).noting_failure(each)
+                sections[name].notes += flow_notes(each, result)
+                if where := each["asked"].get("where"):
+                    sections[name].methods.append(f"It takes the rows where {'; and '.join(where)}.")
+        labels = Labels(result.get("labels", {}), result.get("units", {}))
+        return {name: labels.put_on(section) for name, section in sections.items()}
 
     @staticmethod
     def printed(result: Stored) -> list[str]:
@@ -174,9 +193,26 @@ class Study(Task, tag="study"):
         guard = f"A disclosure guard checked for cells of fewer than {result['min_rows']} rows."
         if waived := result.get("waived"):
             guard += f" These of its rules were waived: {', '.join(waived)}."
-        return [
+        rows = (
             f"All analyses use one cohort: the {result['rows']:,} rows that are complete in "
-            f"{', '.join(result['columns'])}, less any with no weight, exposure or trials.",
+            f"{', '.join(result['columns'])}, less any with no weight, exposure or trials."
+        )
+        if result.get("missing") == "by-analysis":
+            rows = "Each analysis, and each column of a table, uses the rows that are complete for it."
+        if result["min_rows"] > 1 and any(
+            each.get("flow", {}).get("left_out") for each in result["analyses"].values()
+        ):
+            rows += (
+                " Where two sets of rows would have differed by a few people, those were left out of both."
+            )
+        return [
+            *(
+                [f"The study takes the rows where {'; and '.join(result['where'])}."]
+                if "where" in result
+                else []
+            ),
+            *(f"{name} is {text}." for name, text in result.get("derived", {}).items()),
+            rows,
             guard if result["min_rows"] > 1 else "The disclosure guard was off.",
         ]
 

@@ -12,7 +12,7 @@ from prftps.studies.fitting.coordinates import exact_sums
 from prftps.studies.guard.cells import Cell, off_commonest, thin_cells
 from prftps.studies.guard.hiding import hidden_in_line, hidden_in_table
 from prftps.studies.guard.outliers import stands_out
-from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.rules import Flags, Guard
 from prftps.studies.in_step import together
 from prftps.studies.quartiles import Sample, quartiles
 
@@ -40,6 +40,13 @@ def count_levels(guard: Guard, positions: Floats, levels: int) -> Program[Catego
     merged[shown] = range(len(shown))
     counts = [int(pooled[at]) if pooled is not None and at in shown else None for at in range(levels)]
     return Categories(merged[of_row], shown, counts)
+
+
+def with_gaps(column: Categories, present: Flags, missing: int) -> Categories:
+    """With one more level, for the rows that lack a value, so that their count is hidden like any other."""
+    of_row = np.full(present.size, len(column.shown))
+    of_row[present] = column.of_row + (column.of_row == len(column.shown))
+    return Categories(of_row, [*column.shown, len(column.counts)], [*column.counts, missing])
 
 
 def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Program[list[list[int | None]]]:

@@ -55,9 +55,9 @@ class Mean(Task, tag="mean"):
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         guard, present = setting.guard, dict(cohort.present())
         if guard.is_on:
-            complete = ~np.logical_or.reduce([np.isnan(values) for values in cohort.columns.values()])
-            whole = [values[complete] for values in cohort.columns.values()]
-            yield from check_outliers(guard, [whole, *([values] for values in present.values())])
+            yield from check_outliers(
+                guard, [cohort.columns.values(), *([values] for values in present.values())]
+            )
             yield from check_cells(guard, self.cells(cohort, guard.min_rows))
         own_counts = np.array([values.size for values in present.values()], float)
         outcome = yield Request(lambda: own_counts, b"counts", divisor=1, about="each column's count")

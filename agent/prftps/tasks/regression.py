@@ -1,12 +1,13 @@
 """One model on its own, from a list of columns."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 from msgspec import UNSET, UnsetType, field
 
 from prftps.core.averaging import Program
 from prftps.schema import Amount, DeclaredLevels, Levels, Text, check_names, levels_as_text
-from prftps.studies.cohort import Cohort
+from prftps.studies.cohort import Cohort, lost_rows
 from prftps.studies.computation import Setting, Task
 from prftps.studies.fitting.model import Errors, Model
 from prftps.studies.fitting.of_model import OfModel
@@ -16,6 +17,7 @@ from prftps.studies.guard.cells import Cells
 from prftps.studies.guard.screen import screen
 from prftps.studies.models import FamilyName, Link, family_named, family_of
 from prftps.studies.section import Result, Section, Stored, aligned
+from prftps.tables.reader import Table
 
 
 class Regression(OfModel, Task, tag="regression"):
@@ -71,6 +73,10 @@ class Regression(OfModel, Task, tag="regression"):
     @property
     def used_levels(self) -> Levels:
         return self.model.levels
+
+    def traps(self, table: Table) -> Iterator[str]:
+        yield from lost_rows(table)
+        yield from super().traps(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         return self.rows(cohort, min_rows).all_cells(min_rows)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
+import numpy as np
 from msgspec import Meta
 
 from prftps.core.averaging import Program
@@ -13,15 +14,13 @@ from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL, Analysis, Setting
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.outliers import stands_out
-from prftps.studies.guard.rules import Guard
-from prftps.studies.guard.screen import Cleared, classes_of
+from prftps.studies.guard.rules import Flags, Guard
+from prftps.studies.guard.screen import Cleared, classed_among
 from prftps.studies.in_step import all_of
 from prftps.studies.quartiles import RESOLUTION
 from prftps.studies.section import Result, Section, Stored, Tabular, count, fixed, short
-from prftps.studies.summaries import Summary, count_levels, cross_levels, measure
+from prftps.studies.summaries import Categories, Summary, count_levels, cross_levels, measure, with_gaps
 from prftps.tables.rules import Column
-
-_HIDDEN = {"mean": None, "sd": None, "quartiles": None}
 
 
 class Describe(Analysis, tag="describe"):
@@ -36,6 +35,9 @@ class Describe(Analysis, tag="describe"):
     def needs(self) -> Iterable[Column]:
         return map(Column, filter(None, [*self.columns, self.by]))
 
+    def columns_apart(self) -> list[str]:
+        return [need.name for need in self.needs()]
+
     def in_words(self) -> list[str]:
         return [f"a table of {', '.join(self.columns)}{f', by {self.by}' if self.by else ''}"]
 
@@ -49,12 +51,17 @@ class Describe(Analysis, tag="describe"):
         return ["a table's quartiles are single people's values, and made-up rows can move them onto anybody"]
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
-        columns, levels = cohort.columns, self.levels
-        rows = Rows(cohort.rows, levels, {need.name: columns[need.name] for need in self.needs()})
+        levels, rows = self.levels, Rows(cohort.rows, self.levels, dict(cohort.present()))
         for name in (name for name in self.columns if self.by not in (None, name)):
-            crossed = (each for each in (self.by, name) if each and each in levels)
-            factors = [(columns[each], [f"{each}={level}" for level in levels[each]]) for each in crossed]
-            rows.cross(factors, {} if name in levels else {name: columns[name]}, min_rows)
+            present, crossed = (
+                ~np.isnan(cohort.columns[name] + cohort.columns[self.by or name]),
+                (each for each in (self.by, name) if each and each in levels),
+            )
+            factors = [
+                (cohort.columns[each][present], [f"{each}={level}" for level in levels[each]])
+                for each in crossed
+            ]
+            rows.cross(factors, {} if name in levels else {name: cohort.columns[name][present]}, min_rows)
         return rows
 
     def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
@@ -64,31 +71,67 @@ class Describe(Analysis, tag="describe"):
         numbers = {name: cohort.columns[name] for name in self.columns if name not in self.levels}
         shown = {name: values for name, values in numbers.items() if not stands_out([values], guard.min_rows)}
         by = {self.by: cohort.columns[self.by]} if self.by and numbers else {}
-        return Cleared(classes=(yield from classes_of(numbers | by, self.levels)), numbers=shown)
+        return Cleared(classed=(yield from classed_among(numbers | by, self.levels)), numbers=shown)
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
         guard, names, groups = setting.guard, self.levels[self.by] if self.by else [], None
+
+        def gaps_in(name: str) -> Program[tuple[Flags, int | None]]:
+            present = ~np.isnan(cohort.columns[name])
+            return present, (yield from count_levels(guard, ~present * 1.0, 2)).counts[
+                1
+            ] if setting.has_gaps else 0
+
         if self.by:
-            groups = yield from count_levels(guard, cohort.columns[self.by], len(names))
+            # Rows with no group count in the whole, as in R. So they are one more group, which is not listed.
+            present, missing = yield from gaps_in(self.by)
+            groups = Categories(np.zeros(cohort.rows, int), [], [None] * len(names))
+            if missing is not None:
+                groups = yield from count_levels(guard, cohort.columns[self.by][present], len(names))
+            if missing:
+                groups = with_gaps(groups, present, missing)
         sizes = [setting.rows, *(groups.counts if groups else ())]
 
         def summarise(name: str) -> Program[list[Summary]]:
-            values = cohort.columns[name]
-            if name not in self.levels:
-                found = yield from measure(guard, values, groups)
-                return [each or {"n": n} | _HIDDEN for each, n in zip(found, sizes, strict=True)]
-            column = yield from count_levels(guard, values, len(self.levels[name]))
-            crossed = (yield from cross_levels(guard, column, groups)) if groups else []
-            return [
-                _shares(self.levels[name], counts, n)
-                for counts, n in zip([column.counts, *crossed], sizes, strict=True)
+            present, missing = yield from gaps_in(name)
+            values, levels = cohort.columns[name][present], self.levels.get(name, ())
+            if missing is None:
+                return [_summary(levels, [None] * len(levels), None, None)] * len(sizes)
+            column = Categories(np.zeros(values.size, int), [0], [setting.rows - missing])
+            if levels:
+                column = yield from count_levels(guard, values, len(levels))
+            if missing:
+                column = with_gaps(column, present, missing)
+            counts = [
+                column.counts,
+                *(
+                    (yield from cross_levels(guard, column, groups))
+                    if groups and (levels or missing)
+                    else [[]] * len(sizes[1:])
+                ),
             ]
+            found = [
+                _summary(levels, each[: len(levels)], size, each[-1] if missing else 0)
+                for each, size in zip(counts, sizes, strict=True)
+            ]
+            if levels:
+                return found
+            moments = yield from measure(
+                guard, values, groups and groups._replace(of_row=groups.of_row[present])
+            )
+            return [each | (own or {}) | {"n": each["n"]} for each, own in zip(found, moments, strict=True)]
 
         columns = yield from all_of(list(map(summarise, self.columns)))
         overall, *tables = (dict(zip(self.columns, each, strict=True)) for each in zip(*columns, strict=True))
-        by_group = dict(zip(names, tables, strict=True))
+        by_group = dict(zip(names, tables, strict=False))
         differences = {level: _differences(tables[0], table) for level, table in list(by_group.items())[1:]}
-        found = {"by": self.by, "overall": overall, "groups": by_group or {ALL: overall}}
+        found = {
+            "by": self.by,
+            "sizes": sizes[: 1 + len(names)],
+            "without_group": next(iter(sizes[1 + len(names) :]), 0),
+            "overall": overall,
+            "groups": by_group or {ALL: overall},
+        }
         return found | {"standardised_differences": differences}
 
     @staticmethod
@@ -111,13 +154,21 @@ class Describe(Analysis, tag="describe"):
             "enough else that the totals do not give it back."
         )
         notes = [hiding] if any("hidden" in row[1:] for row in table[1:]) else []
+        if result.get("without_group"):
+            notes.append(f"Overall includes {result['without_group']:,} rows with no {result['by']}.")
         return Section(notes, [table], [], {"": _tidy(result, groups)}, methods)
 
 
-def _shares(levels: Sequence[str], counts: list[int | None], n: int | None) -> Summary:
+def _summary(
+    levels: Sequence[str], counts: list[int | None], size: int | None, missing: int | None
+) -> Summary:
+    n = None if size is None or missing is None else size - missing
+    if not levels:
+        return {"n": n, "missing": missing, "mean": None, "sd": None, "quartiles": None}
     shares = [100 * each / n if n and each is not None else None for each in counts]
     return {
         "n": n,
+        "missing": missing,
         "counts": dict(zip(levels, counts, strict=True)),
         "percentages": dict(zip(levels, shares, strict=True)),
     }
@@ -153,7 +204,7 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
         shown = count(found, min_rows)
         return (
             shown
-            if found is None or 0 < found < min_rows
+            if column["percentages"][level] is None or 0 < found < min_rows
             else f"{shown} ({fixed(column['percentages'][level], 1)}%)"
         )
 
@@ -175,8 +226,8 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
     header = [name if not at else f"{analysis['by']}={name}" for at, (name, _) in enumerate(groups)]
     header += ["std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences]
     blank = [""] * len(differences)
-    sizes = (count(next(iter(table.values()))["n"], min_rows) for table in tables)
-    rows: Tabular = [("", *header), ("n", *sizes, *blank)]
+    sizes = analysis.get("sizes") or [next(iter(table.values()))["n"] for table in tables]
+    rows: Tabular = [("", *header), ("n", *(count(size, min_rows) for size in sizes), *blank)]
     for name, overall in tables[0].items():
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
         for level in overall.get("counts", ()):
@@ -185,21 +236,45 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
         if "counts" not in overall:
             rows.append((f"{name}, mean (sd)", *map(mean, columns), *(fixed(each, 2) for each in apart)))
             rows.append(("  median [quartiles]", *map(median, columns), *blank))
+        if overall.get("missing"):
+            rows.append(("  missing", *(count(column["missing"], min_rows) for column in columns), *blank))
     return rows
 
 
 def _tidy(analysis: Stored, groups: list[tuple[str, Stored]]) -> Tabular:
     spread = "mean", "sd", "q1", "median", "q3"
-    rows: Tabular = [("group", "column", "level", "n", "percent", *spread, "standardised_difference")]
+    rows: Tabular = [
+        ("group", "column", "level", "n", "percent", *spread, "standardised_difference", "missing")
+    ]
     for at, (group, table) in enumerate(groups):
         differences = analysis["standardised_differences"].get(group, {}) if at else {}
         for name, column in table.items():
             if "counts" not in column:
                 numbers = column["mean"], column["sd"], *(column["quartiles"] or [None] * 3)
-                rows.append((group, name, None, column["n"], None, *numbers, differences.get(name)))
+                rows.append(
+                    (
+                        group,
+                        name,
+                        None,
+                        column["n"],
+                        None,
+                        *numbers,
+                        differences.get(name),
+                        column.get("missing"),
+                    )
+                )
             for level, found in column.get("counts", {}).items():
                 difference = differences.get(name, {}).get(level)
                 rows.append(
-                    (group, name, level, found, column["percentages"][level], *[None] * 5, difference)
+                    (
+                        group,
+                        name,
+                        level,
+                        found,
+                        column["percentages"][level],
+                        *[None] * 5,
+                        difference,
+                        column.get("missing"),
+                    )
                 )
     return rows

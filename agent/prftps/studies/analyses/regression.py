@@ -50,7 +50,7 @@ class FromFormula(OfModel, Analysis):
         raise NotImplementedError
 
     def declare(self, levels: Levels) -> None:
-        formula, family = parse(self.formula), self.chosen_family()
+        formula, family = parse(self.formula, levels), self.chosen_family()
         if family.is_within_sites != bool(formula.time):
             raise ValueError(
                 'Surv(time, event) is the outcome of kind = "cox" and "kaplan-meier", and of no other'

@@ -67,6 +67,7 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
         "aic": 2 * (parameters - (found.log_likelihood or 0)) if has_aic else None,
         "covariance": None,
         "joint_tests": None,
+        "references": _references(model),
     }
     if model.family.ratio:
         ratio = result.get("ratio", model.family.ratio)
@@ -80,6 +81,14 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     if covariance is not None and model.family.ratio:
         more["ratio_intervals"] = {name: np.exp(ends).tolist() for name, ends in result["intervals"].items()}
     return more
+
+
+def _references(model: Model) -> dict[str, str]:
+    """Each factor's level that the others are compared with."""
+    firsts = {term[0].name: term[0].levels_in(model.levels)[:1] for term in model.terms if len(term) == 1}
+    return {
+        name: first[0] for name, first in firsts.items() if first and f"{name}={first[0]}" not in model.names
+    }
 
 
 def _joint_tests(model: Model, estimates: Floats, covariance: Floats, freedom: int | None) -> dict[str, Any]:

@@ -10,7 +10,16 @@ from prftps.schema import MAX_WITH_HESSIAN, Levels, check_interval
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import not_negative
 from prftps.studies.fitting.family import Family
-from prftps.studies.formulas.terms import Coefficient, Operation, Term, Variable, coefficients_of, parts_of
+from prftps.studies.formulas.terms import (
+    Coefficient,
+    Operation,
+    Term,
+    Variable,
+    coefficients_of,
+    needs_of,
+    numbers_in,
+    parts_of,
+)
 from prftps.tables.rules import Column
 
 Errors = Literal["model", "robust", "cluster"]
@@ -75,7 +84,8 @@ class Model:
             yield replace(not_negative(name, "a weight, an exposure or a number of trials"), is_amount=True)
         yield from map(Column, filter(None, [self.offset]))
         yield from self.family.needs(self)
-        for part in (part for variable in variables for part in parts_of(variable.expression)):
+        yield from (need for variable in variables for need in needs_of(variable.expression) if need.is_date)
+        for part in (part for variable in variables for part in parts_of(variable.expression, always=True)):
             match part:
                 case Operation("log" | "sqrt" as function, (str(name),)):
                     hint = (
@@ -106,13 +116,15 @@ class Model:
         computed = [
             v for v in (self.outcome, *self.variables) if v.knots or not isinstance(v.expression, str)
         ]
-        for name in (*(c for v in computed for c in v.columns), *self.amounts, self.offset, self.time):
+        numbers = (name for v in computed for name in (v.columns if v.knots else numbers_in(v.expression)))
+        for name in (*numbers, *self.amounts, self.offset, self.time):
             if name in self.levels:
                 raise ValueError(f"{name!r} has levels, and so cannot be used as a number")
         self.family.check(self)
         if self.outcome.knots or (self.outcome in computed and not self.family.is_least_squares):
             raise ValueError(
-                "only a gaussian outcome can be computed from a column, and none can be a spline"
+                "only a gaussian outcome can be computed from a column, and none can be a spline: "
+                "define it in [task.derived]"
             )
         if self.outcome in self.variables:
             raise ValueError(f"{self.outcome.name!r} is used twice: as the outcome, and to predict it")

@@ -30,7 +30,10 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
     shown = {name: tuple(map(_exp, point)) for name, point in points.items()} if family.ratio else points
     table: Tabular = [("", family.ratio or "estimate", "95% interval", "p")]
     tidy: Tabular = [["term", "estimate", "standard_error", "statistic", "p_value", "lower", "upper"]]
+    references = dict(model.get("references", {}))
     for name, (middle, low, high) in shown.items():
+        if factor := next((each for each in references if name.startswith(f"{each}=")), None):
+            table.append((f"{factor}={references.pop(factor)}", "reference", "", ""))
         interval = f"{short(low)} to {short(high)}" if intervals else "-"
         table.append((name, short(middle), interval, p_value(p_values.get(name))))
         test = [(model.get(key) or {}).get(name) for key in ("standard_errors", "statistics", "p_values")]

@@ -1,41 +1,15 @@
 """Formulas in R's spelling. They are parsed into terms, and never evaluated as code."""
 
-import math
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, NoReturn
 
-from prftps.studies.formulas.terms import Expression, Operation, Term, Variable
+from prftps.schema import Levels
+from prftps.studies.formulas.expressions import Expressions
+from prftps.studies.formulas.terms import Term, Variable
 
-MAX_LENGTH = 4000
-MAX_NESTING = 12
 _MAX_TERMS, _MAX_ORDER, _MAX_KNOTS = 500, 4, 20
-_MAX_SIGNS = 200  # in one variable: more items than a questionnaire has, and few enough to recurse over
 _MAX_PRODUCTS = 20_000  # of terms, in one formula: forty times the terms that may be left, and still quick
-_MAX_POWER = 4  # higher ones only pick out the most extreme row
 _TOO_MANY_TERMS = f"the limits are {_MAX_TERMS} terms, and {_MAX_ORDER} variables in one"
-_SHOWN = 30  # characters on either side of a mistake
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*)"
-    r"|`(?P<quoted>[^`\x00-\x1f\x7f]{1,200})`|(?P<sign>\*\*|[-+*/:^~(),|=])|(?P<end>\Z)|(?P<other>.))",
-    re.DOTALL,
-)
-_INSTEAD = {
-    "factor": "declare the column's levels in [task.levels]",
-    "C": "declare the column's levels in [task.levels]",
-    "offset": "use the key offset or exposure",
-    "cluster": "use the key cluster",
-    "cbind": "give the successes, and the key trials",
-    "strata": "write + strata(COLUMN) as a term of its own",
-    "poly": "write x + I(x^2)",
-}
-
-
-class FormulaError(ValueError):
-    """It points at the place."""
 
 
 @dataclass(frozen=True)
@@ -48,30 +22,16 @@ class Formula:
     strata: tuple[str, ...] = ()
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
-    end: int
+def parse(text: str, levels: Levels | None = None) -> Formula:
+    return _Parser(text, levels or {}).formula()
 
 
-def parse(text: str) -> Formula:
-    if len(text) > MAX_LENGTH:
-        raise FormulaError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters")
-    return _Parser(text).formula()
-
-
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text, self._at, self._depth = text, 0, 0
-        self._signs = self._products = 0
+class _Parser(Expressions):
+    def __init__(self, text: str, levels: Levels) -> None:
+        super().__init__(text, levels, "formula")
+        self._products = 0
         self._group: str | None = None
         self._strata: list[str] = []
-        self._tokens = [
-            _Token(kind, found[kind].replace("**", "^") if kind == "sign" else found[kind], *found.span(kind))
-            for found in _TOKEN.finditer(text)
-            if (kind := found.lastgroup)
-        ]
 
     def formula(self) -> Formula:
         entry = time = None
@@ -81,13 +41,14 @@ class _Parser:
             outcome = Variable.of(self._column())
             if self._take(","):
                 entry, time, outcome = time, outcome.name, Variable.of(self._column())
-            self._expect(")")
+            if not self._take(")"):
+                self._fail('Surv() takes names: define the event in [task.derived], as dead = "status == 2"')
         else:
             outcome = self._variable()
         self._expect("~")
         terms = self._sum([()])
         if self._next.kind != "end":
-            self._fail("expected +, -, * or :")
+            self._fail("expected +, -, * or :. A comparison goes inside I()")
         return Formula(
             outcome, time, sorted(terms, key=len), self._group, entry, tuple(dict.fromkeys(self._strata))
         )
@@ -212,103 +173,3 @@ class _Parser:
             )
         self._expect(")")
         return spline
-
-    # Arithmetic, within a function's brackets.
-
-    def _arithmetic(self, signs: tuple[str, ...] = ("+", "-")) -> Expression:
-        def operand() -> Expression:
-            return self._arithmetic(("*", "/")) if "+" in signs else self._power()
-
-        found = operand()
-        while sign := self._take(*signs):
-            self._signs += 1
-            if self._signs > _MAX_SIGNS:
-                self._fail(f"this is too long: one variable may have {_MAX_SIGNS} signs")
-            found = Operation(sign, (found, operand()))
-        return found
-
-    def _power(self) -> Expression:
-        if self._take("-"):
-            with self._nested():
-                return Operation("-", (0.0, self._power()))
-        base = self._primary()
-        if not self._take("^"):
-            return base
-        start, bracketed = self._at, self._take("(")
-        if abs(exponent := self._number()) > _MAX_POWER or exponent == 0:
-            self._fail(f"a power lies from -{_MAX_POWER} to {_MAX_POWER}, and is not 0", start)
-        if bracketed:
-            self._expect(")")
-        return Operation("^", (base, exponent))
-
-    def _primary(self) -> Expression:
-        if self._next.kind == "number":
-            return self._number()
-        function = next((name for name in ("log", "sqrt", "I") if self._calls(name)), None)
-        if not (function or self._take("(")):
-            return self._column()
-        with self._nested():
-            inner = self._arithmetic()
-        self._expect(")")
-        return Operation(function, (inner,)) if function in ("log", "sqrt") else inner
-
-    # Tokens.
-
-    def _column(self) -> str:
-        token = self._next
-        if token.kind not in ("name", "quoted"):
-            self._fail("expected a column's name")
-        if token.kind == "name" and self._ahead(2)[1:] == ["("]:
-            self._fail(
-                _INSTEAD.get(token.text, "the only functions are log, sqrt, I and ns, and Surv before the ~")
-            )
-        return self._advance().text
-
-    def _number(self) -> float:
-        sign = -1 if self._take("-") else 1
-        if self._next.kind != "number" or math.isinf(float(self._next.text)):
-            self._fail("expected a number")
-        return sign * float(self._advance().text)
-
-    @property
-    def _next(self) -> _Token:
-        return self._tokens[self._at]
-
-    def _ahead(self, count: int) -> list[str]:
-        return [
-            token.text if token.kind != "quoted" else ""
-            for token in self._tokens[self._at : self._at + count]
-        ]
-
-    def _advance(self) -> _Token:
-        self._at += 1
-        return self._tokens[self._at - 1]
-
-    def _take(self, *signs: str) -> str | None:
-        return self._advance().text if self._next.kind == "sign" and self._next.text in signs else None
-
-    def _expect(self, sign: str) -> None:
-        if not self._take(sign):
-            self._fail(f"expected {sign}")
-
-    def _calls(self, function: str) -> bool:
-        found = self._ahead(2) == [function, "("]
-        self._at += 2 * found
-        return found
-
-    def _spelt(self, start: int) -> str:
-        return "".join(token.text for token in self._tokens[start : self._at])
-
-    @contextmanager
-    def _nested(self) -> Iterator[None]:
-        self._depth += 1
-        if self._depth > MAX_NESTING:
-            self._fail(f"this is nested deeper than the limit of {MAX_NESTING}")
-        yield
-        self._depth -= 1
-
-    def _fail(self, reason: str, at: int | None = None) -> NoReturn:
-        place = self._tokens[self._at if at is None else at].start
-        before, after = self._text[max(0, place - _SHOWN) : place], self._text[place : place + _SHOWN]
-        shown = "".join(letter if letter.isprintable() else " " for letter in f"{before}>>>{after}")
-        raise FormulaError(f"at character {place + 1} of the formula ({shown}): {reason}")

@@ -1,27 +1,67 @@
 """A model's terms, and the coefficients that they expand to. Nothing here sees any data."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations, product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from prftps.schema import INTERCEPT, MAX_COLUMNS, Levels, check_names, spelling
+from prftps.tables.rules import Column
+
+COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 
 class Operation(NamedTuple):
-    name: str  # log, sqrt, or an arithmetic sign
+    name: str  # a function or a sign, as `evaluation.py` has them
     operands: tuple["Expression", ...]
 
 
 Expression = str | float | Operation  # a column, a constant, or what is computed from those
 
 
-def parts_of(expression: Expression) -> Iterator[Expression]:
+def parts_of(expression: Expression, always: bool = False) -> Iterator[Expression]:
+    """With `always`, only those that every row's value depends on."""
     yield expression
-    for operand in expression.operands if isinstance(expression, Operation) else ():
-        yield from parts_of(operand)
+    if isinstance(expression, Operation) and not (always and expression.name in ("ifelse", "&", "|")):
+        for operand in expression.operands:
+            yield from parts_of(operand, always)
+
+
+def needs_of(expression: Expression) -> Iterator[Column]:
+    for part in parts_of(expression):
+        match part:
+            case str(name):
+                yield Column(name)
+            case Operation("date", (str(name),)):
+                yield Column(name, is_date=True)
+
+
+def numbers_in(expression: Expression) -> Iterator[str]:
+    """The columns that it takes for numbers, which therefore cannot have levels."""
+    for part in parts_of(expression):
+        if isinstance(part, Operation) and part.name not in ("among", "is.na"):
+            yield from (operand for operand in part.operands if isinstance(operand, str))
+
+
+def is_condition(expression: Expression) -> bool:
+    return isinstance(expression, Operation) and expression.name in (
+        *COMPARISONS,
+        "among",
+        "is.na",
+        "!",
+        "&",
+        "|",
+    )
 
 
 @dataclass(frozen=True)

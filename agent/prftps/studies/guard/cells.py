@@ -80,7 +80,7 @@ class Rows:
         self, factors: Sequence[tuple[Floats, Sequence[str]]], numbers: Mapping[str, Floats], min_rows: int
     ) -> None:
         """Adds a cell for each combination of the factors' levels, and each number's values within those."""
-        places = np.zeros(self.count, int)
+        places = np.zeros(factors[0][0].size if factors else self.count, int)
         for positions, levels in factors:
             places = places * len(levels) + positions.astype(int)
         names = [

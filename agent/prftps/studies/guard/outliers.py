@@ -30,10 +30,14 @@ def check_outliers(guard: Guard, views: Iterable[Iterable[Floats]]) -> Program[N
 
 
 def stands_out(columns: Iterable[Floats], min_rows: int) -> bool:
-    """Whether some combination of the columns is nearly zero in all rows but one or two.
+    """Whether some combination of the columns is nearly zero in all complete rows but one or two.
 
     Columns of two values, or with few rows off the commonest, are left to their cells.
     """
+    columns = list(columns)
+    if any(np.isnan(each).any() for each in columns):
+        complete = ~np.logical_or.reduce([np.isnan(each) for each in columns])
+        columns = [each[complete] for each in columns]
     graded = [each for each in columns if is_graded(each) and off_commonest(each, min_rows).rows >= min_rows]
     rows = graded[0].size if graded else 0
     if rows < 2 + SPARE_ROWS:

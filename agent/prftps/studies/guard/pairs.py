@@ -1,6 +1,6 @@
 """The rule "pairs": two sets of rows that columns single out neither share, nor differ by, a few people."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -44,7 +44,8 @@ class Classes(list[Class]):
                 ]
             else:
                 # A site that has only one of the values takes it for 0 or 1.
-                cut = values.min() if values.size and np.ptp(values) else 0
+                low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+                cut = low if low < high else 0
                 classes += [
                     Class(f"{name} low", name, values, -np.inf, cut),
                     Class(f"{name} high", name, values, cut, np.inf),
@@ -56,14 +57,19 @@ class Classes(list[Class]):
         columns = np.array([each.column for each in self])
         if len(set(columns)) < 2:
             return [], np.empty(0), np.empty(0)
-        members = np.array([each.members for each in self])
         first, second = np.nonzero(np.triu(columns[:, None] != columns))
-        both = np.zeros((len(self),) * 2)
-        for start in range(0, members.shape[1], _BLOCK_ROWS):
-            block = members[:, start : start + _BLOCK_ROWS].astype(np.float32)
-            both += block @ block.T
+        both = overlaps([each.members for each in self])
         apart = both[first, first] + both[second, second] - 2 * both[first, second]
         return [(self[a], self[b]) for a, b in zip(first, second, strict=True)], both[first, second], apart
+
+
+def overlaps(sets: Sequence[Flags]) -> Floats:
+    """How many rows each two sets share."""
+    both = np.zeros((len(sets),) * 2)
+    for start in range(0, sets[0].size, _BLOCK_ROWS):
+        block = np.array([each[start : start + _BLOCK_ROWS] for each in sets], np.float32)
+        both += block @ block.T
+    return both
 
 
 def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: bool) -> Program[bool]:

@@ -25,7 +25,7 @@ class Cleared:
     """What the guard keeps of an analysis that it has let through."""
 
     features: Classes = field(default_factory=Classes)
-    classes: Classes = field(default_factory=Classes)  # of its other columns too
+    classed: dict[str, Floats] = field(default_factory=dict)  # its columns that have levels, or two values
     numbers: dict[str, Floats] = field(default_factory=dict)
     has_thin_pair: bool = False
 
@@ -41,9 +41,10 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
     weighted = rows.reweighted or bool(rows.log_weights)
     # A thin level makes thin pairs too.
     waive: list[Rule] = ["cells", "pairs"] if weighted and len(rows.features) > 1 else ["cells"]
-    _, classes = yield from together(
-        check_cells(guard, rows.single_cells(guard.min_rows), waive), classes_of(columns, rows.levels)
+    _, classed = yield from together(
+        check_cells(guard, rows.single_cells(guard.min_rows), waive), classed_among(columns, rows.levels)
     )
+    classes = Classes.of(classed, rows.levels)
     features = Classes(each for each in classes if each.column in rows.features)
     _, has_thin_pair = yield from together(
         check_cells(guard, rows.further_cells(guard.min_rows)),
@@ -53,32 +54,32 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
         nothing = Request(lambda: np.zeros(1), divisor=1, about="whether any site objected")
         loads = [load for log_weights in rows.log_weights for load in loads_of(log_weights, features)]
         yield from check_weights(guard, nothing, lambda: loads)
-    return Cleared(features, classes, numbers, has_thin_pair)
+    return Cleared(features, classed, numbers, has_thin_pair)
 
 
-def classes_of(columns: Mapping[str, Floats], levels: Levels) -> Program[Classes]:
-    """Of the columns that have levels, or no more than two values at every site."""
+def classed_among(columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:
+    """The columns that have levels, or no more than two values at every site."""
     numeric = [name for name in columns if name not in levels]
-    flags = [is_graded(columns[name]) for name in numeric]
+    flags = [is_graded(columns[name][~np.isnan(columns[name])]) for name in numeric]
     graded = set(compress(numeric, (yield from any_sites(flags, b"graded")))) if numeric else set()
-    return Classes.of({name: values for name, values in columns.items() if name not in graded}, levels)
+    return {name: values for name, values in columns.items() if name not in graded}
 
 
-def compare(guard: Guard, cleared: Sequence[Cleared]) -> Program[list[InputError | None]]:
+def compare(guard: Guard, cleared: Sequence[Cleared], levels: Levels) -> Program[list[InputError | None]]:
     """Refuses each analysis whose sums, less those of earlier ones, would show a few rows.
 
+    Their columns must be on the same rows, with NaN for a gap.
     A site compares with the earlier ones that it does not object to itself, which include all that go on.
     """
     if not (guard.is_on and cleared):
         return [None] * len(cleared)
-    twins = yield from _twins(
-        guard, Classes({each.name: each for one in cleared for each in one.classes}.values())
-    )
+    classed = {name: values for one in cleared for name, values in one.classed.items()}
+    twins = yield from _twins(guard, Classes.of(classed, levels))
     names: set[str] = set()
     numbers: dict[str, Floats] = {}
     flags: list[bool] = []
     for one in cleared:
-        with_names, with_numbers = names | {each.name for each in one.classes}, numbers | one.numbers
+        with_names, with_numbers = names | one.classed.keys(), numbers | one.numbers
         is_new = guard.holds("outliers") and len(with_numbers) > len(numbers)
         objections = (
             any(twin <= with_names for twin in twins),
@@ -94,7 +95,7 @@ def compare(guard: Guard, cleared: Sequence[Cleared]) -> Program[list[InputError
 
 
 def _twins(guard: Guard, classes: Classes) -> Program[list[set[str]]]:
-    """The pairs of classes that this site finds to differ by too few rows."""
+    """The pairs of columns with classes that this site finds to differ by too few rows."""
     pairs, _, apart = classes.pairs()
     if not (pairs and guard.holds("pairs")):
         return []
@@ -103,4 +104,4 @@ def _twins(guard: Guard, classes: Classes) -> Program[list[set[str]]]:
     pooled = yield from guard.count(own, b"differences", "counts of small cells")
     assert pooled is not None
     thin = withheld | guard.are_few(pooled) | guard.are_few(pooled - own)
-    return [{first.name, second.name} for first, second in compress(pairs, thin)]
+    return [{first.column, second.column} for first, second in compress(pairs, thin)]

@@ -1,0 +1,106 @@
+"""Runs a study's analyses in step. One that fails does so alike at every site, and the rest go on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prftps.core.averaging import Program, Request
+from prftps.core.encoding import Floats
+from prftps.errors import InputError
+from prftps.studies.computation import Setting
+from prftps.studies.flow import pool_flow
+from prftps.studies.guard.cells import Cell, check_cells
+from prftps.studies.guard.rules import Guard
+from prftps.studies.guard.screen import Cleared, compare
+from prftps.studies.in_step import in_step, together
+from prftps.studies.section import Result
+from prftps.studies.selection import Part, Selection
+
+_VALUES_AT_ONCE = 2**26  # over all sites, in the analyses that run together: half a gigabyte
+_WORKING_COLUMNS = 8  # that an analysis holds beside its design matrix
+
+
+class _Ready(NamedTuple):
+    rows: int
+    flow: Result
+    cleared: Cleared
+
+
+def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> Program[Result]:
+    """The guard sees every analysis before any of them takes a sum."""
+    guard = setting.guard
+    rows = yield from _count_rows(guard, selection.rows, "the study's")
+    yield from selection.leave_out_few(guard)
+
+    def prepare(part: Part) -> Program[_Ready]:
+        cohort, is_whole = (
+            selection.of_part(part),
+            not (part.rows.criteria or setting.has_gaps or len(selection.masks) > 1),
+        )
+        own = rows if is_whole else (yield from _count_rows(guard, cohort.rows, "its"))
+        counting = pool_flow(guard, selection.tallies[part.analysis.name], own)
+        return _Ready(own, *(yield from together(counting, part.analysis.screen(cohort, guard))))
+
+    def run(part: Part, ready: _Ready | InputError) -> Program[Result]:
+        if isinstance(ready, InputError):
+            raise ready
+        found = yield from part.analysis.run(
+            selection.of_part(part), replace(setting, rows=ready.rows), ready.cleared
+        )
+        return {"rows": ready.rows} | found | {"flow": ready.flow}
+
+    widths = [sum(len(model.names) for model in part.analysis.models()) for part in parts]
+    costs = [(rows + width) * (width + _WORKING_COLUMNS) for width in widths]
+    preparing = in_step(list(map(prepare, parts)), costs, _VALUES_AT_ONCE)
+    flow, verdicts = yield from together(pool_flow(guard, selection.tallies[None], rows), preparing)
+    passed = {
+        at: _on_all_rows(selection, parts[at], each.cleared)
+        for at, each in enumerate(verdicts)
+        if isinstance(each, _Ready)
+    }
+    refusals = yield from compare(guard, list(passed.values()), selection.levels)
+    for at, refusal in zip(passed, refusals, strict=True):
+        verdicts[at] = refusal or verdicts[at]
+    ends = yield from in_step(list(map(run, parts, verdicts)), costs, _VALUES_AT_ONCE)
+
+    results = {}
+    for (analysis, *_), end in zip(parts, ends, strict=True):
+        asked, found = analysis.asked(), {"error": str(end)} if isinstance(end, InputError) else end
+        results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **found}
+    for analysis, *_ in parts:
+        if "error" not in results[analysis.name]:
+            results[analysis.name] = analysis.conclude(results[analysis.name], results)
+    return {"rows": rows, "flow": flow, "analyses": results}
+
+
+def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
+    yield from check_cells(guard, {"all usable rows": Cell(own, "Widen the criteria, or take in more sites")})
+    request = Request(lambda: np.array([own], float), b"rows", divisor=1, about="the count of rows")
+    rows = int((yield request).checked()[0])
+    if rows == 0:
+        raise InputError(
+            f"no site has a row that meets {whose} criteria and is complete in {whose} columns: "
+            "check the files"
+        )
+    return rows
+
+
+def _on_all_rows(selection: Selection, part: Part, cleared: Cleared) -> Cleared:
+    """So that analyses on different rows can be compared. Its criteria single out rows as a column does."""
+    mask = selection.masks[part.rows]
+
+    def spread(name: str, values: Floats) -> Floats:
+        if name in selection.columns or mask.all():
+            return selection.columns.get(name, values)
+        found = np.full(mask.size, np.nan)
+        found[mask] = values
+        return found
+
+    classed, numbers = (
+        {name: spread(name, values) for name, values in columns.items()}
+        for columns in (cleared.classed, cleared.numbers)
+    )
+    classed |= {f"where {text}": selection.evaluate(expression) for text, expression in part.rows.criteria}
+    return Cleared(classed=classed, numbers=numbers)

@@ -9,6 +9,7 @@ import numpy as np
 from prftps.core.averaging import Outcome, Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
+from prftps.schema import INTERCEPT
 from prftps.studies.checks.check import Check, chi_squared, one_row, with_interval
 from prftps.studies.computation import Setting
 from prftps.studies.fitting.coordinates import exact_sums
@@ -43,6 +44,9 @@ class Heterogeneity(Check):
         self.refuse(
             {
                 "a penalty or bounds, which leave no standard errors": model.penalised or model.bounds,
+                "the intercept of a model that has thresholds in its place": (
+                    self._coefficient == INTERCEPT and not model.family.shows_intercept
+                ),
                 "a random intercept for the site, which no site can fit alone": model.group == SITE,
             }
         )

@@ -98,7 +98,7 @@ class OfModel(Computation):
         terms = ", ".join(term_name(term) for term in model.terms if term) or "nothing"
         parts = [f"{model.family.title} regression of {model.outcome.name} on {terms}"]
         extras = {
-            f"over the time {model.time}, within each site": model.time,
+            f"over the time {model.time}, {model.family.compares}": model.time,
             "with no intercept": not (model.intercept or model.family.is_within_sites),
             f"with a random intercept for {model.group}": model.group,
             f"weighted by {model.weight}": model.weight,

@@ -13,7 +13,7 @@ from prftps.solvers.convergence import Verdict
 from prftps.solvers.problem import Penalty, digest
 from prftps.studies.fitting.coordinates import involved
 from prftps.studies.fitting.family import Family
-from prftps.studies.fitting.likelihood import TIE, Likelihood
+from prftps.studies.fitting.likelihood import TIE, Likelihood, PoolsFirst
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.guard.pairs import Classes
 from prftps.studies.guard.rules import Guard

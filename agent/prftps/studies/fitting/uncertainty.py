@@ -95,7 +95,9 @@ def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[fl
     )
     if outcome.problem:
         return None, 0.0
-    return max(0.0, 2 * float(outcome.mean[0]) * solution.problem.scaling.unit), float(outcome.mean[1])
+    # A model of the hazard has -2 log-likelihood, which small weights or units of time make negative.
+    least = -math.inf if model.time else 0.0
+    return max(least, 2 * float(outcome.mean[0]) * solution.problem.scaling.unit), float(outcome.mean[1])
 
 
 def _pooled_scores(

@@ -26,6 +26,8 @@ from prftps.tables.rules import Column
 class Cox(Family):
     name, title, ratio = "cox", "a Cox", "hazard ratio"
     fitted = "stratified by site, with Efron's method for ties"
+    compares = "within each site"
+    if_constant = 'If it differs between sites, set baseline = "common". Otherwise, remove it from the job'
     own_keys = ("strata",)
     is_within_sites = True
 

@@ -11,6 +11,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.studies.guard.rules import Flags, Guard
 from prftps.studies.survival.intervals import Intervals
+from prftps.studies.survival.reading import Reading
 
 Z = 1.959963984540054  # for 95%
 _HALF_SLACK = 1e-12  # a product that is one half may be rounded either way
@@ -21,11 +22,11 @@ _FEW_AT_RISK = 50  # with so few, the 95% band can cross one half and come back 
 class Curve:
     @np.errstate(all="ignore")
     def __init__(self, intervals: Intervals) -> None:
-        """The intervals count the censored, and then the events."""
+        """The intervals count the censored, and then the events of each cause."""
         self.intervals = intervals
-        censored, self.events = intervals.counts.T
+        censored, self.events = intervals.counts[:, 0], intervals.counts[:, 1:].sum(axis=1)
         self.at_risk = intervals.counts.sum(axis=1)[::-1].cumsum()[::-1]  # at each interval's start
-        unordered = np.where(intervals.are_ties, 0, censored)
+        self.unordered = unordered = np.where(intervals.are_ties, 0, censored)
 
         def hazards(gone: Floats) -> Floats:
             return np.where(self.events > 0, self.events / (self.at_risk - gone), 0)
@@ -39,7 +40,7 @@ class Curve:
         self.variance = np.where(
             hazard > 0, hazard / (self.at_risk - unordered / 2 - self.events), 0
         ).cumsum()
-        self.band = _band(self.survival, self.variance)
+        self.band = log_log_band(self.survival, self.variance)
 
     def worth_splitting(self, guard: Guard, times: Floats) -> Flags:
         starts, ends = self.intervals.starts, self.intervals.ends
@@ -53,42 +54,19 @@ class Curve:
 
     @np.errstate(all="ignore")
     def at(self, times: Floats, guard: Guard) -> dict[str, Any]:
-        """A time inside an interval is interpolated, and its counts are unknown."""
-        ends, starts = self.intervals.ends, self.intervals.starts
-        places = ends.searchsorted(times)
-        is_end = ends[places] == times
-        passed = np.where(is_end, 1, (times - starts[places]) / (ends[places] - starts[places]))
-
-        def before(values: Floats, first: float) -> Floats:
-            return np.append(first, values)[places]
-
-        def inside(values: Floats, first: float) -> Floats:
-            earlier = before(values, first)
-            return np.where(is_end, values[places], earlier + passed * (values[places] - earlier))
-
-        def since_start(counts: Floats) -> Floats:
-            known = is_end | (counts[places] == 0)
-            return np.append(0, np.where(known, counts.cumsum()[places], np.nan))
-
-        def shown(counts: Floats) -> list[int | None]:
-            return [
-                None if hidden else int(each)
-                for each, hidden in zip(counts, np.isnan(counts) | guard.are_few(counts), strict=True)
-            ]
-
-        survival, variance = inside(self.survival, 1), inside(self.variance, 0)
-        highest = np.where(is_end, self.highest[places], before(self.highest, 1))
-        n, total_events = shown(np.array([self.at_risk[0], self.events.sum()]))
+        reading = Reading(self.intervals, times, guard)
+        survival, variance = reading.inside(self.survival, 1), reading.inside(self.variance, 0)
+        between = self.lowest[reading.places], reading.reached(self.highest, 1)
         return {
-            "n": n,
+            "n": reading.total(self.intervals.counts),
             "times": times.tolist(),
             "survival": survival.tolist(),
-            "survival_between": np.column_stack([self.lowest[places], highest]).tolist(),
+            "survival_between": np.column_stack(between).tolist(),
             "standard_errors": (survival * np.sqrt(variance)).tolist(),
-            "intervals": _band(survival, variance).tolist(),
-            "at_risk": shown(self.at_risk[0] - since_start(self.intervals.counts.sum(axis=1))[:-1]),
-            "events": shown(np.diff(since_start(self.events))),
-            "total_events": total_events,
+            "intervals": log_log_band(survival, variance).tolist(),
+            "at_risk": reading.at_risk(),
+            "events": reading.between(self.events),
+            "total_events": reading.total(self.events),
         } | self._median()
 
     def _median(self) -> dict[str, Any]:
@@ -129,7 +107,7 @@ def _crossing(values: Floats) -> list[int]:
     return sorted({*reached, *passed})
 
 
-def _band(survival: Floats, variance: Floats) -> Floats:
+def log_log_band(survival: Floats, variance: Floats) -> Floats:
     """For 95%, on the log-log scale. It has no value where survival is 0 or 1."""
     band: Floats = survival[:, None] ** np.exp(np.outer(Z * np.sqrt(variance) / np.log(survival), [-1, 1]))
     return np.where(((survival > 0) & (survival < 1))[:, None], band, np.nan)

@@ -65,13 +65,15 @@ class _Nested:
         self._last = times.size - 1 - np.bincount(passed, minlength=deaths).cumsum()[:deaths]
 
     def over_rows(self, by_row: Floats) -> Floats:
-        return by_row[self._latest_first].cumsum(axis=0)[self._last]
+        found: Floats = by_row[self._latest_first].cumsum(axis=0)[self._last]
+        return found
 
     def over_deaths(self, by_death: Floats) -> Floats:
         return np.vstack([np.zeros(by_death.shape[1]), by_death.cumsum(axis=0)])[self._passed]
 
     def highest(self, by_row: Floats) -> Floats:
-        return np.maximum.accumulate(by_row[self._latest_first])[self._last]
+        found: Floats = np.maximum.accumulate(by_row[self._latest_first])[self._last]
+        return found
 
 
 class _Spans:

@@ -1,6 +1,6 @@
 """Times to an event."""
 
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from prftps.core.encoding import Floats
 from prftps.studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
 from prftps.studies.fitting.model import Model
 from prftps.tables.rules import Column
+
+Baseline = Literal["site", "common"]  # whether each site has a hazard of its own
 
 # Of a time: the root of a float's precision, as in R's survival. No power of two, which halving would hit.
 SAME_TIME = 1.5e-8

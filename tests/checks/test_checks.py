@@ -136,6 +136,12 @@ def test_calibration_sums_the_pooled_rows_by_about_tenths():
     np.testing.assert_allclose([group["expected"] for group in groups], expected.risk, rtol=1e-7)
 
 
+def test_risks_follow_the_link():
+    found = last(RISK | {"formula": "ill ~ sex", "link": "log"}, rows=EVEN)
+    groups = found["calibration"]["groups"]
+    assert [group["expected"] for group in groups] == pytest.approx(sorted(EVEN.groupby("sex").ill.sum()))
+
+
 def test_calibration_hides_small_counts_and_the_total_does_not_give_them_back():
     rows = ROWS.assign(ill=1 * (ROWS.y + (ROWS.age - 55) / 8 > 2))
     shown = [group["observed"] for group in last(RISK, rows=rows)["calibration"]["groups"]]

@@ -8,10 +8,14 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from prftps.cli.inspect import _values
 from prftps.errors import InputError
+from prftps.site.preview import preview
+from prftps.site.traps import traps
 from prftps.tables import delimited, delimited_by_arrow, text
 from prftps.tables.reader import read_table
 from prftps.tables.rules import Column, ColumnRules, Rules
+from prftps.tasks.mean import Mean
 
 DAY = Column("day", is_date=True)
 JAN_31, FEB_3, NAN = 18292, 18295, np.nan  # of 2020
@@ -45,6 +49,7 @@ def read(request, tmp_path, monkeypatch):
         ("31JAN2020:06:00:00|Feb 3, 2020|3 February 2020|2020/2/3", {}, [JAN_31 + 0.25, *[FEB_3] * 3]),
         ("03.02.2020|NA|31.01.2020", {}, [FEB_3, NAN, JAN_31]),
         ("2/3/2020 6:00 PM||2/2/2020|1/31/2020 12:00 AM", {}, [FEB_3 + 0.75, NAN, FEB_3 - 1, JAN_31]),
+        ("2/3/2020 6:00|NA|1/31/2020 18:00:00|2/3/2020|", {}, [FEB_3 + 0.25, NAN, JAN_31 + 0.75, FEB_3, NAN]),
         ("03/02/2020|2020-01-31", {"date": "%d/%m/%Y %H:%M"}, [FEB_3, JAN_31]),
         ("31/12/69|01/01/68", {"date": "%d/%m/19%y"}, [-1, -731]),
         ("20200131|-99|20200203", {"date": "%Y%m%d", "missing": [-99]}, [JAN_31, NAN, FEB_3]),
@@ -91,6 +96,33 @@ def test_every_day_of_a_leap_year_reads_with_the_month_first(tmp_path):
     days = pd.date_range("1959-12-01", "1961-02-01")
     found = read_source(pd.DataFrame({"day": days.strftime("%m/%d/%Y")})).columns["day"]
     np.testing.assert_array_equal(found, days.to_numpy().astype("M8[D]").astype(int))
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%d%b%Y:%H:%M:%S"])
+def test_times_read_to_the_bit_by_every_route(read, spelling):
+    seconds = np.random.default_rng(0).integers(-(10**9), 10**9, 60)
+    texts = pd.to_datetime(seconds, unit="s").strftime(spelling)
+    np.testing.assert_array_equal(read("|".join(texts)).columns["day"], seconds / 86_400)
+    found = read_source(pd.DataFrame({"day": [*texts, None]})).columns["day"]
+    np.testing.assert_array_equal(found, [*seconds / 86_400, NAN])
+
+
+class Follow(Mean):
+    def columns_to_read(self):
+        return [DAY]
+
+
+@pytest.mark.parametrize(
+    ("odd", "is_placeholder"),
+    [("1900-01-01", True), ("9999-12-31", True), ("1970-01-01", True), ("1997-05-18", False)],
+)
+def test_a_site_sees_dates_and_is_warned_of_placeholders_but_not_codes(odd, is_placeholder):
+    frame = pd.DataFrame({"day": [odd, *(f"2020-01-{day}" for day in range(10, 30))]})  # 1997-05-18 is 9999
+    table, task = read_source(frame), msgspec.convert({"columns": ["day"]}, Follow)
+    assert [f'missing = ["{odd}"]' in trap for trap in traps(table, task)] == [True] * is_placeholder
+    assert not traps(read_source(frame, missing=[odd]), task)
+    shown = preview(table, task, 5)["columns"]["day"]
+    assert _values(shown) == f"{frame.day.min()} to {frame.day.max()}"
 
 
 @pytest.mark.parametrize("kind", ["frame", "xlsx", "parquet", "feather", "sav", "dta", "xport"])

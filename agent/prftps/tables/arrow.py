@@ -14,13 +14,14 @@ from pyarrow import compute, types
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import DAY_SECONDS, Days
+from prftps.tables.dates import DAY_SECONDS, Days, microseconds
 from prftps.tables.order import Order
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import TOTAL_WORDS, total_words
 from prftps.tables.text import decode
 
 _BATCH_ROWS = 1 << 16
+_CLOCK = r"[0-9]+[-/.][0-9]+[-/.][0-9]+ (?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5][0-9])?"
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -149,9 +150,31 @@ def cells_of(
         return _buffer(array.cast(pa.float64(), safe=False), np.float64, np.nan)[chosen]
     if not types.is_dictionary(kind):
         array = (array.cast(pa.large_string()) if types.is_string_view(kind) else array).dictionary_encode()
+    places = _buffer(array.indices.cast(pa.int64()), np.int64, len(array.dictionary))[chosen]
+    if reader and reader.may_cut_times and (cut := _cut_times(array.dictionary, places)):
+        return cut
     distinct = [decode(cell) if isinstance(cell, bytes) else cell for cell in array.dictionary.to_pylist()]
-    places = _buffer(array.indices.cast(pa.int64()), np.int64, len(distinct))[chosen]
     return Coded([*distinct, None], places)
+
+
+def _cut_times(texts: pa.Array, places: NDArray[np.int64]) -> Coded | None:
+    """Dates with times are all distinct, and slow to read one by one. None unless all are plainly spelt."""
+    if not _is_text(texts.type) or texts.null_count:
+        return None
+    texts = texts.cast(pa.large_binary())
+    has_time = compute.match_substring(texts, " ")
+    if not compute.any(has_time).as_py():
+        return None
+    if not compute.all(compute.match_substring_regex(texts, rf"^(?:{_CLOCK}|[^ ]*)$")).as_py():
+        return None
+    parts = compute.split_pattern(texts, " ")
+    days, clocks = (compute.list_slice(parts, at, at + 1).flatten().dictionary_encode() for at in (0, 1))
+    known = np.array([microseconds(clock.decode()) for clock in clocks.dictionary.to_pylist()])
+    seconds = np.zeros(len(texts) + 1)
+    timed = np.flatnonzero(_buffer(has_time.cast(pa.int8()), np.int8, 0))
+    seconds[timed] = known[_buffer(clocks.indices, np.int32, 0)] / _PER_SECOND["us"]
+    day_places = np.append(_buffer(days.indices, np.int32, 0), len(days.dictionary))
+    return Coded([*map(decode, days.dictionary.to_pylist()), None], day_places[places], seconds[places])
 
 
 def _is_date(kind: pa.DataType) -> bool:

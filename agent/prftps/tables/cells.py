@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.schema import spelling
-from prftps.tables.dates import END_DAY, FIRST_DAY, Dates, Days, as_text
+from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Dates, Days, as_text
 from prftps.tables.numbers import CellError, Numbers, mark_in, value_of
 from prftps.tables.rules import Column, Rules, Value, key_of
 
@@ -47,6 +47,7 @@ class Coded(NamedTuple):
 
     distinct: Sequence[object]
     places: NDArray[np.integer]
+    seconds: Floats | None = None  # times of day, if they were cut off so that the dates repeat
 
     @classmethod
     def of(cls, cells: Iterable[object]) -> "Coded":
@@ -121,6 +122,8 @@ class ColumnReader:
         self._known: dict[object, float] = {}
         table = key_of(column.name)
         self.dates = Dates(self.rules.date, table, missing, numbers) if column.is_date else None
+        # Whether no rule names a date, and so needs to see a cell whole.
+        self.may_cut_times = bool(self.dates) and not (self.rules.recode or any(map(_may_be_date, missing)))
         if self.dates and self.rules.range:
             raise DataError(
                 f"the job reads {column.name} as dates, and range is for numbers: remove it from the site "
@@ -147,8 +150,10 @@ class ColumnReader:
         if self.dates and isinstance(cells, Days):
             return self.dates.read_stored(self._recoded(cells))
         if isinstance(cells, Coded) or not self.is_plain:
-            distinct, places = cells if isinstance(cells, Coded) else _coded(cells)
+            distinct, places, seconds = cells if isinstance(cells, Coded) else _coded(cells)
             values: Floats = np.array([self._remembered(cell) for cell in distinct], float)[places]
+            if seconds is not None:
+                values = np.where(seconds > 0, (values * DAY_SECONDS + seconds) / DAY_SECONDS, values)
         else:
             values = cells
             if self._missing_numbers:
@@ -254,6 +259,10 @@ class ColumnReader:
             f"not a plain number: use missing or recode in {table}, or thousands in its [data]. "
             "A model needs a column of categories declared in the job's levels"
         )
+
+
+def _may_be_date(code: Value) -> bool:
+    return value_of(str(code)) is None and any(map(str.isdigit, str(code)))
 
 
 def _coded(numbers: Floats) -> Coded:

@@ -173,7 +173,7 @@ class Dates:
             whole = date(number, _MONTHS.get(month.lower()) or int(month), int(day)).toordinal() - EPOCH
             if not clock:
                 return whole
-            return (whole * DAY_SECONDS * _MICRO + _microseconds(clock)) / (DAY_SECONDS * _MICRO)
+            return (whole * DAY_SECONDS * _MICRO + microseconds(clock)) / (DAY_SECONDS * _MICRO)
         except ValueError:
             raise CellError(
                 f"no such day or time, or a month that is not in English: check {self._key}, or use missing "
@@ -182,7 +182,7 @@ class Dates:
 
 
 @lru_cache(DAY_SECONDS)
-def _microseconds(clock: str) -> int:
+def microseconds(clock: str) -> int:
     """Since midnight, in UTC if it has a zone."""
     if not (found := _CLOCK.fullmatch(clock)):
         raise ValueError

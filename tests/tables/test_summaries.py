@@ -18,7 +18,7 @@ STATISTICS = [
     lambda values: np.std(values, ddof=1) / len(values) ** 0.5,
     lambda values: np.quantile(values, 0.25),
 ]
-TABLES = 150
+SIZES = pytest.mark.parametrize("tables", [20, pytest.param(150, marks=pytest.mark.soak)])
 
 
 def word(rng):
@@ -50,9 +50,10 @@ def read(frame, path, totals=None):
 
 
 @pytest.mark.parametrize("ids", ["numbers", "codes", "names"])
-def test_no_random_summary_is_fitted_in_silence(tmp_path, ids):
+@SIZES
+def test_no_random_summary_is_fitted_in_silence(tmp_path, ids, tables):
     rng, outcomes, path = np.random.default_rng(1), Counter(), tmp_path / "site.csv"
-    for _ in range(TABLES):
+    for _ in range(tables):
         frame, digits = people(rng, ids), rng.choice([2, 3, 12])
         summaries = [
             [word(rng), *(round(STATISTICS[at](frame[name].dropna()), digits) for name in frame.columns[1:])]
@@ -73,17 +74,18 @@ def test_no_random_summary_is_fitted_in_silence(tmp_path, ids):
         outcomes[outcome] += 1
         if outcome != "left out":
             outcomes["mended"] += read(whole, path, "drop").rows == len(frame)
-    assert outcomes["left out"] + outcomes["mended"] >= 0.98 * TABLES
+    assert outcomes["left out"] + outcomes["mended"] >= 0.98 * tables
 
 
 @pytest.mark.parametrize("ids", ["numbers", "codes", "names"])
-def test_no_true_last_row_is_dropped_and_few_are_doubted(tmp_path, ids):
+@SIZES
+def test_no_true_last_row_is_dropped_and_few_are_doubted(tmp_path, ids, tables):
     rng, doubted = np.random.default_rng(2), 0
-    for _ in range(TABLES):
+    for _ in range(tables):
         table = read(frame := people(rng, ids), tmp_path / "site.csv")
         assert table.rows == len(frame)
         doubted += bool(table.warnings)
-    assert doubted <= 0.01 * TABLES
+    assert doubted <= 0.01 * tables
 
 
 @pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "frame"])
@@ -116,3 +118,17 @@ def test_the_visits_of_the_first_and_least_patient_are_no_summaries():
     frame = pd.DataFrame({"patient": base - 5, "visit": [1, 2, 3, 4] * 20, "log": np.log(base / 4)})
     table = read_table(frame, [Column(name) for name in frame])
     assert (table.rows, table.warnings) == (80, [])
+
+
+@pytest.mark.parametrize("digits", [6, 15])
+@pytest.mark.parametrize("days", [[273, 196, 37, 118], [130, 76, 45, 224, 175], [13, 26, 1, 19, 25]])
+def test_days_given_in_years_may_equal_a_range(days, digits):
+    frame = pd.DataFrame({"years": np.divide(days, 3.6525).round(digits), "event": 0})
+    assert read_table(frame, [Column("years"), Column("event")]).rows == len(days)
+
+
+@pytest.mark.parametrize("statistic", [np.sum, np.mean, np.std])
+def test_a_summary_of_days_given_in_years_is_still_refused(statistic):
+    years = np.random.default_rng(0).integers(1, 3000, 23) / 365.25
+    with pytest.raises(InputError, match="looks like a summary"):
+        read_table(pd.DataFrame({"years": [*years, statistic(years)]}), [Column("years")])

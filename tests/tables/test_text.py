@@ -295,7 +295,7 @@ ODD += [
 ]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 8))])
 def test_small_and_large_files_read_alike(tmp_path, seed):
     def outcome():
         try:

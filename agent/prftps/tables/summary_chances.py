@@ -18,6 +18,10 @@ _COMMON = 0.05  # in a long table, a row whose every value has this share is not
 _ALONE = 5  # with fewer values to add up, one column's match can be chance
 _SUM_OF_FEW, _SUM_OF_MANY = 2e-4, 1e-9  # chances: a sum of few is sure in two columns, and of many in one
 _FEWEST = 2  # values, to have statistics
+_MOST_STEPS = 50_000  # of a lattice, such as days given in years: more than a life has
+_CLEAR_STEP = 100  # units of the last decimal. Values fit a finer lattice by chance.
+_FINE = 1e-4  # coarser decimals are themselves most of a lattice
+_LOW, _HIGH = 3, 7  # the places of the minimum and maximum among the statistics
 _QUARTERS = (0, 0.25, 0.5, 0.75, 1)
 
 
@@ -53,9 +57,15 @@ class Body:
         mixed = np.prod(choices * chances.min(axis=1))
         chance = float(min(choices * one_statistic.min(initial=np.inf), mixed))
         # Columns go together, so a row that others repeat is ordinary however well it matches.
-        same = np.logical_and.reduce([column.values == column.values[row] for column in columns])
-        twins = int(same[self._core].sum() + same[list(others)].sum())
-        return max(chance, (twins - 1) / same.size)
+        return max(chance, self.share_of_twins(row, others))
+
+    def share_of_twins(self, row: int, others: Sequence[int]) -> float:
+        """Of rows with the same numbers, not counting the one that a minimum or median has."""
+        known = [each.values for each in self._columns if math.isfinite(each.values[row])]
+        if not known:
+            return 0
+        same = np.logical_and.reduce([values == values[row] for values in known])
+        return (int(same[self._core].sum() + same[list(others)].sum()) - 1) / int(same.size)
 
     def repeats(self, row: int, among: list[int]) -> bool:
         """Whether one of those rows has the same numbers."""
@@ -76,6 +86,7 @@ class _Column:
     def __init__(self, values: Floats, core: slice) -> None:
         self.values, self._inner = values, values[core]
         self.sample = self._inner[:: max(1, self._inner.size // _SAMPLE)].copy()
+        self._known: dict[tuple[int, ...], tuple[Floats, float]] = {}  # the rows of a block share these
 
     def share_of(self, row: int) -> float:
         return int(np.count_nonzero(self.sample == self.values[row])) / max(self.sample.size, 1)
@@ -102,20 +113,12 @@ class _Column:
         ends = ends[np.isfinite(ends)]
         if (count := core.size + ends.size) < _FEWEST:
             return np.full(1, np.inf)
-        total, squares, parts = self._moments
-        core_mean, total = total / max(core.size, 1), total + ends.sum()
-        mean = total / count
-        squares += core.size * np.square(core_mean - mean) + np.square(ends - mean).sum()
-        low, lower, median, upper, high = (self._quantile(share * (count - 1), ends) for share in _QUARTERS)
-        sd = np.sqrt(squares / (count - 1))
-        spreads = [sd, np.sqrt(squares / count), sd * sd, sd / math.sqrt(count), high - low, upper - lower]
-        # Rows numbered from 0 end with the count of the others.
-        counted = math.nan if (low, high) == (0, count - 1) else count
-        statistics = np.array([total, mean, counted, low, lower, median, upper, high, *spreads])
+        if (key := tuple(others)) not in self._known:
+            self._known[key] = self._statistics(ends), min(self._usual_unit, _unit(ends))
+        statistics, usual = self._known[key]
 
         at = int(core.searchsorted(value))
         near = np.concatenate([core[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS], ends])
-        usual = min(self._usual_unit, _unit(ends))
         unit = _unit(np.array([value]))
         slack = np.full(statistics.size, max(unit / 2 * (1 + _ROUNDED), abs(value) * 10.0**-_MOST_DECIMALS))
         slack[0] = max(slack[0], _ROUNDED * abs(value)) if usual < 1 else 0
@@ -129,6 +132,8 @@ class _Column:
         # A rounded statistic is as easy to hit as its rounding is coarse, and so is a code such as -99.
         is_exact = (gaps <= usual / 2) & (unit < _CODE_UNITS * usual)
         widths = np.where(is_exact, usual, max(unit, usual))
+        if usual <= _FINE:
+            widths = np.maximum(widths, _lattice_width(value, near, usual))
         chances: Floats = distances.size * widths / (2 * distances[-1] + widths) / count
         if unit < usual:  # more decimals than any person has
             chances *= unit / usual / count
@@ -139,15 +144,41 @@ class _Column:
         if np.count_nonzero(self.values[max(row - 1, 0) : row + 2] == value) > 1:
             chances[:] = _AS_ITS_NEIGHBOUR
         chances[~matches] = np.inf
-        parts += int(np.count_nonzero(ends))
+        parts, low, high = self._moments[2] + np.count_nonzero(ends), statistics[_LOW], statistics[_HIGH]
         if matches[0] and parts >= _FEWEST and abs(value) > max(-low, high):
             chances[0] = min(chances[0], _SUM_OF_MANY if parts >= _ALONE else _SUM_OF_FEW)
         return chances
+
+    def _statistics(self, ends: Floats) -> Floats:
+        core, count = self._sorted, self._sorted.size + ends.size
+        total, squares, _ = self._moments
+        core_mean, total = total / max(core.size, 1), total + ends.sum()
+        mean = total / count
+        squares += core.size * np.square(core_mean - mean) + np.square(ends - mean).sum()
+        low, lower, median, upper, high = (self._quantile(share * (count - 1), ends) for share in _QUARTERS)
+        sd = np.sqrt(squares / (count - 1))
+        spreads = [sd, np.sqrt(squares / count), sd * sd, sd / math.sqrt(count), high - low, upper - lower]
+        # Rows numbered from 0 end with the count of the others.
+        counted = math.nan if (low, high) == (0, count - 1) else count
+        return np.array([total, mean, counted, low, lower, median, upper, high, *spreads])
 
     def _quantile(self, rank: float, ends: Floats) -> float:
         start = max(int(rank) - ends.size, 0)
         near = np.sort(np.concatenate([self._sorted[start : int(rank) + 2], ends]))
         return float(np.interp(rank - start, np.arange(near.size), near))
+
+
+def _lattice_width(value: float, near: Floats, unit: float) -> float:
+    """Whole days given in years have many decimals, yet hit a range as easily as whole numbers do."""
+    values = np.abs([value, *near])
+    top = float(values.max())
+    steps = top / np.arange(1, min(_MOST_STEPS, top / (_CLEAR_STEP * unit)))
+    for each in values:
+        if not (steps := steps[np.abs(each - np.rint(each / steps) * steps) <= unit]).size:
+            return 0
+    # A mean needs a finer lattice than the people, who would seldom all keep to the coarser one.
+    coarser = int(np.gcd.reduce(np.rint(values[1:] / steps[0]).astype(int)))
+    return float(steps[0] * max(coarser, 1.0) ** -float(near.size))
 
 
 def _unit(values: Floats) -> float:

@@ -107,7 +107,13 @@ class _End:
             block = list(self._rows[:size])
             if block[-1] not in people:
                 continue
-            chance, suspects = self._judge(block, body, [row for row in people if row not in block])
+            others = [row for row in people if row not in block]
+            # Unlabelled rows that many others repeat tell nothing, and spare working out the statistics.
+            if not self._has_label(block) and all(
+                body.share_of_twins(row, others) >= _TELLING for row in block
+            ):
+                continue
+            chance, suspects = self._judge(block, body, others)
             if chance < best:
                 best, chosen = chance, suspects
         if chosen.verdict == "labelled":
@@ -117,13 +123,22 @@ class _End:
         found = [Suspects(self.named, "labelled"), Suspects(rest, chosen.verdict)]
         return [suspects for suspects in found if suspects.rows]
 
+    def _is_odd(self, kind: str, size: int) -> bool:
+        """Whether such a label, in a block of that size, differs from all those beyond it."""
+        usual, fewest = self._kinds[size:], _FEWEST_FILLED if kind == "blank" else _FEWEST_PEOPLE
+        return len(set(usual)) == 1 and len(usual) >= max(fewest, size) and kind != usual[0]
+
+    def _has_label(self, block: list[int]) -> bool:
+        return any(
+            row in self._words or _is_short_word(str(self._labels.get(row))) or self._is_odd(kind, len(block))
+            for row, kind in zip(block, self._kinds, strict=False)
+        )
+
     def _judge(self, block: list[int], body: Body, others: list[int]) -> tuple[float, Suspects]:
-        usual = self._kinds[len(block) :]
         chance, is_matched, labelled = 1.0, True, []
         for row, kind in zip(block, self._kinds, strict=False):
             label = self._labels.get(row)
-            fewest = _FEWEST_FILLED if kind == "blank" else _FEWEST_PEOPLE
-            is_odd = len(set(usual)) == 1 and len(usual) >= max(fewest, len(block)) and kind != usual[0]
+            is_odd = self._is_odd(kind, len(block))
             is_bare = bool(_is_bare_word(self._words.get(row, "")))
             match = body.chance(row, others)
             if is_bare or (match is not None and (row in self._words or _is_short_word(str(label)))):

@@ -69,8 +69,6 @@ class Risks:
         yield from guard.refuse_if(not np.isin(response.y, (0, 1)).all(), refusal)
         predictor = problem.objective.columns.predictor(fitted.solution.unknowns) + response.offset
         risks = family.risks(predictor)
-        refusal = InputError("the model predicts a risk above 1 for some row: use the logit link")
-        yield from guard.refuse_if(bool((risks > 1).any()), refusal)
         order = risks.argsort()
         steps = np.minimum(risks[order] * _STEPS + _OFF_ROUND, _STEPS - 1).astype(np.int64)
         return cls(risks[order], steps, response.y[order], guard)

@@ -12,6 +12,7 @@ from statsmodels.duration.survfunc import survdiff
 from cohorts import LEVELS, by_site, cohort, cox
 from direct import study_directly
 from prftps.site.inputs import Site
+from prftps.site.policy import Policy
 from prftps.studies.analyses import CoxRegression, KaplanMeier
 from support import column, study_plan
 
@@ -23,9 +24,11 @@ ROWS = cohort().assign(
 )
 
 
-def run(*analyses, rows=ROWS, **options):
+def run(*analyses, rows=ROWS, policy=None, **options):
     plan = study_plan(*analyses, **{"levels": LEVELS | {"big": [0, 1]}} | options)
-    return list(study_directly(plan, [Site(part) for part in by_site(rows)])["analyses"].values())
+    return list(
+        study_directly(plan, [Site(part, policy=policy) for part in by_site(rows)])["analyses"].values()
+    )
 
 
 def common(formula, **more):
@@ -119,3 +122,22 @@ def test_the_log_rank_test_across_sites(rows, by):
     )
     assert exact["log_rank"]["statistic"] == pytest.approx(expected, rel=1e-10)
     assert abs(guarded["log_rank"]["statistic"] ** 0.5 - expected**0.5) < 0.05
+
+
+def test_a_site_that_trusts_no_cover_gets_no_coarse_answer():
+    rows = ROWS[ROWS.site > 0]
+    analyses = (
+        common("Surv(days, died) ~ age"),
+        curves("Surv(days, died) ~ sex", baseline="common", times=[15]),
+    )
+    model, curve = run(*analyses, rows=rows, policy=Policy(small_cells="never"))
+    assert 'small_cells = "never"' in model["error"]
+    assert curve["log_rank"]["statistic"] is None and 'small_cells = "never"' in curve["log_rank"]["message"]
+
+
+def test_so_is_one_with_several_levels_and_a_site_without_events_separates():
+    rows = ROWS[ROWS.site > 0].assign(arm=lambda rows: np.array(list("aabc"))[rows.site])
+    spared = rows.assign(died=rows.died * (rows.arm != "c"))
+    (within,) = run(cox("Surv(days, died) ~ age + arm"), rows=rows)
+    (across,) = run(common("Surv(days, died) ~ age + arm"), rows=spared, min_rows=1)
+    assert 'set baseline = "common"' in within["error"] and "separation" in across["error"]

@@ -153,6 +153,8 @@ def whitening_basis(gram: Floats, model: Model) -> Floats:
         return basis
     flat = flattest_direction(gram, np.sqrt(np.arange(2.0, len(gram) + 2)))
     culprits = involved(flat, model.names, _INVOLVED)
+    if model.family.is_within_sites and not gram.diagonal().all():  # as for each level of a site's own trait
+        culprits = [model.names[int(gram.diagonal().argmin())]]
     where = model.family.compares + ", by stratum" * bool(model.strata)
     if len(culprits) == 1:
         raise InputError(f"collinear columns: {culprits[0]} is constant {where}. {model.family.if_constant}")

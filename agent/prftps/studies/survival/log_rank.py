@@ -50,7 +50,8 @@ def common_log_rank(
     def matters(so_far: Intervals) -> Flags:
         leaving = so_far.counts.sum(axis=1)
         least = _SMALL_STEP * leaving[::-1].cumsum()[::-1] if guard.is_on else 0
-        return so_far.counts[:, 1::2].any(axis=1) & (leaving > np.maximum(least, 1))
+        unordered: Flags = so_far.counts[:, 1::2].any(axis=1) & (leaving > np.maximum(least, 1))
+        return unordered
 
     found = yield from count_intervals(guard, [*chain(*groups)], first_ends, matters, preferred)
     events, leaving = found.counts.T[1::2], found.counts.T[::2] + found.counts.T[1::2]

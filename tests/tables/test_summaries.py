@@ -132,3 +132,11 @@ def test_a_summary_of_days_given_in_years_is_still_refused(statistic):
     years = np.random.default_rng(0).integers(1, 3000, 23) / 365.25
     with pytest.raises(InputError, match="looks like a summary"):
         read_table(pd.DataFrame({"years": [*years, statistic(years)]}), [Column("years")])
+
+
+def test_an_id_that_happens_to_be_a_level_marks_no_summary(tmp_path):
+    rows = pd.DataFrame(
+        {"id": np.arange(2, 62), "grade": [1, 2] * 30, "age": np.random.default_rng(0).integers(20, 80, 60)}
+    )
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    assert read_table(tmp_path / "a.csv", [Column("grade", ("1", "2")), Column("age")]).warnings == []

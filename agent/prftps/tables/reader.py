@@ -11,7 +11,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Coded
 from prftps.tables.column_buffer import ColumnBuffer
 from prftps.tables.formats import read_file
-from prftps.tables.numbers import CellError
+from prftps.tables.numbers import CellError, value_of
 from prftps.tables.order import Order
 from prftps.tables.rules import Column, Rules, key_of
 from prftps.tables.summary_rows import EDGE_ROWS, find_summaries
@@ -143,7 +143,7 @@ class _Collector:
                 if reader.is_missing_code(cell):
                     return None
                 if reader.knows(cell):
-                    return "level" if reader.column.levels else 0
+                    return "level" if reader.column.levels and value_of(cell) is None else 0
         return cell
 
     def _totals(self, columns: list[Floats]) -> list[int]:

@@ -21,7 +21,7 @@ def show(result: Mapping[str, Any], dropped: Mapping[str, int] | None = None) ->
         headline += f", {steps} iteration{'s' * (steps != 1)}, {verdict}"
     rest_of_headline, *body = task_of(result).printed(result)
     lines = [headline + rest_of_headline, *body]
-    if "rows_dropped_here" in result:
+    if "rows_dropped_here" in result and result.get("missing") != "by-analysis":
         counts = dropped or {result["agent"]: result["rows_dropped_here"]}
         where = ", ".join(f"{count} at {name}" for name, count in counts.items() if count)
         lines.append(f"Incomplete rows dropped: {where or 0}")

@@ -15,6 +15,7 @@ _WIDTH = 5.2  # inches; narrow enough to read on a phone
 _MOST_TERMS, _LABEL = 60, 26
 _MOST_MARKS = 20  # with more points, a line needs no marks
 _ROW_POINTS = 13
+_AXIS_LABEL = 32  # letters that fit beside the axis
 _FARTHEST = 1e12  # an axis cannot hold a ratio beyond this
 _STYLE = {
     "svg.fonttype": "none",
@@ -85,7 +86,12 @@ def _lines(axes: Any, figure: Lines) -> None:
             line.x, line.y, style, color=colour, marker="." if len(line.x) < _MOST_MARKS else ""
         )
         axes.fill_between(line.x, *zip(*band, strict=True), color=colour, alpha=0.15, linewidth=0)
-    axes.set(xlabel=_short(figure.x_label), ylabel=figure.label, xlim=(0, None), ylim=(0, 1.02))
+    axes.set(
+        xlabel=_short(figure.x_label),
+        ylabel=textwrap.fill(figure.label, _AXIS_LABEL),
+        xlim=(0, None),
+        ylim=(0, 1.02),
+    )
     if any(figure.lines):
         axes.legend(drawn, list(map(_short, figure.lines)), frameon=False)
     if figure.beneath:

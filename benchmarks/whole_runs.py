@@ -122,19 +122,21 @@ def study():
         job, rng = write_example("study", folder), np.random.default_rng(0)
         run = *RUN, job, "--out", folder / "out"
         yield "the example", ms(statistics.median(wall_time(*run) for _ in range(3))), "", ""
-        job.write_text(job.read_text().replace(" + (1 | ward)", ""))  # which statsmodels cannot fit
+        job.write_text((HERE / "full_study.toml").read_text())
         small = {file: pd.read_csv(file) for file in folder.glob("*.csv")}
         for count in (100_000, 1_000_000):
             for file, frame in small.items():
                 many = frame.sample(count, replace=True, random_state=0)
-                many.assign(months=(many.months * rng.uniform(0.9, 1.1, count)).round(2)).to_csv(
-                    file, index=False
-                )
-            commands = run, (sys.executable, HERE / "peer_pooled.py", folder)
-            ours, theirs = np.median(
-                [[wall_time(*each) for each in commands] for _ in range(3 if count < 10**6 else 1)], axis=0
-            )
-            yield f"{count:,}", ms(ours), ms(theirs), f"{ours / theirs:.2f}"
+                entry = np.datetime64("2015-01-01") + rng.integers(0, 2000, count)
+                days = (30 * many.months.to_numpy() * rng.uniform(0.9, 1.1, count)).astype(int)
+                visits = rng.negative_binomial(2, 0.4, count)
+                many.assign(entry=entry, exit=entry + days, visits=visits).to_csv(file, index=False)
+            ours = wall_time(*run)
+            if count == 100_000:  # beyond that, the pooled script takes many minutes
+                theirs = wall_time(sys.executable, HERE / "peer_pooled.py", folder)
+                yield f"{count:,}", ms(ours), ms(theirs), f"{ours / theirs:.2f}"
+            else:
+                yield f"{count:,}", ms(ours), "", ""
 
     with tempfile.TemporaryDirectory() as folder:
         table(

@@ -20,8 +20,9 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
         {name: values for name, values in cohort.present() if name in missing},
         task.cells(cohort, min_rows),
     )
-    far = [name for name, values in columns.items() if name not in levels and stands_out([values], min_rows)]
     dates = {column.name for column in task.columns_to_read() if column.is_date}
+    unsummed = {*levels, *dates}
+    far = [name for name, each in columns.items() if name not in unsummed and stands_out([each], min_rows)]
     return {
         "rows_used": cohort.rows,
         "rows_dropped": cohort.dropped,

@@ -16,6 +16,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps.tables.dates import DAY_SECONDS, Days, microseconds
 from prftps.tables.order import Order
+from prftps.tables.rules import ColumnError
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import TOTAL_WORDS, total_words
 from prftps.tables.text import decode
@@ -101,11 +102,12 @@ def _hashable(cell: object) -> object:
 
 def _chosen(schema: pa.Schema, order: Order) -> tuple[list[str], str]:
     wanted = [schema.field(at) for at in order.positions(schema.names)]
-    for field in wanted:
+    for field, reader in zip(wanted, order.readers, strict=True):
         if _is_nested(field.type):
-            raise DataError(
+            raise ColumnError(
                 f"{order.source}: the column {field.name!r} holds lists, records or intervals, not single "
-                "values: save it as text or numbers"
+                "values: save it as text or numbers",
+                reader.column.name,
             )
     return [field.name for field in wanted], schema.names[0]
 

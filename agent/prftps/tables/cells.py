@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
-from prftps.errors import DataError
 from prftps.schema import spelling
 from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Dates, Days, as_text
 from prftps.tables.numbers import CellError, Numbers, mark_in, value_of
-from prftps.tables.rules import Column, Rules, Value, key_of
+from prftps.tables.rules import Column, ColumnError, Rules, Value, key_of
 
 T = TypeVar("T")
 
@@ -125,9 +124,10 @@ class ColumnReader:
         # Whether no rule names a date, and so needs to see a cell whole.
         self.may_cut_times = bool(self.dates) and not (self.rules.recode or any(map(_may_be_date, missing)))
         if self.dates and self.rules.range:
-            raise DataError(
+            raise ColumnError(
                 f"the job reads {column.name} as dates, and range is for numbers: remove it from the site "
-                f"file's {table}, and list any placeholders in missing"
+                f"file's {table}, and list any placeholders in missing",
+                column.name,
             )
 
     @property
@@ -137,6 +137,9 @@ class ColumnReader:
 
     def knows(self, cell: object) -> bool:
         return self._levels.get(cell) is not None or self._recode.get(cell) is not None
+
+    def recoded(self, cell: object) -> object:
+        return cell if (found := self._recode.get(cell)) is None else found
 
     def is_missing_code(self, cell: object) -> bool:
         return any(code.get(cell) for code in self._missing)

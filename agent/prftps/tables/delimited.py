@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice, pairwise
@@ -12,7 +13,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank
+from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank, likely_header
 from prftps.tables.text import ENCODING_HINT, PIECE, TextFile, decode
 
 if TYPE_CHECKING:
@@ -92,6 +93,8 @@ def _after(pieces: Iterable[bytes], lines: int) -> Iterator[bytes]:
 def _find_header(file: TextFile, order: Order) -> _Start:
     """The first row that holds all the names, or else the one that comes nearest."""
     given, candidates = order.data.header, []
+    if order.seeks_header and not given:
+        return _guess_header(file, order)
     # A title splits into words too, so spaces are the last resort.
     for delimiters in (order.data.delimiter,) if order.data.delimiter else (_DELIMITERS, " "):
         for delimiter in delimiters:
@@ -109,6 +112,26 @@ def _find_header(file: TextFile, order: Order) -> _Start:
         raise DataError(f"{order.source} is empty: it needs at least a header row")
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     return _Start(best.delimiter, given, 0) if given else best
+
+
+def _guess_header(file: TextFile, order: Order) -> _Start:
+    """The delimiter is the one that cuts most rows alike."""
+    candidates = []
+    for delimiter in order.data.delimiter or _DELIMITERS + " ":
+        reader, rows = _reader(file.pieces(), delimiter), list[Row]()
+        with suppress(csv.Error):
+            rows += ((reader.line_num, row) for row in islice(reader, _SAMPLE_ROWS) if not is_blank(row))
+        line, header = likely_header(rows, order)
+        # Rows may have a cell more than the header, for their names.
+        extra = Counter(len(row) - len(header) for at, row in rows if at > line)
+        alike = max(extra[0], extra[1]) if len(header) > 1 else 0
+        is_table = 2 * alike > extra.total()
+        score = order.matches(header), is_table, delimiter != " ", alike, len(header)
+        candidates.append((score, _Start(delimiter, list(map(str, header)), line)))
+    best = max(candidates, key=lambda candidate: candidate[0])[1]
+    if not best.header:
+        raise DataError(f"{order.source} is empty: it needs at least a header row")
+    return best
 
 
 def _expect_marks(order: Order, delimiter: str, width: int) -> None:

@@ -9,7 +9,7 @@ from prftps.errors import DataError
 from prftps.schema import fold
 from prftps.tables.cells import ColumnReader
 from prftps.tables.numbers import Numbers
-from prftps.tables.rules import Column, Rules, key_of
+from prftps.tables.rules import Column, ColumnError, Rules, key_of
 
 _ALIKE = 0.7  # by difflib's ratio
 _SMALL_BYTES, _MAX_RATIO = 64 << 20, 200  # real tables pack about fivefold, and seldom over fiftyfold
@@ -18,6 +18,8 @@ MAX_VALUES = 500_000_000  # 4 GB in memory
 
 
 class Order:
+    seeks_header = False  # and so its names, if it has any, are only hints
+
     def __init__(self, source: str, columns: Sequence[Column], rules: Rules) -> None:
         self.source, self.rules, self.data = source, rules, rules.data
         self.numbers = Numbers(rules.data)
@@ -31,6 +33,10 @@ class Order:
         if warning not in self.warnings:
             self.warnings.append(warning)
 
+    def refuse_column(self, name: str, reason: str) -> None:
+        """An agent stops at the first fault. A reading that lists them all overrides this."""
+        raise ColumnError(reason, name)
+
     def matches(self, row: Sequence[object]) -> int:
         return len(self._folded & set(_folded(row)))
 
@@ -43,15 +49,17 @@ class Order:
         for reader, name in zip(self.readers, self.names, strict=True):
             key = f"from in the site file's {key_of(reader.column.name)}"
             if not counts[fold(name)]:
-                raise DataError(f"{self.source} has no column {name!r}: {self._advice(name, folded, key)}")
-            if counts[fold(name)] == 1:
+                advice = self._advice(name, folded, key)
+                self.refuse_column(reader.column.name, f"{self.source} has no column {name!r}: {advice}")
+            elif counts[fold(name)] == 1:
                 found.append(places[fold(name)])
             elif reader.rules.source and list(header).count(name) == 1:
                 found.append(list(header).index(name))
             else:
-                raise DataError(
+                self.refuse_column(
+                    reader.column.name,
                     f"{place or self.source}: the column {name!r} appears twice: give its exact spelling as "
-                    f"{key}, or give new names as header in [data], with skip_rows"
+                    f"{key}, or give new names as header in [data], with skip_rows",
                 )
         for name, rules in self.rules.columns.items():
             if not counts[fold(rules.source or name)]:

@@ -1,6 +1,7 @@
 """Reads the wanted columns of a file, or of a table in memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,13 +31,19 @@ def empty_table(columns: Sequence[Column]) -> Table:
 
 def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | None = None) -> Table:
     order = Order(str(source) if isinstance(source, Path) else "the table", columns, rules or Rules())
-    try:
+    with within_memory(order):
         if isinstance(source, Path):
-            return _Collector(order).collect(read_file(source, order))
+            return Collector(order).collect(read_file(source, order))
         from prftps.tables import arrow
 
         with arrow.explained(order):
-            return _Collector(order).collect(arrow.read_stream(source, order))
+            return Collector(order).collect(arrow.read_stream(source, order))
+
+
+@contextmanager
+def within_memory(order: Order) -> Iterator[None]:
+    try:
+        yield
     except MemoryError:
         raise DataError(
             f"{order.source}: the job's columns do not fit in memory, at 8 bytes a value: "
@@ -44,7 +51,7 @@ def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | Non
         ) from None
 
 
-class _Collector:
+class Collector:
     def __init__(self, order: Order) -> None:
         self._order, self._rows = order, 0
         self._values = [ColumnBuffer() for _ in order.readers]
@@ -61,7 +68,10 @@ class _Collector:
         for batch in batches:
             self._add(batch)
         first_seen = sorted(self._marks.items(), key=lambda entry: entry[1])
-        order.warnings += order.numbers.judge([(mark, at[2]) for mark, at in first_seen])
+        try:
+            order.warnings += order.numbers.judge([(mark, at[2]) for mark, at in first_seen])
+        except DataError as error:
+            self._refuse(str(error))
         columns = [column.values for column in self._values]
         self._values.clear()
         if totals := self._totals(columns):
@@ -73,7 +83,10 @@ class _Collector:
                 columns[at] = np.delete(column, totals)
         for at, reader in enumerate(order.readers):
             if reader.dates:
-                columns[at] = reader.dates.settle(columns[at], self._date_orders[at], order.warnings)
+                try:
+                    columns[at] = reader.dates.settle(columns[at], self._date_orders[at], order.warnings)
+                except DataError as error:
+                    order.refuse_column(reader.column.name, str(error))
             if reader.has_lookalike_identifiers():
                 order.warn(
                     f"{reader.column.name} has IDs that differ only in case or leading zeros, and count as "
@@ -88,11 +101,17 @@ class _Collector:
         named = {reader.column.name: column for reader, column in zip(order.readers, columns, strict=True)}
         return Table(named, self._rows - len(totals), order.warnings, order.source)
 
+    def _refuse(self, reason: str) -> None:
+        raise DataError(reason) from None
+
+    def _read(self, batch: Batch, at: int) -> Floats:
+        return self._order.readers[at].read(batch.columns[at])
+
     def _add(self, batch: Batch) -> None:
         order, faults, size = self._order, [], 0
         may_drop = {} if order.data.totals == "keep" else batch.totals
-        for at, (reader, cells) in enumerate(zip(order.readers, batch.columns, strict=True)):
-            values = reader.read(cells)
+        for at in range(len(order.readers)):
+            values = self._read(batch, at)
             self._note_marks(batch, at)
             for row in np.flatnonzero(np.isinf(values)).tolist():
                 if row not in may_drop:
@@ -161,17 +180,18 @@ class _Collector:
         found = [] if choice == "keep" else find_summaries(numeric, self._rows, self._words, labels)
         totals = {row for rows, verdict in found if verdict == "labelled" or choice == "drop" for row in rows}
         if faulty := self._faults.keys() - totals:
-            raise DataError(self._faults[min(faulty)])
+            self._refuse(self._faults[min(faulty)])
         remedy = 'set totals = "drop", or "keep", in the site file\'s [data]'
         for rows, verdict in (each for each in found if not totals.issuperset(each.rows)):
             place = self._places[min(rows)] + (
                 f", like the {len(rows) - 1} after it," if len(rows) > 1 else ""
             )
             if verdict == "unlabelled":
-                raise DataError(
+                self._refuse(
                     f"{place} is the sum of the other rows, or a statistic such as their mean, so it "
                     f"looks like a summary and not a person: {remedy}"
                 )
+                continue
             self._order.warn(
                 f"{place} was kept, but by its label or values it may be a summary of the others: {remedy}"
             )

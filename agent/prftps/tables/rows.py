@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from statistics import median_high
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
@@ -32,6 +33,17 @@ def is_blank(cells: Sequence[object]) -> bool:
 
 def first_filled(cells: Sequence[object]) -> int:
     return next((at for at, cell in enumerate(cells) if not is_blank([cell])), 0)
+
+
+def likely_header(rows: Sequence[Row], order: Order) -> Row:
+    """With no job to name the columns: the row with the site's own names, or the first that is no title."""
+    named = max(rows, key=lambda row: order.matches(row[1]), default=(0, []))
+    filled = [sum(not is_blank([cell]) for cell in cells) for _, cells in rows]
+    widths = [count for count in filled if count > 1]
+    if order.matches(named[1]) or not widths:
+        return named
+    fewest = max(median_high(widths) - 1, 2)  # row names have no heading
+    return next(row for row, count in zip(rows, filled, strict=True) if count >= fewest)
 
 
 def batches(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Batch]:

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from prftps.errors import DataError
 from prftps.schema import Table, Text, fold
 from prftps.tables.date_spellings import ORIGINS, pattern_of
 
@@ -25,6 +26,14 @@ class Column:
     is_amount: bool = False  # it says how much a row counts, so a row with none of it is no row
     is_date: bool = False  # a cell then reads as days since 1970-01-01
     is_identifier: bool = False  # it only tells groups of rows apart, so any text will do
+
+
+class ColumnError(DataError):
+    """These columns cannot be read at all, though the others may be. It says the first one's reason."""
+
+    def __init__(self, reason: str, *names: str) -> None:
+        super().__init__(reason)
+        self.reasons = dict.fromkeys(names, reason)
 
 
 class Data(Table, omit_defaults=True):

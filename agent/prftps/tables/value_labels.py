@@ -3,11 +3,10 @@
 import re
 from collections.abc import Mapping
 
-from prftps.errors import DataError
 from prftps.tables.cells import Coded, ColumnReader
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.rules import key_of
+from prftps.tables.rules import ColumnError, key_of
 
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus|unknown|(?:n.t|not) know|no (?:answer|response)|not (?:asked|answered|stated)"
@@ -46,7 +45,9 @@ def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, order: O
     doubt = f"{order.source}, column {reader.column.name!r}: its labels are other numbers than its codes"
     remedy = f"in the site file's {key_of(reader.column.name)}, set labels = true for the labels, or false"
     if any(map(reader.knows, others)) and not reader.rules.recode:
-        raise DataError(f"{doubt}, and the job's levels could mean either: {remedy} for the codes")
+        raise ColumnError(
+            f"{doubt}, and the job's levels could mean either: {remedy} for the codes", reader.column.name
+        )
     order.warn(f"{doubt}, and the codes were read: {remedy} to keep the codes")
 
 

@@ -19,7 +19,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
-from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank
+from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank, likely_header
 from prftps.tables.text import PIECE
 from prftps.tables.xlsx import Markup, sheet_markup
 
@@ -103,6 +103,8 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
         for name in names
         if (corner := markups.get(name, _NO_MARKUP).far_corner)
     }
+    if order.seeks_header and (shown := [name for name in names if name not in {*hidden, *unread}]):
+        return _likeliest([book.get_sheet_by_name(name) for name in shown], order)
     nearest, most, fitting, others = None, -1, [], {}
     for sheet in (book.get_sheet_by_name(name) for name in names if name not in unread):
         header = _find_header(sheet, order)[1]
@@ -134,8 +136,16 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
     return nearest
 
 
+def _likeliest(sheets: list[CalamineSheet], order: Order) -> CalamineSheet:
+    if sum(sheet.height > 1 for sheet in sheets) > 1:
+        order.warn(f"of several sheets, the largest that fits was read: to choose, {_SET_SHEET}")
+    return max(sheets, key=lambda one: (order.matches(_find_header(one, order)[1]), one.height * one.width))
+
+
 def _find_header(sheet: CalamineSheet, order: Order) -> Row:
     rows = islice(_rows(sheet, _NO_MARKUP), TITLE_ROWS)
+    if order.seeks_header:
+        return likely_header(list(rows), order)
     return max(rows, key=lambda row: order.matches(row[1]), default=(0, []))
 
 

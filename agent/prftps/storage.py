@@ -12,6 +12,7 @@ from typing import TypeVar
 import msgspec
 
 from prftps.errors import StorageError
+from prftps.remedies import Remedy
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror}. What was saved before is intact: "
-            "make room or fix the folder, and run the same command again"
+            f"make room or fix the folder, and {Remedy.RETRY_HERE}"
         ) from None
 
 

@@ -12,6 +12,7 @@ import click
 from prftps import __version__
 from prftps.cli.logs import log_to_stderr
 from prftps.errors import PrftpsError
+from prftps.remedies import Mode, working_as
 
 NOT_CONVERGED = 4
 # The general one is first. Each library prefers its own, and the last is that of macOS's Accelerate.
@@ -59,6 +60,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         log_to_stderr()
+        ctx.with_resource(working_as(Mode.SINGLE))
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
         try:

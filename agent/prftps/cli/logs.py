@@ -1,11 +1,16 @@
-"""Logs on standard error, as plain lines or as JSON."""
+"""Logs on standard error, as plain lines or as JSON, and outputs whose loss stops nothing."""
 
+import io
 import json
 import logging
+import os
 import sys
 from datetime import UTC, datetime
+from typing import Any
 
 import click
+
+_STDOUT, _STDERR = 1, 2
 
 
 class _Plain(logging.Formatter):
@@ -27,6 +32,40 @@ def log_to_stderr(as_json: bool = False) -> None:
     handler.setFormatter(_Json() if as_json else _Plain())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+
+
+class _Forgiving(io.FileIO):
+    """Drops what it cannot write, and tries again with the next line, since a full disk may be cleared."""
+
+    _is_failing = False
+
+    def write(self, data: Any) -> int:
+        try:
+            written, self._is_failing = super().write(data), False
+        except OSError as error:
+            is_news, self._is_failing, written = not self._is_failing, True, 0
+            if is_news and self.fileno() == _STDOUT:
+                logging.getLogger("prftps").warning(
+                    "cannot print to standard output: %s. Results are kept in the state folder",
+                    error.strerror,
+                )
+        return written or len(data)
+
+
+def outlive_outputs() -> None:
+    """From now on, nothing that an agent or its objective prints can fail."""
+    for name, descriptor in (("stdout", _STDOUT), ("stderr", _STDERR)):
+        stream = getattr(sys, name)
+        if stream is None:  # closed from the start, so a state file could get its descriptor
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        elif stream is not getattr(sys, f"__{name}__"):
+            continue  # whoever has replaced it looks after it
+        raw, encoding = _Forgiving(descriptor, "w", closefd=False), stream and stream.encoding
+        text = io.TextIOWrapper(io.BufferedWriter(raw), encoding, "backslashreplace", line_buffering=True)
+        setattr(sys, name, text)
+    for handler in logging.getLogger("prftps").handlers:
+        if isinstance(handler, logging.StreamHandler):
+            handler.stream = sys.stderr
 
 
 json_logs = click.option(

@@ -16,8 +16,9 @@ from prftps.core.encoding import Numbers
 from prftps.core.journal import DIGEST_BYTES, Commitment, Journal, Milestone, Record
 from prftps.errors import InputError
 from prftps.packing import Count
+from prftps.remedies import Remedy
 
-START_OVER = "pass --start-over (start_over=True in Python) at every site"
+START_OVER = Remedy.START_OVER
 
 _DISPUTED = b"disputed"
 _RELEASED = Commitment(b"\xff" * DIGEST_BYTES, bytes(DIGEST_BYTES))  # it follows no history

@@ -1,6 +1,7 @@
 """A thread for the site's own computing, so that a slow gradient never silences the agent."""
 
 import asyncio
+import contextvars
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +19,8 @@ class Worker:
     def __init__(self) -> None:
         self._calls: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()
         self._pending: asyncio.Future[Any] | None = None
-        threading.Thread(target=self._serve, name="prftps-worker", daemon=True).start()
+        context = contextvars.copy_context()  # which holds the mode, for the remedies in messages
+        threading.Thread(target=context.run, args=(self._serve,), name="prftps-worker", daemon=True).start()
 
     def submit(self, call: Callable[[], T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()

@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.remedies import option
 
 _OWN_NAME_ON_DEBIAN = "127.0.1.1"
 _WAIT_FOR_NEWS = 1.0  # seconds, after which the addresses of the last answer are tried
@@ -29,7 +30,9 @@ def look_up(host: str) -> list[str]:
 def interface(bind: Address, found: list[str]) -> Address:
     """Where to listen, given what the host of `--bind` stands for."""
     if not found:
-        raise InputError(f"cannot listen on {bind}: the name does not resolve. Choose another with --bind")
+        raise InputError(
+            f"cannot listen on {bind}: the name does not resolve. Choose another with {option('--bind')}"
+        )
     numeric = Address(found[0], bind.port)
     # Many systems map their own name to loopback, but the other machines know it by its network address.
     own_name = found[0] == _OWN_NAME_ON_DEBIAN or _short(bind.host) == _short(socket.gethostname())

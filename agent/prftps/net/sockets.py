@@ -12,6 +12,7 @@ from zmq.utils import z85
 
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.remedies import option
 from prftps.storage import Stored
 
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -53,7 +54,9 @@ def listen(server: Socket, keys: KeyPair, interface: Address, max_bytes: int, la
     except zmq.ZMQError as error:
         taken = error.errno == zmq.EADDRINUSE
         cause = "the port is in use" if taken else "it is not this machine's address, or the port is reserved"
-        raise InputError(f"cannot listen on {interface}: {cause}. Choose another with --bind") from None
+        raise InputError(
+            f"cannot listen on {interface}: {cause}. Choose another with {option('--bind')}"
+        ) from None
     return Address(interface.host, int(server.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2]))
 
 

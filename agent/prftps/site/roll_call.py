@@ -10,6 +10,7 @@ import numpy as np
 
 from prftps.core.averaging import Problem, Program, any_site
 from prftps.errors import PeerError
+from prftps.remedies import Remedy
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ def roll_call(program: Program[T], has_fault: bool) -> Program[T]:
     if is_spoiled and (yield from any_site(has_fault, b"roll call")):
         raise CalledOffError(
             "some site cannot use its data for this job, and only that site is told why: it may hold a level "
-            "that the job does not declare. No sum was opened. Once that is mended, start every agent again"
+            f"that the job does not declare. No sum was opened. Once that is mended, {Remedy.AFTER_FAILURE}"
         )
     while True:
         try:

@@ -1,0 +1,93 @@
+"""What to do about a fault, in words that hold for the way in which the agent was started.
+
+Code that meets a fault knows its cause, and not the mode. So it writes f"the cause: {Remedy.RESUME}".
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum, auto
+
+
+class Mode(Enum):
+    SINGLE = auto()  # `prftps agent`, and every command that is not named below
+    SERVING = auto()
+    COMPOSE = auto()
+    RUN = auto()  # an agent that `prftps run` started
+    PYTHON = auto()
+
+
+_mode = ContextVar("mode", default=Mode.PYTHON)
+
+
+@contextmanager
+def working_as(mode: Mode) -> Iterator[None]:
+    token = _mode.set(mode)
+    try:
+        yield
+    finally:
+        _mode.reset(token)
+
+
+class Remedy(Enum):
+    RESUME = auto()  # the run has stopped everywhere, and can go on
+    AFTER_FAILURE = auto()  # the job has failed everywhere, and its cause is mended
+    START_OVER = auto()  # the stored run cannot go on
+    RETRY_HERE = auto()  # only this site has stopped
+    THIRD_AGENT = auto()
+    MORE_TIME = auto()
+
+    def __str__(self) -> str:
+        return _WORDS[self][_mode.get()]
+
+
+def option(flag: str) -> str:
+    """A flag of `prftps agent`, as this user would give it."""
+    return f"{flag.removeprefix('--').replace('-', '_')}=" if _mode.get() is Mode.PYTHON else flag
+
+
+# Compose and `prftps run` always begin afresh, and their users give an agent no flags.
+_AFRESH = {Mode.COMPOSE: "run `docker compose up` again", Mode.RUN: "give the same `prftps run` again"}
+_RESUBMIT = "have the operator submit the job again"
+_JOBS_LIMIT = "raise compute_limit in the job's [protocol]"
+
+_WORDS = {
+    Remedy.RESUME: {
+        Mode.SINGLE: "start every agent again to resume",
+        Mode.SERVING: f"leave this agent running, and if the job has failed, {_RESUBMIT}",
+        Mode.PYTHON: "run every site's program again to resume",
+        **_AFRESH,
+    },
+    Remedy.AFTER_FAILURE: {
+        Mode.SINGLE: "start every agent again",
+        Mode.SERVING: _RESUBMIT,
+        Mode.PYTHON: "run every site's program again",
+        **_AFRESH,
+    },
+    Remedy.START_OVER: {
+        Mode.SINGLE: "pass --start-over at every site",
+        Mode.SERVING: "have the operator withdraw the job, if it has not failed, and submit it again",
+        Mode.PYTHON: "pass start_over=True (--start-over to the command) at every site",
+        **_AFRESH,
+    },
+    Remedy.RETRY_HERE: {
+        Mode.SINGLE: "run the same command again",
+        Mode.SERVING: "start this agent again if it has stopped",
+        Mode.PYTHON: "run the program again",
+        **_AFRESH,
+    },
+    Remedy.THIRD_AGENT: {
+        Mode.SINGLE: "add a third, or accept that with --allow-two-agents",
+        Mode.SERVING: "have the job submitted with a third, or restart this agent with --allow-two-agents",
+        Mode.PYTHON: "add a third, or accept that with allow_two_agents=True",
+        Mode.COMPOSE: "add a third, or accept that with `prftps compose --allow-two-agents`",
+        Mode.RUN: "add a third, or accept that with --allow-two-agents",
+    },
+    Remedy.MORE_TIME: {
+        Mode.SINGLE: "raise --compute-limit",
+        Mode.SERVING: "restart this agent with a higher --compute-limit",
+        Mode.PYTHON: "raise compute_limit",
+        Mode.COMPOSE: _JOBS_LIMIT,
+        Mode.RUN: _JOBS_LIMIT,
+    },
+}

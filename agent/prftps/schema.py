@@ -12,6 +12,8 @@ MAX_COLUMNS = 10_000
 MAX_WITH_HESSIAN = 1_000
 INTERCEPT = "intercept"
 
+NAME_PATTERN = r"\A\w([\w .-]{0,61}\w)?\Z"
+Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
 Text = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f]{1,200}\Z")]
 Seconds = Annotated[float, Meta(gt=0, le=1e9)]
 Amount = Annotated[float, Meta(ge=0, le=1e300)]

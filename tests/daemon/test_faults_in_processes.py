@@ -80,7 +80,8 @@ async def test_an_absent_member_is_named_and_everybody_resumes(sites):
     sites[0].kill()
     assert_refused(await asyncio.to_thread(prftps, *sites[1].command()), "another process is using")
     assert [await site.exit_status() for site in sites[1:]] == [3, 3]
-    assert "nothing heard from agent-0" in sites[1].log and "agent-1 left" in sites[2].log
+    assert "nothing heard from agent-0" in sites[1].log and "agent-0 went silent" in sites[2].log
+    assert "agent-1" not in sites[2].log.splitlines()[-1]
     assert "agent-0" in json.loads(prftps("status", "--state", sites[1].state, "--json").stdout)["error"]
     assert ": stopped" in prftps("status", "--state", sites[0].state).stdout
 

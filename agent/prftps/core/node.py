@@ -12,7 +12,7 @@ step ahead, and they take that step again with fresh masks. `history.py` sees to
 import secrets
 from collections import Counter
 from collections.abc import Iterable
-from typing import Literal, cast
+from typing import Literal, NoReturn, cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -25,12 +25,14 @@ from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
 from prftps.core.field import Entropy
 from prftps.core.frames import Frame, Inbox, Kind
+from prftps.core.goodbye import Cause, departure, read_cause
 from prftps.core.history import History, Standing, Step
 from prftps.core.journal import Journal, Marks, Milestone, Stage
 from prftps.core.pushsum import PushSum
 from prftps.core.tree_set_up import grow, set_up_rounds
 from prftps.errors import InputError, PeerError
-from prftps.packing import MalformedError
+from prftps.packing import MalformedError, pack
+from prftps.remedies import Remedy
 
 ScheduleName = Literal["push-sum", "tree"]
 
@@ -61,6 +63,7 @@ class Node:
         self.step_rounds = 0
         self.under_review = False  # the site has yet to approve the job
         self.elsewhere: dict[str, int | None] = {}  # whose last frame was of another job, and how far ahead
+        self.cause: Cause | None = None  # for which this agent leaves, if the others may know it
         self.restarts = 0
         self.restart_reason = ""
         self.dropped: Counter[str] = Counter()
@@ -75,7 +78,7 @@ class Node:
         self._history, self._reached = History(journal, secret), Milestone()
         self._current: Step | None = None
         self._previous: Step | None = None
-        self._left: dict[str, int] = {}  # who said goodbye, and in which attempt
+        self._left: dict[str, tuple[int, Cause | None]] = {}  # who said goodbye, in which attempt, and why
         self._first_attempt = journal.marks.attempt + 1
         self._begin(self._first_attempt)
 
@@ -130,9 +133,15 @@ class Node:
         self._journal.mark(Marks(self._journal.marks.session + 1, self._attempt))
 
     def leave(self) -> None:
-        """Tell the others that this agent is going, but not why."""
+        """Tell the others that this agent is going. `goodbye.py` says what they learn of why."""
         for target in self.neighbours.targets:
-            self._send(target, Kind.LEAVE)
+            self._send(target, Kind.LEAVE, body=pack(self.cause) if self.cause else b"")
+
+    def give_up_on(self, silent: list[str]) -> None:
+        """Raises if one of them said goodbye, which explains its silence. Or else the first is the cause."""
+        if gone := [name for name in silent if name in self._left]:
+            self._follow(gone[0])
+        self.cause = Cause("silent", silent[0])
 
     # What the network does.
 
@@ -149,9 +158,8 @@ class Node:
             frame = frames.decode(data)
         except MalformedError:
             if frames.is_of_another_release(data, self._job):
-                raise PeerError(
-                    f"{source} runs another release of prftps: use the same at every site"
-                ) from None
+                self.cause = Cause("release", source)
+                raise departure(source, self.cause) from None
             return self._drop("malformed")
         session = self._journal.marks.session
         if frame.job != self._job:
@@ -168,7 +176,7 @@ class Node:
             self._restart(
                 max(frame.attempt, self._attempt + (frame.session > session)), "another agent began anew"
             )
-        if self._left and frame.attempt > self._left.get(source, frame.attempt):
+        if source in self._left and frame.attempt > self._left[source][0]:
             del self._left[source]
 
         if frame.kind is _DATA and frame.attempt == self._attempt:
@@ -177,7 +185,7 @@ class Node:
         elif frame.kind is Kind.PULSE:
             self._hear_pulse(source, frame)
         elif frame.kind is Kind.LEAVE and frame.attempt >= self._first_attempt:
-            self._left[source] = frame.attempt
+            self._left[source] = frame.attempt, read_cause(frame.body)
         else:
             self._drop("stale")
         self._advance()
@@ -225,8 +233,7 @@ class Node:
             agents, span, standing = found.agents, found.agents, found.standing
         if agents < self._min_agents:
             raise InputError(
-                "with only two agents, each would learn the other's input: add a third, or accept that "
-                "with --allow-two-agents (allow_two_agents=True in Python)"
+                f"with only two agents, each would learn the other's input: {Remedy.THIRD_AGENT}"
             )
         standing.check()
         self._rewind(standing)
@@ -256,7 +263,7 @@ class Node:
             self._history.forget(keep, standing.newest.steps)
         if self.position > keep:
             raise PeerError(
-                "another site lost its latest checkpoints, so this one went back too: start every agent again"
+                f"another site lost its latest checkpoints, so this one went back too: {Remedy.RESUME}"
             )
 
     def _finish(self, step: Step) -> None:
@@ -296,7 +303,11 @@ class Node:
         needed = self._left if self.barrier.level else self.waiting_for()
         for name in needed:
             if name in self._left and not self.barrier.settled:
-                raise PeerError(f"{name} left the run: once it is back, start every agent again to resume")
+                self._follow(name)
+
+    def _follow(self, leaver: str) -> NoReturn:
+        self.cause = next((cause for _, cause in self._left.values() if cause), None)
+        raise departure(leaver, self.cause)
 
     def _hear_pulse(self, source: str, frame: Frame) -> None:
         self._held_upstream[source] = frame.body == _HELD

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
+from prftps.core.goodbye import Cause
 from prftps.core.node import Node
 from prftps.daemon.options import Options
 from prftps.daemon.worker import Worker
 from prftps.errors import MovedOnError, PeerError
 from prftps.net.address import Address
 from prftps.net.links import Links
+from prftps.remedies import Remedy, option
 from prftps.site.record import Record
 
 T = TypeVar("T")
@@ -32,7 +34,7 @@ class Driver:
         self.failure: BaseException | None = None
         self.heard: dict[str, float] = {}
         self._links, self._worker, self._address = links, worker, address
-        self._record = record
+        self._record, self._name = record, options.invite.name
         self._timeout, self._started_over = options.patience, options.start_over
         self._began = time.monotonic()
         self._progress = self._began, 0, 0  # when, at which step, after how many restarts
@@ -123,6 +125,7 @@ class Driver:
         elif node.elsewhere and (mismatch := self._mismatch()):
             raise mismatch
         elif silent := self.silent(self._timeout):
+            node.give_up_on(silent)
             raise PeerError(self._diagnose(silent))
         since, position, restarts = self._progress
         if node.position != position or node.restarts == restarts:
@@ -130,7 +133,7 @@ class Driver:
         elif now - since > self._timeout and node.restarts - restarts >= _FUTILE_RESTARTS:
             raise PeerError(
                 f"no average got through in {self._timeout:g} s, in {node.restarts - restarts} attempts "
-                f"(last: {node.restart_reason}): check the network, and start every agent again to resume"
+                f"(last: {node.restart_reason}): check the network, and {Remedy.RESUME}"
             )
 
     def _mismatch(self) -> PeerError | None:
@@ -154,10 +157,22 @@ class Driver:
         ]
         if any(name not in self.heard for name in silent):
             if self._started_over:
-                parts.append("a site whose run has ended stays away unless it passes --start-over too")
+                parts.append(
+                    f"a site whose run has ended stays away unless it passes {option('--start-over')} too"
+                )
             parts.append(f"if it is running, check that it can reach {self._address} (--advertise, firewall)")
         parts += [link.diagnosis for link in self._links.out.values() if link.down_since]
-        return "; ".join(parts) + ". Start every agent again to resume"
+        return f"{'; '.join(parts)}. Then {Remedy.RESUME}"
+
+    def _with_own_trouble(self, error: Exception) -> Exception:
+        """An agent that hears itself called silent is the only one that can know why."""
+        if self.node.cause != Cause("silent", self._name):
+            return error
+        links = [link.diagnosis for link in self._links.out.values() if link.down_since]
+        trouble = "; ".join(links) or "it was stalled, or its links were cut"
+        return PeerError(
+            f"the others heard nothing from this site, {self._name}: {trouble}. Then {Remedy.RESUME}"
+        )
 
     # Plumbing.
 
@@ -168,7 +183,7 @@ class Driver:
             try:
                 result = action(*arguments)
             except Exception as error:
-                self.failure = error
+                self.failure = self._with_own_trouble(error)
                 self._goodbye()
             self._flush()
         if self._waiter and not (future := self._waiter[1]).done():

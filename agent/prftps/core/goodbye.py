@@ -1,0 +1,37 @@
+"""What a goodbye may say: one name, and only of an agent that went silent or runs another release.
+
+Any other cause may be a site's data. Then the goodbye is empty, and so are those that follow from it:
+"it was not I" would name that site by elimination.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from prftps.errors import PeerError
+from prftps.packing import MalformedError, unpack
+from prftps.remedies import Remedy
+from prftps.schema import Name
+
+
+class Cause(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    fault: Literal["silent", "release"]
+    name: Name
+
+    def __str__(self) -> str:
+        if self.fault == "release":
+            return f"{self.name} runs another release of prftps: install the same at every site"
+        return f"{self.name} went silent, so the others stopped: see that it runs and can reach them"
+
+
+def read_cause(body: bytes) -> Cause | None:
+    """A goodbye counts even if its cause is unreadable."""
+    try:
+        return unpack(body, Cause)
+    except MalformedError:
+        return None
+
+
+def departure(name: str, cause: Cause | None) -> PeerError:
+    said = cause or f"{name} left the run, for its own reason or after another site: find and mend the cause"
+    return PeerError(f"{said}, and {Remedy.RESUME}")

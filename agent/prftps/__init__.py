@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING
 
 from prftps.errors import AverageError, InputError, PeerError, PrftpsError, StorageError
+from prftps.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from prftps.api.peer import Peer, join
     from prftps.api.whole_job import take_part
     from prftps.solvers.problem import Fit
-
-__version__ = "0.2.0"
 
 __all__ = [
     "AverageError",

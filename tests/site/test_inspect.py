@@ -126,9 +126,11 @@ def test_identifiers_free_text_and_extremes_are_no_levels(run, name, values, kin
     assert columns(run(table, "--json", site="data.totals = 'keep'"))[name] == {"kind": kind}
 
 
-@pytest.mark.parametrize("chosen", [["id", "age", "stage"], ["story", "stage"], ["id", "story"]])
+@pytest.mark.parametrize(
+    "chosen", [["id", "age", "stage"], ["id", "age"], ["id", "seen"], ["story", "stage"], ["id", "story"]]
+)
 def test_a_persons_row_is_never_given_as_the_columns_names(run, chosen):
-    text = PEOPLE[chosen].to_csv(index=False, header=False)
+    text = PEOPLE.assign(age=[105, *PEOPLE.age[1:]])[chosen].to_csv(index=False, header=False)
     done = run(text)
     assert isinstance(done.exception, DataError) and "set header" in str(done.exception) and not done.stdout
     assert list(columns(run(text, "--json", site=f"data.header = {chosen}"))) == chosen
@@ -149,6 +151,15 @@ def test_a_note_on_a_category_lists_no_rare_level(tmp_path, caplog):
     done = CliRunner().invoke(inspect, ["--data", str(path), "--json"])
     assert columns(done) == EXPECTED and "III" not in caplog.text + done.output
     assert "column 'stage'" not in caplog.text + done.output
+
+
+def test_the_site_is_told_of_what_may_have_been_misread(run, tmp_path, caplog):
+    table = PEOPLE.assign(dose=[f"1,{at:03}.5" for at in PEOPLE.age], town="Łódź")
+    table.to_csv(path := tmp_path / "polish.csv", index=False, encoding="cp1250")
+    CliRunner().invoke(inspect, ["--data", str(path)])
+    assert "set thousands" in caplog.text and "encoding" in caplog.text
+    assert columns(run(table, "--json", site="data.thousands = ','"))["dose"] == {"kind": "number"}
+    assert "no rows below its header" in str(run("age,sex\n").exception)
 
 
 def test_its_levels_can_be_pasted_into_a_job(run):

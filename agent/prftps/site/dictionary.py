@@ -50,6 +50,10 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
     table, more = read_all(path, columns, rules)
     if more and not table.columns:
         raise DataError(more[-1].reason)
+    if found and not table.rows:
+        raise DataError(
+            f"{path} has no rows below its header: export it again, or check [data] in the site file"
+        )
     people = [table.columns[name] for name in persons if name in table.columns]
     people = [ids for ids in people if not np.isnan(ids).all()]
     entries = {

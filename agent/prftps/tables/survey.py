@@ -1,5 +1,6 @@
 """What a file holds, when no job says which columns to expect, or of what kind."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +22,7 @@ from prftps.tables.reader import within_memory
 from prftps.tables.rules import Column, Data, Rules
 
 _SAMPLE_ROWS = 50_000  # show a column's kind; each distinct cell of them is tried as a date, which is slow
+_GROUPED = re.compile(r"[+-]?[0-9]{1,3}([., '][0-9]{3})+([.,][0-9]+)?")
 
 
 class _Seeker(Order):
@@ -79,6 +81,12 @@ def contents(
         for batch in batches:
             for reader, cells in zip(order.readers, batch.columns, strict=True):
                 _add(found[reader.column.name], cells, reader, order.numbers, most)
+    for name, each in () if rules.data.thousands else found.items():
+        if any(_GROUPED.fullmatch(text) and value_of(text) is None for text in each.texts):
+            remedy = "if they are numbers, set thousands in the site file's [data]"
+            misfits.append(Misfit(None, f"{name} has digits in groups of three: {remedy}"))
+    if not all(text.isascii() for each in found.values() for text in each.texts) and order.encoding_hint():
+        misfits.append(Misfit(None, f"check the letters of the levels{order.encoding_hint()}"))
     return found
 
 

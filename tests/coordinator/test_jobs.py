@@ -27,7 +27,7 @@ def load(folder, graph, agents="abc"):
         ('["east", "north"]', '["east", "west"]', "unknown agent west"),
         ("family", "famly", "unknown key `famly` in `task`: did you mean `family`?"),
         ("[graph]", "[grph]", "did you mean `graph`?"),
-        ('"binomial"', '"logistic"', "choose from binomial, gaussian, poisson"),
+        ('"binomial"', '"logistic"', "from binomial, gaussian, negative-binomial, ordinal, poisson"),
         ('target = "relapse"', "", "missing key `target`"),
         ('site = "north.toml"', 'data = "nord.csv"', "nord.csv does not exist"),
         ("north.toml", "nord.toml", "nord.toml: No such file"),

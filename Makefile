@@ -8,7 +8,9 @@ demo: .venv/.base
 	$(BIN)/prftps run configs/paper.toml
 
 # The tests spend a third of their time waiting on sockets, so three workers fill two cores.
+# They start hundreds of agents, each of which would compile the source where PYTHONDONTWRITEBYTECODE is set.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q agent coordinator lab
 	$(PYTEST) -n 3
 
 lint: .venv/.dev

@@ -87,7 +87,7 @@ def followed(rng, size):
     return pd.DataFrame({"t": np.round(times / unit) * unit if unit else times, "e": 1 * (life < lost)})
 
 
-@pytest.mark.parametrize("least", [1, 3, 5])
+@pytest.mark.parametrize("least", [1, 3, pytest.param(5, marks=pytest.mark.soak)])
 def test_a_curves_error_stays_in_the_stated_bound(least):
     errors = []
     for seed in range(60):

@@ -36,6 +36,8 @@ class Remedy(Enum):
     RETRY_HERE = auto()  # only this site has stopped
     THIRD_AGENT = auto()
     MORE_TIME = auto()
+    AWAIT_A_JOB = auto()
+    CLEAR_THE_FOLDER = auto()
 
     def __str__(self) -> str:
         return _WORDS[self][_mode.get()]
@@ -54,7 +56,7 @@ _JOBS_LIMIT = "raise compute_limit in the job's [protocol]"
 _WORDS = {
     Remedy.RESUME: {
         Mode.SINGLE: "start every agent again to resume",
-        Mode.SERVING: f"leave this agent running, and if the job has failed, {_RESUBMIT}",
+        Mode.SERVING: "the job goes on by itself",
         Mode.PYTHON: "run every site's program again to resume",
         **_AFRESH,
     },
@@ -72,22 +74,35 @@ _WORDS = {
     },
     Remedy.RETRY_HERE: {
         Mode.SINGLE: "run the same command again",
-        Mode.SERVING: "start this agent again if it has stopped",
+        Mode.SERVING: "this agent goes on by itself, unless it has exited",
         Mode.PYTHON: "run the program again",
         **_AFRESH,
     },
     Remedy.THIRD_AGENT: {
         Mode.SINGLE: "add a third, or accept that with --allow-two-agents",
-        Mode.SERVING: "have the job submitted with a third, or restart this agent with --allow-two-agents",
+        Mode.SERVING: "have the job submitted again, with a third or once both sites pass --allow-two-agents",
         Mode.PYTHON: "add a third, or accept that with allow_two_agents=True",
         Mode.COMPOSE: "add a third, or accept that with `prftps compose --allow-two-agents`",
         Mode.RUN: "add a third, or accept that with --allow-two-agents",
     },
     Remedy.MORE_TIME: {
         Mode.SINGLE: "raise --compute-limit",
-        Mode.SERVING: "restart this agent with a higher --compute-limit",
+        Mode.SERVING: f"{_JOBS_LIMIT} (or any --compute-limit here), and {_RESUBMIT}",
         Mode.PYTHON: "raise compute_limit",
         Mode.COMPOSE: _JOBS_LIMIT,
         Mode.RUN: _JOBS_LIMIT,
+    },
+    Remedy.AWAIT_A_JOB: {
+        Mode.SINGLE: "pass --serve to wait for one",
+        Mode.SERVING: "this agent waits for one",
+        Mode.PYTHON: "run the program again once the operator has queued one",
+        **_AFRESH,
+    },
+    Remedy.CLEAR_THE_FOLDER: {
+        Mode.SINGLE: "use a new folder, or discard the run with --start-over",
+        Mode.SERVING: f"move that folder away, and {_RESUBMIT}",
+        Mode.PYTHON: "use a new folder, or discard the run with start_over=True",
+        Mode.COMPOSE: "discard it with `docker compose down --volumes`",
+        Mode.RUN: "choose another --out",
     },
 }

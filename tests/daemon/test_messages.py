@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -51,7 +52,7 @@ async def test_an_error_takes_its_remedy_from_the_mode_also_in_the_workers_threa
 
 @pytest.mark.parametrize("redirection", [">/dev/full", ">/dev/full 2>&1", ">&- 2>&-", "", "2>&1"])
 def test_a_lost_output_stops_nothing(tmp_path, redirection):
-    if "full" in redirection and not os.path.exists("/dev/full"):
+    if "full" in redirection and not Path("/dev/full").exists():
         pytest.skip("this system has no /dev/full")
     reader, writer = os.pipe()
     os.close(reader)

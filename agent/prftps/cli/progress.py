@@ -26,7 +26,7 @@ def describe(status: Status) -> str:
 
 class Progress:
     def __init__(self) -> None:
-        self._phase, self._logged_at = "", 0.0
+        self._phase, self._logged_at, self._last = "", 0.0, ""
         self._line = None
         if sys.stderr.isatty():
             from tqdm import tqdm
@@ -44,8 +44,8 @@ class Progress:
                 self._line.set_description_str(describe(status))
             elif is_new:  # the line now belongs to the question
                 self._line.clear()
-        elif is_new or is_due:
-            self._logged_at = time.monotonic()
+        elif is_new or is_due or (status.phase == "idle" and describe(status) != self._last):
+            self._logged_at, self._last = time.monotonic(), describe(status)
             logging.getLogger("prftps").info(
                 "%s", describe(status), extra={"fields": msgspec.to_builtins(status)}
             )

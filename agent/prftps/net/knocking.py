@@ -30,11 +30,16 @@ async def greets(address: Address) -> bool | None:
 async def has_another_key(context: zmq.asyncio.Context, keys: KeyPair, address: Address, key: bytes) -> bool:
     """It greets before and after it hangs up, so it is not one that has just come or gone."""
     return bool(
-        await greets(address) and await _hangs_up(context, keys, address, key) and await greets(address)
+        await greets(address)
+        and await shakes_hands(context, keys, address, key) is False
+        and await greets(address)
     )
 
 
-async def _hangs_up(context: zmq.asyncio.Context, keys: KeyPair, address: Address, key: bytes) -> bool:
+async def shakes_hands(
+    context: zmq.asyncio.Context, keys: KeyPair, address: Address, key: bytes
+) -> bool | None:
+    """False if it hangs up, and None if nothing happens."""
     with (
         context.socket(zmq.DEALER) as line,
         line.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED) as monitor,
@@ -42,7 +47,7 @@ async def _hangs_up(context: zmq.asyncio.Context, keys: KeyPair, address: Addres
         try:
             dial(line, keys, address, key, redial=False)
             if not await monitor.poll(int(1000 * _PATIENCE)):
-                return False
-            return parse_monitor_message(await monitor.recv_multipart())["event"] == zmq.EVENT_DISCONNECTED
+                return None
+            return parse_monitor_message(await monitor.recv_multipart())["event"] != zmq.EVENT_DISCONNECTED
         finally:
             line.disable_monitor()

@@ -5,7 +5,9 @@ loopback, and the agent carries the bytes on.
 """
 
 import asyncio
+import logging
 import socket
+import time
 from contextlib import closing, suppress
 from functools import partial
 
@@ -14,7 +16,7 @@ from prftps.net.names import Host
 
 _CHUNK = 1 << 16
 _CONNECT_SECONDS, _LAST_BYTES_SECONDS = 15.0, 1.0
-_NO_PROXY = "the proxy does not answer: check this site's tunnel"
+_WARN_AFTER = 5.0  # seconds; a service manager restarts a tunnel sooner
 _NOT_BEYOND = (
     "the proxy answers, but no agent with its key does beyond it: check that site, and any tunnel of its own"
 )
@@ -22,10 +24,23 @@ _NOT_BEYOND = (
 
 class Proxy:
     def __init__(self, address: Address) -> None:
-        self.trouble = _NO_PROXY  # with the last connection, if it failed
-        self._address, self._host = address, Host(address.host)
+        self.address, self._host = address, Host(address.host)
+        self._has_answered = False  # the last connection; one that hangs leaves it as it was
+        self._down_since: float | None = None
+        self._warned = False
         self._doors: dict[Address, asyncio.Server] = {}
         self._carrying: set[asyncio.Task[None]] = set()
+
+    @property
+    def is_down(self) -> bool:
+        return not self._has_answered
+
+    @property
+    def trouble(self) -> str:
+        """With the last connection, if it failed."""
+        if self.is_down:
+            return f"the proxy at {self.address} does not answer: check this site's tunnel"
+        return _NOT_BEYOND
 
     async def door_to(self, far: Address) -> Address:
         if far not in self._doors:
@@ -52,16 +67,28 @@ class Proxy:
             try:
                 if (number := await self._host.next_address()) is None:
                     raise OSError
-                socks = Socks(ProxyType.SOCKS5, number, self._address.port, rdns=True)
+                socks = Socks(ProxyType.SOCKS5, number, self.address.port, rdns=True)
                 line = await socks.connect(far.host, far.port, _CONNECT_SECONDS)
                 line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each round waits for an ACK
                 far_reader, far_writer = await asyncio.open_connection(sock=line)
             except (OSError, ProxyError) as error:
-                self.trouble = _NOT_BEYOND if isinstance(error, ProxyError) else _NO_PROXY
-                return
-            self.trouble = _NOT_BEYOND
+                return self._note(has_answered=isinstance(error, ProxyError))
+            self._note(has_answered=True)
             with closing(far_writer):
                 await asyncio.gather(_copy(reader, far_writer), _copy(far_reader, writer))
+
+    def _note(self, has_answered: bool) -> None:
+        """A serving agent never gives up, so this is where it says what holds it up."""
+        self._has_answered, log = has_answered, logging.getLogger("prftps")
+        if has_answered:
+            if self._warned:
+                log.info("the proxy at %s answers again", self.address)
+            self._down_since, self._warned = None, False
+            return
+        self._down_since = self._down_since or time.monotonic()
+        if not self._warned and time.monotonic() - self._down_since >= _WARN_AFTER:
+            self._warned = True
+            log.warning("%s", self.trouble)
 
 
 async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

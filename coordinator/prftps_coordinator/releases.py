@@ -1,0 +1,39 @@
+"""Holds back a job whose sites run releases that cannot work together, and tells each of them so."""
+
+from collections.abc import Collection
+
+from msgspec.structs import replace
+
+from prftps.bootstrap import Refusal, Reply, Slice
+from prftps.net.card import Card
+from prftps.version import __version__
+from prftps_coordinator.seats import Presence
+
+
+def note_card(presence: Presence, name: str, card: Card) -> None:
+    presence.cards[name] = card
+    if card.is_compatible:
+        presence.other_release.discard(name)
+    else:
+        presence.other_release.add(name)
+
+
+def odd_ones(presence: Presence, sites: Collection[str]) -> list[str]:
+    """Nobody while the sites agree with each other, so that the coordinator can be upgraded before them."""
+    odd = sorted(name for name in presence.other_release if name in sites)
+    if odd and len({presence.cards[name].frames for name in sites if name in presence.cards}) > 1:
+        return odd
+    return []
+
+
+def held_back(offer: Slice, name: str, odd: list[str], is_served: bool) -> Reply:
+    """A refusal is all that an earlier release can show. One that is under way would give up its job."""
+    if not odd or offer.is_over:
+        return offer
+    if name not in odd:
+        return replace(offer, other_release=odd[0])
+    if is_served:
+        return offer
+    return Refusal(
+        f"it runs another release of prftps than other sites: install {__version__}, and start it again"
+    )

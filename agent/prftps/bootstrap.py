@@ -15,20 +15,20 @@ from msgspec.structs import replace
 
 from prftps.core.exchange import Neighbours
 from prftps.errors import InputError, PeerError
+from prftps.lifecycle import JobId, Report, State, job_id
 from prftps.net import descriptors
 from prftps.net.address import Address
-from prftps.net.knocking import has_another_key
+from prftps.net.card import routing_id
+from prftps.net.knocking import has_another_key, shakes_hands
 from prftps.net.links import Links
 from prftps.net.outlink import Target
 from prftps.net.routes import Route
 from prftps.net.sockets import Key, dial
 from prftps.packing import Count, MalformedError, pack, unpack
 from prftps.plan import Plan
-from prftps.schema import Seconds, Text
+from prftps.schema import Name, Seconds, Text
 from prftps.tables.text import read_text
 
-NAME_PATTERN = r"\A\w([\w .-]{0,61}\w)?\Z"
-Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
 Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
 
 MAX_HELLO_BYTES = 4096
@@ -87,6 +87,7 @@ class Hello(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
     served: bool = False  # the agent has stored a complete slice
     number: Count = 0  # of the job that it is in, or waits for
     cannot_reach: tuple[Name, ...] = ()
+    report: Report | None = None
 
 
 class Slice(Struct, frozen=True, tag=True):
@@ -98,10 +99,20 @@ class Slice(Struct, frozen=True, tag=True):
     targets: Annotated[dict[Name, Target | None], Meta(min_length=1)]
     number: Count = 0  # of the job, in its network
     members: bytes = b""  # a token that changes with them
-    is_over: bool = False  # some member has gone on to later jobs
+    is_over: bool = False  # for agents that go by number: `state` says more
+    ticket: Annotated[bytes, Meta(max_length=16)] = b""
+    state: State = "queued"  # which stands for running too
+    last_told: JobId | None = None  # the last job whose end this agent told of
+    other_release: Name | None = None  # a site that must be upgraded before the job can begin
+
+    @property
+    def id(self) -> str:
+        return job_id(self.number, self.ticket)
 
     @property
     def missing(self) -> list[str]:
+        if self.other_release:
+            return [self.other_release]
         return [name for name, known in (self.sources | self.targets).items() if known is None]
 
     @property
@@ -114,7 +125,11 @@ class Slice(Struct, frozen=True, tag=True):
 
 
 class Idle(Struct, frozen=True, tag=True):
-    """There is no job yet."""
+    """There is no job to work on."""
+
+    last_told: JobId | None = None
+    asks: JobId | None = None  # how this job ended
+    twins: tuple[Text, ...] = ()  # the addresses from which copies of this agent call
 
 
 class Refusal(Struct, frozen=True, tag=True):
@@ -137,16 +152,21 @@ class Registration:
         self._context = zmq.asyncio.Context.shadow(links.context)
         self._invite, self._keys = invite, links.keys
         self._hello = Hello(1, invite.name, invite.secret, links.keys.public, address)
-        self._route = Route(invite.coordinator, links.proxy)
+        self._route, self._proxy = Route(invite.coordinator, links.proxy), links.proxy
         self._line: zmq.asyncio.Socket | None = None
         self._said: Hello | None = None
 
     async def ask(
-        self, served: bool, number: int = 0, cannot_reach: Sequence[str] = (), slowdown: float = 1.0
-    ) -> Slice | None:
+        self,
+        served: bool,
+        number: int = 0,
+        cannot_reach: Sequence[str] = (),
+        slowdown: float = 1.0,
+        report: Report | None = None,
+    ) -> Slice | Idle:
         """The next answer, for as long as the caller waits. More come unasked as neighbours register."""
         unreached = tuple(cannot_reach[:_MOST_NAMES])
-        hello = replace(self._hello, served=served, number=number, cannot_reach=unreached)
+        hello = replace(self._hello, served=served, number=number, cannot_reach=unreached, report=report)
         while True:
             line = self._line = self._line or await self._dial()
             for _ in range(_ASKS_PER_LINE):
@@ -166,6 +186,11 @@ class Registration:
             self._line.close()
         self._line = self._said = None
 
+    async def is_ignored(self) -> bool:
+        """After a silence: whether the coordinator is there all the same."""
+        address, key = await self._route.next_address(), self._invite.coordinator_key
+        return bool(address and await shakes_hands(self._context, self._keys, address, key))
+
     async def _check_key(self) -> None:
         invite, address = self._invite, await self._route.next_address()
         if address and await has_another_key(self._context, self._keys, address, invite.coordinator_key):
@@ -181,15 +206,16 @@ class Registration:
             line = self._context.socket(zmq.DEALER)
         except zmq.ZMQError:
             raise descriptors.exhausted() from None
+        line.routing_id = routing_id(has_proxy=self._proxy is not None)
         dial(line, self._keys, address, self._invite.coordinator_key, _MAX_SLICE_BYTES)
         return line
 
 
-def _accept(data: bytes) -> Slice | None:
+def _accept(data: bytes) -> Slice | Idle:
     try:
         reply = decode_reply(data)
     except MalformedError:
         raise InputError("the coordinator's answer is unreadable: use the same release on both") from None
     if isinstance(reply, Refusal):
         raise InputError(f"the coordinator refused this agent: {reply.reason}")
-    return reply if isinstance(reply, Slice) else None
+    return reply

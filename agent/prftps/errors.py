@@ -15,6 +15,10 @@ class DataError(InputError):
     """A site's own data are unusable. Which site that is must stay its own secret."""
 
 
+class MendableError(InputError):
+    """A fault of this site's own that says nothing of its data. A serving agent waits for it to be mended."""
+
+
 class AverageError(InputError):
     """One average failed at every agent: a value was unusable, or the requests differed."""
 

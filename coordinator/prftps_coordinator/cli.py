@@ -16,6 +16,7 @@ from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps_coordinator import audit, exposure, server
 from prftps_coordinator.job import Job, load_job
+from prftps_coordinator.ledger import Ledger
 from prftps_coordinator.seats import write_invite
 
 log = logging.getLogger("prftps")
@@ -34,6 +35,18 @@ def load_and_warn(path: Path) -> Job:
     return job
 
 
+def _first_job(path: Path | None, is_needed: bool) -> Job | None:
+    if path is None and is_needed:
+        raise InputError("give the JOB file: a coordinator needs one at its first start, and with --afresh")
+    try:
+        return load_and_warn(path) if path else None
+    except InputError as error:
+        if is_needed:
+            raise
+        log.warning("%s. The coordinator goes on with the jobs that it has, and needs no JOB", error)
+        return None
+
+
 def _edges(text: str) -> list[exposure.Edge]:
     pairs = [pair.partition(":") for pair in options.names(text)]
     if not all(source and target for source, _, target in pairs):
@@ -42,7 +55,7 @@ def _edges(text: str) -> list[exposure.Edge]:
 
 
 @click.command()
-@job_argument
+@click.argument("job_file", metavar="[JOB]", type=options.FILE, required=False)
 @options.state
 @options.bind
 @options.advertise
@@ -53,7 +66,7 @@ def _edges(text: str) -> list[exposure.Edge]:
 )
 @logs.json_logs
 def coordinator(
-    job_file: Path,
+    job_file: Path | None,
     state: Path,
     bind: Address,
     advertise: Address | None,
@@ -61,8 +74,11 @@ def coordinator(
     exit_when_served: bool,
     afresh: bool,
 ) -> None:
-    """Write the invites, and serve each agent its own slice of the topology."""
-    job = load_and_warn(job_file)
+    """Write the invites, and serve each agent its own slice of the topology.
+
+    Only the first start needs JOB.
+    """
+    job = _first_job(job_file, is_needed=afresh or not Ledger(state).entries())
 
     async def serve() -> None:
         cancel_on(signal.SIGINT, signal.SIGTERM)

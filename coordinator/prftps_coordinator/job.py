@@ -9,12 +9,11 @@ from pathlib import Path
 import msgspec
 import networkx as nx
 
-from prftps.bootstrap import NAME_PATTERN
 from prftps.core.encoding import MAX_AGENTS
 from prftps.errors import InputError
 from prftps.packing import pack
 from prftps.plan import Plan
-from prftps.schema import Table, Text
+from prftps.schema import NAME_PATTERN, Table, Text
 from prftps.settings import read_settings
 from prftps.site.file import load_site_file
 from prftps.tasks.custom import Custom

@@ -3,26 +3,31 @@
 import hashlib
 import hmac
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
 import networkx as nx
 
-from prftps import storage
+from prftps import lifecycle, storage
 from prftps.errors import InputError, StorageError
 from prftps.packing import MalformedError, pack, unpack
 from prftps.plan import Plan
 from prftps_coordinator.job import Job
+from prftps_coordinator.seats import STATE, State
 from prftps_coordinator.topology import listed
 
 FOLDER = "ledger"
-_ROSTER = "members.json"
+_ROSTER, _WITHDRAWN = "members.json", "withdrawn.json"
 
 
 class Roster(storage.Stored, frozen=True):
     secrets: dict[str, bytes]  # of each member's invite
+
+
+class Withdrawn(storage.Stored, frozen=True):
+    numbers: list[int]
 
 
 class Entry(storage.Stored, frozen=True, dict=True):
@@ -30,8 +35,13 @@ class Entry(storage.Stored, frozen=True, dict=True):
     name: str
     packed_plan: bytes  # msgpack, because JSON has no infinite bounds
     edges: list[tuple[str, str]]
-    secrets: dict[str, bytes]  # as they were when it was submitted
+    secrets: dict[str, bytes]  # of its members, as they were when it was submitted
     supersedes: bool = False  # every earlier job
+    ticket: bytes = b""  # the first job needs none: no backup is without it
+
+    @cached_property
+    def id(self) -> str:
+        return lifecycle.job_id(self.number, self.ticket)
 
     @cached_property
     def plan(self) -> Plan:
@@ -49,10 +59,28 @@ class Entry(storage.Stored, frozen=True, dict=True):
         """It changes with them, and says nothing of who they are, or how many."""
         return hashlib.sha256(pack(sorted(self.secrets.items()))).digest()[:16]
 
+    def neighbours(self, name: str) -> set[str]:
+        return set(nx.all_neighbors(self.graph, name))
+
+    def is_of(self, job: Job) -> bool:
+        return (self.plan.digest, sorted(self.edges)) == (job.plan.digest, sorted(job.graph.edges))
+
     def stands_with(self, roster: Mapping[str, bytes]) -> bool:
         return all(
             hmac.compare_digest(roster.get(name, b""), secret) for name, secret in self.secrets.items()
         )
+
+
+def withdrawn_among(entries: Sequence[Entry], marked: Set[int], roster: Mapping[str, bytes]) -> set[int]:
+    """By name, by the end of a member's invite, or by a job that supersedes them."""
+    first = max((job.number for job in entries if job.supersedes), default=0)
+    return {job.number for job in entries if job.number < first or not job.stands_with(roster)} | set(marked)
+
+
+def state_of(job: Entry, outcomes: Mapping[int, lifecycle.Outcome], withdrawn: Set[int]) -> lifecycle.State:
+    """As far as it is stored: a job that runs is queued."""
+    state: lifecycle.State = outcomes.get(job.number, "queued")
+    return lifecycle.after(state, "withdraw") if job.number in withdrawn else state
 
 
 class Ledger:
@@ -68,6 +96,10 @@ class Ledger:
         while entry := storage.load(self._folder / f"{first + len(found)}.json", Entry):
             found.append(entry)
         return found
+
+    def marked(self) -> set[int]:
+        found = storage.load(self._folder / _WITHDRAWN, Withdrawn)
+        return set(found.numbers if found else ())
 
     def begin(self, job: Job, known: Mapping[str, bytes], afresh: bool) -> None:
         """Enters the job that the coordinator is started with, unless that was done before."""
@@ -86,16 +118,29 @@ class Ledger:
                 raise InputError(
                     f"the job names {listed(strangers)}, who is no member: use `prftps invite` first"
                 )
-            if absent := [name for name in roster if name not in job.sites]:
+            for _, state in self._named(job.plan.name, entries):
+                if state not in lifecycle.FREES_ITS_NAME:
+                    raise InputError(
+                        f"a job named {job.plan.name} was submitted before, and "
+                        + (
+                            "results are kept by name: "
+                            if state == "done"
+                            else "has not ended: withdraw it, or "
+                        )
+                        + "give this one another name"
+                    )
+            self._append(job, len(entries), {name: roster[name] for name in job.sites}, False)
+
+    def withdraw(self, name: str) -> None:
+        with self._editing():
+            if not (named := self._named(name, self.entries())):
+                raise InputError(f"no job is named {name}: see `prftps jobs`")
+            job, state = named[-1]
+            if lifecycle.after(state, "withdraw") != "withdrawn":
                 raise InputError(
-                    f"the job leaves out {listed(absent)}: add that, or use `prftps remove` first"
+                    f"the job {name} has ended already, as {state}: there is nothing to withdraw"
                 )
-            if job.plan.name.casefold() in (entry.name.casefold() for entry in entries):
-                raise InputError(
-                    f"a job named {job.plan.name} was submitted before, and results are kept by name: "
-                    "give this one another name"
-                )
-            self._append(job, len(entries), roster, False)
+            storage.save(self._folder / _WITHDRAWN, Withdrawn(sorted({*self.marked(), job.number})))
 
     def invite(self, name: str, replace: bool) -> bytes:
         with self._editing() as roster:
@@ -124,6 +169,13 @@ class Ledger:
         with storage.claim(self._folder):
             yield self.require()
 
-    def _append(self, job: Job, number: int, roster: dict[str, bytes], supersedes: bool) -> None:
-        entry = Entry(number, job.plan.name, pack(job.plan), list(job.graph.edges), roster, supersedes)
+    def _named(self, name: str, entries: list[Entry]) -> list[tuple[Entry, lifecycle.State]]:
+        stored = storage.load(self._state / STATE, State)
+        withdrawn = withdrawn_among(entries, self.marked(), self.require())
+        named = [job for job in entries if job.name.casefold() == name.casefold()]
+        return [(job, state_of(job, stored.outcomes if stored else {}, withdrawn)) for job in named]
+
+    def _append(self, job: Job, number: int, members: dict[str, bytes], supersedes: bool) -> None:
+        edges, ticket = list(job.graph.edges), secrets.token_bytes(8) if number else b""
+        entry = Entry(number, job.plan.name, pack(job.plan), edges, members, supersedes, ticket)
         storage.save(self._folder / f"{number}.json", entry)

@@ -10,15 +10,18 @@ import click
 
 from prftps import storage
 from prftps.cli import options
+from prftps.errors import StorageError
 from prftps.studies.section import aligned
+from prftps.version import __version__
+from prftps_coordinator.board import OUT_OF_REACH, Board
 from prftps_coordinator.cli import job_argument, load_and_warn
 from prftps_coordinator.job import check_agent_names
 from prftps_coordinator.ledger import Ledger
-from prftps_coordinator.seats import INVITES, PRESENCE, STATE, Presence, Seat, State, write_invite
+from prftps_coordinator.seats import INVITES, STATE, Presence, State, load_presence, write_invite
+from prftps_coordinator.topology import listed
 
 log = logging.getLogger("prftps")
 
-_OUT_OF_REACH = 10.0  # seconds; a serving agent calls about every second
 _WITHDRAWN = "any job that it has yet to finish is withdrawn"
 _TUNNEL = (
     "if %s has a tunnel, its SSH key still works at the tunnel's host: "
@@ -30,12 +33,52 @@ _TUNNEL = (
 @job_argument
 @options.state
 def submit(job_file: Path, state: Path) -> None:
-    """Queue the next job for the coordinator's members."""
+    """Queue the next job for some or all of the coordinator's members."""
     job = load_and_warn(job_file)
     Ledger(state).submit(job)
     click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
     if not storage.is_claimed(state):
         log.warning("the coordinator is not running: the sites get the job once it is")
+
+
+@click.command()
+@options.state
+@options.as_json
+def jobs(state: Path, as_json: bool) -> None:
+    """Show each job's state, and for whom and for what it waits."""
+    (board, _, _), now, running = _read(state), time.time(), storage.is_claimed(state)
+    found: list[dict[str, Any]] = [
+        {
+            "name": job.name,
+            "state": board.state(job, now),
+            "digest": job.plan.digest,
+            "sites": list(job.secrets),
+            "waiting_for": board.waits(job, now),
+        }
+        for job in board.jobs
+    ]
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+        return
+    if not running:
+        click.echo("the coordinator is NOT running, so this is what it last heard")
+    click.echo(
+        aligned([("job", "state", "sites"), *((j["name"], j["state"], listed(j["sites"])) for j in found)])
+    )
+    for job in found:
+        for name, why in job["waiting_for"].items():
+            click.echo(f"{job['name']} waits: {name} {why}")
+
+
+@click.command()
+@click.argument("name")
+@options.state
+def withdraw(name: str, state: Path) -> None:
+    """End a queued or running job at every site."""
+    Ledger(state).withdraw(name)
+    click.echo(f"withdrew {name}")
+    if not storage.is_claimed(state):
+        log.warning("the coordinator is not running: the sites can go on with the job until it is")
 
 
 @click.command()
@@ -73,37 +116,56 @@ def remove(name: str, state: Path) -> None:
 @options.as_json
 def members(state: Path, as_json: bool) -> None:
     """Show who has registered, who has fetched which job, and who is out of reach."""
-    ledger, running = Ledger(state), storage.is_claimed(state)
-    roster, jobs = ledger.require(), [entry.name for entry in ledger.entries()]
-    stored = storage.load(state / STATE, State)
-    presence = storage.load(state / PRESENCE, Presence) or Presence()
+    (board, stored, presence), running = _read(state), storage.is_claimed(state)
+    jobs = [entry.name for entry in board.jobs]
     found: dict[str, dict[str, Any]] = {}
-    for name, secret in roster.items():
-        seat = stored.seats.get(name) if stored else None
-        seat = seat if seat and seat.secret == secret else Seat(secret)
+    for name, seat in stored.seats.items():
         silent = time.time() - presence.heard[name] if seat.holder and name in presence.heard else None
+        card = presence.cards.get(name) if seat.holder else None
         found[name] = {
             "registered": seat.holder is not None,
             "address": str(seat.holder.address) if seat.holder else None,
             "fetched": None if seat.fetched is None else jobs[seat.fetched],
-            "idle": seat.at >= len(jobs),
+            "idle": board.is_idle(name),
+            "paused": name in presence.reports and presence.reports[name].stage == "paused",
+            "copies": board.twins_of(name, time.time()),
             "silent_seconds": None if silent is None else int(silent),
-            "in_reach": running and silent is not None and silent < _OUT_OF_REACH,
+            "in_reach": running and silent is not None and silent < OUT_OF_REACH,
             "cannot_reach": presence.cannot_reach.get(name, []),
+            "release": card.release if card else None,
+            "other_release": card is not None and not card.is_compatible,
+            "proxy": card is not None and card.has_proxy,
         }
     if as_json:
         click.echo(json.dumps({"running": running, "jobs": jobs, "members": found}, indent=2))
         return
-    click.echo(f"the coordinator is {'' if running else 'NOT '}running, and its latest job is {jobs[-1]}")
+    click.echo(f"the coordinator is {'' if running else 'NOT '}running; `prftps jobs` shows its jobs")
     rows = [(name, each["address"], each["fetched"], _state_of(each)) for name, each in found.items()]
     click.echo(aligned([("member", "address", "last job fetched", "state"), *rows]))
+
+
+def _read(state: Path) -> tuple[Board, State, Presence]:
+    ledger = Ledger(state)
+    roster, stored, presence = ledger.require(), storage.load(state / STATE, State), load_presence(state)
+    if stored is None:
+        raise StorageError(f"{state / STATE} is missing: restore the folder from a backup")
+    board = Board(stored, presence)
+    board.follow(ledger.entries(), ledger.marked(), roster)
+    return board, stored, presence
 
 
 def _state_of(member: dict[str, Any]) -> str:
     if not member["registered"]:
         return "not registered"
+    if member["other_release"]:
+        return f"ANOTHER RELEASE ({member['release'] or 'an earlier one'}): install {__version__} there"
     if not member["in_reach"]:
-        return "OUT OF REACH" + (f" for {member['silent_seconds']} s" if member["silent_seconds"] else "")
+        since = f" for {member['silent_seconds']} s" if member["silent_seconds"] else ""
+        return f"OUT OF REACH{since}" + (": it calls through a proxy, which may be down" * member["proxy"])
+    if member["copies"]:
+        return f"RUNS TWICE, at {' and '.join(member['copies'])}: stop one"
+    if member["paused"]:
+        return "PAUSED: `prftps status` there says why"
     if member["cannot_reach"]:
         return f"cannot reach {', '.join(member['cannot_reach'])}"
     return "idle" if member["idle"] else "in a job"

@@ -1,12 +1,16 @@
 """What the server knows of each member, as it stores it."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct, field
 
 from prftps import storage
 from prftps.bootstrap import Invite
+from prftps.errors import StorageError
+from prftps.lifecycle import Outcome, Report
 from prftps.net.address import Address
+from prftps.net.card import Card
 from prftps.net.outlink import Target
 from prftps.net.sockets import KeyPair
 
@@ -19,6 +23,7 @@ class Seat(Struct):
     served: bool = False  # it has stored the slice of the job that it is at
     at: int = 0  # it has ended every earlier job
     fetched: int | None = None  # the last job that it has stored
+    told: int | None = None  # it has told how this job ended, and each of its earlier ones
 
 
 class State(storage.Stored, frozen=True):
@@ -29,15 +34,32 @@ class State(storage.Stored, frozen=True):
     port: int = 0  # so that `--bind HOST:0` comes back where the invites point
     address: Address | None = None
     timeout: float = 300.0
+    outcomes: dict[int, Outcome] = field(default_factory=dict)  # by job, and never by site
 
     def invite(self, name: str, secret: bytes) -> Invite:
         assert self.address is not None
         return Invite(self.address, self.keys.public, self.job, name, secret, self.timeout)
 
 
+class Twins(Struct, frozen=True):
+    addresses: tuple[str, ...]
+    seen: float
+
+
 class Presence(storage.Stored, frozen=True):
     heard: dict[str, float] = field(default_factory=dict)  # when, by the wall clock
     cannot_reach: dict[str, list[str]] = field(default_factory=dict)
+    reports: dict[str, Report] = field(default_factory=dict)
+    twins: dict[str, Twins] = field(default_factory=dict)
+    cards: dict[str, Card] = field(default_factory=dict)
+    other_release: set[str] = field(default_factory=set)  # so that no answer searches the cards
+
+
+def load_presence(folder: Path) -> Presence:
+    """A power cut can leave the file empty, and the members fill it again within seconds."""
+    with suppress(StorageError):
+        return storage.load(folder / PRESENCE, Presence) or Presence()
+    return Presence()
 
 
 def write_invite(invite: Invite, path: Path) -> None:

@@ -8,26 +8,28 @@ import secrets
 import socket
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-import networkx as nx
 import zmq
 from msgspec import Struct
 from msgspec.structs import replace
 
 from prftps import storage
-from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Idle, Invite, Refusal, Reply, Slice
+from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Invite, Refusal, Reply, Slice
 from prftps.errors import InputError, StorageError
 from prftps.net import descriptors, names
 from prftps.net.address import Address
+from prftps.net.card import card_in
 from prftps.net.outlink import Target
 from prftps.net.sockets import Gate, KeyPair, Reader, Socket, listen
 from prftps.packing import MalformedError, pack, unpack
+from prftps_coordinator import releases
+from prftps_coordinator.board import Board
 from prftps_coordinator.job import Job
 from prftps_coordinator.ledger import Entry, Ledger
-from prftps_coordinator.seats import INVITES, PRESENCE, STATE, Presence, Seat, State, write_invite
+from prftps_coordinator.seats import INVITES, PRESENCE, STATE, Seat, State, load_presence, write_invite
 
 log = logging.getLogger("prftps.server")
 
@@ -41,10 +43,10 @@ class _AnyHello(Struct):
 
 @contextmanager
 def serve(
-    job: Job, folder: Path, bind: Address, advertise: Address | None = None, afresh: bool = False
+    job: Job | None, folder: Path, bind: Address, advertise: Address | None = None, afresh: bool = False
 ) -> Iterator["Coordinator"]:
-    """Answers from the running event loop, until the block ends."""
-    descriptors.reserve(_FILES_TO_START + len(job.sites))
+    """Answers from the running event loop, until the block ends. Only the first start needs a job."""
+    descriptors.reserve(_FILES_TO_START + len(job.sites if job else Ledger(folder).require()))
     with (
         storage.claim(folder),
         zmq.Context() as context,
@@ -58,34 +60,39 @@ def serve(
 
 class Coordinator:
     def __init__(
-        self, job: Job, folder: Path, router: Socket, bind: Address, advertise: Address | None, afresh: bool
+        self,
+        job: Job | None,
+        folder: Path,
+        router: Socket,
+        bind: Address,
+        advertise: Address | None,
+        afresh: bool,
     ) -> None:
         self.dropped: Counter[str] = Counter()
         self.all_served = asyncio.Event()
         self._folder, self._router, self._ledger = folder, router, Ledger(folder)
         self._routes: dict[str, bytes] = {}
-        self._jobs: list[Entry] = []
-        self._standing: list[Entry] = []  # those that are neither withdrawn nor superseded
+        self._marked: set[int] | None = None
         self._callers: dict[str, Seat] = {}  # that await an answer, with their seats as they were
         self._has_news = False
-        self._presence = storage.load(folder / PRESENCE, Presence) or Presence()
+        self._presence = load_presence(folder)
         self._state = storage.load(folder / STATE, State) or State(
-            job.digest(), secrets.token_bytes(16), KeyPair.generate(), {}
+            job.digest() if job else b"", secrets.token_bytes(16), KeyPair.generate(), {}
         )
-        if self._state.digest != job.digest() and not afresh:
-            raise InputError(
-                f"the job changed since the invites in {folder} were written: start the coordinator with "
-                "its first job and queue this one with `prftps submit`, or use a new --state folder"
-            )
-        self._furthest = max((seat.at for seat in self._state.seats.values()), default=0)
+        if job and not afresh and not self._is_known(job):
+            job = None
+        self._board, self._outcomes_saved = Board(self._state, self._presence), dict(self._state.outcomes)
         router.sndhwm, router.rcvhwm = 16, 64
+        router.router_handover = True  # an agent that reconnects brings the same routing id
         self.address = self._listen(bind, advertise)
-        self._state = replace(self._state, address=self.address, timeout=job.plan.protocol.timeout)
+        timeout = job.plan.protocol.timeout if job else self._state.timeout
+        self._state = replace(self._state, address=self.address, timeout=timeout)
         storage.save(folder / STATE, self._state)
-        known = {name: seat.secret for name, seat in self._state.seats.items()}
-        if afresh and known and not self._ledger.entries():
+        known = self._secrets()
+        if job and afresh and known and not self._ledger.entries():
             self._ledger.begin(job, known, False)  # in the place of a job from before there was a ledger
-        self._ledger.begin(job, known, afresh)
+        if job:
+            self._ledger.begin(job, known, afresh)
         self._read_ledger()
         for name, invite in self.invites.items():
             write_invite(invite, folder / INVITES / name)
@@ -99,6 +106,19 @@ class Coordinator:
     def close(self) -> None:
         self._timer.cancel()
         self._reader.close()
+
+    def _is_known(self, job: Job) -> bool:
+        """A network that has gone past its first job must start, whatever has become of that file."""
+        entries = self._ledger.entries()
+        if self._state.digest == job.digest() or any(entry.is_of(job) for entry in entries):
+            return True
+        if len(entries) < 2 and not self._state.outcomes:
+            raise InputError(
+                f"the job changed since the invites in {self._folder} were written: start the coordinator "
+                "with no job and queue this one with `prftps submit`, or use a new --state folder"
+            )
+        log.warning("%s holds a job that is NOT queued: to run it, use `prftps submit`", job.path)
+        return False
 
     def _receive(self) -> None:
         route, *parts = self._router.recv_multipart(copy=False)
@@ -132,25 +152,6 @@ class Coordinator:
         seat = self._state.seats.get(hello.name)
         return seat if seat and hmac.compare_digest(seat.secret, hello.secret) else None
 
-    def slice_for(self, name: str) -> Slice | Idle:
-        """Of the first job that still stands, from the one that this member is at."""
-        seats = self._state.seats
-        own, job = seats[name].holder, self._job_of(name)
-        if job is None or own is None:
-            return Idle()
-        # Sorted, because the job's order would say something about the rest of the graph.
-        sources = {
-            other: held.key if (held := seats[other].holder) else None
-            for other in sorted(job.graph.pred[name])
-        }
-        targets = {other: seats[other].holder for other in sorted(job.graph[name])}
-        is_over = self._furthest > job.number and any(seats[member].at > job.number for member in job.secrets)
-        return Slice(job.plan, own.address, sources, targets, job.number, job.members, is_over)
-
-    def _job_of(self, name: str) -> Entry | None:
-        at = self._state.seats[name].at
-        return next((job for job in self._standing if job.number >= at and name in job.secrets), None)
-
     def _look(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY, self._look)
         try:
@@ -162,20 +163,20 @@ class Coordinator:
             self._drop(str(error))
 
     def _read_ledger(self) -> None:
-        roster, seats, new = self._ledger.require(), self._state.seats, self._ledger.entries(len(self._jobs))
-        if not new and roster == {name: seat.secret for name, seat in seats.items()}:
+        roster, marked = self._ledger.require(), self._ledger.marked()
+        new, before = self._ledger.entries(len(self._board.jobs)), self._secrets()
+        if not new and (roster, marked) == (before, self._marked):
             return
-        kept = {name: seat for name, seat in seats.items() if seat.secret == roster.get(name)}
-        self._state = replace(
-            self._state, seats={name: kept.get(name, Seat(secret)) for name, secret in roster.items()}
-        )
-        self._routes = {name: route for name, route in self._routes.items() if name in kept}
-        self._jobs += new
-        first = max((job.number for job in self._jobs if job.supersedes), default=0)
-        self._standing = [job for job in self._jobs[first:] if job.stands_with(roster)]
+        self._board.follow(new, marked, roster)
+        self._marked = marked
+        self._routes = {
+            name: route for name, route in self._routes.items() if before[name] == roster.get(name)
+        }
         self._save()
-        for name, route in self._routes.items():
-            self._send(route, self.slice_for(name))
+        self._tell(self._routes)
+
+    def _secrets(self) -> dict[str, bytes]:
+        return {name: seat.secret for name, seat in self._state.seats.items()}
 
     def _listen(self, bind: Address, advertise: Address | None) -> Address:
         interface = names.interface(bind, names.look_up(bind.host))
@@ -218,12 +219,14 @@ class Coordinator:
         return None
 
     def _seat(self, hello: Hello, seat: Seat, holder: Target, route: bytes) -> None:
-        name, number = hello.name, min(hello.number, len(self._jobs))
-        served = hello.served or (seat.served and seat.at == number)
-        fetched = number if hello.served and number < len(self._jobs) else seat.fetched
-        self._state.seats[name] = Seat(seat.secret, holder, served, number, fetched)
-        self._presence.heard[name], self._presence.cannot_reach[name] = time.time(), list(hello.cannot_reach)
-        self._routes[name], self._furthest, self._has_news = route, max(self._furthest, number), True
+        name, now = hello.name, time.time()
+        had_twins = self._board.twins_of(name, now)
+        self._board.hear(name, holder, hello.number, hello.served, hello.report, now)
+        if (twins := self._board.twins_of(name, now)) and not had_twins:
+            log.warning("%s runs twice, at %s, and gets no job until one stops", name, " and ".join(twins))
+        releases.note_card(self._presence, name, card_in(route))
+        self._presence.cannot_reach[name] = list(hello.cannot_reach)
+        self._routes[name], self._has_news = route, True
         if not self._callers:
             asyncio.get_running_loop().call_soon(self._answer)
         self._callers.setdefault(name, seat)
@@ -234,8 +237,9 @@ class Coordinator:
         callers = {name: seat for name, seat in callers.items() if name in self._routes}
         if self._router.closed:
             return
+        ended = sorted(self._state.outcomes.items() - self._outcomes_saved.items())
         try:
-            if any(seats[name] != seat for name, seat in callers.items()):
+            if ended or any(seats[name] != seat for name, seat in callers.items()):
                 self._save()
         except StorageError as error:
             seats.update(callers)
@@ -244,20 +248,29 @@ class Coordinator:
         for name in callers:
             if (holder := seats[name].holder) and holder != callers[name].holder:
                 log.info("%s registered at %s (%d of %d)", name, holder.address, registered, len(seats))
-                if job := self._job_of(name):  # a neighbour that still waits for others will ask again
-                    told.update(
-                        other for other in nx.all_neighbors(job.graph, name) if self._is_complete(job, other)
-                    )
-        for name in told & self._routes.keys():
-            self._send(self._routes[name], self.slice_for(name))
+                if job := self._board.job_of(name):  # a neighbour that still waits for others will ask again
+                    told.update(other for other in job.neighbours(name) if self._is_complete(job, other))
+        for number, outcome in ended:
+            log.info("the job %s: %s", self._board.jobs[number].name, outcome)
+        self._tell(told & self._routes.keys())
+
+    def _tell(self, members: Iterable[str]) -> None:
+        for name in members:
+            reply: Reply = self._board.answer(name, time.time())
+            if isinstance(reply, Slice):
+                odd = releases.odd_ones(self._presence, self._board.jobs[reply.number].secrets)
+                reply = releases.held_back(reply, name, odd, self._state.seats[name].served)
+            self._send(self._routes[name], reply)
 
     def _is_complete(self, job: Entry, name: str) -> bool:
-        return all(self._state.seats[other].holder for other in nx.all_neighbors(job.graph, name))
+        seats = self._state.seats
+        return all(other in seats and seats[other].holder for other in job.neighbours(name))
 
     def _save(self) -> None:
         storage.save(self._folder / STATE, self._state)
+        self._outcomes_saved = dict(self._state.outcomes)
         # Served with the latest job, or beyond it.
-        if all(seat.at + seat.served >= len(self._jobs) for seat in self._state.seats.values()):
+        if all(seat.at + seat.served >= len(self._board.jobs) for seat in self._state.seats.values()):
             self.all_served.set()
 
     def _send(self, route: bytes, reply: Reply) -> None:

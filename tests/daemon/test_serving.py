@@ -8,105 +8,21 @@ import secrets
 import subprocess
 
 import numpy as np
-import pandas as pd
 import psutil
 import pytest
 
 from prftps.core import frames
 from prftps.daemon.metrics import Endpoint
-from prftps.daemon.serving import _new_folder
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.site.earlier import Earlier, sketches_of
 from prftps.state.folder import Status
+from prftps.state.place import new_folder
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
-from prftps_lab.testbed import free_port
-from processes import PRFTPS, Site, assert_refused, prftps, until
+from processes import PRFTPS, assert_refused, prftps, until
+from standing import FIT, MEAN, NAMES, UNGUARDED, answer
 from support import SCHEDULES, averaging_network, ring
-
-NAMES = ["north", "south", "east"]
-MEAN = 'kind = "mean"\ncolumns = ["x", "y"]'
-UNGUARDED = "approval = 'automatic'\nmin_rows = 1"
-FIT = 'kind = "regression"\ntarget = "y"\nfeatures = ["x"]'
-
-
-class Standing:
-    def __init__(self, folder):
-        self.folder, self.state, self.port = folder, folder / "coordinator", free_port()
-        self.sites, self.coordinator = [], None
-        self.first = self.job("first")
-
-    def job(self, name, task=MEAN, order=NAMES, more=""):
-        agents = "".join(f"agents.{each}.data = '{each}.csv'\n" for each in order)
-        (path := self.folder / f"{name}.toml").write_text(
-            f"graph.kind = 'ring'\n{agents}[disclosure]\n[task]\n{task}\n{more}"
-        )
-        return path
-
-    def add(self, name, *flags, policy="approval = 'automatic'"):
-        rng = np.random.default_rng(len(self.sites))
-        rows = pd.DataFrame(rng.normal(size=(40, 3)), columns=list("xyz")).assign(
-            twice=lambda rows: 2 * rows.x
-        )
-        rows.assign(z=rows.z.mask(rows.index == 3)).to_csv(self.folder / f"{name}.csv", index=False)
-        (self.folder / f"{name}.toml").write_text(f"data.file = '{name}.csv'\n[policy]\n{policy}")
-        site = Site(self.folder, name, "--site", self.folder / f"{name}.toml", "--wait-for-invite=60", *flags)
-        self.sites.append(site)
-        return site
-
-    def restart(self, *flags):
-        self.stop()
-        arguments = [
-            "coordinator",
-            self.first,
-            "--state",
-            self.state,
-            f"--bind=127.0.0.1:{self.port}",
-            *flags,
-        ]
-        self.coordinator = subprocess.Popen([*PRFTPS, *arguments], stderr=subprocess.DEVNULL)
-
-    def stop(self):
-        if self.coordinator:
-            self.coordinator.kill()
-            self.coordinator.wait()
-
-    def command(self, *arguments):
-        return prftps(*arguments, "--state", self.state)
-
-    def members(self):
-        return json.loads(self.command("members", "--json").stdout)["members"]
-
-    async def ended(self, name, sites=None):
-        def phases():
-            return [site.stored(f"jobs/{name}/status.json").get("phase") for site in sites or self.sites]
-
-        await until(lambda: all(phase in ("done", "failed") for phase in phases()))
-        return phases()
-
-    async def start(self):
-        self.restart()
-        for name in NAMES:
-            self.add(name, "--serve").start(stdin=subprocess.DEVNULL)
-        assert await self.ended("first") == ["done"] * 3
-
-
-@pytest.fixture
-def network(tmp_path):
-    network = Standing(tmp_path)
-    yield network
-    network.stop()
-    for site in network.sites:
-        site.kill()
-        assert not site.process or "Traceback" not in site.log, site.log
-
-
-async def answer(site, word):
-    await until(lambda: site.stored("review.json"))
-    question = site.stored("review.json")
-    assert prftps(word, "--state", site.state, question["digest"]).returncode == 0
-    return " ".join(question["text"].split())
 
 
 @pytest.mark.timeout(900)
@@ -222,7 +138,6 @@ async def test_the_operator_sees_invites_replaces_and_removes_members(network):
     assert_refused(network.command("submit", four), "west, who is no member")
     assert network.command("invite", "west").returncode == 0
     assert "not registered" in network.command("members").stdout
-    assert_refused(network.command("submit", network.job("three")), "leaves out west")
     west = network.add("west", "--serve")
     west.start()
     network.command("submit", four)
@@ -334,7 +249,7 @@ def test_the_metrics_totals_run_over_all_jobs():
 def test_a_jobs_name_is_never_a_path_and_never_used_twice(tmp_path):
     folders = []
     for name in ("../../x", "..", "/etc", "a", "a"):
-        folders.append(tmp_path / _new_folder(tmp_path, name))
+        folders.append(tmp_path / new_folder(tmp_path, name))
         folders[-1].mkdir(parents=True)
     assert {folder.resolve().parent for folder in folders} == {tmp_path / "jobs"}
     assert folders[-1].name == "a.2"

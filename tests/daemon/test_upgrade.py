@@ -8,13 +8,16 @@ import sys
 
 import msgspec
 import pytest
+from click.testing import CliRunner
 
 import prftps
 from prftps.site.inputs import Site as Files
 from prftps_coordinator.job import load_job
+from prftps_coordinator.operator import jobs
 from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
+from standing import FIT, NAMES
 from support import ROOT, kinds, run_sites
 
 RELEASES = {1: "5564fa4", 2: "304b24f"}  # by the format of their checkpoints
@@ -173,3 +176,45 @@ async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
         site.stored("result.json")["analyses"] == json.loads(msgspec.json.encode(expected["analyses"]))
         for site in sites
     )
+
+
+@pytest.mark.parametrize("released", [2], indirect=True)
+async def test_a_standing_network_goes_on_with_jobs_still_queued(released, network):
+    def submit(name, task):
+        job = network.job(name, task)
+        subprocess.run([*PRFTPS, "submit", job, "--state", network.state], env=released, check=True)
+
+    def states():
+        shown = CliRunner().invoke(jobs, ["--json", "--state", network.state]).stdout
+        return [job["state"] for job in json.loads(shown)]
+
+    network.restart(env=released)
+    for name in NAMES:
+        network.add(name, "--serve").start(stdin=subprocess.DEVNULL, env=released)
+    north = network.sites[0]
+    assert await network.ended("first") == ["done"] * 3
+    submit("collinear", FIT.replace('"x"', '"x", "twice"'))
+    assert await network.ended("collinear") == ["failed"] * 3
+    (network.folder / "north.toml").write_text("data.file = 'north.csv'")
+    submit("asked", FIT)
+    submit("queued", f"{FIT}\nl2 = 1")
+    await until(lambda: north.stored("review.json"))
+    for site in network.sites:
+        site.kill()
+    first = north.stored("jobs/first/result.json")
+    assert (north.stored("serving.json")["format"], north.stored("serving.json")["number"]) == (1, 2)
+
+    (network.folder / "north.toml").write_text("data.file = 'north.csv'\npolicy.approval = 'automatic'")
+    network.first.unlink()
+    network.restart()
+    for site in network.sites:
+        site.start(stdin=subprocess.DEVNULL)
+    assert await network.ended("queued") == ["done"] * 3
+    await until(lambda: states() == ["done", "failed", "done", "done"])
+    assert north.stored("jobs/first/result.json") == first
+    assert sorted(path.name for path in north.state.glob("jobs/*")) == [
+        "asked",
+        "collinear",
+        "first",
+        "queued",
+    ]

@@ -25,6 +25,8 @@ _MODULES = {
     "compose": "prftps_coordinator.cli",
     "coordinator": "prftps_coordinator.cli",
     "submit": "prftps_coordinator.operator",
+    "jobs": "prftps_coordinator.operator",
+    "withdraw": "prftps_coordinator.operator",
     "members": "prftps_coordinator.operator",
     "invite": "prftps_coordinator.operator",
     "remove": "prftps_coordinator.operator",

@@ -23,8 +23,9 @@ from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
-from prftps.errors import InputError
+from prftps.errors import InputError, PrftpsError
 from prftps.net.address import Address
+from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
 from prftps.state.folder import Status
 from prftps.studies.section import Result
@@ -97,6 +98,7 @@ def _metrics_address(text: str) -> Address:
     metavar="[HOST:]PORT",
     help="Serve /metrics and /health.",
 )
+@click.option("--under-run", is_flag=True, hidden=True)  # `prftps run` started it
 @logs.json_logs
 def agent(
     invite: str,
@@ -109,9 +111,14 @@ def agent(
     wait_for_invite: float | None,
     metrics: Address | None,
     afresh: bool,
+    under_run: bool,
     **settings: Any,
 ) -> None:
     """Run one site's agent. The same command resumes after a crash."""
+    logs.outlive_outputs()
+    chosen_modes = {Mode.SERVING: settings["serve"], Mode.COMPOSE: afresh, Mode.RUN: under_run}
+    mode = next((mode for mode, is_chosen in chosen_modes.items() if is_chosen), Mode.SINGLE)
+    click.get_current_context().with_resource(working_as(mode))
     if settings["serve"] and (afresh or settings["start_over"]):
         raise InputError(
             "a serving agent keeps every job's result: for a new run, have the job submitted again"
@@ -155,4 +162,10 @@ async def _take_part(
         if afresh:
             return await run_newest(process, site, show)
         async with open_job(process, chosen) as running:
-            return await run_job(running, site, show)
+            try:
+                result = await run_job(running, site, show)
+            except PrftpsError as error:
+                await running.tell_coordinator(error)
+                raise
+            await running.tell_coordinator(None)
+            return result

@@ -14,16 +14,18 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.bootstrap import Slice
 from prftps.core import frames
-from prftps.core.history import START_OVER
 from prftps.core.node import Node
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.driver import Driver
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process, open_process
+from prftps.daemon.standing import only_pauses
 from prftps.daemon.worker import Worker
-from prftps.errors import InputError, PeerError, PrftpsError, StorageError
+from prftps.errors import DataError, InputError, MendableError, PeerError, PrftpsError, StorageError
+from prftps.lifecycle import Outcome
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
+from prftps.remedies import Remedy
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
 from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, Membership, Phase, Status
@@ -107,16 +109,17 @@ class Agent:
         if not self.has_run:
             self.journal.bind(inputs)
         elif not self.journal.is_bound_to(inputs):
-            raise InputError(
+            raise MendableError(
                 f"the data, objective or start changed since the run in {self.options.run_folder} began: "
-                f"restore it, or {START_OVER}"
+                f"restore it, or {Remedy.START_OVER}"
             )
 
     async def plan(self) -> Plan:
         """Listens, registers, and returns as soon as the task is known."""
         options, last_port = self.options, self._stored.port if self._stored else 0
         links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
-        coordinator = self._coordinator = CoordinatorLink(options, links, self._known, self._stored)
+        coordinator = CoordinatorLink(options, links, self.process.standing, self._known, self._stored)
+        self._coordinator = coordinator
         coordinator.store()
         self.enter("bootstrap")
         self._spawn(self._keep_time())
@@ -151,6 +154,8 @@ class Agent:
         try:
             await self._driver.close()
         except PeerError as error:
+            if self.options.serve:  # it stays, since the others may still need it
+                raise
             return self.finish_alone(error)
         self._end("done", how)
 
@@ -164,12 +169,26 @@ class Agent:
         log.warning("this agent has its result, but others may still need it: %s", error)
         self._end("done", "done, though others may not be")
 
+    async def tell_coordinator(self, error: PrftpsError | None) -> None:
+        """How a single run ended, unless it can resume."""
+        # Only a site at fault raises DataError, so it must say nothing where the others would not.
+        if error and not self._is_called_off and isinstance(error, DataError | PeerError):
+            return
+        if self._coordinator and self.slice and self.process.links and not (error and only_pauses(error)):
+            outcome: Outcome = "failed" if error else "done"
+            with closing(CoordinatorLink(self.options, self.process.links, known=self.slice)) as link:
+                await link.tell(outcome)
+
     async def abandon(self, error: BaseException) -> None:
+        if self.options.serve:
+            self.worker.interrupt()
         stopped = not isinstance(error, Exception)
         if self._linking and not (self.process.will_return or self._is_called_off):
             await asyncio.wait([self._linking], timeout=0 if stopped else _FAREWELL)
             if self._driver:
                 await self._driver.leave()
+        if self.options.serve and only_pauses(error):
+            return  # the job has not ended, and `serving.py` says what it waits for
         # Only our own messages are known to hold no private value.
         reason = str(error) if isinstance(error, PrftpsError) else type(error).__name__
         self._status = replace(self._status, error=None if stopped else reason)
@@ -186,6 +205,8 @@ class Agent:
         self._status = replace(self._status, phase=phase, computing_seconds=0)
         if self._driver:
             self._driver.node.under_review = phase == "review"
+        if self.process.standing and phase == "review":
+            self.process.standing.stage = "approval"
         # The phases in between can pass in milliseconds, and are stored with the next pulse.
         self.process.report(
             self.status(), store=phase not in ("loading", "discovery", "averaging", "closing")
@@ -235,7 +256,9 @@ class Agent:
         secret, plan = self.process.keys.sealing_key, bytes.fromhex(known.plan.digest)
         node = Node(job, known.neighbours, schedule, self.journal, secret, plan=plan, min_agents=fewest)
         node.under_review = self._status.phase == "review"
-        driver = Driver(node, links, self.worker, self.record, known.address, options)
+        # A serving agent waits for its neighbours until the job has ended, for days if need be.
+        patient = dataclasses.replace(options, timeout=math.inf) if options.serve else options
+        driver = Driver(node, links, self.worker, self.record, known.address, patient)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
         self._spawn(_leave_when_over(coordinator, driver) if options.serve else coordinator.follow_moves())
@@ -261,7 +284,7 @@ class Agent:
         if seconds > self._compute_limit:
             error = InputError(
                 f"this site's own computation has run for over {self._compute_limit:g} s: mend the code, "
-                "or raise --compute-limit (compute_limit in Python, or in the job's [protocol])"
+                f"or {Remedy.MORE_TIME}"
             )
             self.worker.give_up(error)
             if self._driver:
@@ -281,10 +304,7 @@ def _check_resume(options: Options, journal: FileJournal) -> Membership | None:
             (folder / RESULT).unlink(missing_ok=True)
         journal.start_over()
     if stored and not same_job and _has_run(options, journal):
-        raise InputError(
-            f"{folder} holds a run of another job or agent: use a new folder, "
-            "or discard the run with --start-over (start_over=True in Python)"
-        )
+        raise InputError(f"{folder} holds a run of another job or agent: {Remedy.CLEAR_THE_FOLDER}")
     return stored if same_job else None
 
 

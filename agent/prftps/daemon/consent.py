@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from prftps import storage
+from prftps.bootstrap import Slice
 from prftps.core import frames
 from prftps.daemon.agent import Agent
 from prftps.errors import InputError, PrftpsError
@@ -26,6 +27,8 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     options, known = agent.options, agent.slice
     assert known is not None
     plan, neighbours = known.plan, known.neighbours
+    if standing := agent.process.standing:
+        risks = [*risks, *standing.risks()]
     accepted = options.accept is not None and options.accept.strip().lower() == plan.digest
     if policy:
         text = review.review(plan, neighbours, risks)
@@ -41,9 +44,11 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
             "changed. Review it, and accept that digest"
         )
     if policy is None:
+        for risk in risks:
+            log.warning("%s", risk)
         return agent.record.note("approved", "by starting the agent, which has no site file")
 
-    subject = approval.subject_of(frames.job_id(options.invite.job, known.number), plan, neighbours)
+    subject = subject_of(options.invite.job, known)
     question = approval.Question(plan.name, plan.digest, subject, text, list(risks))
     if approval.answer_to(options.state, question):
         how = "earlier"
@@ -56,6 +61,12 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
         how = await _ask(agent, question)
     approval.close(options.state, approved=True)
     agent.record.note("approved", "; in spite of: ".join([how, *review.oddities(plan), *risks]))
+
+
+def subject_of(network: bytes, known: Slice) -> bytes:
+    """With the ticket, an answer never passes to a job that a restored coordinator gives the same number."""
+    job = frames.job_id(network, known.number) + known.ticket
+    return approval.subject_of(job, known.plan, known.neighbours)
 
 
 async def _ask(agent: Agent, question: approval.Question) -> str:

@@ -1,6 +1,7 @@
 """An agent's place in its job: asked of the coordinator once, and then kept in the state folder."""
 
 import asyncio
+import logging
 import time
 from contextlib import suppress
 
@@ -8,22 +9,35 @@ from msgspec.structs import replace
 
 from prftps import storage
 from prftps.bootstrap import Registration, Slice
+from prftps.core.goodbye import Cause
 from prftps.daemon.options import Options
-from prftps.errors import InputError, MovedOnError, PeerError, StorageError
+from prftps.daemon.standing import Standing
+from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.lifecycle import Outcome, Report
 from prftps.net.address import Address
 from prftps.net.links import Links, slowdown
 from prftps.packing import pack
+from prftps.remedies import Remedy
 from prftps.state.folder import MEMBERSHIP, Membership
+
+log = logging.getLogger("prftps")
 
 _REFRESH_PATIENCE = 10.0  # enough to dial a coordinator that is two seconds away
 _ASK_AFTER = 2.0  # seconds that a link has been down
+_LAST_WORD = 1.0  # seconds: a few round trips
 _OVER = "this job has ended at another site, or its operator has withdrawn it"
 
 
 class CoordinatorLink:
     def __init__(
-        self, options: Options, links: Links, known: Slice | None = None, stored: Membership | None = None
+        self,
+        options: Options,
+        links: Links,
+        standing: Standing | None = None,
+        known: Slice | None = None,
+        stored: Membership | None = None,
     ) -> None:
+        self._standing = standing
         self.slice = known
         self._options, self._stored, self._links = options, stored, links
         self._number = known.number if known else options.number
@@ -32,20 +46,42 @@ class CoordinatorLink:
 
     async def ask(self, served: bool = False) -> Slice | None:
         """None while the coordinator has no job."""
-        down = self._down_links() if self._options.serve else []
-        latest = await self._registration.ask(
-            served, self._number, down, 1 if self._options.serve else self._slowdown
-        )
-        if latest and self._options.serve and not latest.members:
-            raise InputError("the coordinator runs an earlier release, which has only one job: upgrade it")
-        return latest
+        if (standing := self._standing) is None:
+            reply = await self._registration.ask(served, self._number, (), self._slowdown)
+            return reply if isinstance(reply, Slice) else None
+        try:
+            reply = await self._registration.ask(
+                served, self._number, self._down_links(), report=standing.report()
+            )
+        except InputError as error:  # a refusal of this agent is no verdict on its job
+            raise MendableError(str(error)) from None
+        if isinstance(reply, Slice) and not reply.members:
+            raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
+        with suppress(StorageError):  # the coordinator says it again
+            return standing.hear(reply)
+        return None
+
+    async def tell(self, outcome: Outcome) -> None:
+        """The last word of a single run, which is not worth a wait for a coordinator that has stopped."""
+        assert self.slice is not None
+        with suppress(TimeoutError, PrftpsError):
+            async with asyncio.timeout(_LAST_WORD):
+                await self._registration.ask(
+                    True, self._number, report=Report(ended=(self.slice.id, outcome))
+                )
+
+    async def awaited(self) -> str:
+        """What holds up a serving agent that has had no answer."""
+        if (proxy := self._links.proxy) and proxy.is_down:
+            return f"the proxy at {proxy.address}, which does not answer"
+        if self._standing and await self._registration.is_ignored():  # earlier releases drop a report unread
+            return "the coordinator, which is there but does not answer: it may run an earlier release"
+        return "the coordinator"
 
     async def learn(self, complete: bool) -> Slice:
         """Waits for the task, and if asked to, for every neighbour to register."""
         await self._wait_for_slice(complete)
         assert self.slice is not None
-        if self._options.serve and self.slice.is_over:
-            raise MovedOnError(_OVER)
         if not self.slice.missing:
             self._check_pins(self.slice)
             self.store()
@@ -63,7 +99,7 @@ class CoordinatorLink:
                 await asyncio.sleep(_ASK_AFTER / 2 * self._slowdown)
 
     async def stay_in_touch(self) -> MovedOnError:
-        """Or a serving agent could wait out its timeout, in a job that the others have left."""
+        """A serving agent has no timeout, so this is how it learns that the others have left its job."""
         with suppress(InputError):
             while self._is_current(latest := await self.ask(served=True)):
                 self._take_addresses(latest)
@@ -94,11 +130,9 @@ class CoordinatorLink:
         return [name for name, link in self._links.out.items() if link.down_since and link.down_since < since]
 
     def _is_current(self, latest: Slice | None) -> bool:
-        return (
-            latest is not None
-            and latest.number == self._number
-            and not (latest.is_over and self._options.serve)
-        )
+        if self._standing:
+            return self._standing.over is None
+        return latest is not None and latest.number == self._number
 
     def _take_addresses(self, latest: Slice | None) -> None:
         """But never a new key or task."""
@@ -115,6 +149,7 @@ class CoordinatorLink:
 
     async def _wait_for_slice(self, complete: bool) -> None:
         patience, clock, answered = self._options.patience, asyncio.get_running_loop().time, False
+        named = None
         try:
             # A serving agent has nothing else to do.
             async with asyncio.timeout(None if self._options.serve else patience) as deadline:
@@ -130,16 +165,23 @@ class CoordinatorLink:
                     if deadline.when() and (own is None or latest.missing != own.missing):
                         deadline.reschedule(clock() + patience)
                     self.slice, self._number = latest, latest.number
+                    if latest.other_release not in (None, named):
+                        named = latest.other_release
+                        logging.getLogger("prftps").warning(
+                            "the job waits: %s runs another release of prftps", named
+                        )
         except TimeoutError:
+            if (proxy := self._links.proxy) and proxy.is_down:
+                raise PeerError(f"{proxy.trouble}, and {Remedy.RETRY_HERE}") from None
+            if self.slice and (odd := self.slice.other_release):
+                raise PeerError(f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}") from None
             if self.slice:
                 raise PeerError(
                     f"{', '.join(self.slice.missing)} did not register within {patience:g} s: "
-                    "start every agent, with the coordinator running"
+                    f"with the coordinator running, {Remedy.AFTER_FAILURE}"
                 ) from None
             if answered:
-                raise PeerError(
-                    "the coordinator has no job for this site: pass --serve to wait for one"
-                ) from None
+                raise PeerError(f"the coordinator has no job for this site: {Remedy.AWAIT_A_JOB}") from None
             raise PeerError(
                 f"the coordinator at {self._options.invite.coordinator} was silent for {patience:g} s: "
                 "check that it runs, that this machine can reach it, and that the invite is current"

@@ -13,6 +13,7 @@ from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
 from prftps.errors import DataError, PeerError
 from prftps.plan import Plan
+from prftps.remedies import Remedy
 from prftps.site.earlier import EARLIER, Earlier, load_earlier
 from prftps.site.inputs import Loaded, Site
 from prftps.site.objective import forget_own_code
@@ -36,24 +37,22 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
         site = read_site()
         return site.for_kind_of(agent.slice.plan) if agent.options.serve and agent.slice else site
 
-    folder, site = agent.options.run_folder, site_for_job()
+    folder = agent.options.run_folder
     result = stored_result(folder)
-    has_ended = result and not agent.journal.is_under_way
-    if agent.has_run and not site.is_in_memory:
-        agent.vouch(site.digest())
-    elif has_ended and agent.slice:
-        agent.vouch(site.digest(await agent.worker.submit(partial(site.read, agent.slice.plan))))
+    has_ended = bool(result) and not agent.journal.is_under_way
+    if not (has_ended and agent.options.serve):  # a serving site's files move on after a job
+        await _check_files(agent, site_for_job(), has_ended)
     if result and has_ended:
         log.info(
             "this run has ended%s",
-            "" if agent.options.serve else ". For a new one, pass --start-over at every site",
+            "" if agent.options.serve else f". For a new one, {Remedy.START_OVER}",
         )
         show(result)
         return result
     try:
         result = await _compute(agent, site_for_job)
     except PeerError as error:
-        if result is None:
+        if result is None or agent.options.serve:
             raise
         agent.finish_alone(error)
         show(result)
@@ -65,6 +64,13 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
     return result
 
 
+async def _check_files(agent: Agent, site: Site, has_ended: bool) -> None:
+    if agent.has_run and not site.is_in_memory:
+        agent.vouch(site.digest())
+    elif has_ended and agent.slice:
+        agent.vouch(site.digest(await agent.worker.submit(partial(site.read, agent.slice.plan))))
+
+
 async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     plan, folder = await agent.plan(), agent.options.state
     earlier = load_earlier(folder)
@@ -72,7 +78,7 @@ async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     members = agent.slice.members
     site, (program, _, fault, sketches), driver = await _get_ready(agent, read_site, earlier)
     try:
-        with _reporting(fault):
+        with _reporting(agent, fault):
             if site.policy:
                 agents = driver.node.agents
                 earlier.check_count(members, agents)
@@ -113,9 +119,11 @@ async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tup
             await seek_consent(agent, site.policy)
         if read_site().revision() != revision:
             continue
+        if agent.process.standing:  # before the data are loaded, whose fate the coordinator must not see
+            agent.process.standing.stage = "ready"
         loaded = loaded or await _load(agent, site, known.plan)
         agent.vouch(loaded.digest)
-        with _reporting(loaded.fault):
+        with _reporting(agent, loaded.fault):
             driver = await agent.connect()
         if read_site().revision() == revision:
             return site, loaded, driver
@@ -128,7 +136,7 @@ async def _load(agent: Agent, site: Site, plan: Plan) -> Loaded:
 
 
 @contextmanager
-def _reporting(fault: DataError | None) -> Iterator[None]:
+def _reporting(agent: Agent, fault: DataError | None) -> Iterator[None]:
     """A fault in the site's own data matters more to it than one of the network."""
     notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
     try:
@@ -136,6 +144,9 @@ def _reporting(fault: DataError | None) -> Iterator[None]:
     except CalledOffError:
         raise
     except PeerError as error:
+        if agent.options.serve:  # to end the job, where the others only pause, would name this site
+            _say_why_it_stays(fault)
+            raise
         raise fault or error from None
     finally:
         notice.cancel()

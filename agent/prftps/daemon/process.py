@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 
 from prftps import storage
 from prftps.daemon.options import Options
+from prftps.daemon.standing import Standing
 from prftps.errors import StorageError
 from prftps.net import descriptors, names
 from prftps.net.links import Links
@@ -25,6 +26,7 @@ class Process:
     def __init__(self, options: Options) -> None:
         self.options, self.keys = options, keys_for(options.state, options.invite.job)
         self.links: Links | None = None
+        self.standing: Standing | None = None  # of a serving agent
         self.watchers: list[Callable[[Status], None]] = []
         self.will_return = False  # a restart is expected, so the neighbours are left waiting for it
         self._reported: Status | None = None

@@ -1,69 +1,142 @@
 """A standing agent: it keeps its key and port, and takes job after job."""
 
 import asyncio
-import hashlib
 import logging
-import re
-from contextlib import closing
+import secrets
+from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import count
-from pathlib import Path
-
-import msgspec
+from functools import partial
 
 from prftps import storage
-from prftps.bootstrap import NAME_PATTERN, Slice
+from prftps.bootstrap import Slice
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.job import ReadSite, Show, run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process
-from prftps.errors import MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.state.folder import MEMBERSHIP, RESULT, Membership, Status
+from prftps.daemon.standing import FORGOTTEN, Standing, only_pauses
+from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.lifecycle import State
+from prftps.site import approval
+from prftps.site.inputs import Site
+from prftps.site.record import Record
+from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, Membership, Status, load_status, stored_result
+from prftps.state.place import JOBS, SERVING, Taken, load_place, new_folder, outcome_in
 from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
 
-SERVING, JOBS = "serving.json", "jobs"
 _LOOK_FOR_NEWS = 10.0  # seconds that a coordinator takes to start, beside an agent that could resume
-
-
-class Place(storage.Stored, frozen=True):
-    """How far the agent has got."""
-
-    network: bytes
-    port: int = 0
-    number: int = 0  # of the job that it is in, or waits for
-    folder: str | None = None  # of the job that it is in, from the state folder
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0  # seconds between tries; whoever mends a fault is soon answered
+_ENDED_ELSEWHERE: dict[State | None, str] = {
+    "withdrawn": "its operator has withdrawn this job",
+    "failed": "this job was declined or has failed at another site",
+    "done": "this job is done, but its result is not here, as after a restore: ask another site for it",
+}
 
 
 async def serve(process: Process, site: ReadSite, show: Show) -> None:
-    """Ends only when it is cancelled, or the coordinator or the state folder fails it for good."""
-    place, error = _first_place(process.options), None
+    """Ends only when it is cancelled, or the coordinator refuses it."""
+    server = _Server(process, site, show)
     while True:
-        async with process.listening(place.port) as links:
-            place, known = msgspec.structs.replace(place, port=links.address.port), None
-            if place.folder is None:
-                storage.save(process.options.state / SERVING, place)
-                known = await _next_job(process, replace(process.options, number=place.number), error)
-                folder = _new_folder(process.options.state, known.plan.name)
-                place = msgspec.structs.replace(place, number=known.number, folder=folder)
-            storage.save(process.options.state / SERVING, place)
-            job_folder = process.options.state / (place.folder or "")
-            options = replace(process.options, number=place.number, job_folder=job_folder)
-            error = await _take(process, options, known, site, show)
-        place = Place(place.network, place.port, place.number + 1)
+        async with process.listening(server.standing.place.port) as links:
+            try:
+                await server.take_turn(links.address.port)
+            except StorageError as error:
+                server.pause(error)
 
 
-def _first_place(options: Options) -> Place:
-    place, network = storage.load(options.state / SERVING, Place), options.invite.job
-    if place and place.network == network:
-        return place
-    # A single run of this network, in the state folder itself, is carried on there.
-    member = storage.load(options.state / MEMBERSHIP, Membership)
-    if member and member.job == network and member.slice:
-        return Place(network, member.port, member.slice.number, ".")
-    return Place(network, place.port if place else 0)
+class _Server:
+    def __init__(self, process: Process, site: ReadSite, show: Show) -> None:
+        self._process, self._site, self._show = process, site, show
+        self._state, self._name = process.options.state, process.options.invite.name
+        place = load_place(self._state, process.options.invite.job)
+        save = partial(storage.save, self._state / SERVING)
+        self.standing = process.standing = Standing(place, secrets.token_bytes(8), save)
+        self._offer: Slice | None = None
+        self._last_error: str | None = None
+        self._pause, self._paused_by = 0.0, ""
+
+    async def take_turn(self, port: int) -> None:
+        """One try at one job."""
+        standing = self.standing
+        await self._sit_out_pause()
+        standing.listen_on(port)
+        if standing.place.job is None:
+            offer = self._offer = await _next_job(self._process, self._process.options, self._last_error)
+            standing.begin(offer, new_folder(self._state, offer.plan.name))
+        job = standing.place.job
+        assert job is not None
+        storage.make_subfolder(self._state / job.folder)
+        if standing.over:
+            return self._end(job, self._note_end_elsewhere(job))
+        try:
+            await self._run(job)
+        except PrftpsError as error:
+            return self.pause(error) if only_pauses(error) else self._end(job, str(error))
+        self._end(job, None)
+
+    def pause(self, error: PrftpsError) -> None:
+        job, is_own = self.standing.place.job, not isinstance(error, PeerError)
+        if self.standing.over and not isinstance(error, StorageError):
+            return
+        is_new, self._paused_by = str(error) != self._paused_by, str(error)
+        self._pause = _FIRST_PAUSE if is_new else min(2 * self._pause, _LONGEST_PAUSE)
+        self.standing.stage = "paused" if is_own else "preparing"
+        if is_new:
+            log.warning("paused, and no job is lost: %s", error)
+        waits = ["this site to be mended" if is_own else "the other sites"]
+        self._process.report(
+            Status(self._name, job.name if job else None, "paused", waiting_for=waits, error=str(error))
+        )
+
+    async def _sit_out_pause(self) -> None:
+        """In touch with the coordinator, which may say that the job has ended."""
+        process, was_over = self._process, self.standing.over
+        assert process.links is not None
+        if not self._pause or (was_over and self.standing.stage != "paused"):
+            return
+        with (
+            closing(CoordinatorLink(process.options, process.links, self.standing)) as link,
+            suppress(TimeoutError),
+        ):
+            async with asyncio.timeout(self._pause):
+                while self.standing.over == was_over:
+                    await link.ask()
+
+    async def _run(self, job: Taken) -> None:
+        options = replace(self._process.options, number=job.number, job_folder=self._state / job.folder)
+        async with open_job(self._process, options, self._offer) as agent:
+            await run_job(agent, self._read_site, self._show)
+
+    def _read_site(self) -> Site:
+        try:
+            return self._site()
+        except InputError as error:
+            raise MendableError(str(error)) from None
+
+    def _note_end_elsewhere(self, job: Taken) -> str | None:
+        """Returns why there is no result."""
+        folder, record = self._state / job.folder, Record(self._state)
+        error = None if outcome_in(folder) == "done" else _ENDED_ELSEWHERE[self.standing.over]
+        approval.close(self._state, approved=False)
+        record.turn_to(job.name, job.digest)
+        record.end(error or "done")
+        return error
+
+    def _end(self, job: Taken, error: str | None) -> None:
+        folder = self._state / job.folder
+        result = stored_result(folder) if folder == self._state else None
+        if result and not (self._state / JOBS / job.name).exists():  # of a single run that was carried on
+            storage.make_subfolder(copy := self._state / new_folder(self._state, job.name))
+            storage.save(copy / RESULT, result)
+        outcome, status = outcome_in(folder), load_status(folder)
+        if status is None or status.phase != outcome:
+            storage.save(folder / STATUS, Status(self._name, job.name, outcome, error=error))
+        self.standing.end(outcome)
+        if error:
+            log.error("%s: %s", job.name, error)
+        self._offer, self._last_error, self._pause, self._paused_by = None, error, 0.0, ""
 
 
 async def _next_job(process: Process, options: Options, last_error: str | None) -> Slice:
@@ -71,46 +144,25 @@ async def _next_job(process: Process, options: Options, last_error: str | None) 
         process.report(Status(options.invite.name, phase="idle", waiting_for=[waiting_for], error=last_error))
 
     assert process.links is not None
-    with closing(CoordinatorLink(options, process.links)) as coordinator:
+    standing, twins = process.standing, ""
+    had_forgotten = standing is not None and standing.place.has_forgotten
+    with closing(CoordinatorLink(options, process.links, standing)) as coordinator:
         report("the coordinator")
         while True:
             try:
                 async with asyncio.timeout(_LOOK_FOR_NEWS):
                     if (known := await coordinator.ask()) is not None:
                         return known
-                report("a job")
             except TimeoutError:
-                report("the coordinator")
-
-
-def _new_folder(state: Path, name: str) -> str:
-    """A name is never used twice, and is never a path."""
-    if not re.match(NAME_PATTERN, name):
-        letters = "-".join(re.findall("[A-Za-z0-9]+", name))[:40] or "job"
-        name = f"{letters}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-    choices = (f"{JOBS}/{name}" if copy == 1 else f"{JOBS}/{name}.{copy}" for copy in count(1))
-    return next(folder for folder in choices if not (state / folder).exists())
-
-
-async def _take(
-    process: Process, options: Options, known: Slice | None, site: ReadSite, show: Show
-) -> str | None:
-    """Returns what went wrong."""
-    storage.make_subfolder(options.run_folder)
-    try:
-        async with open_job(process, options, known) as agent:
-            result = await run_job(agent, site, show)
-    except StorageError:
-        raise  # the next job would meet it too, and this one can resume
-    except PrftpsError as error:
-        log.error("%s", error)
-        return str(error)
-    copy = options.state / JOBS / result["job"]
-    if options.run_folder == options.state and not copy.exists():
-        folder = options.state / _new_folder(options.state, result["job"])
-        storage.make_subfolder(folder)
-        storage.save(folder / RESULT, result)
-    return None
+                report(await coordinator.awaited())
+                continue
+            if standing and standing.place.has_forgotten and not had_forgotten:
+                had_forgotten = True
+                log.warning("%s. The next job needs a person's approval", FORGOTTEN)
+            before, twins = twins, " and ".join(standing.twins if standing else ())
+            if twins and not before:
+                log.warning("two copies of this site run, at %s, and neither gets a job: stop one", twins)
+            report(f"one of this site's two copies to stop, at {twins}" if twins else "a job")
 
 
 async def run_newest(process: Process, site: ReadSite, show: Show) -> Result:

@@ -13,7 +13,7 @@ import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.errors import DataError, InputError
+from prftps.errors import DataError, InputError, MendableError
 from prftps.plan import Plan
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
@@ -116,7 +116,7 @@ class Site:
         sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else []
         program = self._program(plan, cohort, fault is not None)
         if (self.stamps(), self.digest()) != before:
-            raise InputError(
+            raise MendableError(
                 f"{' or '.join(map(str, self._files()))} changed while it was being read: "
                 "wait until it is complete, and start again"
             )
@@ -176,4 +176,4 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise MendableError(f"cannot read {path}: {error.strerror}") from None

@@ -18,8 +18,11 @@ class Record:
         self._opened: set[str] = set()
 
     def begin(self, plan: Plan) -> None:
-        self._job, self._opened = f"{plan.name} [{plan.digest}]", set()
+        self.turn_to(plan.name, plan.digest)
         self.note("received", f"{summary(plan)}; min_rows = {plan.min_rows}")
+
+    def turn_to(self, name: str, digest: str) -> None:
+        self._job, self._opened = f"{name} [{digest}]", set()
 
     def opened(self, kinds: str) -> None:
         for kind in kinds.split("\n"):

@@ -1,5 +1,6 @@
 """The files in an agent's state folder."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,8 +17,9 @@ KEY, MEMBERSHIP, STATUS, RESULT = "key.json", "membership.json", "status.json", 
 RUN_FILES = (MEMBERSHIP, STATUS, RESULT, CHECKPOINT, JOURNAL, COMMITMENTS)
 
 Phase = Literal[
-    "idle", "bootstrap", "review", "loading", "discovery", "averaging", "closing", "done", "failed", "stopped"
-]
+    "idle", "bootstrap", "review", "loading", "discovery", "averaging", "closing",
+    "paused", "done", "failed", "stopped",
+]  # fmt: skip
 
 
 class Membership(storage.Stored, frozen=True):
@@ -74,6 +76,13 @@ def keys_for(folder: Path, job: bytes) -> KeyPair:
             "invite --replace`"
         )
     return own_keys(folder)
+
+
+def load_status(folder: Path) -> Status | None:
+    """It is not synced, so a power cut can leave it empty."""
+    with suppress(StorageError):
+        return storage.load(folder / STATUS, Status)
+    return None
 
 
 def stored_result(folder: Path) -> dict[str, Any] | None:

@@ -1,0 +1,95 @@
+"""How far a serving agent has got, and the folders of its jobs."""
+
+import hashlib
+import re
+from itertools import count
+from pathlib import Path
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from prftps import storage
+from prftps.lifecycle import Outcome, job_id
+from prftps.schema import NAME_PATTERN
+from prftps.state.folder import MEMBERSHIP, RESULT, Membership, load_status
+
+SERVING, JOBS = "serving.json", "jobs"
+_FORMAT = 2
+
+
+class Taken(Struct, frozen=True):
+    id: str
+    number: int
+    folder: str  # from the state folder
+    name: str
+    digest: str
+
+
+class Place(Struct, frozen=True):
+    network: bytes
+    port: int = 0
+    job: Taken | None = None
+    ended: dict[str, Outcome] = field(default_factory=dict)  # by id, oldest first
+    has_forgotten: bool = False  # a job that it was in
+    format: int = _FORMAT
+
+
+class _FirstPlace(storage.Stored, frozen=True):
+    """Format 1 only counted."""
+
+    number: int = 0  # of the job that it is in, or waits for
+    folder: str | None = None
+
+
+def load_place(state: Path, network: bytes) -> Place:
+    place = storage.load(state / SERVING, Place, _FORMAT)
+    if place and place.network == network:
+        return place if place.format == _FORMAT else _upgraded(state, place)
+    # A single run of this network, in the state folder itself, is carried on there.
+    member = storage.load(state / MEMBERSHIP, Membership)
+    if member and (job := _job_in(state, ".", network)):
+        return Place(network, member.port, job)
+    return Place(network, place.port if place else 0)
+
+
+def outcome_in(folder: Path) -> Outcome:
+    return "done" if (folder / RESULT).exists() else "failed"
+
+
+def new_folder(state: Path, name: str) -> str:
+    """A job's name is never a path, and a result is never replaced. A try that failed makes way."""
+    if not re.match(NAME_PATTERN, name):
+        letters = "-".join(re.findall("[A-Za-z0-9]+", name))[:40] or "job"
+        name = f"{letters}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    own = state / JOBS / name
+    status = load_status(own) if outcome_in(own) == "failed" else None
+    if status and status.phase == "failed":
+        with storage.writing(own):
+            own.rename(state / _unused(state, f"{name}.failed"))
+    return _unused(state, name)
+
+
+def _unused(state: Path, name: str) -> str:
+    choices = (f"{JOBS}/{name}" if copy == 1 else f"{JOBS}/{name}.{copy}" for copy in count(1))
+    return next(folder for folder in choices if not (state / folder).exists())
+
+
+def _job_in(state: Path, folder: str, network: bytes) -> Taken | None:
+    member = storage.load(state / folder / MEMBERSHIP, Membership)
+    known = member.slice if member and member.job == network else None
+    return Taken(known.id, known.number, folder, known.plan.name, known.plan.digest) if known else None
+
+
+def _upgraded(state: Path, place: Place) -> Place:
+    """The jobs' own folders show how they ended."""
+    old = storage.load(state / SERVING, _FirstPlace)
+    assert old is not None
+    ended: dict[str, Outcome] = {job_id(number): "failed" for number in range(old.number)}
+    for folder in (".", *(f"{JOBS}/{path.name}" for path in (state / JOBS).glob("*"))):
+        if (job := _job_in(state, folder, place.network)) and job.id in ended:
+            ended[job.id] = outcome_in(state / folder)
+    present = None
+    if old.folder:  # it has no slice until every neighbour has registered
+        unlinked = Taken(job_id(old.number), old.number, old.folder, Path(old.folder).name, "")
+        present = _job_in(state, old.folder, place.network) or unlinked
+    return replace(place, job=present, ended=ended, format=_FORMAT)

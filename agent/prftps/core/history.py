@@ -18,8 +18,6 @@ from prftps.errors import InputError
 from prftps.packing import Count
 from prftps.remedies import Remedy
 
-START_OVER = Remedy.START_OVER
-
 _DISPUTED = b"disputed"
 _RELEASED = Commitment(b"\xff" * DIGEST_BYTES, bytes(DIGEST_BYTES))  # it follows no history
 
@@ -48,7 +46,8 @@ class Standing(msgspec.Struct, frozen=True, array_like=True):
         if self.committed < self.newest.steps:
             raise InputError(
                 "some sites are half way through a run that another has no record of, because it started "
-                f"over alone, keeps no checkpoints or lost its state: restore its folder, or {START_OVER}"
+                f"over alone, keeps no checkpoints or lost its state: restore its folder, "
+                f"or {Remedy.START_OVER}"
             )
         if self.newest.digest == _DISPUTED:
             raise _diverged()
@@ -120,7 +119,7 @@ class History:
 def changed_input(index: int) -> InputError:
     return InputError(
         f"the input of average {index + 1} changed over the restart, and nothing of the new one was sent: "
-        f"restore the code and data, or {START_OVER}"
+        f"restore the code and data, or {Remedy.START_OVER}"
     )
 
 
@@ -134,5 +133,5 @@ def different_jobs() -> InputError:
 def _diverged() -> InputError:
     return InputError(
         "the sites' records of this run disagree, so some state folder comes from another run: "
-        f"restore it, or {START_OVER}"
+        f"restore it, or {Remedy.START_OVER}"
     )

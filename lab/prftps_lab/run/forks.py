@@ -48,7 +48,7 @@ class Forks:
                     "invite": (invites / name).resolve(),
                     "state": folder,
                 }
-                arguments = ["agent", "--json-logs", f"--bind={self.host}:0"]
+                arguments = ["agent", "--json-logs", "--under-run", f"--bind={self.host}:0"]
                 arguments += job.agent_flags(name, objective, allow_two_agents)
                 arguments += [f"--{flag}={path}" for flag, path in files.items() if path]
                 self._fork(name, folder, arguments, gate)

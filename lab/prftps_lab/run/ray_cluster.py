@@ -166,7 +166,7 @@ def _be_an_agent(
         contextlib.redirect_stderr(log),
     ):
         try:
-            main(["agent", "--json-logs", "--state=.", *flags], "prftps")
+            main(["agent", "--json-logs", "--under-run", "--state=.", *flags], "prftps")
         except SystemExit as end:
             status = int(end.code or 0)
     return status, {file: (folder / file).read_bytes() for file in _BROUGHT_BACK if (folder / file).exists()}

@@ -1,0 +1,70 @@
+"""Another release and a dead proxy are named, at the sites and to the operator."""
+
+import asyncio
+import json
+import logging
+
+import pytest
+from click.testing import CliRunner
+
+import prftps
+from prftps import bootstrap
+from prftps.cli import main
+from prftps.net import routes
+from prftps.net.address import Address
+from prftps.net.card import Card, card_in, routing_id
+from prftps.packing import pack
+from prftps_coordinator.releases import note_card, odd_ones
+from prftps_coordinator.seats import Presence
+from prftps_lab.testbed import coordinate, free_port
+from processes import until
+from support import names, ring
+
+
+async def average(coordinator, folder, name, **options):
+    async with prftps.join(coordinator.invites[name].to_text(), state=folder / name, **options) as peer:
+        return await peer.average(1)
+
+
+def members(coordinator, *flags):
+    return CliRunner().invoke(main, ["members", "--state", str(coordinator._folder), *flags]).stdout
+
+
+async def test_every_site_and_the_operator_are_told_who_runs_another_release(tmp_path, monkeypatch):
+    with coordinate(ring(5), tmp_path, {}) as coordinator:
+        with monkeypatch.context() as patch:
+            patch.setattr(bootstrap, "routing_id", lambda has_proxy: b"an earlier release has no card")
+            old = asyncio.create_task(average(coordinator, tmp_path, "agent-0", timeout=30))
+            await until(lambda: "ANOTHER RELEASE (an earlier one)" in members(coordinator))
+        others = [average(coordinator, tmp_path, name, timeout=1.5) for name in names(5)[1:]]
+        refused, *told = await asyncio.gather(old, *others, return_exceptions=True)
+        assert isinstance(refused, prftps.InputError) and f"install {prftps.__version__}" in str(refused)
+        assert all("agent-0 runs another release" in str(error) for error in told)
+        assert (
+            json.loads(members(coordinator, "--json"))["members"]["agent-1"]["release"] == prftps.__version__
+        )
+        assert await asyncio.gather(*(average(coordinator, tmp_path, name) for name in names(5))) == [1] * 5
+
+
+def test_only_sites_that_differ_from_each_other_are_held_back():
+    presence = Presence()
+    for name, card in {"a": Card(), "b": Card(), "c": card_in(routing_id(has_proxy=False))}.items():
+        note_card(presence, name, card)
+    assert odd_ones(presence, ["a", "b", "unheard"]) == odd_ones(presence, ["c", "unheard"]) == []
+    assert odd_ones(presence, ["b", "c"]) == ["b"]
+
+
+@pytest.mark.parametrize("route", [b"", b"\0\x80\0\0\x01", pack(["\x1b[2J", 3, False]) + bytes(16)])
+def test_an_unreadable_card_says_nothing(route):
+    assert card_in(route) == Card()
+
+
+async def test_a_dead_proxy_is_blamed_and_not_the_coordinator(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(routes, "_WARN_AFTER", 0)
+    monkeypatch.setattr(logging.getLogger("prftps"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("prftps"), "propagate", False)
+    proxy = Address("127.0.0.1", free_port())
+    with coordinate(ring(3), tmp_path, {}) as coordinator, pytest.raises(prftps.PeerError) as caught:
+        await average(coordinator, tmp_path, "agent-0", proxy=str(proxy), timeout=0.5)
+    assert f"the proxy at {proxy} does not answer" in str(caught.value)
+    assert "coordinator" not in str(caught.value) and caplog.text.count("does not answer") == 1

@@ -27,13 +27,18 @@ def odd_ones(presence: Presence, sites: Collection[str]) -> list[str]:
 
 
 def held_back(offer: Slice, name: str, odd: list[str], is_served: bool) -> Reply:
-    """A refusal is all that an earlier release can show. One that is under way would give up its job."""
+    """A refusal is all that an earlier release can show, but a serving one then gives up its job.
+
+    So beyond a network's first job, where every agent serves, it is only kept from its neighbours.
+    """
     if not odd or offer.is_over:
         return offer
     if name not in odd:
         return replace(offer, other_release=odd[0])
     if is_served:
         return offer
+    if offer.number:
+        return replace(offer, sources=dict.fromkeys(offer.sources), targets=dict.fromkeys(offer.targets))
     return Refusal(
         f"it runs another release of prftps than other sites: install {__version__}, and start it again"
     )

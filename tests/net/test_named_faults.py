@@ -13,12 +13,13 @@ from prftps.cli import main
 from prftps.net import routes
 from prftps.net.address import Address
 from prftps.net.card import Card, card_in, routing_id
+from prftps.net.outlink import Target
 from prftps.packing import pack
-from prftps_coordinator.releases import note_card, odd_ones
+from prftps_coordinator.releases import held_back, note_card, odd_ones
 from prftps_coordinator.seats import Presence
 from prftps_lab.testbed import coordinate, free_port
 from processes import until
-from support import names, ring
+from support import make_plan, names, ring
 
 
 async def average(coordinator, folder, name, **options):
@@ -52,6 +53,15 @@ def test_only_sites_that_differ_from_each_other_are_held_back():
         note_card(presence, name, card)
     assert odd_ones(presence, ["a", "b", "unheard"]) == odd_ones(presence, ["c", "unheard"]) == []
     assert odd_ones(presence, ["b", "c"]) == ["b"]
+
+
+def test_an_earlier_release_with_a_queue_waits_and_is_not_refused():
+    address, key = Address("127.0.0.1", 1), bytes(32)
+    offer = bootstrap.Slice(
+        make_plan({"kind": "custom"}), address, {"b": key}, {"c": Target(key, address)}, 1
+    )
+    assert held_back(offer, "a", ["a"], is_served=False).missing == ["b", "c"]
+    assert held_back(offer, "a", ["a"], is_served=True) == offer
 
 
 @pytest.mark.parametrize("route", [b"", b"\0\x80\0\0\x01", pack(["\x1b[2J", 3, False]) + bytes(16)])

@@ -15,6 +15,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import DataError, InputError, MendableError
 from prftps.plan import Plan
+from prftps.remedies import Remedy
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
 from prftps.site.objective import load_objective, source_of
@@ -118,7 +119,7 @@ class Site:
         if (self.stamps(), self.digest()) != before:
             raise MendableError(
                 f"{' or '.join(map(str, self._files()))} changed while it was being read: "
-                "wait until it is complete, and start again"
+                f"wait until it is complete, and {Remedy.RETRY_HERE}"
             )
         return Loaded(roll_call(program, fault is not None), digest, fault, sketches)
 

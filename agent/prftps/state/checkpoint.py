@@ -16,6 +16,7 @@ from prftps import storage
 from prftps.core.averaging import Outcome, Problem
 from prftps.core.journal import DIGEST_BYTES, Commitment, Marks, Milestone, Record, Stage
 from prftps.errors import StorageError
+from prftps.remedies import Remedy
 from prftps.state import upgrade
 from prftps.state.session_file import SessionFile
 
@@ -109,7 +110,7 @@ class FileJournal:
             return self._last
         body, after = next(self._records.records(self._offset_of(index)), (None, 0))
         if body is None:
-            raise StorageError(f"{self._records.path} changed while in use: start this agent again")
+            raise StorageError(f"{self._records.path} changed while in use: {Remedy.RETRY_HERE}")
         self._cursor = index + 1, after
         stored = _unpack(body)
         mean, mixed = (np.frombuffer(values, "<f8") for values in (stored.mean, stored.mixed))

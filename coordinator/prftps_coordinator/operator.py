@@ -161,7 +161,8 @@ def _state_of(member: dict[str, Any]) -> str:
         return f"ANOTHER RELEASE ({member['release'] or 'an earlier one'}): install {__version__} there"
     if not member["in_reach"]:
         since = f" for {member['silent_seconds']} s" if member["silent_seconds"] else ""
-        return f"OUT OF REACH{since}" + (": it calls through a proxy, which may be down" * member["proxy"])
+        hint = ": it calls through a proxy, which may be down" if member["proxy"] else ""
+        return f"OUT OF REACH{since}{hint}"
     if member["copies"]:
         return f"RUNS TWICE, at {' and '.join(member['copies'])}: stop one"
     if member["paused"]:

@@ -152,6 +152,9 @@ class Coordinator:
         seat = self._state.seats.get(hello.name)
         return seat if seat and hmac.compare_digest(seat.secret, hello.secret) else None
 
+    def slice_for(self, name: str) -> Reply:
+        return self._board.answer(name, time.time())
+
     def _look(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY, self._look)
         try:
@@ -256,7 +259,7 @@ class Coordinator:
 
     def _tell(self, members: Iterable[str]) -> None:
         for name in members:
-            reply: Reply = self._board.answer(name, time.time())
+            reply: Reply = self.slice_for(name)
             if isinstance(reply, Slice):
                 odd = releases.odd_ones(self._presence, self._board.jobs[reply.number].secrets)
                 reply = releases.held_back(reply, name, odd, self._state.seats[name].served)

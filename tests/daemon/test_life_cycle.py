@@ -5,18 +5,21 @@ import json
 import random
 import shutil
 import subprocess
+import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 from click.testing import CliRunner
 
+from prftps.daemon.worker import Worker
 from prftps.errors import InputError
 from prftps.site import approval
+from prftps.state.folder import Status, load_status, save_status
 from prftps_coordinator import operator
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
-from processes import until
+from processes import stored, until
 from standing import FIT, NAMES
 
 ASK, OPEN = "approval = 'ask'", ("queued", "running")
@@ -79,6 +82,46 @@ async def test_a_short_history_of_a_typo_a_withdrawal_absence_and_a_restore(netw
     approval.answer(north.state, question["digest"], False)
     await latest("failed")
     assert [job["state"] for job in shown(network)] == ["done", "withdrawn", "done", "failed"]
+
+
+async def test_single_runs_tell_failed_alike_whoever_is_at_fault_and_then_done(network):
+    network.restart()
+    sites = [network.add(name) for name in NAMES]
+    good = (file := network.folder / "south.csv").read_text()
+    for text, statuses, state in (
+        (good.replace("y", "w", 1), [3, 2, 3], "failed"),
+        (good, [0, 0, 0], "done"),
+    ):
+        file.write_text(text)
+        for site in sites:
+            start(site)
+        assert [await site.exit_status() for site in sites] == statuses
+        await until(lambda state=state: shown(network)[0]["state"] == state)
+        seats = stored(network.state / "coordinator.json")["seats"].values()
+        assert len({(seat["served"], seat["at"], seat["told"]) for seat in seats}) == 1
+        assert not any(stored(network.state / "presence.json")["reports"].values())
+
+
+def test_the_status_can_tell_of_a_disk_with_no_room_for_a_new_file(tmp_path):
+    save_status(tmp_path, Status("north", phase="idle"))
+    (tmp_path / ".status.json.draft").mkdir()  # so that no draft can be written
+    save_status(tmp_path, paused := Status("north", phase="paused", error="No space left on device"))
+    assert load_status(tmp_path) == paused
+
+
+async def test_the_function_of_an_abandoned_job_is_stopped():
+    def endless():
+        while True:
+            began.set()
+            time.sleep(0.01)
+
+    began = threading.Event()
+    with closing(Worker()) as worker:
+        call = worker.submit(endless)
+        await until(began.is_set)
+        worker.interrupt()
+        await until(call.done, 10)
+    assert isinstance(call.exception(), SystemExit)
 
 
 class History:

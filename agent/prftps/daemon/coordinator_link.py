@@ -38,6 +38,7 @@ class CoordinatorLink:
         stored: Membership | None = None,
     ) -> None:
         self._standing = standing
+        self.unsaved: StorageError | None = None  # why the coordinator's word could not be kept
         self.slice = known
         self._options, self._stored, self._links = options, stored, links
         self._number = known.number if known else options.number
@@ -57,8 +58,10 @@ class CoordinatorLink:
             raise MendableError(str(error)) from None
         if isinstance(reply, Slice) and not reply.members:
             raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
-        with suppress(StorageError):  # the coordinator says it again
+        try:
             return standing.hear(reply)
+        except StorageError as error:  # the coordinator says it again
+            self.unsaved = error
         return None
 
     async def tell(self, outcome: Outcome) -> None:

@@ -2,15 +2,14 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 
 from prftps import storage
 from prftps.daemon.options import Options
 from prftps.daemon.standing import Standing
-from prftps.errors import StorageError
 from prftps.net import descriptors, names
 from prftps.net.links import Links
-from prftps.state.folder import STATUS, Status, keys_for
+from prftps.state.folder import Status, keys_for, save_status
 
 _STATE_FILES = 8  # open at once, at most
 
@@ -50,7 +49,6 @@ class Process:
     def report(self, status: Status, store: bool = True) -> None:
         if store and status != self._reported:
             self._reported = status
-            with suppress(StorageError):  # a report is not worth a run
-                storage.save(self.options.state / STATUS, status, durable=False)
+            save_status(self.options.state, status)
         for watcher in self.watchers:
             watcher(status)

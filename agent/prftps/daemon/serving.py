@@ -63,6 +63,7 @@ class _Server:
         await self._sit_out_pause()
         standing.listen_on(port)
         if standing.place.job is None:
+            standing.stage = "preparing"
             offer = self._offer = await _next_job(self._process, self._process.options, self._last_error)
             standing.begin(offer, new_folder(self._state, offer.plan.name))
         job = standing.place.job
@@ -156,6 +157,8 @@ async def _next_job(process: Process, options: Options, last_error: str | None) 
             except TimeoutError:
                 report(await coordinator.awaited())
                 continue
+            if coordinator.unsaved:
+                raise coordinator.unsaved
             if standing and standing.place.has_forgotten and not had_forgotten:
                 had_forgotten = True
                 log.warning("%s. The next job needs a person's approval", FORGOTTEN)

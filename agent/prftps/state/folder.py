@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from msgspec import field
+from msgspec import field, json
 
 from prftps import storage
 from prftps.bootstrap import Slice
@@ -76,6 +76,16 @@ def keys_for(folder: Path, job: bytes) -> KeyPair:
             "invite --replace`"
         )
     return own_keys(folder)
+
+
+def save_status(folder: Path, status: Status) -> None:
+    """Never raises, as a report is not worth a run."""
+    try:
+        storage.save(folder / STATUS, status, durable=False)
+    except StorageError:  # a full disk, which the status must tell of, still has room in the file's own block
+        with suppress(OSError), open(folder / STATUS, "r+b", opener=storage.private) as file:
+            file.write(json.encode(status))
+            file.truncate()
 
 
 def load_status(folder: Path) -> Status | None:

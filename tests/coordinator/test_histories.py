@@ -3,12 +3,12 @@
 import random
 from collections import Counter
 from contextlib import nullcontext
-from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
 import networkx as nx
 import pytest
+from msgspec.structs import replace
 
 from prftps import lifecycle, storage
 from prftps.daemon.consent import subject_of
@@ -40,6 +40,10 @@ def disk(monkeypatch):
     monkeypatch.setattr(storage, "load", load)
     monkeypatch.setattr(storage, "claim", lambda _: nullcontext())
     return files
+
+
+def copy_of(state):
+    return replace(state, seats=dict(state.seats), outcomes=dict(state.outcomes))
 
 
 def job_of(name, sites):
@@ -115,7 +119,7 @@ class World:
         self.start_coordinator()
 
     def start_coordinator(self):
-        self.state = self.disk[COORDINATOR / STATE] = deepcopy(self.disk[COORDINATOR / STATE])
+        self.state = self.disk[COORDINATOR / STATE] = copy_of(self.disk[COORDINATOR / STATE])
         self.board = Board(self.state, Presence())
         self.follow()
 
@@ -205,7 +209,7 @@ class World:
         for folder in (COORDINATOR, *(self.agents[name].folder for name in RESTORABLE)):
             self.backups[folder] = self.files_in(folder)
             if folder == COORDINATOR:
-                self.backups[folder][folder / STATE] = deepcopy(self.state)
+                self.backups[folder][folder / STATE] = copy_of(self.state)
 
     def restore_coordinator(self):
         if self.restore(COORDINATOR):
@@ -250,7 +254,7 @@ class World:
 
     def shown(self):
         """As `prftps jobs` works it out."""
-        board = Board(deepcopy(self.state), Presence())
+        board = Board(copy_of(self.state), Presence())
         board.follow(self.ledger.entries(), self.ledger.marked(), self.ledger.require())
         return [(job, board.state(job, self.now)) for job in board.jobs]
 

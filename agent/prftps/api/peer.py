@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prftps.api.arrays import Arrays, Given, from_bytes, to_bytes
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
 from prftps.core.node import Node
@@ -16,6 +17,7 @@ from prftps.core.words import Scale
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
 from prftps.errors import AverageError, InputError, PeerError
+from prftps.packing import MalformedError
 from prftps.solvers.problem import Fit
 from prftps.solvers.settings import Solver
 from prftps.state.checkpoint import NO_FILES
@@ -23,6 +25,7 @@ from prftps.state.upgrade import EarlierInputs
 from prftps.tasks.custom import Custom, Objective, as_floats, minimise
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
+_MOST_EXCHANGED = 10**6  # bytes, which leaves room in one frame
 
 
 class Steps(Protocol):
@@ -31,6 +34,7 @@ class Steps(Protocol):
     @property
     def node(self) -> Node: ...
     async def step(self, request: Request, values: Numbers) -> Outcome: ...
+    async def exchange(self, body: bytes) -> dict[str, bytes]: ...
     async def run(self, program: Program[Fit]) -> Fit: ...
     async def leave(self, patience: float) -> None: ...
 
@@ -48,6 +52,32 @@ class Peer:
     def agents(self) -> int:
         """How many agents there are, as found by discovery."""
         return self._driver.node.agents
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The in-neighbours' names."""
+        return self._driver.node.neighbours.sources
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The out-neighbours' names."""
+        return self._driver.node.neighbours.targets
+
+    async def exchange(self, values: Given) -> dict[str, Arrays]:
+        """Send an array, or a dict of them, UNMASKED to each out-neighbour, and return each in-neighbour's.
+
+        It waits for those alone. Nothing of it is stored, so after a crash every agent must start again.
+        """
+        async with self._one_at_a_time():
+            if len(body := to_bytes(values)) > _MOST_EXCHANGED:
+                raise InputError(
+                    f"one exchange carries about {_MOST_EXCHANGED // 8:,} values: send them in several calls"
+                )
+            heard = await self._driver.exchange(body)
+            try:
+                return {source: from_bytes(heard[source]) for source in sorted(heard)}
+            except MalformedError:
+                raise PeerError("a neighbour sent something else than arrays: check its release") from None
 
     async def average(
         self,

@@ -18,6 +18,7 @@ class Kind(IntEnum):
     DATA = 0
     PULSE = 1
     LEAVE = 2
+    HOP = 3
 
 
 class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -29,12 +30,22 @@ class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=Fals
     attempt: Count
     kind: Kind
     average: Count  # how many the sender has finished
-    round: Count  # how many DATA frames it sent before this one, on this edge and in this attempt
-    label: Count  # DATA: which request this serves. PULSE: the sender's closing level
+    round: Count  # the DATA frames before this one, on this edge and in this attempt. HOP: the hops before it
+    label: Count  # DATA: which request this serves. PULSE: the sender's closing level. HOP: its life
     body: bytes
 
 
+class Pulse(msgspec.Struct, array_like=True, frozen=True):
+    """A PULSE frame's body."""
+
+    is_held: bool  # an approval is due, at the sender or upstream of it
+    life: Count  # the first attempt of the sender's process
+    steps: Count  # how many it has begun
+    hops: Count
+
+
 encode, decode = codec(Frame)
+encode_pulse, decode_pulse = codec(Pulse)
 
 
 def job_id(network: bytes, number: int) -> bytes:

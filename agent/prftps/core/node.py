@@ -24,9 +24,10 @@ from prftps.core.discovery import discover
 from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
 from prftps.core.field import Entropy
-from prftps.core.frames import Frame, Inbox, Kind
+from prftps.core.frames import Frame, Inbox, Kind, Pulse
 from prftps.core.goodbye import Cause, departure, read_cause
 from prftps.core.history import History, Standing, Step
+from prftps.core.hops import Hop, Hops
 from prftps.core.journal import Journal, Marks, Milestone, Stage
 from prftps.core.pushsum import PushSum
 from prftps.core.tree_set_up import grow, set_up_rounds
@@ -38,7 +39,6 @@ ScheduleName = Literal["push-sum", "tree"]
 
 _IDLE = Exchange({}, ())
 _DATA = Kind.DATA
-_HELD = b"\x01"
 _MAX_JUMP = 1 << 20  # in attempts or sessions
 
 
@@ -58,6 +58,8 @@ class Node:
         self.neighbours = neighbours
         self.outbox: list[tuple[str, bytes]] = []
         self.outcome: Outcome | None = None  # of the request last submitted
+        self.exchanged: dict[str, bytes] | None = None  # what the last exchange brought, by source
+        self.hops = Hops(neighbours.sources)
         self.agents, self.set_up_rounds = journal.marks.agents, journal.marks.set_up_rounds
         self.position = 0  # steps whose outcome the program has been given
         self.step_rounds = 0
@@ -91,11 +93,15 @@ class Node:
 
     @property
     def wants_request(self) -> bool:
-        return self._current is None
+        return self._current is None and self.hops.current is None
 
     @property
     def rounds(self) -> int:
-        return self.set_up_rounds + self.step_rounds
+        return self.set_up_rounds + self.step_rounds + self.hops.sent
+
+    @property
+    def calls(self) -> int:
+        return self.position + self.hops.sent
 
     @property
     def opened(self) -> int:
@@ -113,6 +119,13 @@ class Node:
             self._finish(step)
         else:
             self._current = step
+        self._advance()
+
+    def exchange(self, body: bytes) -> None:
+        """Send this, unmasked, to each target. `exchanged` is set once each source's has come."""
+        self.exchanged = None
+        self._send_hop(self.hops.begin(self.position, body, self._span))
+        self.exchanged = self.hops.collect()
         self._advance()
 
     def withdraw(self) -> None:
@@ -147,8 +160,10 @@ class Node:
 
     def pulse(self, targets: Iterable[str] | None = None) -> None:
         """Show that this agent is alive, and let each receiver see whether a frame was lost."""
+        steps = self.position + (self._current is not None)
+        body = frames.encode_pulse(Pulse(self.awaits_approval, self._first_attempt, steps, self.hops.sent))
         for target in self.neighbours.targets if targets is None else targets:
-            self._send(target, Kind.PULSE, self.barrier.level, _HELD if self.awaits_approval else b"")
+            self._send(target, Kind.PULSE, self.barrier.level, body)
 
     def receive(self, source: str, data: bytes | memoryview) -> bool:
         """Returns whether the frame shows that `source` is alive in this run."""
@@ -156,6 +171,7 @@ class Node:
             return self._drop("oversized")
         try:
             frame = frames.decode(data)
+            pulse = frames.decode_pulse(frame.body) if frame.kind is Kind.PULSE else None
         except MalformedError:
             if frames.is_of_another_release(data, self._job):
                 self.cause = Cause("release", source)
@@ -182,8 +198,11 @@ class Node:
         if frame.kind is _DATA and frame.attempt == self._attempt:
             if reason := self._inboxes[source].put(frame):
                 self._drop(reason)
-        elif frame.kind is Kind.PULSE:
-            self._hear_pulse(source, frame)
+        elif frame.kind is Kind.HOP and frame.attempt == self._attempt:
+            self.hops.put(source, frame)
+            self.exchanged = self.hops.collect() or self.exchanged
+        elif pulse:
+            self._hear_pulse(source, frame, pulse)
         elif frame.kind is Kind.LEAVE and frame.attempt >= self._first_attempt:
             self._left[source] = frame.attempt, read_cause(frame.body)
         else:
@@ -194,9 +213,9 @@ class Node:
     def waiting_for(self) -> list[str]:
         if self.barrier.level:
             return self.barrier.behind()
-        return [
-            name for name in self._exchange.expect if self._inboxes[name].arrived == self._inboxes[name].taken
-        ]
+        boxes = self._inboxes
+        awaited = [name for name in self._exchange.expect if boxes[name].arrived == boxes[name].taken]
+        return list(dict.fromkeys(awaited + self.hops.missing()))
 
     @property
     def awaits_approval(self) -> bool:
@@ -213,6 +232,8 @@ class Node:
         self._sent = dict.fromkeys(self.neighbours.targets, 0)
         self._rounds = self._run_attempt()
         self._exchange = next(self._rounds)
+        for hop in self.hops.kept:
+            self._send_hop(hop)
 
     def _restart(self, attempt: int, reason: str) -> None:
         self.restarts += 1
@@ -309,9 +330,11 @@ class Node:
         self.cause = next((cause for _, cause in self._left.values() if cause), None)
         raise departure(leaver, self.cause)
 
-    def _hear_pulse(self, source: str, frame: Frame) -> None:
-        self._held_upstream[source] = frame.body == _HELD
-        if frame.attempt == self._attempt and frame.round > self._inboxes[source].arrived:
+    def _hear_pulse(self, source: str, frame: Frame, pulse: Pulse) -> None:
+        self._held_upstream[source] = pulse.is_held
+        if frame.attempt == self._attempt and (
+            self.hops.are_lost(source, pulse, frame.label > 0) or frame.round > self._inboxes[source].arrived
+        ):
             self._restart(self._attempt + 1, f"frames from {source} were lost")
         if frame.label and self._current is not None and self.position >= frame.average:
             raise PeerError(
@@ -351,6 +374,14 @@ class Node:
             frames.VERSION, self._job, session, self._attempt, kind, self.position, sent, label, body
         )
         self.outbox.append((target, frames.encode(frame)))
+
+    def _send_hop(self, hop: Hop) -> None:
+        where = self._job, self._journal.marks.session, self._attempt
+        frame = Frame(
+            frames.VERSION, *where, Kind.HOP, hop.position, hop.number, self._first_attempt, hop.body
+        )
+        data = frames.encode(frame)
+        self.outbox += [(target, data) for target in self.neighbours.targets]
 
     def _drop(self, reason: str) -> bool:
         self.dropped[reason] += 1

@@ -276,7 +276,7 @@ class Agent:
         """Pulses keep the others waiting for as long as it takes, so only this agent can call a halt."""
         phase, node = self._status.phase, self._driver.node if self._driver else None
         busy = phase == "loading" or (phase == "averaging" and node is not None and node.wants_request)
-        work = (phase, node.position if node else 0) if busy else None
+        work = (phase, node.calls if node else 0) if busy else None
         if work is None or work != self._work:
             self._work, self._work_began = work, time.monotonic()
         seconds = time.monotonic() - self._work_began

@@ -37,7 +37,7 @@ class Driver:
         self._record, self._name = record, options.invite.name
         self._timeout, self._started_over = options.patience, options.start_over
         self._began = time.monotonic()
-        self._progress = self._began, 0, 0  # when, at which step, after how many restarts
+        self._progress = self._began, 0, 0  # when, at which call, after how many restarts
         self._settled_at: float | None = None
         self._has_started = self._left = False
         self._waiter: tuple[Callable[[], bool], asyncio.Future[Any]] | None = None
@@ -60,6 +60,16 @@ class Driver:
         if not self.node.outcome.problem:
             self._record.opened(request.about)
         return self.node.outcome
+
+    async def exchange(self, body: bytes) -> dict[str, bytes]:
+        if self.failure:
+            raise self.failure
+        if not self.node.hops.sent:  # before anything leaves
+            self._record.note("unmasked", f"the site's own program sends to {', '.join(self._links.out)}")
+        self._act(self.node.exchange, body)
+        await self._until(lambda: self.node.exchanged is not None)
+        assert self.node.exchanged is not None
+        return self.node.exchanged
 
     async def run(self, program: Program[T]) -> T:
         outcome = None
@@ -127,9 +137,9 @@ class Driver:
         elif silent := self.silent(self._timeout):
             node.give_up_on(silent)
             raise PeerError(self._diagnose(silent))
-        since, position, restarts = self._progress
-        if node.position != position or node.restarts == restarts:
-            self._progress = now, node.position, node.restarts
+        since, calls, restarts = self._progress
+        if node.calls != calls or node.restarts == restarts:
+            self._progress = now, node.calls, node.restarts
         elif now - since > self._timeout and node.restarts - restarts >= _FUTILE_RESTARTS:
             raise PeerError(
                 f"no average got through in {self._timeout:g} s, in {node.restarts - restarts} attempts "

@@ -1,0 +1,61 @@
+"""What a program's calls take and give: one array, or several by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import ArrayLike
+
+from prftps.core.encoding import Floats
+from prftps.errors import InputError
+from prftps.packing import Count, MalformedError, codec
+from prftps.tasks.custom import as_floats
+
+Given = ArrayLike | Mapping[str, ArrayLike]
+Arrays = Floats | dict[str, Floats]
+Shape = Annotated[tuple[Count, ...], Meta(max_length=32)]  # numpy's own limit
+
+
+class Layout(NamedTuple):
+    """The names in order, or None for a lone array, and each one's shape."""
+
+    names: tuple[str, ...] | None
+    shapes: tuple[Shape, ...]
+
+    def restore(self, flat: Floats) -> Arrays:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], dtype=int)
+        parts = [part.reshape(shape) for part, shape in zip(np.split(flat, ends), self.shapes, strict=True)]
+        if self.names is None:
+            (only,) = parts
+            return only
+        return dict(zip(self.names, parts, strict=True))
+
+
+_encode, _decode = codec(tuple[Layout, bytes])
+
+
+def flatten(values: Given) -> tuple[Layout, Floats]:
+    """A private copy. The order of the names does not matter."""
+    if not isinstance(values, Mapping):
+        own = as_floats(values, "the input")
+        return Layout(None, (own.shape,)), own.ravel()
+    if not values or not all(isinstance(name, str) for name in values):
+        raise InputError("named arrays must be a dict with at least one entry, and with text for its keys")
+    names = tuple(sorted(values))
+    arrays = [as_floats(values[name], f"the input {name!r}") for name in names]
+    return Layout(names, tuple(each.shape for each in arrays)), np.concatenate(arrays, axis=None)
+
+
+def to_bytes(values: Given) -> bytes:
+    layout, flat = flatten(values)
+    return _encode((layout, flat.astype("<f8", copy=False).tobytes()))
+
+
+def from_bytes(body: bytes) -> Arrays:
+    layout, data = _decode(body)
+    try:
+        return layout.restore(np.frombuffer(data, "<f8").astype(float))
+    except (ValueError, OverflowError):
+        raise MalformedError("the values do not fit their shapes") from None

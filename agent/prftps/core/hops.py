@@ -1,0 +1,73 @@
+"""`peer.exchange`: unmasked messages to the out-neighbours, with no step that waits for everybody.
+
+They are numbered apart from the averages' frames, and outlast attempts. Each new attempt sends the latest ones
+again, so a lost frame changes nothing. They are never stored, so one agent cannot resume alone.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+from prftps.core.frames import Frame, Inbox, Pulse
+from prftps.errors import PeerError
+from prftps.remedies import Remedy
+
+
+class Hop(NamedTuple):
+    number: int
+    position: int  # how many averages came before it
+    body: bytes
+
+
+class Hops:
+    def __init__(self, sources: tuple[str, ...]) -> None:
+        self.sent = 0
+        self.kept: deque[Hop] = deque()
+        self.current: Hop | None = None
+        self._inboxes = {source: Inbox() for source in sources}
+        self._lives: dict[str, int] = {}  # of each source that has sent one
+
+    def begin(self, position: int, body: bytes, span: int) -> Hop:
+        """An agent that is d edges upstream is at most d hops behind, and `span` is more than any d."""
+        self.current = Hop(self.sent, position, body)
+        self.sent += 1
+        self.kept.append(self.current)
+        while len(self.kept) > span:
+            self.kept.popleft()
+        return self.current
+
+    def put(self, source: str, frame: Frame) -> None:
+        self._lives.setdefault(source, frame.label)
+        self._check_life(source, frame.label)
+        self._inboxes[source].put(frame)
+
+    def missing(self) -> list[str]:
+        return [name for name, box in self._inboxes.items() if self.current and box.arrived == box.taken]
+
+    def collect(self) -> dict[str, bytes] | None:
+        """Each source's body, once all have come."""
+        if self.current is None or self.missing():
+            return None
+        frames = {source: inbox.take() for source, inbox in self._inboxes.items()}
+        for source, frame in frames.items():
+            if frame.average != self.current.position:
+                raise _other_call(source)
+        self.current = None
+        return {source: frame.body for source, frame in frames.items()}
+
+    def are_lost(self, source: str, pulse: Pulse, has_finished: bool) -> bool:
+        """Raises if the pulse shows that the hop which this agent awaits will never be sent."""
+        self._check_life(source, pulse.life)
+        awaited = self.current
+        if awaited and pulse.hops <= awaited.number and (has_finished or pulse.steps > awaited.position):
+            raise _other_call(source)
+        return pulse.hops > self._inboxes[source].arrived
+
+    def _check_life(self, source: str, life: int) -> None:
+        if self._lives.get(source, life) != life:
+            raise PeerError(f"{source} restarted, and exchanges cannot resume at one site: {Remedy.RESUME}")
+
+
+def _other_call(source: str) -> PeerError:
+    return PeerError(
+        f"this agent asks for an exchange where {source} does not: every site must make the same calls"
+    )

@@ -58,12 +58,15 @@ class Job:
     def _beside(self, file: str | None) -> Path | None:
         return (self.path.parent / file.replace("\\", "/")).resolve() if file else None
 
-    def check_local(self, objective: str | None, allow_two_agents: bool) -> None:
-        """What `run` and `compose` need, beyond a valid job."""
+    def check_count(self, allow_two_agents: bool) -> None:
         if len(self.sites) == 2 and not allow_two_agents:
             raise InputError(
                 "of two agents, each would learn the other's input: add a third, or pass --allow-two-agents"
             )
+
+    def check_local(self, objective: str | None, allow_two_agents: bool) -> None:
+        """What `run` and `compose` need, beyond a valid job."""
+        self.check_count(allow_two_agents)
         if isinstance(self.plan.task, Custom) != bool(objective):
             raise InputError('a job of kind "custom", and only that, needs --objective MODULE:FUNCTION')
         for name in self.sites if self.plan.task.columns else ():

@@ -23,6 +23,10 @@ def report(result_file: Path, out: Path) -> None:
     result = storage.load(result_file, dict[str, Any])
     if result is None:
         raise InputError(f"there is no {result_file}: give the result.json in an agent's state folder")
+    if "program" in result:
+        raise InputError(
+            f"{result_file} holds what a program returned, which has no report: read its `value`"
+        )
     with_figures = importlib.util.find_spec("matplotlib") is not None
     if not with_figures:
         logging.getLogger("prftps").warning(

@@ -1,19 +1,25 @@
 """`prftps example` and `prftps run`."""
 
 import asyncio
+import json
 import logging
 import signal
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
 from prftps.cli import logs, options, results
+from prftps.site.review import printable
 from prftps_coordinator.cli import job_argument, load_and_warn, objective_option
 from prftps_lab import examples
 from prftps_lab.run import launcher
+from prftps_lab.run.work import Work
 
 log = logging.getLogger("prftps")
+
+_SHOWN_AGENTS, _SHOWN_OF_VALUE = 20, 100  # lines and characters: about a screen
 
 
 @click.command()
@@ -30,18 +36,37 @@ def example(name: str, folder: Path) -> None:
     "--out", type=options.FOLDER, default="out", show_default=True, help="Holds each agent's state folder."
 )
 @objective_option
+@click.option(
+    "--program",
+    metavar="FILE.py:FUNCTION",
+    help="Every agent's async def program(name, peer), for a custom job.",
+)
 @options.allow_two_agents
 @click.option("--ray", metavar="ADDRESS", help="Place the agents on the Ray cluster with this head.")
 @logs.json_logs
-def run(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool, ray: str | None) -> None:
+def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
     """Run a whole job with one process for each agent."""
     if job_file.exists():  # a mistyped path should not cost the last results
         launcher.clear_old_run(out)
     try:
-        found = launcher.launch(load_and_warn(job_file), out, objective, allow_two_agents, ray)
+        found = launcher.launch(load_and_warn(job_file), out, Work(**work), ray)
     except asyncio.CancelledError:
         sys.exit(128 + signal.SIGTERM)
     first = next(iter(found.values()))
-    results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
+    if work["program"]:
+        _show_values(found)
+    else:
+        results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
     log.info("each agent's result is in %s", out / "NAME" / "result.json")
     results.exit_with(first)
+
+
+def _show_values(found: dict[str, dict[str, Any]]) -> None:
+    first = next(iter(found.values()))
+    lines = [f"{first['job']}: {first['agents']} agents, {first['rounds']} rounds", ""]
+    for name, result in list(found.items())[:_SHOWN_AGENTS]:
+        text = json.dumps(result["value"], ensure_ascii=False)
+        lines.append(f"{name}: {text[:_SHOWN_OF_VALUE]}{' ...' * (len(text) > _SHOWN_OF_VALUE)}")
+    if len(found) > _SHOWN_AGENTS:
+        lines.append(f"and {len(found) - _SHOWN_AGENTS} more")
+    click.echo("\n".join(map(printable, lines)))

@@ -13,12 +13,12 @@ from typing import NoReturn
 
 from prftps import storage
 from prftps.bootstrap import Slice, decode_reply
-from prftps.cli import main
 from prftps.core.tree import EdgeKey
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.packing import pack
 from prftps_coordinator.job import Job
+from prftps_lab.run.work import Work, execute
 
 LOG = "agent.log"
 _NEEDED_LATER = ("prftps.cli.agent", "concurrent.futures.thread", "encodings.idna", "numpy.ma")
@@ -32,9 +32,7 @@ class Forks:
 
     host = "127.0.0.1"  # at which the agents can reach this process
 
-    def __init__(
-        self, job: Job, out: Path, invites: Path, objective: str | None, allow_two_agents: bool
-    ) -> None:
+    def __init__(self, job: Job, out: Path, invites: Path, work: Work) -> None:
         self._running: dict[str, int] = {}
         self._statuses: dict[str, int | None] = dict.fromkeys(job.sites)
         _warm_up(job)
@@ -42,15 +40,9 @@ class Forks:
         try:
             for name in job.sites:
                 folder = out / name
-                files = {
-                    "data": job.data_of(name),
-                    "site": job.site_file_of(name),
-                    "invite": (invites / name).resolve(),
-                    "state": folder,
-                }
-                arguments = ["agent", "--json-logs", "--under-run", f"--bind={self.host}:0"]
-                arguments += job.agent_flags(name, objective, allow_two_agents)
-                arguments += [f"--{flag}={path}" for flag, path in files.items() if path]
+                files = work.files(job, name) | {"invite": (invites / name).resolve(), "state": folder}
+                arguments = [*work.command(job, name), f"--bind={self.host}:0"]
+                arguments += [f"--{flag}={path}" for flag, path in files.items()]
                 self._fork(name, folder, arguments, gate)
         except BaseException:
             self.close()
@@ -124,12 +116,12 @@ def _be_an_agent(arguments: list[str], log: int, gate: int) -> NoReturn:
         sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
         if os.read(gate, 1):  # or else the launcher has gone
             if sys.platform != "linux":  # whose system libraries do not survive a fork
-                os.execv(sys.executable, [sys.executable, "-P", "-m", "prftps", *arguments])
+                os.execv(sys.executable, [sys.executable, "-P", "-m", *arguments])
             # The working folder's files must not shadow a library, and no two agents draw the same numbers.
             sys.path[:] = [entry for entry in sys.path if entry not in ("", str(Path.cwd()))]
             if random := sys.modules.get("numpy.random"):
                 random.seed()
-            main(arguments, "prftps")
+            execute(arguments)
     except SystemExit as end:
         status = end.code if isinstance(end.code, int) else int(end.code is not None)
     except BaseException:

@@ -3,7 +3,9 @@
 import asyncio
 import json
 import logging
+import math
 import signal
+import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -20,26 +22,28 @@ from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG, Forks
 from prftps_lab.run.ray_cluster import RayTasks
+from prftps_lab.run.work import Work
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
 _POLL, _MANY = 0.01, 20
+_LAST_WORDS = (
+    10.0  # seconds for an agent at fault to exit, which one that is stuck in its own code never does
+)
 
 # Wherever they run, each one's log and result end up in its folder under `out`.
 Agents = Forks | RayTasks
 
 
-def launch(
-    job: Job, out: Path, objective: str | None, allow_two_agents: bool, ray: str | None
-) -> dict[str, dict[str, Any]]:
-    """Always a fresh run. Returns each agent's result."""
+def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> dict[str, dict[str, Any]]:
+    """Always a fresh run. Returns each agent's result. It forks, so call it outside any event loop."""
     clear_old_run(out, job.sites)
-    job.check_local(objective, allow_two_agents)
+    work.check(job)
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
     invites = out / _COORDINATOR / seats.INVITES
     if ray is None:
-        agents: Agents = Forks(job, out, invites, objective, allow_two_agents)
+        agents: Agents = Forks(job, out, invites, work)
     else:
-        agents = RayTasks(ray, job, out, invites, objective, allow_two_agents)
+        agents = RayTasks(ray, job, out, invites, work)
     try:
         with closing(agents):
             asyncio.run(_serve(job, out, agents))
@@ -70,6 +74,7 @@ def clear_old_run(out: Path, names: Iterable[str] = ()) -> None:
 
 
 async def _watch(agents: Agents, out: Path, shown: str) -> None:
+    deadline = math.inf
     with closing(Progress()) as progress:
         while True:
             codes = agents.statuses()
@@ -79,7 +84,8 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
             if failed:
                 # The agent at fault can be slower to exit than those that it told.
                 causes = {name: code for name, code in failed.items() if code != PeerError.exit_status}
-                if causes or None not in codes.values():
+                deadline = min(deadline, time.monotonic() + _LAST_WORDS * (1 + len(codes) / _MANY))
+                if causes or None not in codes.values() or time.monotonic() > deadline:
                     raise _failure(out, *next(iter((causes or failed).items())))
             elif None not in codes.values():
                 return

@@ -7,17 +7,19 @@ import secrets
 import shutil
 import socket
 import tempfile
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from prftps import storage
-from prftps.cli import main, thread_limits
+from prftps.cli import thread_limits
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
 from prftps.state.folder import RESULT, STATUS
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG
+from prftps_lab.run.work import Work, execute
 
 _RESTARTS = 10
 _CONNECT_SECONDS = 10
@@ -26,11 +28,8 @@ _BROUGHT_BACK = (LOG, RESULT, STATUS, RECORD)
 
 
 class RayTasks:
-    def __init__(
-        self, address: str, job: Job, out: Path, invites: Path, objective: str | None, allow_two_agents: bool
-    ) -> None:
-        self._job, self._out, self._invites = job, out, invites
-        self._objective, self._allow_two_agents = objective, allow_two_agents
+    def __init__(self, address: str, job: Job, out: Path, invites: Path, work: Work) -> None:
+        self._job, self._out, self._invites, self._work = job, out, invites, work
         self._run, self._ray = f"prftps-{secrets.token_hex(8)}", _connect(address)
         self._nodes = {
             node["NodeID"]: node["NodeManagerAddress"] for node in self._ray.nodes() if node["Alive"]
@@ -43,9 +42,9 @@ class RayTasks:
     def start(self) -> None:
         task = self._ray.remote(num_cpus=0, max_calls=1, max_retries=_RESTARTS)(_be_an_agent)
         for name, node in zip(self._job.sites, cycle(self._nodes), strict=False):
-            files, flags = self._luggage(name)
-            flags.append(f"--bind={self._nodes[node]}:0")
-            self._running[self._on(node, task).remote(self._run, name, files, flags)] = name
+            files, command = self._luggage(name)
+            command.append(f"--bind={self._nodes[node]}:0")
+            self._running[self._on(node, task).remote(self._run, name, files, command)] = name
 
     def statuses(self) -> dict[str, int | None]:
         tasks = list(self._running)
@@ -98,20 +97,18 @@ class RayTasks:
         return task.options(scheduling_strategy=strategy)
 
     def _luggage(self, name: str) -> tuple[dict[str, bytes], list[str]]:
-        """The agent's files by their new names, since the nodes may share no disk, and its flags."""
-        job, objective = self._job, self._objective
-        paths = {
-            "invite": self._invites / name,
-            "site": job.site_file_of(name),
-            "data": job.data_of(name),
-        }
-        files = {f"{flag}-{path.name}": path for flag, path in paths.items() if path}
-        flags = [f"--{flag}={flag}-{path.name}" for flag, path in paths.items() if path]
-        module, _, function = (objective or "").rpartition(":")
+        """The agent's files by their new names, since the nodes may share no disk, and its command."""
+        job, work = self._job, self._work
+        paths = {"invite": self._invites / name} | work.files(job, name)
+        files = {f"{flag}-{path.name}": path for flag, path in paths.items()}
+        flags = [f"--{flag}={flag}-{path.name}" for flag, path in paths.items()]
+        module, _, function = (work.objective or work.program or "").rpartition(":")
         if module and (source := Path(module if module.endswith(".py") else f"{module}.py")).is_file():
-            files["objective.py"], objective = source, f"objective.py:{function}"
+            file = "program.py" if work.program else "objective.py"
+            files[file], moved = source, f"{file}:{function}"
+            work = replace(work, program=moved) if work.program else replace(work, objective=moved)
         contents = {file: path.read_bytes() for file, path in files.items()}
-        return contents, flags + job.agent_flags(name, objective, self._allow_two_agents)
+        return contents, work.command(job, name) + flags
 
 
 def _connect(address: str) -> Any:
@@ -151,7 +148,7 @@ def _demands_a_token() -> bool:
 
 
 def _be_an_agent(
-    run: str, name: str, files: dict[str, bytes], flags: list[str]
+    run: str, name: str, files: dict[str, bytes], command: list[str]
 ) -> tuple[int, dict[str, bytes]]:
     """After a restart, the folder is as the last worker left it."""
     (home := Path(tempfile.gettempdir(), run)).mkdir(0o700, exist_ok=True)
@@ -166,7 +163,7 @@ def _be_an_agent(
         contextlib.redirect_stderr(log),
     ):
         try:
-            main(["agent", "--json-logs", "--under-run", "--state=.", *flags], "prftps")
+            execute([*command, "--state=."])
         except SystemExit as end:
             status = int(end.code or 0)
     return status, {file: (folder / file).read_bytes() for file in _BROUGHT_BACK if (folder / file).exists()}

@@ -1,0 +1,129 @@
+"""The agent of `prftps run --program`: it joins, awaits the user's function, and stores what that returns."""
+
+import asyncio
+import dataclasses
+import inspect
+import logging
+import math
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from prftps import storage
+from prftps.api.peer import Peer, join
+from prftps.cli import logs
+from prftps.daemon.job import result_of
+from prftps.errors import InputError, PrftpsError
+from prftps.remedies import Mode, working_as
+from prftps.site.objective import load_objective
+from prftps.state.folder import RESULT
+
+log = logging.getLogger("prftps")
+
+_DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
+
+
+@click.command()
+@click.option("--program", required=True)
+@click.option("--job", required=True)
+@click.option("--name", required=True)
+@click.option("--invite", required=True)
+@click.option("--state", required=True)
+@click.option("--bind", required=True)
+@click.option("--allow-two-agents", is_flag=True)
+@logs.json_logs
+def main(program: str, job: str, name: str, state: str, **settings: Any) -> None:
+    folder = Path(state).resolve()  # the program may change the working folder
+
+    async def take_part(function: Callable[..., Any]) -> None:
+        async with join(state=folder, **settings) as peer:
+            found = {"program": program, "value": plain(await _call(program, function, name, peer))}
+            storage.save(folder / RESULT, result_of(job, name, peer._driver.node, found))
+
+    try:
+        with working_as(Mode.RUN), redirect_stdout(sys.stderr):  # so that the log has what it prints
+            asyncio.run(take_part(_load(program)))
+    except PrftpsError as error:
+        (folder / RESULT).unlink(missing_ok=True)
+        print(file=sys.stderr)  # the launcher reads the last line, which the program may have begun
+        log.error("%s", error)
+        sys.exit(error.exit_status)
+
+
+def _load(program: str) -> Callable[..., Any]:
+    try:
+        return load_objective(program)
+    except InputError as error:
+        raise InputError(str(error).replace("--objective", "--program")) from None
+
+
+async def _call(program: str, function: Callable[..., Any], name: str, peer: Peer) -> Any:
+    if not inspect.isawaitable(work := function(name, peer)):
+        raise InputError(f"{program} must be an `async def program(name, peer)`")
+    try:
+        return await work
+    except PrftpsError as error:
+        raise type(error)(f"{error} (in the call{_place(error)})") from None
+    except (Exception, SystemExit, asyncio.CancelledError) as error:
+        # Its text could hold private values, which no log may have.
+        raise InputError(
+            f"{program} raised {type(error).__name__}{_place(error)}: fix that code. "
+            "prftps_lab.simulate shows the whole traceback"
+        ) from None
+
+
+def _place(error: BaseException) -> str:
+    """The deepest line in the program's own file."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    return f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it. Nothing is lost without a word."""
+    has_nulls = False
+
+    def convert(part: Any, depth: int) -> Any:
+        nonlocal has_nulls
+        if depth > _DEEPEST:
+            raise _unstorable("something that contains itself, or is nested too deeply")
+        if isinstance(part, np.ndarray | np.generic):
+            part = part.tolist()
+        elif dataclasses.is_dataclass(part) and not isinstance(part, type):  # such as a Fit
+            part = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+        if isinstance(part, Mapping):
+            if not all(isinstance(key, str) for key in part):
+                raise _unstorable("a dict with a key that is no string")
+            return {str(key): convert(each, depth + 1) for key, each in part.items()}
+        if isinstance(part, list | tuple):
+            return [convert(each, depth + 1) for each in part]
+        if isinstance(part, float) and not math.isfinite(part):
+            has_nulls = True
+            return None
+        if part is None or type(part) in (bool, int, float, str):
+            return part
+        raise _unstorable(f"something of type {type(part).__name__}")
+
+    converted = convert(value, 0)
+    if has_nulls:
+        log.warning(
+            "a returned number is not finite, and is stored as null", extra={"fields": {"of": "data"}}
+        )
+    return converted
+
+
+def _unstorable(what: str) -> InputError:
+    return InputError(
+        f"the program returned {what}, which result.json cannot hold: return real numbers, strings, "
+        "numpy arrays, lists, and dicts by string"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""What the agents of one run are to do, and the command line that tells each of them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from prftps import cli
+from prftps.errors import InputError
+from prftps.tasks.custom import Custom
+from prftps_coordinator.job import Job
+from prftps_lab.run import program
+
+
+@dataclass(frozen=True)
+class Work:
+    """An objective or a program is named as FILE.py:FUNCTION or MODULE:FUNCTION."""
+
+    objective: str | None = None
+    program: str | None = None
+    allow_two_agents: bool = False
+
+    def check(self, job: Job) -> None:
+        is_custom = isinstance(job.plan.task, Custom)
+        if self.program is None:
+            if is_custom and not self.objective:
+                raise InputError(
+                    'a job of kind "custom", and only that, needs --objective MODULE:FUNCTION, '
+                    "or --program FILE.py:FUNCTION"
+                )
+            return job.check_local(self.objective, self.allow_two_agents)
+        if self.objective or not is_custom:
+            raise InputError('--program needs a job of kind "custom", and no --objective')
+        module, _, function = self.program.rpartition(":")
+        if not (module and function):
+            raise InputError(f"{self.program!r} names no program: write --program FILE.py:FUNCTION")
+        job.check_count(self.allow_two_agents)
+
+    def files(self, job: Job, name: str) -> dict[str, Path]:
+        """By flag. A program brings its own values."""
+        paths = {} if self.program else {"data": job.data_of(name), "site": job.site_file_of(name)}
+        return {flag: path for flag, path in paths.items() if path}
+
+    def command(self, job: Job, name: str) -> list[str]:
+        """What follows `python -m`, but for the files, the state folder and the address."""
+        if self.program:
+            flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}"]
+            return [program.__name__, "--json-logs", *flags, *["--allow-two-agents"] * self.allow_two_agents]
+        flags = job.agent_flags(name, self.objective, self.allow_two_agents)
+        return ["prftps", "agent", "--json-logs", "--under-run", *flags]
+
+
+def execute(command: list[str]) -> None:
+    """As `python -m` would, but in this process. It ends with SystemExit."""
+    module, *arguments = command
+    (program.main if module == program.__name__ else cli.main)(arguments, "prftps")

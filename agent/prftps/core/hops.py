@@ -1,6 +1,6 @@
 """`peer.exchange`: unmasked messages to the out-neighbours, with no step that waits for everybody.
 
-They are numbered apart from the averages' frames, and outlast attempts. Each new attempt sends the latest ones
+They are numbered apart from the averages' frames, and outlast attempts. Each new attempt sends the latest
 again, so a lost frame changes nothing. They are never stored, so one agent cannot resume alone.
 """
 

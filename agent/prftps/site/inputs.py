@@ -23,6 +23,7 @@ from prftps.site.policy import Policy, barred_columns
 from prftps.site.review import printable
 from prftps.site.roll_call import roll_call
 from prftps.site.traps import traps
+from prftps.solvers.problem import Watch
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
 from prftps.studies.guard.rules import Guard
@@ -97,7 +98,7 @@ class Site:
             total.update(values.data)
         return total.hexdigest()
 
-    def load(self, plan: Plan, secret: bytes = b"") -> Loaded:
+    def load(self, plan: Plan, secret: bytes = b"", watch: Watch | None = None) -> Loaded:
         self._check(plan)
         # Stamps miss a write within one tick of the clock, and digests one that is undone.
         before = self.stamps(), self.digest()
@@ -115,7 +116,7 @@ class Site:
         values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
         used = cohort.summed(values)
         sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else []
-        program = self._program(plan, cohort, fault is not None)
+        program = self._program(plan, cohort, fault is not None, watch)
         if (self.stamps(), self.digest()) != before:
             raise MendableError(
                 f"{' or '.join(map(str, self._files()))} changed while it was being read: "
@@ -154,14 +155,16 @@ class Site:
             if plan.solver.step is None or len(self.start) != len(names):
                 raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
 
-    def _program(self, plan: Plan, cohort: Cohort, has_fault: bool) -> Program[Result]:
+    def _program(
+        self, plan: Plan, cohort: Cohort, has_fault: bool, watch: Watch | None = None
+    ) -> Program[Result]:
         guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered", plan.waived)
         start = None if self.start is None else np.array(self.start, float)
         objective = load_objective(self.objective) if self.objective else None
         if has_fault:  # the site's function was not written for no rows
             objective = _no_value
         may_part = self.policy is None or self.policy.site_totals
-        return plan.task.run(cohort, Setting(plan.solver, guard, start, may_part, objective))
+        return plan.task.run(cohort, Setting(plan.solver, guard, start, may_part, objective, watch=watch))
 
     def _files(self) -> list[Path]:
         source = source_of(self.objective) if self.objective else None

@@ -10,7 +10,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot
 from prftps.solvers.convergence import Judge, Verdict
-from prftps.solvers.problem import Fit, Point, Pooled
+from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.quasi_newton import QuasiNewton
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
@@ -35,7 +35,12 @@ _MAX_IDLE = 30  # Newton's steps without a new lowest value, after which they on
 
 
 def descend(
-    pooled: Pooled, x: Floats, solver: Solver, inspect: Inspector | None = None, judge: Judge | None = None
+    pooled: Pooled,
+    x: Floats,
+    solver: Solver,
+    inspect: Inspector | None = None,
+    judge: Judge | None = None,
+    watch: Watch | None = None,
 ) -> Program[tuple[Fit, Point]]:
     """A method that uses only gradients may think that it has arrived, but the judge decides.
 
@@ -49,6 +54,8 @@ def descend(
     search = _Search(pooled, method.patience if method else 1)
     near = stalled = False
     for iterations in range(solver.max_iterations + 1):
+        if watch and iterations:
+            watch(point.x)
         last = iterations == solver.max_iterations
         if stalled and not last:  # a tolerance of zero asks for every iteration
             yield from pooled.first(point.x, point.hessian is not None)
@@ -69,7 +76,7 @@ def descend(
         verdict = yield from judge.examine(point)
         point, near = verdict.point, verdict.near or (stalled and verdict.within_rounding)
         if inspect and (yield from inspect(verdict)):
-            return Fit(point.x, False, iterations, OUT_OF_ITERATIONS), point
+            return Fit(point.x, False, iterations, OUT_OF_ITERATIONS, pooled.height(point)), point
         if last or (near and solver.tolerance):
             break
         if judge.dense:
@@ -84,7 +91,15 @@ def descend(
         point = trial or point
     # The last Newton step costs no average, and adds digits.
     x = _moved(pooled, point.x, verdict.step, not judge.dense) if near else point.x
-    return Fit(x, near, iterations, CONVERGED if near else STALLED if stalled else OUT_OF_ITERATIONS), point
+    message = CONVERGED if near else STALLED if stalled else OUT_OF_ITERATIONS
+    return Fit(x, near, iterations, message, _height_after(pooled, point, x)), point
+
+
+def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:
+    """A Newton step to x gains half of what the slope promises. Rounding must not make a loss negative."""
+    height = pooled.height(point)
+    after = height + (dot(point.gradient, x - point.x) + pooled.penalty.l1_change(point.x, x)) / 2
+    return max(after, 0.0) if height >= 0 else after
 
 
 def _patience(pooled: Pooled, size: int) -> int:

@@ -6,6 +6,7 @@ stays aside where the objective is flat.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
 from prftps.solvers.paper import confirm
 from prftps.solvers.probes import draw_patterns
-from prftps.solvers.problem import Fit, Point, Pooled
+from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
 FLAT = (
@@ -57,6 +58,7 @@ class _End(NamedTuple):
     fit: Fit
     point: Point
     judge: Judge
+    path: Sequence[Floats] = ()  # from a kick, for a watcher. They are iterates only if this end is taken.
 
 
 class _Scale(NamedTuple):
@@ -68,11 +70,11 @@ class _Scale(NamedTuple):
     zoom: float  # the factor on the probes' widths
 
 
-def find_minimum(pooled: Pooled, start: Floats, solver: Solver) -> Program[Fit]:
+def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | None = None) -> Program[Fit]:
     start = pooled.penalty.clip(start)
     judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, start)
-    end = _End(*(yield from descend(pooled, start, solver, judge=judge)), judge)
-    fit, point, _ = yield from _settle(pooled, end, solver)
+    end = _End(*(yield from descend(pooled, start, solver, judge=judge, watch=watch)), judge)
+    fit, point, *_ = yield from _settle(pooled, end, solver, watch)
     height, size = pooled.height(point), largest(fit.x)
     far = height < 0 and size > _FAR * max(1.0, largest(start))
     if not fit.converged and (far or height < -_DEEP * max(1.0, pooled.first_size)):
@@ -80,7 +82,7 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver) -> Program[Fit]:
     return fit
 
 
-def _settle(pooled: Pooled, end: _End, solver: Solver) -> Program[_End]:
+def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> Program[_End]:
     """Goes from one end to a better one, for as long as a kick finds any."""
     stalled_before = False
     while not (yield from _is_firm(pooled, end)):
@@ -88,12 +90,15 @@ def _settle(pooled: Pooled, end: _End, solver: Solver) -> Program[_End]:
         # Among kinks, each kick would only lead to another stall.
         if fit.message == OUT_OF_ITERATIONS or (stalled and stalled_before):
             break
-        found = yield from _kick(pooled, end, solver)
+        found = yield from _kick(pooled, end, solver, keep_path=watch is not None)
         if isinstance(found, Fit):
             return end._replace(fit=found)
         iterations = fit.iterations + 1 + found.fit.iterations
         if iterations > solver.max_iterations:
             return end if stalled else end._replace(fit=replace(fit, converged=False, message=NOT_A_MINIMUM))
+        if watch:
+            for x in found.path:
+                watch(x)
         end, stalled_before = found._replace(fit=replace(found.fit, iterations=iterations)), stalled
     return end
 
@@ -176,11 +181,11 @@ def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[F
     return move
 
 
-def _kick(pooled: Pooled, end: _End, solver: Solver) -> Program[_End | Fit]:
+def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
     """A better end, or else the last word on this one."""
     height, message = pooled.height(end.point), None
     for scale in _scales(end, solver.tolerance or DEFAULT_TOLERANCE):
-        other = yield from _first_to_stay_away(pooled, end, scale, solver)
+        other = yield from _first_to_stay_away(pooled, end, scale, solver, keep_path)
         if other is end:
             return end.fit
         if other is None:
@@ -199,17 +204,21 @@ def _last_gain(pooled: Pooled, end: _End) -> float:
     return abs(dot(pooled.penalty.slope(end.point.x, end.point.gradient), end.fit.x - end.point.x))
 
 
-def _first_to_stay_away(pooled: Pooled, end: _End, scale: _Scale, solver: Solver) -> Program[_End | None]:
+def _first_to_stay_away(
+    pooled: Pooled, end: _End, scale: _Scale, solver: Solver, keep_path: bool
+) -> Program[_End | None]:
     """`end` itself if x comes back from every kick, and None if one leaves the objective's domain."""
     first, second = draw_patterns(end.fit.x.size)[-2:] * _loose(pooled, end, scale.widths)
     for pattern in (first, np.copysign(second, -first)):  # so each coordinate goes both ways
-        other = yield from _descend_again(pooled, end, pattern, scale, solver)
+        other = yield from _descend_again(pooled, end, pattern, scale, solver, keep_path)
         if other is None:
             return None
         onward = (end.fit.x - other.fit.x) / scale.widths
         if 0 < largest(onward) <= max(_NEARLY_BACK, scale.back):
             # It came in along the flattest direction. Beyond an inflection, that one goes on falling.
-            beyond = yield from _descend_again(pooled, end, onward / largest(onward), scale, solver)
+            beyond = yield from _descend_again(
+                pooled, end, onward / largest(onward), scale, solver, keep_path
+            )
             if beyond is None or not _is_back(beyond.fit.x, end, scale):
                 return beyond
         if not _is_back(other.fit.x, end, scale):
@@ -228,7 +237,7 @@ def _scales(end: _End, tolerance: float) -> list[_Scale]:
 
 
 def _descend_again(
-    pooled: Pooled, end: _End, pattern: Floats, scale: _Scale, solver: Solver
+    pooled: Pooled, end: _End, pattern: Floats, scale: _Scale, solver: Solver, keep_path: bool
 ) -> Program[_End | None]:
     """Stops as soon as it is back. None if the objective is not finite after the kick."""
 
@@ -242,7 +251,9 @@ def _descend_again(
     judge = Judge(pooled, scale.tolerance, x, scale.zoom)
     iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
     again = Solver("newton" if judge.dense else "lbfgs", None, iterations, scale.tolerance)
-    return _End(*(yield from descend(pooled, x, again, inspect, judge)), judge)
+    path = [x]
+    fit, point = yield from descend(pooled, x, again, inspect, judge, path.append if keep_path else None)
+    return _End(fit, point, judge, path)
 
 
 def _is_back(x: Floats, end: _End, scale: _Scale) -> bool:

@@ -13,7 +13,7 @@ from prftps.errors import InputError
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
-from prftps.solvers.problem import SHORT, ULPS, Fit, Pooled, digest
+from prftps.solvers.problem import SHORT, ULPS, Fit, Pooled, Watch, digest
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 
 _RUNAWAY = 1e15
@@ -28,7 +28,9 @@ _PARTED = (
 _FINGERPRINT_BYTES = 5  # so that the mean over the most agents is still exact
 
 
-def prftps_gd(pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True) -> Program[Fit]:
+def prftps_gd(
+    pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True, watch: Watch | None = None
+) -> Program[Fit]:
     """Sums at different points can be told apart by site. Without `may_part`, this site enters none."""
     step, penalty = solver.step, pooled.penalty
     assert step is not None
@@ -57,6 +59,8 @@ def prftps_gd(pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True) 
         gradient = pooled.point(x, mean).gradient
         slope = penalty.slope(x, gradient)
         last_x, x = x, penalty.shrink(mixed - step * gradient, step)
+        if watch:
+            watch(x)
 
         reach, steepness = tolerance * max(1.0, largest(x)), largest(slope)
         # The slope's change over one step gives the curvature, and so the distance that is left.
@@ -84,6 +88,7 @@ def confirm(
     """
     allowed = max(_STRICTEST, _SLACK * solver.tolerance)
     point = yield from pooled.first(x, pooled.has_hessian)
+    fit = replace(fit, value=pooled.height(point))
     judge = judge or Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
     verdict = yield from judge.examine(point)
     if verdict.distance is not None:

@@ -19,6 +19,9 @@ Local = Callable[[Floats, bool], Floats]
 # Takes the average that these points go into, or refuses to.
 Screen = Callable[[Request, Floats], Program[Outcome]]
 
+# Is shown x after each iteration, and never a probe or a trial. It must not change x.
+Watch = Callable[[Floats], object]
+
 SHORT = 1024  # values; beyond this, exact averages cost more than the rounds do
 FAINT = 2.0**-20  # a gradient or curvature this small would keep few digits on the grid
 ULPS = 2.0**-50  # of a number: its last few bits
@@ -32,6 +35,7 @@ class Fit:
     converged: bool
     iterations: int
     message: str
+    value: float = math.nan  # of the pooled objective at x, with its penalties, if that was ever pooled
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ from msgspec import UNSET, UnsetType, to_builtins
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels, Table, Text
+from prftps.solvers.problem import Watch
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault, columns_to_read, lost_rows
 from prftps.studies.fitting.model import Model
@@ -39,6 +40,7 @@ class Setting:
     objective: Callable[..., Any] | None = None
     rows: int = 0  # pooled, of the analysis, once a study has counted them
     has_gaps: bool = False  # whether a column that is taken apart can lack values
+    watch: Watch | None = None  # of the iterates, in the user's own coordinates
 
 
 class Computation:

@@ -13,7 +13,7 @@ from prftps.solvers.algebra import cholesky, damped, invert, matmul, matvec, sol
 from prftps.solvers.convergence import Verdict
 from prftps.solvers.descent import descend
 from prftps.solvers.paper import agree, confirm, prftps_gd
-from prftps.solvers.problem import Fit, Point, Pooled
+from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
@@ -60,12 +60,12 @@ def fit_model(
         penalty = penalty_of(model, 2 * scaling.people / scaling.agents)
         pooled = Pooled(lambda x, _: 2 * raw.sums(x, False), penalty, screen=raw.screen)
         start = np.zeros(len(model.names)) if setting.start is None else setting.start
-        fit = yield from prftps_gd(pooled, start, solver, setting.may_part)
+        fit = yield from prftps_gd(pooled, start, solver, setting.may_part, setting.watch)
 
     scaled = response.in_units(scaling.y_centre, scaling.y_scale, scaling.unit)
     likelihood = family.likelihood(cohort, model, scaled, 1 / scaling.unit)
     objective = Objective(likelihood, Columns(scaling.standardised_matrix(matrix)), guard, classes, family)
-    problem = Problem(model, scaling, response, objective)
+    problem = Problem(model, scaling, response, objective, watch=setting.watch)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)
     first = yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver)
@@ -83,6 +83,7 @@ class Problem:
     gram: Floats | None = None  # of the unknowns' columns, if it was pooled
     to_unknowns: Floats | None = None  # the inverse of their first basis
     kept: Mapping[str, Any] = field(default_factory=dict)  # by a family's `finish`, for its `facts`
+    watch: Watch | None = None  # of the coefficients
 
     @property
     def has_inference(self) -> bool:
@@ -107,7 +108,8 @@ class Problem:
         if solver.method == "newton" or self.gram is None or tight:
             return found
         # Inference needs the minimum itself, and only Newton gets far enough to see separation.
-        polished = yield from found.problem._descend(found.unknowns, _POLISH)
+        polishing = found.problem if found.fit.converged else replace(found.problem, watch=None)
+        polished = yield from polishing._descend(found.unknowns, _POLISH)
         iterations = found.fit.iterations + polished.fit.iterations
         if not found.fit.converged:
             return found
@@ -126,6 +128,10 @@ class Problem:
 
     def coefficients(self, unknowns: Floats) -> Floats:
         return self.scaling.coefficients(self.objective.columns.coefficients(unknowns))
+
+    def show(self, unknowns: Floats) -> None:
+        if self.watch:
+            self.watch(self.coefficients(unknowns))
 
     def _pooled(self, solver: Solver) -> Pooled:
         has_hessian = (
@@ -148,7 +154,9 @@ class Problem:
         problem, done = self, 0
         for _ in range(solver.max_iterations):
             rest = structs.replace(solver, max_iterations=solver.max_iterations - done)
-            fit, point = yield from descend(problem._pooled(rest), unknowns, rest, problem._inspect)
+            fit, point = yield from descend(
+                problem._pooled(rest), unknowns, rest, problem._inspect, watch=problem.show
+            )
             unknowns, done = fit.x, done + fit.iterations
             if done == solver.max_iterations or fit.converged or not problem._is_tangled(point):
                 break

@@ -93,7 +93,9 @@ def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None)
     start = np.append(first.unknowns, joint.values)
     penalty = uniform_penalty(start.size, 0, 0)
     pooled = Pooled(sums, penalty, has_hessian=True, standardised=True, screen=screen)
-    fit, point = yield from descend(pooled, start, _NEWTON, inspect)
+    fit, point = yield from descend(
+        pooled, start, _NEWTON, inspect, watch=lambda x: first.problem.show(x[:size])
+    )
     problem = replace(first.problem, objective=replace(objective, likelihood=joint.at(fit.x)))
     unknowns, iterations = fit.x[:size], first.fit.iterations + fit.iterations
     fit = replace(fit, x=problem.coefficients(unknowns), iterations=iterations)

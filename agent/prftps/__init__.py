@@ -6,6 +6,7 @@ from prftps.errors import AverageError, InputError, PeerError, PrftpsError, Stor
 from prftps.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from prftps.api.blocking import connect
     from prftps.api.peer import Peer, join
     from prftps.api.whole_job import take_part
     from prftps.solvers.problem import Fit
@@ -18,6 +19,7 @@ __all__ = [
     "PeerError",
     "PrftpsError",
     "StorageError",
+    "connect",
     "join",
     "take_part",
 ]
@@ -27,6 +29,6 @@ def __getattr__(name: str) -> object:
     """Loaded on first use, so that importing one module does not load the whole daemon."""
     if name not in __all__:
         raise AttributeError(f"module 'prftps' has no attribute {name!r}")
-    from prftps.api import peer, whole_job
+    from prftps.api import blocking, peer, whole_job
 
-    return getattr(whole_job if name == "take_part" else peer, name)
+    return getattr({"connect": blocking, "take_part": whole_job}.get(name, peer), name)

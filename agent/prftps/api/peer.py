@@ -1,28 +1,31 @@
 """The Python API: join a custom job, then average and minimise."""
 
 import asyncio
+import inspect
 import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prftps.api.arrays import Arrays, Given, from_bytes, to_bytes
+from prftps.api.arrays import Arrays, Given, flatten, from_bytes, to_bytes
+from prftps.api.weights import weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
 from prftps.core.node import Node
 from prftps.core.words import Scale
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
+from prftps.daemon.trace import Trace
 from prftps.errors import AverageError, InputError, PeerError
-from prftps.packing import MalformedError
-from prftps.solvers.problem import Fit
+from prftps.packing import MalformedError, pack
+from prftps.solvers.problem import Fit, Watch
 from prftps.solvers.settings import Solver
 from prftps.state.checkpoint import NO_FILES
 from prftps.state.upgrade import EarlierInputs
-from prftps.tasks.custom import Custom, Objective, as_floats, minimise
+from prftps.tasks.custom import Bounds, Custom, Objective, as_floats, minimise
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
 _MOST_EXCHANGED = 10**6  # bytes, which leaves room in one frame
@@ -33,6 +36,10 @@ class Steps(Protocol):
 
     @property
     def node(self) -> Node: ...
+    @property
+    def frames_sent(self) -> int: ...
+    @property
+    def bytes_sent(self) -> int: ...
     async def step(self, request: Request, values: Numbers) -> Outcome: ...
     async def exchange(self, body: bytes) -> dict[str, bytes]: ...
     async def run(self, program: Program[Fit]) -> Fit: ...
@@ -42,9 +49,16 @@ class Steps(Protocol):
 class Peer:
     """This site's agent, as `join` returns it. Every site must make the same calls in the same order."""
 
-    def __init__(self, driver: Steps, task: Custom, solver: Solver, earlier: EarlierInputs | None) -> None:
+    def __init__(
+        self,
+        driver: Steps,
+        task: Custom,
+        solver: Solver,
+        earlier: EarlierInputs | None,
+        trace: Trace | None = None,
+    ) -> None:
         self._driver, self._task, self._solver = driver, task, solver
-        self._earlier = earlier
+        self._earlier, self._trace = earlier, trace
         self._turn = asyncio.Lock()
         self._unusable: str | None = None
 
@@ -62,6 +76,26 @@ class Peer:
     def targets(self) -> tuple[str, ...]:
         """The out-neighbours' names."""
         return self._driver.node.neighbours.targets
+
+    @property
+    def rounds(self) -> int:
+        """So far, with the set-up, as an undisturbed run would count them."""
+        return self._driver.node.rounds
+
+    @property
+    def frames(self) -> int:
+        """That this agent has sent since it joined."""
+        return self._driver.frames_sent
+
+    @property
+    def bytes(self) -> int:
+        """In those frames, before encryption."""
+        return self._driver.bytes_sent
+
+    def trace(self, x: Given) -> None:
+        """Add an iterate of the program's own algorithm to trace.csv, if the run is traced."""
+        if self._trace:
+            self._trace.add(flatten(x)[1])
 
     async def exchange(self, values: Given) -> dict[str, Arrays]:
         """Send an array, or a dict of them, UNMASKED to each out-neighbour, and return each in-neighbour's.
@@ -81,35 +115,60 @@ class Peer:
 
     async def average(
         self,
-        values: ArrayLike,
+        values: Given,
         *,
+        weight: float | None = None,
         exact: bool = False,
         bound: float | None = None,
         resolution: float | None = None,
-    ) -> Floats:
-        """The mean over all agents, with the same bits at each.
+    ) -> Any:
+        """The mean over all agents of an array, or of a dict of them by name, with the same bits at each.
 
         Values must be below 2^55, and count to 2^-56. With `exact`, any finite ones will do, and the mean is
         correctly rounded. With a `bound` on their size and a `resolution`, they are rounded to that and sent
         in narrower words. For any other value, every agent gets an AverageError, and may go on.
+
+        With a `weight`, this holds for the weight and for weight * values, whose totals all agents learn.
         """
         async with self._one_at_a_time():
-            own, scale = as_floats(values, "the input"), _scale(bound, resolution, exact, self.agents)
-            request = Request(lambda: own, exact=bool(exact), scale=scale)
+            (layout, own), scale = flatten(values), _scale(bound, resolution, exact, self.agents)
+            if weight is not None:
+                own, topic = weighted(own, weight, scale), pack(["weighted", layout])
+            elif layout.names:
+                topic = pack(["named", layout])
+            else:  # as stored runs have it
+                own, topic = own.reshape(layout.shapes[0]), b""
+            request = Request(lambda: own, topic, bool(exact), scale=scale)
             if self._earlier:
                 self._earlier.check(self._driver.node.next_step(request, own))
             outcome = await self._driver.step(request, own)
-            return outcome.checked().reshape(own.shape).copy()
+            return layout.restore(
+                outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
+            )
 
-    async def minimize(self, fun: Objective, x0: ArrayLike) -> Fit:
+    async def minimize(
+        self, fun: Objective, x0: ArrayLike, *, bounds: Bounds | None = None, callback: Watch | None = None
+    ) -> Fit:
         """Minimise the mean of the agents' functions, with the job's solver and penalties.
 
         `fun(x)` returns (value, gradient), and a Hessian too for method = "newton". It runs in a thread.
+        So does `callback(x)`, once after each iteration. `bounds` is (lower, upper), the same at every agent.
         """
+
+        def watch(x: Floats) -> None:
+            self.trace(x)
+            if callback is not None:
+                callback(x)
+
         async with self._one_at_a_time():
+            if callback is not None and (not callable(callback) or inspect.iscoroutinefunction(callback)):
+                raise InputError("the callback must be a plain function of x, and not an `async def`")
             start = as_floats(x0, "x0")
             self._earlier = None  # that release's solver took other steps
-            return await self._driver.run(minimise(fun, start, self._task, self._solver))
+            watcher = None if callback is None and self._trace is None else watch
+            return await self._driver.run(
+                minimise(fun, start, self._task, self._solver, bounds=bounds, watch=watcher)
+            )
 
     @asynccontextmanager
     async def _one_at_a_time(self) -> AsyncIterator[None]:
@@ -159,6 +218,7 @@ async def join(
     start_over: bool = False,
     compute_limit: float | None = None,
     proxy: str | None = None,
+    trace: bool = False,
 ) -> AsyncIterator[Peer]:
     """Run this site's agent for the length of an `async with` block.
 
@@ -177,6 +237,7 @@ async def join(
         checkpoints=checkpoints,
         start_over=start_over,
         compute_limit=compute_limit,
+        trace=trace,
     )
     async with open_agent(options) as agent:
         agent.vouch(NO_FILES)
@@ -187,7 +248,8 @@ async def join(
                 "`prftps agent`"
             )
         driver = await agent.connect()
-        peer = Peer(driver, plan.task, plan.solver.resolved(), agent.journal.earlier)
+        traced = Trace(options.run_folder, driver) if trace else None
+        peer = Peer(driver, plan.task, plan.solver.resolved(), agent.journal.earlier, traced)
         try:
             yield peer
         except AverageError:

@@ -35,6 +35,7 @@ async def take_part(
     start_over: bool = False,
     compute_limit: float | None = None,
     proxy: str | None = None,
+    trace: bool = False,
 ) -> dict[str, Any]:
     """Run this site's agent to the end of its job, and return result.json as a dict.
 
@@ -61,6 +62,7 @@ async def take_part(
         checkpoints=checkpoints,
         start_over=start_over,
         compute_limit=compute_limit,
+        trace=trace,
         accept=accept,
     )
     async with open_agent(options) as agent:

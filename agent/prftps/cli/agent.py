@@ -98,6 +98,7 @@ def _metrics_address(text: str) -> Address:
     metavar="[HOST:]PORT",
     help="Serve /metrics and /health.",
 )
+@click.option("--trace", is_flag=True, help="Write STATE/trace.csv, with a row for each iteration.")
 @click.option("--under-run", is_flag=True, hidden=True)  # `prftps run` started it
 @logs.json_logs
 def agent(

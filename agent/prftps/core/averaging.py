@@ -58,8 +58,9 @@ class Outcome(NamedTuple):
     def checked(self) -> Floats:
         if self.problem is Problem.MISMATCH:
             raise AverageError(
-                "the agents asked for different averages: use the same shapes, the same `exact`, `bound` "
-                "and `resolution`, and the same order of calls at every site"
+                "the agents asked for different averages: use the same shapes and names, the same `exact`, "
+                "`bound` and `resolution`, a `weight` at all or none, and the same order of calls at "
+                "every site"
             )
         if self.problem is Problem.UNUSABLE:
             raise AverageError(

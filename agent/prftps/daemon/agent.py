@@ -28,7 +28,7 @@ from prftps.plan import Plan
 from prftps.remedies import Remedy
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
-from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, Membership, Phase, Status
+from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, TRACE, Membership, Phase, Status
 
 T = TypeVar("T")
 log = logging.getLogger("prftps")
@@ -143,6 +143,9 @@ class Agent:
         if not self._linking.done():
             self._status = replace(self._status, phase="bootstrap")
         driver = await self._linking
+        if not self.has_run:  # an earlier run's would pass for this one's beginning
+            with storage.writing(self.options.run_folder):
+                (self.options.run_folder / TRACE).unlink(missing_ok=True)
         self.enter("discovery")
         await driver.start()
         self.enter("averaging")

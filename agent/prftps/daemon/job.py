@@ -7,10 +7,12 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 from prftps import storage
+from prftps.core.encoding import Floats
 from prftps.core.node import Node
 from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
+from prftps.daemon.trace import Trace
 from prftps.errors import DataError, PeerError
 from prftps.plan import Plan
 from prftps.remedies import Remedy
@@ -18,9 +20,12 @@ from prftps.site.earlier import EARLIER, Earlier, load_earlier
 from prftps.site.inputs import Loaded, Site
 from prftps.site.objective import forget_own_code
 from prftps.site.roll_call import CalledOffError
+from prftps.solvers.problem import Watch
 from prftps.state.folder import RESULT, stored_result
 from prftps.studies.section import Result
 from prftps.studies.study import shortfalls
+from prftps.tasks.custom import Custom
+from prftps.tasks.regression import Regression
 
 log = logging.getLogger("prftps")
 
@@ -76,7 +81,17 @@ async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     earlier = load_earlier(folder)
     assert agent.slice is not None
     members = agent.slice.members
-    site, (program, _, fault, sketches), driver = await _get_ready(agent, read_site, earlier)
+    traces_x = agent.options.trace and isinstance(plan.task, Custom | Regression)
+
+    def watch(x: Floats) -> None:
+        trace.add(x)
+
+    site, loaded, driver = await _get_ready(agent, read_site, earlier, watch if traces_x else None)
+    program, _, fault, sketches = loaded
+    if agent.options.trace:
+        names = plan.task.model.names if isinstance(plan.task, Regression) else ()
+        trace = Trace(agent.options.run_folder, driver, names)
+        program = program if traces_x else trace.each_average(program)
     try:
         with _reporting(agent, fault):
             if site.policy:
@@ -99,7 +114,9 @@ def result_of(job: str, agent: str, node: Node, found: Result) -> Result:
     return {"format": storage.FORMAT, **about, "averages": node.opened, **found}
 
 
-async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tuple[Site, Loaded, Driver]:
+async def _get_ready(
+    agent: Agent, read_site: ReadSite, earlier: Earlier, watch: Watch | None
+) -> tuple[Site, Loaded, Driver]:
     """Approvals can take days. After each wait, a site whose files have changed begins again."""
     known = agent.slice
     assert known is not None
@@ -111,7 +128,7 @@ async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tup
         if site.policy and earlier.last_job and not agent.has_run:
             # The review must say how these rows compare with earlier jobs', so they are read first.
             site.policy.check(known.plan, known.neighbours.names)
-            loaded = await _load(agent, site, known.plan)
+            loaded = await _load(agent, site, known.plan, watch)
             min_rows = max(known.plan.min_rows, site.policy.min_rows)
             await seek_consent(agent, site.policy, earlier.risks(loaded.sketches, known.members, min_rows))
         else:
@@ -121,7 +138,7 @@ async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tup
             continue
         if agent.process.standing:  # before the data are loaded, whose fate the coordinator must not see
             agent.process.standing.stage = "ready"
-        loaded = loaded or await _load(agent, site, known.plan)
+        loaded = loaded or await _load(agent, site, known.plan, watch)
         agent.vouch(loaded.digest)
         with _reporting(agent, loaded.fault):
             driver = await agent.connect()
@@ -129,10 +146,10 @@ async def _get_ready(agent: Agent, read_site: ReadSite, earlier: Earlier) -> tup
             return site, loaded, driver
 
 
-async def _load(agent: Agent, site: Site, plan: Plan) -> Loaded:
+async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Loaded:
     agent.enter("loading")
     agent.record.note("read", site.describe())
-    return await agent.worker.submit(partial(site.load, plan, agent.process.keys.sealing_key))
+    return await agent.worker.submit(partial(site.load, plan, agent.process.keys.sealing_key, watch))
 
 
 @contextmanager

@@ -25,6 +25,7 @@ class Options:
     compute_limit: float | None = None
     accept: str | None = None  # the digest of a job that needs no asking
     proxy: Address | None = None  # SOCKS5, for every connection that the agent makes
+    trace: bool = False
     serve: bool = False
     number: int = 0  # of the first job that will do
     job_folder: Path | None = None

@@ -14,7 +14,8 @@ from prftps.packing import MalformedError, unpack
 from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
 
 KEY, MEMBERSHIP, STATUS, RESULT = "key.json", "membership.json", "status.json", "result.json"
-RUN_FILES = (MEMBERSHIP, STATUS, RESULT, CHECKPOINT, JOURNAL, COMMITMENTS)
+TRACE = "trace.csv"
+RUN_FILES = (MEMBERSHIP, STATUS, RESULT, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS)
 
 Phase = Literal[
     "idle", "bootstrap", "review", "loading", "discovery", "averaging", "closing",

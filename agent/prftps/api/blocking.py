@@ -1,0 +1,117 @@
+"""`join` for code with no asyncio. The agent has its own thread, so it pulses while that code computes."""
+
+import asyncio
+import contextvars
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import Future
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, closing, contextmanager
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from prftps.api.peer import Peer, join
+from prftps.errors import InputError, PeerError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _AgentThread:
+    def __init__(self) -> None:
+        self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)  # which leaves a notebook's alone
+        self._loop, self._calling = self._runner.get_loop(), threading.Lock()
+        context = contextvars.copy_context()  # which holds the mode, for the remedies in messages
+        self._thread = threading.Thread(target=context.run, args=(self._serve,), name="prftps", daemon=True)
+        self._thread.start()
+
+    def call(self, work: Callable[[], Awaitable[T]]) -> T:
+        if self._loop.is_closed():
+            raise PeerError("this agent has left the run, because its `with` block ended: connect again")
+        if not self._calling.acquire(blocking=False):  # to wait for the other call could be for ever
+            raise InputError(
+                "this peer is in the middle of a call: make none from an objective, a callback or a second "
+                "thread"
+            )
+        try:
+            return self.wait(work)
+        finally:
+            self._calling.release()
+
+    def wait(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Ctrl-C cancels the work, and waits for its goodbyes. A second one does not wait."""
+        ended: Future[T] = Future()
+
+        async def settle() -> None:
+            try:
+                ended.set_result(await work())
+            except BaseException as error:  # SystemExit too, which would stop the loop
+                ended.set_exception(error)
+
+        running = asyncio.run_coroutine_threadsafe(settle(), self._loop)
+        try:
+            return ended.result()
+        finally:
+            if not ended.done():
+                self._loop.call_soon_threadsafe(self._loop.call_soon, running.cancel)  # once it has begun
+                ended.exception()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+
+    def _serve(self) -> None:
+        with self._runner:
+            self._loop.run_forever()
+
+
+def _waiting(
+    method: Callable[Concatenate[Peer, P], Awaitable[T]],
+) -> Callable[Concatenate["BlockingPeer", P], T]:
+    @wraps(method)
+    def call(self: "BlockingPeer", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._thread.call(partial(method, self._peer, *args, **kwargs))
+
+    return call
+
+
+class BlockingPeer:
+    """A `Peer` whose calls need no `await`, as `connect` returns it."""
+
+    def __init__(self, peer: Peer, thread: _AgentThread) -> None:
+        self._peer, self._thread = peer, thread
+
+    average = _waiting(Peer.average)
+    minimize = _waiting(Peer.minimize)
+    exchange = _waiting(Peer.exchange)
+
+    def __getattr__(self, name: str) -> Any:
+        """The rest of a peer waits for nothing."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._peer, name)
+
+    def __dir__(self) -> list[str]:
+        return dir(Peer)
+
+
+def _blocking(
+    joining: Callable[P, AbstractAsyncContextManager[Peer]],
+) -> Callable[P, AbstractContextManager[BlockingPeer]]:
+    @contextmanager
+    @wraps(joining, assigned=())  # for its signature
+    def connect(*args: P.args, **kwargs: P.kwargs) -> Iterator[BlockingPeer]:
+        """Run this site's agent for the length of a `with` block. The arguments are those of `join`."""
+        stay = joining(*args, **kwargs)
+        with closing(_AgentThread()) as thread:
+            peer = thread.wait(stay.__aenter__)
+            try:
+                yield BlockingPeer(peer, thread)
+            except BaseException as error:
+                thread.wait(partial(stay.__aexit__, type(error), error, error.__traceback__))
+                raise
+            thread.wait(partial(stay.__aexit__, None, None, None))
+
+    return connect
+
+
+connect = _blocking(join)

@@ -1,0 +1,41 @@
+"""A weighted mean from one average: that of weight * values, with the weight as its last entry."""
+
+import numpy as np
+
+from prftps.core.averaging import Outcome, Problem, Request
+from prftps.core.encoding import Floats
+from prftps.core.words import Scale
+from prftps.errors import AverageError, InputError
+from prftps.solvers.problem import FAINT
+from prftps.tasks.custom import as_floats
+
+
+@np.errstate(all="ignore")  # what overflows fails the average
+def weighted(values: Floats, weight: float, scale: Scale | None) -> Floats:
+    """A negative weight fails everywhere as NaN does, so that nobody learns whose it was."""
+    own = as_floats(weight, "the weight")
+    if own.ndim:
+        raise InputError("the weight must be one number")
+    if not own >= 0:
+        return np.full(values.size + 1, np.nan)
+    if scale:  # first, so that both sums hold the same weight
+        own = np.rint(own / scale.resolution) * scale.resolution
+    # A site with no rows has a weight of zero, and NaN for its own mean.
+    return np.append(own * values if own else np.zeros_like(values), own)
+
+
+def weighted_mean(request: Request, outcome: Outcome) -> Floats:
+    if outcome.problem is Problem.UNUSABLE:
+        raise AverageError(
+            "some site's weight is negative, or its weight or weight * values is NaN, infinite or out of "
+            "range (beyond the `bound`, or with none, 2^55 or more unless exact=True): each site should "
+            "check its own"
+        )
+    means = outcome.checked()
+    if means[-1] == 0 or (means[-1] < FAINT and not (request.exact or request.scale)):
+        raise AverageError(
+            "the weights add up to zero, or to too little for an accurate mean: some site needs a positive "
+            "weight, and all can multiply theirs by one factor"
+        )
+    mean: Floats = means[:-1] / means[-1]
+    return mean

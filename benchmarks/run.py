@@ -12,6 +12,7 @@ PARTS = {
     "averages": ("short", "long", "million", "checkpoints", "idle", "delay"),
     "fits": ("logistic",),
     "whole_runs": ("start", "thousand", "wide", "study"),
+    "simulated_time": ("simulated",),
     "loading": ("loading",),
 }
 

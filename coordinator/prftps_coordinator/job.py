@@ -1,10 +1,13 @@
 """Reads and validates a job file."""
 
 import hashlib
+import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated, Any
 
 import msgspec
 import networkx as nx
@@ -14,7 +17,7 @@ from prftps.errors import InputError
 from prftps.packing import pack
 from prftps.plan import Plan
 from prftps.schema import NAME_PATTERN, Table, Text
-from prftps.settings import read_settings
+from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
 from prftps.tasks.custom import Custom
 from prftps_coordinator.topology import Graph, check_connected, listed
@@ -28,9 +31,25 @@ class Site(Table):
     start: list[float] | None = None
 
 
+class Testbed(Table):
+    """What `run` and `simulate` do to each link. No agent is told, and nothing else reads it."""
+
+    # Beyond a second each, a handshake's seven trips would outlast a real link's patience.
+    delay: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # seconds, one way
+    jitter: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # up to so many more
+    bandwidth: Annotated[float, msgspec.Meta(ge=1000)] = math.inf  # bytes a second; less starves the pulses
+    resets: Annotated[float, msgspec.Meta(ge=0, le=100)] = 0.0  # a second, on average
+    seed: int = 0
+
+    @property
+    def is_ideal(self) -> bool:
+        return self == Testbed(seed=self.seed)
+
+
 class _File(Plan, kw_only=True):
     graph: Graph
     agents: dict[str, Site] = msgspec.field(default_factory=dict)
+    testbed: Testbed = msgspec.field(default_factory=Testbed)
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,7 @@ class Job:
     sites: dict[str, Site]
     path: Path
     graph_file: str | None
+    testbed: Testbed = field(default_factory=Testbed)
 
     def digest(self) -> bytes:
         return hashlib.sha256(pack([self.plan, sorted(self.graph.edges)])).digest()
@@ -93,7 +113,16 @@ class Job:
 
 def load_job(path: Path, needs_task: bool = True) -> Job:
     defaults = {"name": path.stem} | ({} if needs_task else {"task": {"kind": "custom"}})
-    found = read_settings(path, _File, defaults)
+    return _checked(read_settings(path, _File, defaults), path)
+
+
+def job_of(tables: Mapping[str, Any]) -> Job:
+    """From what a job file would hold. Its paths are relative to the working folder."""
+    path = Path("the job")
+    return _checked(convert_settings({"name": "job", **tables}, _File, str(path)), path)
+
+
+def _checked(found: _File, path: Path) -> Job:
     if len(found.agents) > MAX_AGENTS:
         raise InputError(f"{path}: a job has at most {MAX_AGENTS:,} agents")
     graph = found.graph.build(list(found.agents), path.parent)
@@ -106,7 +135,8 @@ def load_job(path: Path, needs_task: bool = True) -> Job:
     check_agent_names(list(graph), str(path))
     check_connected(graph)
     plan = Plan(found.name, found.task, found.solver, found.protocol, found.disclosure)
-    return Job(plan, graph, {name: found.agents.get(name, Site()) for name in graph}, path, found.graph.file)
+    sites = {name: found.agents.get(name, Site()) for name in graph}
+    return Job(plan, graph, sites, path, found.graph.file, found.testbed)
 
 
 def check_agent_names(names: list[str], source: str) -> None:

@@ -1,11 +1,12 @@
-"""Any job on the in-memory network, for a notebook."""
+"""Any job in one process and in virtual time, for a notebook."""
 
 import asyncio
 import inspect
 import json
 import os
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,30 +16,31 @@ import msgspec
 
 from prftps.api.peer import Peer
 from prftps.api.whole_job import site_of
-from prftps.core.averaging import Outcome, Program, Request
-from prftps.core.encoding import Numbers
+from prftps.core.averaging import Program
 from prftps.core.exchange import Neighbours
-from prftps.core.frames import Kind, decode
-from prftps.core.node import Node
+from prftps.daemon.driver import Driver
 from prftps.daemon.job import result_of
-from prftps.errors import InputError
+from prftps.errors import InputError, PeerError
 from prftps.site.inputs import Site
-from prftps.solvers.problem import Fit
 from prftps.tasks.custom import Custom
-from prftps_coordinator.job import Job, load_job
-from prftps_lab.network import Network
+from prftps_coordinator.job import Job, job_of, load_job
+from prftps_lab.virtual_time import VirtualLoop
+from prftps_lab.wires import Wires
 
 PeerProgram = Callable[[str, Peer], Awaitable[Any]]
+_Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
 
 
 class Simulation(dict[str, Any]):
     """Each agent's result, by name. The counts are over all agents, before encryption and without pulses."""
 
     rounds = frames = bytes = 0
+    seconds = 0.0  # on the job's [testbed], from dialling to the last result
+    set_up_seconds = 0.0  # of those, until the last agent could begin
 
 
 def simulate(
-    job: str | os.PathLike[str],
+    job: str | os.PathLike[str] | Mapping[str, Any],
     data: Mapping[str, Any] | None = None,
     *,
     program: PeerProgram | None = None,
@@ -47,10 +49,12 @@ def simulate(
 ) -> Simulation:
     """Run the product's own protocol in this process, with the masks and the frames' order from `seed`.
 
+    `job` is a file, or a dict of its tables.
     `data` gives some agents a path or a table, in place of the job's. A custom job needs an `objective`, or
     an `async def program(name, peer)`, whose return value is then the agent's result.
     """
-    run = partial(_simulate, load_job(Path(job)), {} if data is None else data, program, objective, seed)
+    loaded = job_of(job) if isinstance(job, Mapping) else load_job(Path(job))
+    run = partial(_simulate, loaded, {} if data is None else data, program, objective, seed)
     try:
         asyncio.get_running_loop()
     except RuntimeError:
@@ -63,34 +67,70 @@ def _simulate(
     job: Job, data: Mapping[str, Any], program: PeerProgram | None, objective: str | None, seed: int
 ) -> Simulation:
     _check(job, data, program, objective)
-    found = Simulation()
-
-    def count(source: str, target: str, frame: bytes) -> None:
-        if decode(frame).kind is Kind.DATA:
-            found.frames, found.bytes = found.frames + 1, found.bytes + len(frame)
-
-    with asyncio.Runner() as runner:
-
-        def start(name: str) -> Program[Any]:
-            if program:
-                return _Bridge(runner, lambda: network.nodes[name]).drive(job, partial(program, name))
-            return _program_of(job, name, data.get(name), objective)
-
-        network = Network(
-            job.graph.edges,
-            {name: partial(start, name) for name in job.sites},
-            job.plan.protocol.schedule,
-            seed,
-            watch=count,
-        )
-        results = network.run()
+    parts: dict[str, _Part] = {}
     for name in job.sites:
-        node, own = network.nodes[name], results[name]
-        found.rounds = node.rounds
-        if not program:
-            own = json.loads(msgspec.json.encode(result_of(job.plan.name, name, node, own)))
-        found[name] = own
+        with _at(name):
+            if program:
+                parts[name] = partial(_follow, job, name, program)
+            else:
+                parts[name] = partial(_compute, job, name, _program_of(job, name, data.get(name), objective))
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        return runner.run(_play(job, parts, seed))
+
+
+async def _play(job: Job, parts: Mapping[str, _Part], seed: int) -> Simulation:
+    wires, found = Wires(job, seed), Simulation(dict.fromkeys(parts))
+    unfinished, errors, ended = set(parts), list[BaseException](), asyncio.Event()
+
+    async def take_part(name: str, driver: Driver) -> None:
+        with _at(name):
+            await driver.start()
+            found.set_up_seconds = wires.loop.time()
+            found[name] = await parts[name](driver)
+            found.rounds, found.seconds = driver.node.rounds, wires.loop.time()
+            found.frames, found.bytes = wires.frames, wires.bytes
+            unfinished.remove(name)
+            if not unfinished:
+                ended.set()
+            await driver.close()
+
+    async def guard(work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except (Exception, asyncio.CancelledError) as error:
+            errors.append(error)
+            ended.set()
+
+    tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
+    tasks.append(asyncio.create_task(guard(wires.keep_up)))
+    await ended.wait()
+    for task in tasks:
+        task.cancel()
+    if errors:  # an agent that only follows another out is not the cause
+        raise min(errors, key=lambda error: isinstance(error, PeerError))
     return found
+
+
+@contextmanager
+def _at(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"at the agent {name}")
+        raise
+
+
+async def _follow(job: Job, name: str, program: PeerProgram, driver: Driver) -> Any:
+    assert isinstance(job.plan.task, Custom)
+    peer = Peer(driver, job.plan.task, job.plan.solver.resolved(), None)
+    if not inspect.isawaitable(work := program(name, peer)):
+        raise InputError("the program must be an `async def program(name, peer)`")
+    return await work
+
+
+async def _compute(job: Job, name: str, program: Program[Any], driver: Driver) -> Any:
+    found = await driver.run(program)
+    return json.loads(msgspec.json.encode(result_of(job.plan.name, name, driver.node, found)))
 
 
 def _check(job: Job, data: Mapping[str, Any], program: PeerProgram | None, objective: str | None) -> None:
@@ -119,44 +159,3 @@ def _program_of(job: Job, name: str, data: Any, objective: str | None) -> Progra
     if loaded.fault:
         raise loaded.fault
     return loaded.program
-
-
-class _Bridge:
-    """Stands in for a peer's driver, and turns the coroutine that uses it into a program."""
-
-    def __init__(self, runner: asyncio.Runner, node: Callable[[], Node]) -> None:
-        self._runner, self._node = runner, node
-        self._asked: asyncio.Queue[tuple[Request, asyncio.Future[Outcome]] | None] = asyncio.Queue()
-
-    def drive(self, job: Job, program: Callable[[Peer], Awaitable[Any]]) -> Program[Any]:
-        assert isinstance(job.plan.task, Custom)
-        peer = Peer(self, job.plan.task, job.plan.solver.resolved(), None)
-        loop = self._runner.get_loop()
-        if not inspect.isawaitable(work := program(peer)):
-            raise InputError("the program must be an `async def program(name, peer)`")
-        task = asyncio.ensure_future(work, loop=loop)
-        task.add_done_callback(lambda _: self._asked.put_nowait(None))
-        while asked := loop.run_until_complete(self._asked.get()):
-            asked[1].set_result((yield asked[0]))
-        return task.result()
-
-    @property
-    def node(self) -> Node:
-        return self._node()
-
-    async def step(self, request: Request, values: Numbers) -> Outcome:
-        answer: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        self._asked.put_nowait((replace(request, compute=lambda: values), answer))
-        return await answer
-
-    async def run(self, program: Program[Fit]) -> Fit:
-        try:
-            request = next(program)
-            while True:
-                request = program.send(await self.step(request, request.compute()))
-        except StopIteration as stop:
-            fit: Fit = stop.value
-            return fit
-
-    async def leave(self, patience: float) -> None:
-        """The error that made it leave ends the whole simulation."""

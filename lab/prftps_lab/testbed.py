@@ -18,10 +18,12 @@ import networkx as nx
 from prftps.net.address import Address
 from prftps.plan import Plan
 from prftps_coordinator import server
-from prftps_coordinator.job import Job, Site
+from prftps_coordinator.job import Job, Site, Testbed
+from prftps_lab.conditions import Conditions
 
 _LOOPBACK = Address("127.0.0.1", 0)
 _MOST_CLAIMS = 64  # more ports than any one test or benchmark uses, and few enough open files
+_BUFFERED_SECONDS = 0.1  # of a throttled link's bytes, beyond which the sender is held back
 
 _claims: deque[socket.socket] = deque()
 
@@ -71,7 +73,8 @@ class Relay:
         self.flowing = asyncio.Event()
         self.flowing.set()
         self.port = self.accepted = 0
-        self._target_port, self._delay, self._rate = target_port, delay, bytes_per_second
+        self.target_port = target_port
+        self.conditions = Conditions(Testbed(delay=delay, bandwidth=bytes_per_second))
         self._inward: set[asyncio.StreamWriter] = set()
         self._swallowed: set[asyncio.StreamWriter] = set()
         self._writers: set[asyncio.StreamWriter] = set()
@@ -101,7 +104,7 @@ class Relay:
         ends = {writer}
         self.accepted += 1
         try:
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target_port)
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self.target_port)
             ends.add(far_writer)
             self._writers |= ends
             self._inward.add(far_writer)
@@ -115,18 +118,21 @@ class Relay:
                 end.close()
 
     async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        def forward(data: bytes) -> None:
+        loop, lane, flying = asyncio.get_running_loop(), self.conditions.lane(), deque[bytes]()
+        testbed, arrival = self.conditions.testbed, 0.0
+
+        def forward() -> None:
+            data = flying.popleft()  # timers of one moment fire in any order
             if not writer.is_closing() and writer not in self._swallowed:
                 writer.write(data)
 
-        while data := await reader.read(int(min(1 << 16, self._rate / 10))):
+        while data := await reader.read(int(min(1 << 16, testbed.bandwidth * _BUFFERED_SECONDS))):
             await self.flowing.wait()
-            if self._rate < math.inf:
-                await asyncio.sleep(len(data) / self._rate)
-            if self._delay:
-                asyncio.get_running_loop().call_later(self._delay, forward, data)
-            else:
-                forward(data)
-        await asyncio.sleep(2 * self._delay)
+            flying.append(data)
+            loop.call_at(arrival := lane.arrival(loop.time(), len(data)), forward)
+            await asyncio.sleep(lane.free_at - _BUFFERED_SECONDS - loop.time())
+        await asyncio.sleep(max(0, arrival - loop.time()) + testbed.delay)
+        while flying:
+            await asyncio.sleep(0)
         if writer not in self._swallowed:
             writer.close()

@@ -27,7 +27,7 @@ log = logging.getLogger("prftps")
 _NO_WAIT = int(zmq.NOBLOCK)
 _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which doubles its cost
 _BACKLOG = 16384  # messages; the protocol itself keeps a sender within n frames
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
+FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 _HANDSHAKE_SECONDS = 15.0
 _WARN_AFTER = 10.0
 _WATCHED = (
@@ -45,6 +45,11 @@ _NOBODY_BEHIND = "something accepts the connection, such as a forwarder, but no 
 _OTHER_KEY = "an agent answers there, but not with its key"
 _NOT_ADMITTED = "it does not admit this site's key"
 _STALLED = "it does not finish the handshake, so it is stalled, or waits for other neighbours to register"
+
+
+def next_pause(last: float, lasted: float) -> float:
+    """Before dialling again, after a connection that lasted so many seconds."""
+    return FIRST_PAUSE if lasted > _LONGEST_PAUSE else min(2 * last, _LONGEST_PAUSE)
 
 
 class Target(Struct, frozen=True):
@@ -92,7 +97,7 @@ class OutLink:
             log.warning("%s", self.diagnosis)
 
     async def keep_up(self) -> None:
-        route, pause = Route(self.target.address, self._proxy), _FIRST_PAUSE
+        route, pause = Route(self.target.address, self._proxy), FIRST_PAUSE
         while True:
             if route.address != self.target.address:
                 route = Route(self.target.address, self._proxy)
@@ -100,8 +105,7 @@ class OutLink:
             if address := await route.next_address():
                 self._trouble = _NO_ANSWER if before is _NO_NAME else before
                 self._trouble = await self._connect(address)
-            lasted = time.monotonic() - began > _LONGEST_PAUSE
-            pause = _FIRST_PAUSE if lasted else min(2 * pause, _LONGEST_PAUSE)
+            pause = next_pause(pause, time.monotonic() - began)
             await asyncio.sleep(pause)
 
     async def _connect(self, address: Address) -> str:

@@ -43,6 +43,7 @@ def example(name: str, folder: Path) -> None:
 )
 @options.allow_two_agents
 @click.option("--ray", metavar="ADDRESS", help="Place the agents on the Ray cluster with this head.")
+@click.option("--trace", is_flag=True, help="Write each agent's trace.csv, with a row for each iteration.")
 @logs.json_logs
 def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
     """Run a whole job with one process for each agent."""
@@ -57,6 +58,8 @@ def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
         _show_values(found)
     else:
         results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
+    if found.seconds is not None:
+        log.info("on the [testbed]'s links, it took %.3g s from dialling to the last result", found.seconds)
     log.info("each agent's result is in %s", out / "NAME" / "result.json")
     results.exit_with(first)
 

@@ -22,6 +22,7 @@ from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG, Forks
 from prftps_lab.run.ray_cluster import RayTasks
+from prftps_lab.run.relays import Relays
 from prftps_lab.run.work import Work
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
@@ -34,10 +35,22 @@ _LAST_WORDS = (
 Agents = Forks | RayTasks
 
 
-def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> dict[str, dict[str, Any]]:
-    """Always a fresh run. Returns each agent's result. It forks, so call it outside any event loop."""
+class Run(dict[str, dict[str, Any]]):
+    """Each agent's result, by name."""
+
+    seconds: float | None = (
+        None  # with a [testbed]: from when the last link could be dialled to the last result
+    )
+
+
+def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
+    """Always a fresh run. It forks, so call it outside any event loop."""
     clear_old_run(out, job.sites)
     work.check(job)
+    if ray and not job.testbed.is_ideal:
+        raise InputError(
+            "[testbed] shapes links on one machine only: remove it from the job, or leave out --ray"
+        )
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
     invites = out / _COORDINATOR / seats.INVITES
     if ray is None:
@@ -46,17 +59,23 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> dict[str,
         agents = RayTasks(ray, job, out, invites, work)
     try:
         with closing(agents):
-            asyncio.run(_serve(job, out, agents))
+            began = asyncio.run(_serve(job, out, agents))
     finally:
         _relay_warnings(out, job.sites)
-    return {name: stored_result(out / name) or {} for name in job.sites}
+    found = Run({name: stored_result(out / name) or {} for name in job.sites})
+    if began:
+        found.seconds = max((out / name / RESULT).stat().st_mtime for name in job.sites) - began
+    return found
 
 
-async def _serve(job: Job, out: Path, agents: Agents) -> None:
+async def _serve(job: Job, out: Path, agents: Agents) -> float | None:
     cancel_on(signal.SIGTERM, signal.SIGHUP)
-    with server.serve(job, out / _COORDINATOR, Address(agents.host, 0)):
-        agents.start()
-        await _watch(agents, out, next(iter(job.sites)))
+    async with Relays(job) as relays:
+        with server.serve(job, out / _COORDINATOR, Address(agents.host, 0)) as coordinator:
+            relays.stand_in(coordinator)
+            agents.start()
+            await _watch(agents, out, next(iter(job.sites)))
+    return relays.began
 
 
 def clear_old_run(out: Path, names: Iterable[str] = ()) -> None:

@@ -37,6 +37,7 @@ _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
 @click.option("--state", required=True)
 @click.option("--bind", required=True)
 @click.option("--allow-two-agents", is_flag=True)
+@click.option("--trace", is_flag=True)
 @logs.json_logs
 def main(program: str, job: str, name: str, state: str, **settings: Any) -> None:
     folder = Path(state).resolve()  # the program may change the working folder

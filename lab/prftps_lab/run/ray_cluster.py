@@ -16,7 +16,7 @@ from prftps import storage
 from prftps.cli import thread_limits
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
-from prftps.state.folder import RESULT, STATUS
+from prftps.state.folder import RESULT, STATUS, TRACE
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG
 from prftps_lab.run.work import Work, execute
@@ -24,7 +24,7 @@ from prftps_lab.run.work import Work, execute
 _RESTARTS = 10
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60  # as long as Ray itself gives a worker to start
-_BROUGHT_BACK = (LOG, RESULT, STATUS, RECORD)
+_BROUGHT_BACK = (LOG, RESULT, STATUS, RECORD, TRACE)
 
 
 class RayTasks:

@@ -17,6 +17,7 @@ class Work:
     objective: str | None = None
     program: str | None = None
     allow_two_agents: bool = False
+    trace: bool = False
 
     def check(self, job: Job) -> None:
         is_custom = isinstance(job.plan.task, Custom)
@@ -41,11 +42,12 @@ class Work:
 
     def command(self, job: Job, name: str) -> list[str]:
         """What follows `python -m`, but for the files, the state folder and the address."""
+        trace = ["--trace"] * self.trace
         if self.program:
-            flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}"]
+            flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}", *trace]
             return [program.__name__, "--json-logs", *flags, *["--allow-two-agents"] * self.allow_two_agents]
         flags = job.agent_flags(name, self.objective, self.allow_two_agents)
-        return ["prftps", "agent", "--json-logs", "--under-run", *flags]
+        return ["prftps", "agent", "--json-logs", "--under-run", *flags, *trace]
 
 
 def execute(command: list[str]) -> None:

@@ -142,9 +142,10 @@ class Peer:
             if self._earlier:
                 self._earlier.check(self._driver.node.next_step(request, own))
             outcome = await self._driver.step(request, own)
-            return layout.restore(
+            mean = layout.restore(
                 outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
             )
+            return {name: mean[name] for name in values} if isinstance(values, Mapping) else mean
 
     async def minimize(
         self, fun: Objective, x0: ArrayLike, *, bounds: Bounds | None = None, callback: Watch | None = None

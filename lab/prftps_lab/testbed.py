@@ -130,7 +130,8 @@ class Relay:
             await self.flowing.wait()
             flying.append(data)
             loop.call_at(arrival := lane.arrival(loop.time(), len(data)), forward)
-            await asyncio.sleep(lane.free_at - _BUFFERED_SECONDS - loop.time())
+            if (backlog := lane.free_at - loop.time()) > _BUFFERED_SECONDS:
+                await asyncio.sleep(backlog - _BUFFERED_SECONDS)
         await asyncio.sleep(max(0, arrival - loop.time()) + testbed.delay)
         while flying:
             await asyncio.sleep(0)

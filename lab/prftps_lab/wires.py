@@ -112,7 +112,7 @@ class Wires:
 
 
 class _Wire:
-    """Stands in for an OutLink: it dials, keeps frames while it is down, and loses those in flight at a reset."""
+    """Stands in for an OutLink: it dials, keeps frames while down, and loses those in flight at a reset."""
 
     def __init__(self, wires: Wires, source: str, target: str, conditions: Conditions) -> None:
         self.conditions, self.resets = conditions, 0

@@ -1,70 +1,94 @@
-"""The methods that PrFTPS-GD is compared with. To add one, write a generator and list it in BASELINES.
+"""The methods that PrFTPS-GD is compared with, as one agent runs them. All that they send is unmasked.
 
-Each yields the agents' points, one row for each, after every communication round.
+Each yields the agent's point after every round. To add one, write a generator and list it in BASELINES.
+While steps are tuned, `step` is a column of candidates, and `x` has a row for each.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Sequence
 from itertools import count
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.random import Generator
 
 from prftps.core.encoding import Floats
-from prftps_lab.problem import Problem
-
-Baseline = Callable[[Problem, float, Generator], Iterator[Floats]]
 
 SD_NOISE = 0.01
 DPGT_NOISE = 1e-4  # at ten times this, the noise halts it near 7e-3 on the paper's problem
 
 
-def dgd(problem: Problem, step: float, random: Generator) -> Iterator[Floats]:
+class Neighbourhood(Protocol):
+    """What a baseline needs of a `Peer`."""
+
+    @property
+    def targets(self) -> Sequence[str]: ...
+    async def exchange(self, values: Any, /) -> dict[str, Any]: ...
+
+
+Gradient = Callable[[Floats], Floats]
+Step = float | Floats
+Points = AsyncIterator[Floats]
+Baseline = Callable[[Neighbourhood, Gradient, Floats, Step, Generator], Points]
+
+
+async def mix(
+    peer: Neighbourhood, x: Floats, y: Floats, x_noise: Step = 0.0, y_noise: Step = 0.0
+) -> tuple[Floats, Floats]:
+    """One round: this agent's rows of R x and C y, with uniform weights. Only what it sends has the noise."""
+    shares = 1 + len(peer.targets)
+    heard = (await peer.exchange({"x": x + x_noise, "y": (y + y_noise) / shares})).values()
+    pulled = sum((each["x"] for each in heard), x) / (1 + len(heard))
+    return pulled, sum((each["y"] for each in heard), y / shares)
+
+
+async def push_pull(
+    peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator
+) -> Points:
+    """Gradient tracking."""
+    y = slope = gradient(x)
+    while True:
+        x, y = await mix(peer, x - step * y, y)
+        before, slope = slope, gradient(x)
+        y = y + slope - before
+        yield x
+
+
+async def dgd(peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """Subgradient-push, with a diminishing step."""
-    _, c = problem.weights
-    u, w = problem.start, np.ones((len(c), 1))
+    u, w, shares = x, np.ones(1), 1 + len(peer.targets)
     for k in count(1):
-        u, w = c @ (u - step / np.sqrt(k) * problem.gradients(u / w)), c @ w
-        yield u / w
-
-
-def push_pull(
-    problem: Problem, step: float, random: Generator, watch: Callable[[Floats, Floats], None] | None = None
-) -> Iterator[Floats]:
-    """Gradient tracking. Agent i sends x_i - step y_i, and its share of y_i, in the clear."""
-    (r, c), x = problem.weights, problem.start
-    y = gradients = problem.gradients(x)
-    while True:
-        if watch:
-            watch(x - step * y, c[:, :, None] * y)
-        x, before = r @ (x - step * y), gradients
-        gradients = problem.gradients(x)
-        y = c @ y + gradients - before
+        own = {"u": (u - step / np.sqrt(k) * gradient(x)) / shares, "w": w / shares}
+        heard = (await peer.exchange(own)).values()
+        u, w = (sum((each[key] for each in heard), own[key]) for key in own)
+        x = u / w
         yield x
 
 
-def sd_push_pull(problem: Problem, step: float, random: Generator) -> Iterator[Floats]:
-    """A reconstruction of arXiv 2107.04370, with both decomposition weights 1/2."""
-    (r, c), x = problem.weights, problem.start
-    shared = hidden = np.zeros_like(x)
+async def sd_push_pull(
+    peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator
+) -> Points:
+    """A reconstruction of arXiv 2107.04370, with both decomposition weights 1/2.
+
+    The new shared substate goes out with x, so that an iteration takes one round.
+    """
+    shared = hidden = pushed = np.zeros_like(x)
     while True:
-        before = shared
-        shared = (c @ before + hidden) / 2 + random.laplace(0, SD_NOISE, x.shape)
-        hidden = (before + hidden) / 2 + problem.gradients(x)
-        x = r @ (x - step * (shared - before))
+        before, shared = shared, (pushed + hidden) / 2 + random.laplace(0, SD_NOISE, x.shape)
+        hidden = (before + hidden) / 2 + gradient(x)
+        x, pushed = await mix(peer, x - step * (shared - before), shared)
         yield x
 
 
-def dpgt(problem: Problem, step: float, random: Generator) -> Iterator[Floats]:
+async def dpgt(peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """A reconstruction of arXiv 2202.01113, with the decay rates that the PrFTPS paper gives."""
-    (r, c), x = problem.weights, problem.start
-    r_others, c_others = (matrix - np.diag(matrix.diagonal()) for matrix in (r, c))
-    y = gradients = problem.gradients(x)
+    y = slope = gradient(x)
     for k in count():
         decay, gamma_1, gamma_2 = (1 / (1 + 0.1 * k**power) for power in (1, 0.9, 0.8))
         x_noise, y_noise = random.laplace(0, DPGT_NOISE * (1 + 0.1 * k**0.1), (2, *x.shape))
-        x, before = x + gamma_1 * (r @ x - x + r_others @ x_noise) - step * decay * y, gradients
-        gradients = problem.gradients(x)
-        y = (1 - 0.02 * decay) * (y - before) + gamma_2 * (c @ y - y + c_others @ y_noise) + gradients
+        pulled, pushed = await mix(peer, x, y, x_noise, y_noise)
+        x = x + gamma_1 * (pulled - x) - step * decay * y
+        before, slope = slope, gradient(x)
+        y = (1 - 0.02 * decay) * (y - before) + gamma_2 * (pushed - y) + slope
         yield x
 
 

@@ -1,10 +1,14 @@
 """`prftps compare`."""
 
+import asyncio
 import csv
 import logging
+import signal
+import sys
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -13,15 +17,22 @@ from prftps import storage
 from prftps.cli import options
 from prftps.studies.section import aligned
 from prftps_coordinator.audit import pyplot
+from prftps_coordinator.cli import objective_option
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
+from prftps_lab.trial import OURS
 
-Curves = Mapping[str, Mapping[int, float]]
+Curves = Mapping[str, Mapping[Any, float]]
 
 _COLOURS = ("#0072B2", "#999999", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9")
 _STYLES = ("-", ":", "--", "-.")
+_AXES = {  # each one's file and label
+    "round": ("residuals", "communication rounds, discovery included"),
+    "bytes": ("residuals-bytes", "bytes sent by all agents, discovery included"),
+    "seconds": ("residuals-seconds", "seconds, after start-up and discovery"),
+}
 _AVERAGERS = {
     "prftps": "Algorithm 1 in a prime field (prftps)",
     "push-sum": "plain push-sum, given the same rounds",
@@ -38,27 +49,36 @@ _AVERAGERS = {
     "--rounds", type=click.IntRange(100), default=1000, show_default=True, help="Rounds for each method."
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-def compare(job_file: Path | None, out: Path, rounds: int, seed: int) -> None:
-    """Plot PrFTPS-GD beside the baselines, on the paper's problem or on a regression job."""
+@objective_option
+@click.option(
+    "--processes",
+    is_flag=True,
+    help="Run one process for each agent, with the job's [testbed], and plot against bytes and seconds too.",
+)
+def compare(
+    job_file: Path | None, out: Path, rounds: int, seed: int, objective: str | None, processes: bool
+) -> None:
+    """Plot PrFTPS-GD beside the baselines, on the paper's problem or on a regression or custom job."""
     pyplot()
     with tempfile.TemporaryDirectory() as scratch:
         job = load_job(job_file or write_example("paper", Path(scratch)))
-        problem = Problem.of(job)
-    with storage.writing(out):
-        out.mkdir(parents=True, exist_ok=True)
-    logging.getLogger("prftps").info("tuning each method's step")
-    found = residuals.compare(problem, job.plan.protocol.schedule, rounds, seed)
-    _save(
-        out / "residuals",
-        ("algorithm", "round", "residual"),
-        {name: curve for name, (_, curve) in found.items()},
-        {name: f"{name} (step {step:.2g})" for name, (step, _) in found.items()},
-        (
-            f"{job.plan.name}: {len(job.sites)} agents",
-            "communication rounds, discovery included",
-            "normalised residual",
-        ),
-    )
+        problem = Problem.of(job, objective)
+        with storage.writing(out):
+            out.mkdir(parents=True, exist_ok=True)
+        try:
+            found = residuals.compare(problem, rounds, seed, processes)
+        except asyncio.CancelledError:
+            sys.exit(128 + signal.SIGTERM)
+    title = f"{job.plan.name}: {len(job.sites)} agents" + ", a process for each" * processes
+    for axis, (stem, label) in _AXES.items():
+        if axis in found[OURS].curves:
+            _save(
+                out / stem,
+                ("algorithm", axis, "residual"),
+                {name: run.curves[axis] for name, run in found.items()},
+                {name: f"{name} (step {run.step:.2g})" for name, run in found.items()},
+                (title, label, "normalised residual"),
+            )
     logging.getLogger("prftps").info("measuring the error of an average")
     _save(
         out / "averaging",
@@ -67,7 +87,7 @@ def compare(job_file: Path | None, out: Path, rounds: int, seed: int) -> None:
         _AVERAGERS,
         ("One average on a directed ring", "agents", "worst agent's error"),
     )
-    rows = [(name, step, list(curve.values())[-1]) for name, (step, curve) in found.items()]
+    rows = [(name, step, list(curves["round"].values())[-1]) for name, (step, curves) in found.items()]
     click.echo(aligned([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
 
 
@@ -87,6 +107,8 @@ def _save(
         )
     axes.set_title(titles[0], parse_math=False)
     axes.set(xlabel=titles[1], ylabel=titles[2])
+    if header[1] == "bytes":  # the methods differ too much for a linear axis
+        axes.set_xscale("log", nonpositive="mask")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2 if len(labels) < 4 else 3, frameon=False)
     with storage.writing(stem), stem.with_suffix(".csv").open("w", newline="") as file:

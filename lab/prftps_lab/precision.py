@@ -1,5 +1,6 @@
 """Why Algorithm 1 runs in a prime field: the error of an average, against the number of agents."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
 
@@ -10,7 +11,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats
 from prftps_lab.network import Network
-from prftps_lab.problem import uniform_weights
 
 SIZES = (3, 5, 7, 10, 15, 20, 30)
 _TRIALS = 3
@@ -23,25 +23,27 @@ def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
     errors: dict[str, dict[int, float]] = {"push-sum": {}, "float64": {}, "prftps": {}}
     for size in SIZES:
         ring = nx.cycle_graph(map(str, range(size)), nx.DiGraph)
-        medians = np.median([_trial(ring, random) for _ in range(_TRIALS)], axis=0)
+        medians = np.median(list(_trials(ring, random)), axis=0)
         for curve, error in zip(errors.values(), medians.tolist(), strict=True):
             curve[size] = error
     return errors
 
 
-def _trial(graph: nx.DiGraph, random: np.random.Generator) -> list[float]:
-    inputs = random.normal(size=len(graph))
-    mean = sum(map(Fraction, inputs.tolist()), Fraction()) / len(graph)
-
-    def error(estimates: Floats) -> float:
-        return max(float(abs(Fraction(x) - mean)) if np.isfinite(x) else np.inf for x in estimates.tolist())
-
-    programs = {name: partial(_average, inputs[[at]]) for at, name in enumerate(graph)}
+def _trials(graph: nx.DiGraph, random: np.random.Generator) -> Iterator[list[float]]:
+    """They share one average of a vector, since discovery takes most of the time."""
+    inputs = random.normal(size=(len(graph), _TRIALS))
+    programs = {name: partial(_average, own) for name, own in zip(graph, inputs, strict=True)}
     outcomes = list(Network(graph.edges, programs, seed=int(random.integers(2**32))).run().values())
-    mixed = np.linalg.matrix_power(uniform_weights(graph)[1], outcomes[0].rounds)
-    printed = min(error(_as_printed(graph, inputs, threshold, random)) for threshold in _RANK_THRESHOLDS)
-    push_sum = error(mixed @ inputs / mixed.sum(axis=1))
-    return [push_sum, printed, error(np.concatenate([outcome.mean for outcome in outcomes]))]
+    hears = nx.to_numpy_array(graph).T + np.eye(len(graph))
+    mixed = np.linalg.matrix_power(hears / hears.sum(axis=0), outcomes[0].rounds)
+    for values, ours in zip(inputs.T, np.transpose([outcome.mean for outcome in outcomes]), strict=True):
+        printed = min(_error(_as_printed(graph, values, limit, random), values) for limit in _RANK_THRESHOLDS)
+        yield [_error(mixed @ values / mixed.sum(axis=1), values), printed, _error(ours, values)]
+
+
+def _error(estimates: Floats, inputs: Floats) -> float:
+    mean = sum(map(Fraction, inputs.tolist()), Fraction()) / len(inputs)
+    return max(float(abs(Fraction(x) - mean)) if np.isfinite(x) else np.inf for x in estimates.tolist())
 
 
 def _average(values: Floats) -> Program[Outcome]:

@@ -1,110 +1,185 @@
-"""A regression job as the optimisers see it: each agent's gradient, the graph's weights, and the answer."""
+"""A job as the optimisers see it: each agent's function and start, and the answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
+from msgspec import structs
+from scipy.sparse.linalg import LinearOperator, minres
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.site.inputs import Site
-from prftps.solvers.algebra import symmetric
+from prftps.site.objective import load_objective
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
-from prftps.studies.computation import Setting
 from prftps.studies.fitting.glm import Glm, GlmFamily
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns, design_matrix
+from prftps.tasks.custom import Custom
 from prftps.tasks.regression import Regression
 from prftps_coordinator.job import Job
 from prftps_lab.network import Network
 
+_NUDGE = 1e-8  # for differences of gradients: the root of float64's precision
+_POWER_STEPS = 30  # the curvature only centres a search over a factor of 4,000
+_NEWTON_STEPS = 2  # each gains about eight digits
+
+
+class Deviance:
+    """One site's, with its share of the L2 penalty."""
+
+    def __init__(self, job: Job, name: str, ridge: Floats) -> None:
+        assert isinstance(job.plan.task, Regression)
+        model, rows = job.plan.task.model, _rows(job, name)
+        assert isinstance(model.family, GlmFamily)
+        self.glm, self.columns = (
+            Glm(model.family, Response.of(rows, model)),
+            Columns(design_matrix(rows, model)),
+        )
+        self._ridge = ridge
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        sums = 2 * self.glm.sums(self.columns, x, False)
+        return sums[0] + self._ridge @ x**2 / 2, sums[1:] + self._ridge * x
+
+    def gradient(self, x: Floats) -> Floats:
+        """At one point, or at each row."""
+        matrix, response = self.columns.matrix, self.glm.response
+        _, first, _ = self.glm.family.terms(x @ matrix.T + response.offset, response.y)
+        return 2 * (response.weights * first) @ matrix + self._ridge * x
+
+
+class OwnFunction:
+    """One site's custom objective, with the L2 penalty."""
+
+    def __init__(self, job: Job, name: str, ridge: Floats, objective: str) -> None:
+        self._function, self._ridge = load_objective(objective), ridge
+        columns = _rows(job, name).columns
+        self._rows = [np.column_stack(list(columns.values()))] if job.plan.task.columns else []
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        """NaN where a step was too large."""
+        try:
+            value, slope, *_ = self._function(x.copy(), *self._rows) if np.isfinite(x).all() else (np.nan, x)
+        except ArithmeticError:
+            return np.nan, x * np.nan
+        return float(np.squeeze(value) + self._ridge @ x**2 / 2), np.ravel(slope) + self._ridge * x
+
+    def gradient(self, x: Floats) -> Floats:
+        """At one point, or at each row."""
+        return np.reshape([self(row)[1] for row in np.atleast_2d(x)], x.shape)
+
+
+Local = Deviance | OwnFunction
+
+
+def local_function(job: Job, name: str, ridge: Floats, objective: str | None) -> Local:
+    """It reads that agent's data alone."""
+    return OwnFunction(job, name, ridge, objective) if objective else Deviance(job, name, ridge)
+
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the mean over agents of f_i: the site's deviance, and its share of the L2 penalty."""
+    """Minimise the mean of the agents' functions."""
 
-    graph: nx.DiGraph
-    sites: list[tuple[Glm, Columns]]
+    job: Job
+    objective: str | None
     ridge: Floats
+    functions: dict[str, Local]
+    starts: dict[str, Floats]
     optimum: Floats
 
     @classmethod
-    def of(cls, job: Job) -> "Problem":
+    def of(cls, job: Job, objective: str | None = None) -> "Problem":
         task = job.plan.task
-        if not isinstance(task, Regression) or task.l1 or task.bounds:
+        if not isinstance(task, Regression | Custom) or task.l1 or _is_bounded(task):
             raise InputError(
-                "the baselines need a smooth problem: give a regression job without l1 or bounds"
+                "the baselines need a smooth problem: give a regression or custom job without l1 or bounds"
             )
-        model = task.model
-        if model.family.is_staged:
-            raise InputError(f"the baselines cannot fit {model.family.title} model: choose another family")
-        assert isinstance(model.family, GlmFamily)
-        job.check_local(None, allow_two_agents=True)
-        sites = {name: Site(job.data_of(name)).under(job.site_file_of(name)) for name in job.graph}
+        if isinstance(task, Regression) and (family := task.model.family).is_staged:
+            raise InputError(f"the baselines cannot fit {family.title} model: choose another family")
+        job.check_local(objective, allow_two_agents=True)
+        optimum = _solve(job, objective)
+        ridge = np.full(optimum.size, task.l2)
+        starts = {name: np.zeros(optimum.size) for name in job.graph}
+        if isinstance(task, Regression):
+            people = sum(Response.of(_rows(job, name), task.model).people.sum() for name in job.graph)
+            ridge *= 2 * people / len(job.graph)
+            ridge[: int(task.intercept)] = 0
+        else:
+            starts |= {name: np.array(site.start, float) for name, site in job.sites.items() if site.start}
+        functions = {name: local_function(job, name, ridge, objective) for name in job.graph}
+        if objective:
+            optimum = _polished(partial(_mean_gradient, functions), optimum)
+        if any(np.array_equal(start, optimum) for start in starts.values()):
+            raise InputError("an agent starts at the solution, so its residual has no scale: start elsewhere")
+        return cls(job, objective, ridge, functions, starts, optimum)
 
-        def cohort(name: str) -> Cohort:
-            return task.cohort(sites[name].read(job.plan))
-
-        programs = {name: partial(task.run, cohort(name), Setting(Solver("newton"))) for name in sites}
-        result = next(iter(Network(job.graph.edges, programs, "tree").run().values()))
-        optimum = np.array(list(result["coefficients"].values()))
-        if not (result["converged"] and optimum.any()):
-            raise InputError("this job has no solution to compare with: check it with `prftps run`")
-        parts = [
-            (Glm(model.family, Response.of(rows, model)), Columns(design_matrix(rows, model)))
-            for rows in map(cohort, sites)
-        ]
-        people = sum(glm.response.people.sum() for glm, _ in parts)
-        ridge = np.full(optimum.size, 2 * people * task.l2 / len(sites))
-        ridge[: int(task.intercept)] = 0
-        return cls(job.graph, parts, ridge, optimum)
-
-    def local(self, agent: int, x: Floats) -> Floats:
-        """The value and gradient of f_i."""
-        glm, columns = self.sites[agent]
-        return 2 * glm.sums(columns, x, False) + np.append(self.ridge @ x**2 / 2, self.ridge * x)
-
-    def gradients(self, points: Floats) -> Floats:
-        """Each agent's, at its own point. All rows go at once, because tuning calls this very often."""
-        matrix, y, weights, offset, owners = self._stacked
-        _, first, _ = self.sites[0][0].family.terms((matrix * points[owners]).sum(axis=1) + offset, y)
-        total = self.ridge * points
-        np.add.at(total, owners, 2 * (weights * first)[:, None] * matrix)
-        return total
-
-    @cached_property
-    def _stacked(self) -> list[NDArray[Any]]:
-        parts = []
-        for owner, (glm, columns) in enumerate(self.sites):
-            response, owners = glm.response, np.full(len(columns.matrix), owner)
-            parts.append((columns.matrix, response.y, response.weights, response.offset, owners))
-        return [np.concatenate(each) for each in zip(*parts, strict=True)]
-
-    def residual(self, points: Floats) -> float:
-        """The paper's: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
-        return float(np.linalg.norm(points - self.optimum, axis=1).sum() / np.linalg.norm(self.optimum))
+    def gradient(self, x: Floats) -> Floats:
+        """Of the mean function."""
+        return _mean_gradient(self.functions, x)
 
     @property
-    def start(self) -> Floats:
-        return np.zeros((len(self.sites), self.optimum.size))
+    def mean_start(self) -> Floats:
+        mean: Floats = np.mean(list(self.starts.values()), axis=0)
+        return mean
 
     @cached_property
     def curvature(self) -> float:
-        """The largest of the mean function, at the start. Steps are searched in units of its inverse."""
-        size = self.optimum.size
-        halves = [2 * glm.sums(columns, np.zeros(size), True)[1 + size :] for glm, columns in self.sites]
-        return float(np.linalg.eigvalsh(symmetric(np.mean(halves, axis=0), size) + np.diag(self.ridge))[-1])
+        """The mean function's largest, at the start or the end. Steps are searched in units of its inverse."""
+        found = []
+        for x in (self.mean_start, self.optimum):
+            hessian, vector = _hessian(self.gradient, x), np.random.default_rng(0).normal(size=x.size)
+            for _ in range(_POWER_STEPS):
+                vector = hessian @ (vector / (np.linalg.norm(vector) or 1))
+            found.append(float(np.linalg.norm(vector)))
+        return max(found)
 
-    @cached_property
-    def weights(self) -> tuple[Floats, Floats]:
-        return uniform_weights(self.graph)
+
+def _is_bounded(task: Regression | Custom) -> bool:
+    return bool(np.isfinite(np.hstack(task.bounds)).any() if isinstance(task, Custom) else task.bounds)
 
 
-def uniform_weights(graph: nx.DiGraph) -> tuple[Floats, Floats]:
-    """R, row-stochastic, and C, column-stochastic: each uniform over an agent's neighbours and itself."""
-    hears = nx.to_numpy_array(graph).T + np.eye(len(graph))
-    return hears / hears.sum(axis=1, keepdims=True), hears / hears.sum(axis=0)
+def _site(job: Job, name: str, objective: str | None = None) -> Site:
+    start = job.sites[name].start if objective else None
+    site_file = job.site_file_of(name) if job.plan.task.columns else None
+    return Site(job.data_of(name), objective, start).under(site_file)
+
+
+def _rows(job: Job, name: str) -> Cohort:
+    return job.plan.task.cohort(_site(job, name).read(job.plan))
+
+
+def _solve(job: Job, objective: str | None) -> Floats:
+    plan = structs.replace(job.plan, solver=Solver("lbfgs" if objective else "newton"))
+    programs = {name: partial(_site(job, name, objective).prepare, plan) for name in job.graph}
+    result = next(iter(Network(job.graph.edges, programs, "tree").run().values()))
+    if not result["converged"]:
+        raise InputError("this job has no solution to compare with: check it with `prftps run`")
+    return np.array(result["x"] if objective else list(result["coefficients"].values()))
+
+
+def _mean_gradient(functions: dict[str, Local], x: Floats) -> Floats:
+    mean: Floats = np.mean([function.gradient(x) for function in functions.values()], axis=0)
+    return mean
+
+
+def _hessian(gradient: Callable[[Floats], Floats], x: Floats) -> Any:
+    here, reach = gradient(x), _NUDGE * max(1.0, float(np.linalg.norm(x)))
+
+    def times(vector: Floats) -> Floats:
+        nudge = reach / (float(np.linalg.norm(vector)) or 1)
+        return (gradient(x + nudge * vector.ravel()) - here) / nudge
+
+    return LinearOperator((x.size, x.size), times, dtype=float)
+
+
+def _polished(gradient: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """L-BFGS stops at its tolerance, where every curve would otherwise seem to stall."""
+    for _ in range(_NEWTON_STEPS):
+        nearer = x - minres(_hessian(gradient, x), gradient(x), rtol=_NUDGE)[0]
+        x = min(x, nearer, key=lambda point: float(np.linalg.norm(gradient(point))))
+    return x

@@ -1,94 +1,103 @@
-"""The paper's comparison: normalised residual against communication rounds."""
+"""The paper's comparison: normalised residual against communication rounds, bytes and seconds."""
 
-import math
+import logging
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from prftps.core.encoding import Floats
-from prftps.core.node import ScheduleName
-from prftps.solvers.paper import prftps_gd
-from prftps.solvers.problem import Pooled, uniform_penalty
-from prftps.solvers.settings import Solver
+from prftps.errors import InputError
 from prftps_coordinator import cost
-from prftps_lab.baselines import BASELINES, Baseline
-from prftps_lab.network import Network
+from prftps_lab.baselines import BASELINES, Step
+from prftps_lab.lockstep import lockstep
 from prftps_lab.problem import Problem
+from prftps_lab.trial import OURS, Trial
 
-OURS = "prftps-gd"
-Curve = dict[int, float]  # round -> residual
+log = logging.getLogger("prftps")
+
+Curve = dict[float, float]  # a cost -> the residual
+Method = Callable[[Step, int], Iterator[dict[str, Floats]]]  # (step, seed) -> the agents' points
 
 _BLOW_UP = 100
 _FLOOR = 1e-13  # below this, rounding would pick the step
 
 
-def compare(
-    problem: Problem, schedule: ScheduleName, rounds: int, seed: int
-) -> dict[str, tuple[float, Curve]]:
-    """Each method's tuned step and its curve."""
-    graph = problem.graph
+class Run(NamedTuple):
+    step: float
+    curves: dict[str, Curve]  # against "round", and on processes against "bytes" and "seconds" too
+
+
+def compare(problem: Problem, rounds: int, seed: int, processes: bool = False) -> dict[str, Run]:
+    """Each method at its tuned step."""
+    graph, schedule = problem.job.graph, problem.job.plan.protocol.schedule
+    if not problem.curvature > 0:
+        raise InputError("the function has no curvature from which to choose a step: give a smooth objective")
     price = cost.costs(graph, cost.largest_degree(graph)[0], 1)[schedule]
-    iterations = max(1, (rounds - price.set_up_rounds) // price.rounds)
-    # Averages are exact, so plain gradient descent can stand in for the core while its step is tuned.
-    step = _tune(partial(_residuals, problem, _centralised, iterations, seed + 1), problem)
-    ours = {at: value for at, value in _core(problem, schedule, step, iterations, seed) if at <= rounds}
-    curves = {OURS: (step, ours)}
-    for name, method in BASELINES.items():
-        step = _tune(partial(_residuals, problem, method, rounds, seed + 1), problem)
-        curves[name] = step, dict(enumerate(_residuals(problem, method, rounds, seed, step)))
-    return curves
-
-
-def _tune(run: Callable[[float], list[float]], problem: Problem) -> float:
-    """The same search for all: coarse, then fine, for the least late residual or the earliest floor."""
-
-    def score(step: float) -> tuple[float, int]:
-        found = run(step)
-        late = max(found[-1 - len(found) // 10 :])
-        return max(late, _FLOOR), sum(value > _FLOOR for value in found)
-
-    coarse = min((2.0**power / problem.curvature for power in range(-9, 4)), key=score)
-    return min((coarse * 2 ** (power / 6) for power in range(-5, 6)), key=score)
+    methods: dict[str, Method] = {OURS: partial(_centralised, problem)}
+    methods |= {name: partial(lockstep, problem, baseline) for name, baseline in BASELINES.items()}
+    runs = {}
+    for name, method in methods.items():
+        log.info("%s: tuning its step, and running it", name)
+        iterations = max(1, (rounds - price.set_up_rounds) // price.rounds) if name == OURS else rounds
+        step = _tune(problem, method, iterations, seed + 1)
+        trial = Trial(name, step, iterations, seed)
+        if processes:
+            curves = _curves(trial.on_processes(problem), rounds)
+        elif name == OURS:
+            curves = {"round": _curves(trial.simulated(problem), rounds)["round"]}
+        else:
+            curves = {"round": dict(enumerate(residuals(problem, method(step, seed), rounds).tolist()))}
+        runs[name] = Run(step, curves)
+    return runs
 
 
 @np.errstate(all="ignore")
-def _residuals(problem: Problem, method: Baseline, rounds: int, seed: int, step: float) -> list[float]:
-    found = [problem.residual(problem.start)]
-    for points in islice(method(problem, step, np.random.default_rng(seed)), rounds):
-        found.append(problem.residual(points))
-        if not found[-1] < _BLOW_UP * found[0]:
-            return [*found[:-1], math.inf]
-    return found
+def residuals(problem: Problem, points: Iterator[dict[str, Floats]], iterations: int) -> Floats:
+    """The paper's, from the start on: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
+    first = [np.linalg.norm(start - problem.optimum) for start in problem.starts.values()]
+    found = [
+        np.linalg.norm(np.array([each[name] for name in problem.starts]) - problem.optimum, axis=-1).T
+        @ np.reciprocal(first)
+        for each in islice(points, iterations)
+    ]
+    return np.array([np.full_like(found[0], len(first)), *found])
 
 
-def _centralised(problem: Problem, step: float, random: Generator) -> Iterator[Floats]:
-    x = problem.start
+def _tune(problem: Problem, method: Method, iterations: int, seed: int) -> float:
+    """The same search for all: coarse, then fine, for the least late residual or the earliest floor."""
+
+    def best(steps: Floats) -> float:
+        found = residuals(problem, method(steps[:, None], seed), iterations)
+        late = np.maximum(found[-1 - len(found) // 10 :].max(axis=0), _FLOOR)
+        late[~(found < _BLOW_UP * found[0]).all(axis=0)] = np.inf
+        return float(steps[np.lexsort([(found > _FLOOR).sum(axis=0) * np.isfinite(late), late])[0]])
+
+    coarse = best(2.0 ** np.arange(-9, 4) / problem.curvature)
+    return best(coarse * 2 ** (np.arange(-5, 6) / 6))
+
+
+def _centralised(problem: Problem, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
+    """Averages are exact, so plain gradient descent can stand in for PrFTPS-GD while its step is tuned."""
+    x = problem.mean_start * np.ones_like(step)
     while True:
-        x = x - step * problem.gradients(x).mean(axis=0)
-        yield x
+        x = x - step * problem.gradient(x)
+        yield dict.fromkeys(problem.starts, x)
 
 
-def _core(
-    problem: Problem, schedule: ScheduleName, step: float, iterations: int, seed: int
-) -> Iterator[tuple[int, float]]:
-    """The product's own solver and protocol, with the rounds that they count."""
-    names = list(problem.graph)
-    visits: dict[int, Floats] = {}
-
-    def local(agent: int, x: Floats, hessian: bool) -> Floats:
-        node = network.nodes[names[agent]]
-        at = node.rounds if node.position else 0
-        visits.setdefault(at, problem.start)[agent] = x
-        return problem.local(agent, x)
-
-    solver, penalty = Solver("gd", step, iterations + 1, 0), uniform_penalty(problem.optimum.size, 0, 0)
-    programs = {
-        name: partial(prftps_gd, Pooled(partial(local, agent), penalty), problem.start[agent], solver)
-        for agent, name in enumerate(names)
+def _curves(marks: list[list[Any]], most_rounds: int) -> dict[str, Curve]:
+    """An iteration is over when the last agent has finished it, and costs what all of them sent."""
+    rounds, sent, clock, distance = np.array(marks, float).transpose(2, 1, 0)
+    residual = (distance / distance[0]).sum(axis=1)
+    costs = {
+        "round": rounds.max(axis=1).astype(int),
+        "bytes": sent.sum(axis=1).astype(int),
+        "seconds": clock.max(axis=1) - clock[0].max(),
     }
-    network = Network(problem.graph.edges, programs, schedule, seed)
-    network.run()
-    return ((at, problem.residual(points)) for at, points in sorted(visits.items()))
+    kept = costs["round"] <= most_rounds
+    return {
+        axis: dict(zip(each[kept].tolist(), residual[kept].tolist(), strict=True))
+        for axis, each in costs.items()
+    }

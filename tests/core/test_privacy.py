@@ -254,17 +254,21 @@ def test_where_check_says_exposed_the_input_is_recovered(monkeypatch):
     assert recovered >= 10
 
 
-def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tmp_path):
+async def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tmp_path):
     problem = Problem.of(load_job(write_example("paper", tmp_path)))
-    assert exposure.exposed(exposure.groups(problem.graph, ["a2"])) == []
-    sent = []
-    next(
-        baselines.push_pull(
-            problem, 0.05, None, lambda pulled, pushed: sent.append((pulled[0], pushed[1, 0]))
-        )
-    )
+    assert exposure.exposed(exposure.groups(problem.job.graph, ["a2"])) == []
+    sent, own = [], problem.functions["a1"]
+
+    class Tapped:
+        targets = tuple(problem.job.graph["a1"])
+
+        async def exchange(self, values):
+            sent.append(values)
+            return {}
+
+    await anext(baselines.push_pull(Tapped(), own.gradient, problem.starts["a1"], 0.05, None))
     # On the edge from a1 to a2, the first message is x - step y, where x = 0 and y is a1's gradient there.
-    (pulled, pushed), (glm, columns) = sent[0], problem.sites[0]
+    pulled, pushed, glm, columns = sent[0]["x"], sent[0]["y"], own.glm, own.columns
     np.testing.assert_allclose(-pulled / 0.05, -2 * columns.matrix.T @ glm.response.y, rtol=1e-12)
     np.testing.assert_allclose(3 * pushed, -2 * columns.matrix.T @ glm.response.y, rtol=1e-12)
 

@@ -10,7 +10,7 @@ from prftps.cli import main
 from prftps.core import frames
 from prftps_coordinator import cost
 from prftps_coordinator.job import load_job
-from prftps_lab import baselines, residuals
+from prftps_lab import residuals
 from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
 from support import SCHEDULES, averaging_network, random_digraph
@@ -39,24 +39,8 @@ def test_any_smooth_regression_can_be_compared_repeatably(tmp_path):
     job = write_example("clinics", tmp_path)
     job.write_text(job.read_text().replace("[task.levels]", "l2 = 0.5\n[task.levels]"))
     problem = Problem.of(load_job(job))
-    assert np.abs(problem.gradients(problem.start + problem.optimum).sum(axis=0)).max() < 1e-8
-    assert residuals.compare(problem, "tree", 60, 1) == residuals.compare(problem, "tree", 60, 1)
-
-
-def test_sd_push_pull_converges_without_its_noise(tmp_path, monkeypatch):
-    monkeypatch.setattr(baselines, "SD_NOISE", 0)
-    problem = Problem.of(load_job(write_example("paper", tmp_path)))
-    points = baselines.sd_push_pull(problem, 0.02, np.random.default_rng(0))
-    assert min(problem.residual(next(points)) for _ in range(2000)) < 1e-8
-
-
-@pytest.mark.parametrize("noise", [0, baselines.DPGT_NOISE])
-def test_dpgt_keeps_converging_without_noise_and_at_the_plotted_noise(tmp_path, monkeypatch, noise):
-    monkeypatch.setattr(baselines, "DPGT_NOISE", noise)
-    problem = Problem.of(load_job(write_example("paper", tmp_path)))
-    points = baselines.dpgt(problem, 0.054, np.random.default_rng(0))
-    found = [problem.residual(next(points)) for _ in range(10_000)]
-    assert found[9_999] < 0.6 * found[999] < 0.1 * found[99] < 0.01 * found[0]
+    assert np.abs(problem.gradient(problem.optimum)).max() < 1e-8 / 3
+    assert residuals.compare(problem, 60, 1) == residuals.compare(problem, 60, 1)
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

@@ -145,7 +145,9 @@ class Peer:
             mean = layout.restore(
                 outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
             )
-            return {name: mean[name] for name in values} if isinstance(values, Mapping) else mean
+            if isinstance(values, Mapping) and isinstance(mean, dict):
+                return {name: mean[name] for name in values}  # in the caller's own order
+            return mean
 
     async def minimize(
         self, fun: Objective, x0: ArrayLike, *, bounds: Bounds | None = None, callback: Watch | None = None

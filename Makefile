@@ -42,6 +42,8 @@ bench: .venv/.bench
 figures: .venv/.dev
 	$(BIN)/prftps compare --out out/compare
 	cp out/compare/*.png docs/figures/
+	$(BIN)/prftps compare --processes --out out/processes
+	cp out/processes/residuals-bytes.png docs/figures/
 	$(BIN)/prftps check configs/bridge.toml --colluders hub --draw docs/figures/bridge.png
 
 .venv/.base: pyproject.toml

@@ -108,4 +108,4 @@ def test_real_links_are_delayed_and_reset_and_keep_the_bits(tmp_path, program):
 
 def test_ray_is_refused_by_name(tmp_path):
     with pytest.raises(InputError, match="one machine only"):
-        launch(job_of(ring(delay=0.1)), tmp_path, Work(program="mine.py:program"), ray="127.0.0.1:1")
+        launch(job_of(ring(delay=0.1)), tmp_path, Work(program="mine:program"), ray="127.0.0.1:1")

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from prftps import InputError
+from prftps_coordinator.job import load_job
 from prftps_lab.run.program import plain
+from prftps_lab.run.work import Work
 from processes import assert_refused, prftps, stored
 
 RING = 'graph.edges = [["a", "b"], ["b", "c"], ["c", "a"]]\ntask.kind = "custom"\n'
@@ -29,6 +31,12 @@ def test_an_exception_is_named_with_its_place_but_not_its_text(tmp_path):
     done = run(tmp_path, "await peer.average(float('sec' + 'ret') if name == 'b' else 1)")
     assert_refused(done, "b: mine.py:program raised ValueError at mine.py, line 3")
     assert "secret" not in done.stderr + (tmp_path / "out" / "b" / "agent.log").read_text()
+
+
+def test_a_missing_file_is_named_before_any_agent_starts(tmp_path):
+    (job := tmp_path / "job.toml").write_text(RING)
+    with pytest.raises(InputError, match="there is no file"):
+        Work(program=f"{tmp_path}/mine.py:program").check(load_job(job))
 
 
 def test_numpy_values_become_plain_ones():

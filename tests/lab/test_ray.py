@@ -103,6 +103,19 @@ async def test_two_nodes_give_the_bits_of_prftps_run_also_when_a_worker_is_kille
         assert not list(Path(inside.scratch).glob("prftps-*"))
 
 
+def test_a_program_travels_to_the_nodes_and_its_value_and_trace_come_back(inside, tmp_path):
+    (tmp_path / "job.toml").write_text(
+        'graph.edges = [["a","b"], ["b","c"], ["c","a"]]\ntask.kind = "custom"'
+    )
+    (tmp_path / "mine.py").write_text(
+        "async def mean(name, peer):\n    peer.trace([1])\n    return await peer.average([ord(name)])"
+    )
+    run = inside(*PRFTPS, "run", "job.toml", "--ray", HEAD, "--program", "mine.py:mean", "--trace")
+    assert run.wait(120) == 0
+    assert [stored(tmp_path / "out" / name / "result.json")["value"] for name in "abc"] == [[98]] * 3
+    assert len(list(tmp_path.glob("out/*/trace.csv"))) == 3
+
+
 @pytest.fixture
 def run(inside, tmp_path):
     def run(address, **changes):

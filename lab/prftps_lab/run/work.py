@@ -20,6 +20,7 @@ class Work:
     trace: bool = False
 
     def check(self, job: Job) -> None:
+        job.check_count(self.allow_two_agents)
         is_custom = isinstance(job.plan.task, Custom)
         if self.program is None:
             if is_custom and not self.objective:
@@ -33,7 +34,8 @@ class Work:
         module, _, function = self.program.rpartition(":")
         if not (module and function):
             raise InputError(f"{self.program!r} names no program: write --program FILE.py:FUNCTION")
-        job.check_count(self.allow_two_agents)
+        if module.endswith(".py") and not Path(module).is_file():
+            raise InputError(f"there is no file {module}: check --program")
 
     def files(self, job: Job, name: str) -> dict[str, Path]:
         """By flag. A program brings its own values."""

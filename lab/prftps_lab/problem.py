@@ -129,7 +129,7 @@ class Problem:
 
     @cached_property
     def curvature(self) -> float:
-        """The mean function's largest, at the start or the end. Steps are searched in units of its inverse."""
+        """The largest, at the start or the end. Steps are searched in units of its inverse."""
         found = []
         for x in (self.mean_start, self.optimum):
             hessian, vector = _hessian(self.gradient, x), np.random.default_rng(0).normal(size=x.size)

@@ -82,7 +82,7 @@ class Trial(msgspec.Struct):
         return list(simulate(job, program=program, seed=self.seed).values())
 
     def on_processes(self, problem: Problem) -> list[list[Any]]:
-        """With the job's graph, [protocol] and [testbed]. A distance that is not finite comes back as None."""
+        """With the job's graph, [protocol] and [testbed]. A distance that is not finite becomes None."""
         job = problem.job
         starts = {name: start.tolist() for name, start in problem.starts.items()}
         orders = _Orders(

@@ -3,6 +3,7 @@
 import inspect
 import json
 import runpy
+from functools import partial
 from itertools import count, islice
 
 import networkx as nx
@@ -85,17 +86,20 @@ PUSH_PULL = """
 import numpy as np, psutil
 from prftps_lab.baselines import push_pull
 
-async def program(name, peer):
+async def program(name, peer, rounds=2000):
     rows = np.array({rows}[name])
     a, b = rows[:, :3], rows[:, 3]
     points = push_pull(peer, lambda x: 2 * a.T @ (a @ x - b), np.zeros(3), 0.02, None)
     iterates, callers = [], set()
-    for _ in range(10):
+    while len(iterates) < rounds:  # or until the system has shown three new connections in all
         sockets = psutil.Process().net_connections("tcp")
         listening = [each.laddr for each in sockets if each.status == "LISTEN"]
         callers |= {{each.raddr for each in sockets if each.raddr and each.laddr in listening}}
-        iterates += [(await anext(points)).tolist() for _ in range(6)]
-    return iterates, len(callers) - len(peer.sources)
+        redialled = max(0, len(callers) - len(peer.sources))
+        iterates += [(await anext(points)).tolist() for _ in range(40)]
+        if peer.agents * await peer.average(redialled) > 2.5:
+            break
+    return iterates, redialled
 """
 
 
@@ -105,31 +109,38 @@ def test_push_pull_gives_the_same_iterates_on_processes_under_resets_and_in_simu
     program.write_text(PUSH_PULL.format(rows=dict(zip(NAMES, ROWS.tolist(), strict=True))))
     job.write_text(
         f'graph.edges = {json.dumps(list(PAPER.graph.edges))}\ntask.kind = "custom"\n'
-        'protocol.schedule = "tree"\ntestbed = {delay = 0.015, resets = 1}'
+        'protocol.schedule = "tree"\ntestbed = {delay = 0.004, resets = 0.3}'
     )
     done = prftps("run", job, "--program", f"{program}:program", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     real = [json.loads((tmp_path / name / "result.json").read_text())["value"] for name in NAMES]
-    assert (
-        sum(redialled for _, redialled in real) > 0
-    )  # as the system saw it, between the first and last round
-    simulated = simulate(job, program=runpy.run_path(str(program))["program"])
+    assert sum(redialled for _, redialled in real) >= 3
     iterates = [own for own, _ in real]
+    rounds = len(iterates[0])
+    simulated = simulate(job, program=partial(runpy.run_path(str(program))["program"], rounds=rounds))
     assert iterates == [simulated[name][0] for name in NAMES]
-    expected = list(islice(push_pull(np.zeros((5, 3)), 0.02, None), 60))
+    expected = list(islice(push_pull(np.zeros((5, 3)), 0.02, None), rounds))
     np.testing.assert_allclose(np.swapaxes(iterates, 0, 1), expected, rtol=0, atol=1e-12)
 
 
-def test_sd_push_pull_converges_without_its_noise(problem, monkeypatch):
-    monkeypatch.setattr(baselines, "SD_NOISE", 0)
-    assert residuals.residuals(problem, lockstep(problem, baselines.sd_push_pull, 0.02, 0), 2000).min() < 1e-8
+def long_run(form, step, noise, rounds):
+    """The residuals of a matrix form, which is much quicker than the agents' form that follows it."""
+    random, best = (
+        np.random.default_rng(0),
+        np.linalg.lstsq(np.vstack(ROWS[..., :3]), ROWS[..., 3].ravel())[0],
+    )
+    points = form(np.zeros((5, 3)), step, lambda scale: random.laplace(0, noise * scale, (5, 3)))
+    return np.linalg.norm(list(islice(points, rounds)) - best, axis=2).sum(axis=1) / np.linalg.norm(best)
 
 
-def test_dpgt_keeps_converging_without_noise_and_at_the_plotted_noise(problem, monkeypatch):
-    monkeypatch.setattr(baselines, "DPGT_NOISE", np.array([[0], [baselines.DPGT_NOISE]]))
-    both = residuals.residuals(problem, lockstep(problem, baselines.dpgt, np.full((2, 1), 0.054), 0), 10_000)
-    for found in both.T:
-        assert found[10_000] < 0.6 * found[1000] < 0.1 * found[100] < 0.01 * found[1]
+def test_sd_push_pull_converges_without_its_noise():
+    assert long_run(sd_push_pull, 0.02, 0, 2000).min() < 1e-8
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_dpgt_keeps_converging_without_noise_and_at_the_plotted_noise(noise):
+    found = long_run(dpgt, 0.054, noise, 10_000)
+    assert found[9_999] < 0.6 * found[999] < 0.1 * found[99] < 0.01 * found[0]
 
 
 CUSTOM = """

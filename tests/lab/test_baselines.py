@@ -103,6 +103,7 @@ async def program(name, peer, rounds=2000):
 """
 
 
+@pytest.mark.soak
 def test_push_pull_gives_the_same_iterates_on_processes_under_resets_and_in_simulate(tmp_path):
     assert sum(len(inspect.getsourcelines(part)[0]) for part in (baselines.mix, baselines.push_pull)) <= 20
     program, job = tmp_path / "program.py", tmp_path / "job.toml"

@@ -3,6 +3,7 @@
 import asyncio
 import statistics
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -37,11 +38,11 @@ def real(job):
 
 def simulated():
     def rows():
-        for count in (5, 16):
+        for graph, count in product(("ring", "exponential"), (5, 16)):
             for schedule in SCHEDULES:
                 job = {
                     "agents": {f"a{number}": {} for number in range(count)},
-                    "graph": {"kind": "exponential"},
+                    "graph": {"kind": graph},
                     "task": {"kind": "custom"},
                     "protocol": {"schedule": schedule},
                     "testbed": {"delay": DELAY},
@@ -50,10 +51,10 @@ def simulated():
                 measured = map(statistics.median, zip(*(real(job) for _ in range(REPEATS)), strict=True))
                 pairs = list(zip((found.seconds, averaging(found.values())), measured, strict=True))
                 error = max(abs(ours / theirs - 1) for ours, theirs in pairs)
-                target(f"simulated time's relative error, {count} agents, {schedule}", error, at_most=0.25)
-                yield count, schedule, *(f"{a:.2f} s / {b:.2f} s = {a / b:.2f}" for a, b in pairs)
+                target(f"simulated time's error, {graph} of {count}, {schedule}", error, at_most=0.25)
+                yield graph, count, schedule, *(f"{a:.2f} s / {b:.2f} s = {a / b:.2f}" for a, b in pairs)
 
-    header = "agents", "schedule", "from dialling to the last result", "the averages alone"
+    header = "graph", "agents", "schedule", "from dialling to the last result", "the averages alone"
     table(
         f"Simulated / real time of {AVERAGES} averages, with {1000 * DELAY:g} ms on each link", header, rows()
     )

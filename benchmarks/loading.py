@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from measuring import HERE, RELEASE, first_release, ms, output, table
+from measuring import HERE, RELEASE, earlier_release, ms, output, table
 
 
 def loading():
@@ -21,7 +21,7 @@ def loading():
         load = (sys.executable, HERE / "load_table.py")
         commands = [
             (*load, "prftps", text),
-            (*first_release(folder), *load, "prftps", text),
+            (*earlier_release(folder), *load, "prftps", text),
             (*load, "pandas", text),
             (*load, "prftps", parquet),
         ]

@@ -47,9 +47,9 @@ def peak_megabytes():
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def first_release(folder):
+def earlier_release(folder, commit=RELEASE):
     """What to put before a command, to run it on that release's code."""
-    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE], cwd=HERE.parent, check=True)
+    subprocess.run(["git", "archive", "-o", folder / "release.tar", commit], cwd=HERE.parent, check=True)
     shutil.unpack_archive(folder / "release.tar", folder / "release")
     return "env", "PYTHONPATH=" + ":".join(
         str(folder / "release" / part) for part in ("agent", "coordinator", "lab")

@@ -1,4 +1,4 @@
-"""`make bench`: prftps beside its peers and the first release. Name some parts to run only those."""
+"""`make bench`: prftps beside its peers and earlier releases. Name some parts to run only those."""
 
 import importlib
 import os
@@ -11,7 +11,7 @@ from measuring import TARGETS, table
 PARTS = {
     "averages": ("short", "long", "million", "checkpoints", "idle", "delay"),
     "fits": ("logistic",),
-    "whole_runs": ("start", "thousand", "wide", "study"),
+    "whole_runs": ("start", "thousand", "wide", "study", "hospitals"),
     "simulated_time": ("simulated",),
     "loading": ("loading",),
 }

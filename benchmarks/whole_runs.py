@@ -12,10 +12,11 @@ import pandas as pd
 import psutil
 
 from fits import assert_near, logistic_problem
-from measuring import HERE, RELEASE, SCHEDULES, first_release, ms, output, table, target, wall_time
+from measuring import HERE, RELEASE, SCHEDULES, earlier_release, ms, output, table, target, wall_time
 from prftps_lab.examples import write_example
 
 RUN = sys.executable, "-P", "-m", "prftps", "run"
+WITH_STUDIES = "304b24f"  # the first such release
 
 
 def write_job(folder, count, task, schedule="tree"):
@@ -33,7 +34,7 @@ def results(out):
 
 def beside_the_release(folder, job, runs, theirs_runs):
     """Both times. Each side runs once before, so that its bytecode is cached."""
-    commands = RUN, (*first_release(folder), *RUN)
+    commands = RUN, (*earlier_release(folder), *RUN)
     for command in commands:
         output(*command, HERE.parent / "configs" / "paper.toml", "--out", folder / "warm")
     return [
@@ -144,3 +145,26 @@ def study():
             ("rows at each of three sites", "prftps", "pooled", "ratio"),
             rows(Path(folder)),
         )
+
+
+def hospitals():
+    from lifelines.datasets import load_lung
+
+    def rows(folder):
+        for code, part in load_lung().groupby("inst"):
+            part.to_csv(folder / f"hospital-{code:.0f}.csv", index=False)
+        for schedule in SCHEDULES:
+            command = sys.executable, HERE / "hospital_study.py", folder, schedule
+            runs = [json.loads(output(*env, *command)) for env in ((), earlier_release(folder, WITH_STUDIES))]
+            (ours, new), (theirs, old) = ((run["seconds"], run["result"]) for run in runs)
+            for name, found in old["analyses"].items():
+                assert "error" not in found | new["analyses"][name]
+                if "coefficients" in found:
+                    ours_too = new["analyses"][name]["coefficients"]
+                    assert_near([list(ours_too.values())], list(found["coefficients"].values()))
+            target(f"18 hospitals, {schedule}: times faster than {WITH_STUDIES}", theirs / ours, at_least=3)
+            yield schedule, ms(ours), new["averages"], ms(theirs), old["averages"]
+
+    with tempfile.TemporaryDirectory() as folder:
+        header = "schedule", "time", "averages", f"release {WITH_STUDIES}", "its averages"
+        table("A table, curves and five models over 18 hospitals, 25 ms links", header, rows(Path(folder)))

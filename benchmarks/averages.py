@@ -56,15 +56,27 @@ def beside(peer, *times):
 
 def short():
     def rows():
-        for count, repeats, goal in ((5, 100, 4), (16, 15, 6)):
+        for count, repeats, goal, goal_kept in ((5, 100, 4, 2.5), (16, 15, 6, 5)):
             peer = mpyc(count, 10, repeats)
-            push, tree = (average(count, schedule, 10, repeats)[0] for schedule in SCHEDULES)
+            push, push_unkept, tree, tree_unkept = (
+                average(count, schedule, 10, repeats, checkpoints=keep)[0]
+                for schedule in SCHEDULES
+                for keep in (True, False)
+            )
             bare, looped = (push_sum_floor(count, 10, repeats, in_loop) for in_loop in (False, True))
             bare_tree = floor(floors.tree, count, 16 * 10 + 60, repeats)
-            target(f"10 values, tree, {count} agents: times faster than MPyC", peer / tree, at_least=goal)
-            yield count, ms(peer), *beside(peer, push, bare, looped, tree, bare_tree)
+            work = f"10 values, {count} agents"
+            target(f"{work}, tree, no checkpoints: times faster than MPyC", peer / tree_unkept, at_least=goal)
+            target(f"{work}, tree, checkpoints: times faster than MPyC", peer / tree, at_least=goal_kept)
+            target(f"{work}, push-sum, checkpoints: over its floor under asyncio", push / looped, at_most=1.5)
+            times = push, push_unkept, bare, looped, tree, tree_unkept, bare_tree
+            yield count, ms(peer), *beside(peer, *times)
 
-    header = "agents", "MPyC", "push-sum", "its floor", "that under asyncio", "tree", "its floor"
+    header = (
+        *("agents", "MPyC"),
+        *("push-sum", "no checkpoints", "its floor", "that under asyncio"),
+        *("tree", "no checkpoints", "its floor"),
+    )
     table("10 values (in brackets, times faster than MPyC)", header, rows())
 
 

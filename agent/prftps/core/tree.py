@@ -26,6 +26,11 @@ class EdgeKey:
         return lambda size: self._cipher.update(_zeros(size))
 
 
+EdgeKey(
+    bytes(32)
+)  # OpenSSL loads its ciphers on first use. In set-up, every other agent would wait for that.
+
+
 @dataclass
 class Tree:
     """Sums each block in two sweeps of n - 1 frames each."""

@@ -84,7 +84,9 @@ class _Words(_Rounded):
         return self.parse(data, count)
 
     def add(self, left: Numbers, right: Numbers) -> Numbers:
-        return left + right
+        """Into `left`, which the tree has made for this sum alone."""
+        left += right
+        return left
 
     def decode(self, total: Numbers, divisor: int) -> Floats:
         return self._means(total, divisor)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from typing import Any, TypeVar
 
+import numpy as np
 from msgspec.structs import replace
 
 from prftps import storage
@@ -34,6 +35,7 @@ T = TypeVar("T")
 log = logging.getLogger("prftps")
 
 _AGENTS_A_SECOND = 50  # so that a thousand agents on one machine leave it time to work
+_REUSED_BYTES = 8 << 20  # more than the buffers of a block of an average, all together
 _FAREWELL = 3.0  # how long an agent that fails early waits for neighbours to tell
 
 
@@ -47,6 +49,7 @@ async def open_agent(options: Options) -> AsyncIterator["Agent"]:
 
 @asynccontextmanager
 async def open_job(process: Process, options: Options, known: Slice | None = None) -> AsyncIterator["Agent"]:
+    _reuse_freed_memory()
     async with AsyncExitStack() as stack:
         journal = FileJournal(options.run_folder, process.keys.sealing_key, options.checkpoints)
         stack.callback(journal.close)
@@ -296,6 +299,14 @@ class Agent:
 
 async def _leave_when_over(coordinator: CoordinatorLink, driver: Driver) -> None:
     driver.fail(await coordinator.stay_in_touch())
+
+
+def _reuse_freed_memory() -> None:
+    """Or each long average gives its buffers back to the kernel, and the next takes a fault for each page.
+
+    glibc keeps up to twice the largest block that was ever freed, unless its user has set limits.
+    """
+    np.empty(_REUSED_BYTES, np.uint8)  # never touched, so it takes no memory
 
 
 def _check_resume(options: Options, journal: FileJournal) -> Membership | None:

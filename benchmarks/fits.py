@@ -17,7 +17,7 @@ from processes import cluster, seconds_each
 
 # Step, iterations to 1e-8, and the weights of arcs i+1 and i+2: tuned for this problem.
 DISROPT = {5: (27.1, 286, 1 / 3, 1 / 3), 16: (3.317, 7165, 0.05, 0.3)}
-GOALS = {5: 20, 16: 400}
+GOALS = {5: 14, 16: 400}
 
 
 def mpirun(count, *arguments):

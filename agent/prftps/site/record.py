@@ -25,24 +25,24 @@ class Record:
         self._job, self._opened = f"{name} [{digest}]", set()
 
     def opened(self, kinds: str) -> None:
-        for kind in kinds.split("\n"):
-            if kind not in self._opened:
-                self._opened.add(kind)
-                self.note("opened", kind)
+        if new := [kind for kind in dict.fromkeys(kinds.split("\n")) if kind not in self._opened]:
+            self._opened.update(new)
+            self.note("opened", *new)
 
     def end(self, how: str) -> None:
         self.note("ended", how)
         self._job = ""
 
-    def note(self, event: str, words: str) -> None:
+    def note(self, event: str, *lines: str) -> None:
         """Durable on return. Nothing is noted outside a job."""
         if not self._job:
             return
-        line = printable(f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC  {self._job}  {event}: {words}")
+        start = f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC  {self._job}  {event}: "
+        text = "".join(f"{printable(start + words)}\n" for words in lines)
         with (
             storage.writing(self._path),
             open(self._path, "a", encoding="utf-8", opener=storage.private) as file,
         ):
-            file.write(f"{'' if file.tell() else _FIRST_LINE}{line}\n")
+            file.write(f"{'' if file.tell() else _FIRST_LINE}{text}")
             file.flush()
             storage.sync(file.fileno())

@@ -62,6 +62,8 @@ def as_sections(title: str, sections: dict[str, list[str]]) -> str:
 
 def printable(text: str) -> str:
     """A job's text must not be able to move the cursor, or hide or reorder what is shown."""
+    if text.isprintable():
+        return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 

@@ -81,14 +81,15 @@ def solve(matrix: Floats, vector: Floats, smallest_pivot: float = 0.0) -> Floats
         if factor is None or not (factor.diagonal() ** 2 > smallest_pivot * matrix.diagonal()).all():
             return None
         return _substitute(factor, vector)
-    work = np.vstack([matrix, vector])  # transposed, so that what is left to do stays contiguous
-    for row, floor in enumerate((smallest_pivot * matrix.diagonal()).tolist()):
-        column, rest = work[row], work[row + 1 :]
-        if not column[row] > max(floor, 0.0):
+    work = np.concatenate((matrix, vector[None]))  # transposed, so that what is left to do stays contiguous
+    for row, floor in enumerate(np.maximum(smallest_pivot * matrix.diagonal(), 0.0).tolist()):
+        if not (pivot := work.item(row, row)) > floor:
             return None
-        scaled = rest[:, row] / column[row]
-        rest -= scaled[:, None] * column
-        rest[:, row] = scaled
+        rest = work[row + 1 :]
+        entries = rest[:, row, None]
+        scaled = entries / pivot
+        rest -= scaled * work[row]
+        entries[...] = scaled
     solution: Floats = work[-1].copy()
     return solution
 

@@ -54,6 +54,8 @@ def penalty_is_lost(penalty: Penalty, point: Point, hessian: Floats, noise: floa
 
 def _without_empty_rows(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
     """A coordinate with no curvature gets enough for a step of its own size, or of one."""
+    if hessian.diagonal().all():
+        return hessian + 0.0  # a copy with no negative zeros, as below
     pull = np.abs(penalty.slope(point.x, point.gradient))
     filling = np.where(pull > 0, pull / np.maximum(1.0, np.abs(point.x)), 1.0)
     filled: Floats = hessian + np.diag(np.where(hessian.diagonal() == 0, filling, 0.0))

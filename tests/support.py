@@ -29,6 +29,11 @@ def shared(name):
     return path
 
 
+def long_run(*values):
+    """A case for `make soak`, where a quicker one of the same test stays in `make test`."""
+    return pytest.param(*values, marks=pytest.mark.soak)
+
+
 def names(count):
     return [f"agent-{index}" for index in range(count)]
 

@@ -17,7 +17,7 @@ from prftps.core.node import Node
 from prftps.core.words import Scale
 from prftps.errors import AverageError, InputError, PeerError
 from prftps_lab.network import MemoryJournal
-from support import SCHEDULES, averaging_network, exact_mean, names, random_digraph, ring, same_bits
+from support import SCHEDULES, averaging_network, exact_mean, long_run, names, random_digraph, ring, same_bits
 
 
 def means(network, step=0):
@@ -64,7 +64,7 @@ def test_regular_graphs_are_not_degenerate(hops):
     assert_exact(means(averaging_network(ring(8, hops), rows[:, None])), rows)
 
 
-@pytest.mark.parametrize("count", [70, pytest.param(200, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("count", [70, long_run(200)])
 def test_long_rings(count):
     rows = np.random.default_rng(0).normal(size=(count, 3))
     assert_exact(means(averaging_network(ring(count), rows[:, None])), rows)

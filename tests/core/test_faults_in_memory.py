@@ -13,7 +13,7 @@ from prftps.core.history import Step
 from prftps.core.words import Scale
 from prftps.errors import InputError, PeerError
 from prftps_lab.network import Network
-from support import SCHEDULES, averaging_network, names, random_digraph, ring, same_bits
+from support import SCHEDULES, averaging_network, long_run, names, random_digraph, ring, same_bits
 
 STEPS = 4
 
@@ -139,7 +139,7 @@ def play_all(seeds, masks, opened):
     assert min(refused, stood) > len(seeds) / 5
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
+@pytest.mark.parametrize("first", [0, long_run(100), long_run(200)])
 def test_faults_and_changed_inputs_leave_one_history(first, masks, opened):
     play_all(range(first, first + 100), masks, opened)
 

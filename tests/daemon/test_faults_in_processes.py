@@ -16,7 +16,7 @@ from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from prftps_lab.testbed import Relay, coordinate, free_port
 from processes import Site, assert_refused, prftps, until
-from support import SCHEDULES, make_plan, names, ring, run_sites
+from support import SCHEDULES, long_run, make_plan, names, ring, run_sites
 
 TASK = {"kind": "regression", "target": "b", "features": ["x1", "x2", "x3"]}
 SOLVER = {"method": "gd", "max_iterations": 150, "tolerance": 0}
@@ -49,9 +49,7 @@ async def assert_undisturbed_result(sites):
     assert [site.stored("result.json")["coefficients"] for site in sites] == [expected["coefficients"]] * 3
 
 
-@pytest.mark.parametrize(
-    "seed", [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.soak) for seed in range(50)]
-)
+@pytest.mark.parametrize("seed", [0, *map(long_run, range(1, 50))])
 async def test_kills_and_resets_at_random_moments_change_no_bit(sites, seed):
     rng = random.Random(seed)
     async with AsyncExitStack() as stack:

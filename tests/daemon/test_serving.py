@@ -22,11 +22,11 @@ from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
 from processes import PRFTPS, assert_refused, prftps, until
 from standing import FIT, MEAN, NAMES, UNGUARDED, answer
-from support import SCHEDULES, averaging_network, ring
+from support import SCHEDULES, averaging_network, long_run, ring
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("count", [6, pytest.param(20, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("count", [5, long_run(20)])
 async def test_job_after_job_under_kills_equals_prftps_run(network, count):
     rng, collinear, declined = random.Random(count), 2, 3
     await network.start()
@@ -59,7 +59,7 @@ async def test_job_after_job_under_kills_equals_prftps_run(network, count):
     assert_refused(network.command("submit", job), "was submitted before")
 
 
-@pytest.mark.parametrize("count", [8, pytest.param(100, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("count", [8, long_run(100)])
 async def test_memory_descriptors_and_threads_stay_flat(network, count):
     async def sizes_after(numbers):
         for number in numbers:

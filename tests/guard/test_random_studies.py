@@ -11,7 +11,7 @@ from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.studies import in_step
 from prftps.studies.study import Study
-from support import study_plan
+from support import long_run, study_plan
 
 
 def dealt(rows, rng, sites=3):
@@ -87,7 +87,7 @@ def followed(rng, size):
     return pd.DataFrame({"t": np.round(times / unit) * unit if unit else times, "e": 1 * (life < lost)})
 
 
-@pytest.mark.parametrize("least", [1, 3, pytest.param(5, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("least", [long_run(1), 3, long_run(5)])
 def test_a_curves_error_stays_in_the_stated_bound(least):
     errors = []
     for seed in range(60):

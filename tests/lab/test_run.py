@@ -18,7 +18,7 @@ import statsmodels.formula.api as smf
 from prftps.cli import THREAD_SETTINGS
 from prftps_lab.examples import example_files, write_example
 from processes import PRFTPS, assert_refused, prftps, until
-from support import ROOT, exact_mean, shared, write_csv
+from support import ROOT, exact_mean, long_run, shared, write_csv
 
 
 def results(out):
@@ -70,7 +70,7 @@ def test_the_committed_configs_are_the_examples(name):
         assert (ROOT / "configs" / file).read_text() == text
 
 
-@pytest.mark.parametrize("graph", ["ring", "grenoble"])
+@pytest.mark.parametrize("graph", ["ring", long_run("grenoble")])
 def test_exact_means_between_many_processes(tmp_path, graph):
     table, agents = 'kind = "ring"', range(30)
     if graph == "grenoble":

@@ -21,7 +21,7 @@ from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from prftps_lab.testbed import coordinate
 from processes import PRFTPS, Site, assert_refused, prftps, until
-from support import make_plan
+from support import long_run, make_plan
 
 NAMES = ["north", "south", "east"]
 RING = list(zip(NAMES, [*NAMES[1:], NAMES[0]], strict=True))
@@ -291,8 +291,15 @@ def test_check_reports_what_the_task_reveals(tmp_path):
     assert "no disclosure guard" in report["risks"][0] and "gradient" in report["reveals"][1]
 
 
-@pytest.mark.parametrize("waits_for", ["itself", "another site"])
-@pytest.mark.parametrize("change", ["bars a column", "names another file"])
+@pytest.mark.parametrize(
+    ("waits_for", "change"),
+    [
+        ("itself", "bars a column"),
+        ("another site", "names another file"),
+        long_run("itself", "names another file"),
+        long_run("another site", "bars a column"),
+    ],
+)
 async def test_a_site_file_that_changes_while_the_job_waits_is_obeyed(tmp_path, clinics, waits_for, change):
     sites, tables = clinics
     north, south, _ = sites

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from scipy.stats import ortho_group
 from direct import run_directly
 from prftps.solvers.settings import Solver
 from prftps.tasks.custom import Custom, minimise
-from support import shared
+from support import long_run, shared
 
 METHODS = ["gd", "lbfgs", "newton"]
 
@@ -172,7 +173,7 @@ def in_order(name, b):
     return b.reshape(3, 2)[np.argsort(b[1::2])].ravel() if NIST[name] is three_rates else b
 
 
-@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("start", [long_run(0), 1])
 @pytest.mark.parametrize("name", NIST)
 def test_nist_gives_seven_digits_or_a_true_message(name, start):
     model, lines = NIST[name], shared(f"nonlinear/{name}.dat").read_text().splitlines()
@@ -327,8 +328,10 @@ BOTTOMLESS = {
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("size", [2, 80])
-@pytest.mark.parametrize("name", BOTTOMLESS)
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [long_run(*case) if case == ("trough", 80) else case for case in product(BOTTOMLESS, [2, 80])],
+)
 def test_no_lower_bound_is_named(name, size, method):
     fit = solve(BOTTOMLESS[name], np.zeros(size), method)
     assert not fit.converged and "no lower bound" in fit.message and np.isfinite(fit.x).all()

@@ -10,6 +10,7 @@ import pytest
 from prftps.errors import InputError
 from prftps.tables.reader import read_table
 from prftps.tables.rules import Column, Data, Rules
+from support import long_run
 
 STATISTICS = [
     *(np.sum, np.mean, np.median, np.min, np.max, np.std, len),
@@ -18,7 +19,7 @@ STATISTICS = [
     lambda values: np.std(values, ddof=1) / len(values) ** 0.5,
     lambda values: np.quantile(values, 0.25),
 ]
-SIZES = pytest.mark.parametrize("tables", [20, pytest.param(150, marks=pytest.mark.soak)])
+SIZES = pytest.mark.parametrize("tables", [20, long_run(150)])
 
 
 def word(rng):

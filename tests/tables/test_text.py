@@ -13,7 +13,7 @@ from prftps.site.file import SiteFile
 from prftps.site.inputs import Site
 from prftps.tables import delimited, delimited_by_arrow, reader, text
 from prftps.tables.rules import Column, Rules
-from support import make_plan, run_sites, write_csv
+from support import long_run, make_plan, run_sites, write_csv
 
 COLUMNS = [Column("âge"), Column("dose", lowest=0, range_hint="too low"), Column("sex", ("F", "Mâle"))]
 PLAIN = "âge,dose,sex\n41,1.5,F\n,2.25,Mâle\n-7,1e3,\n"
@@ -295,7 +295,7 @@ ODD += [
 ]
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 8))])
+@pytest.mark.parametrize("seed", [0, *map(long_run, range(1, 8))])
 def test_small_and_large_files_read_alike(tmp_path, seed):
     def outcome():
         try:

@@ -25,11 +25,11 @@ class Layout(NamedTuple):
     shapes: tuple[Shape, ...]
 
     def restore(self, flat: Floats) -> Arrays:
+        if self.names is None:
+            (shape,) = self.shapes
+            return flat.reshape(shape)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], dtype=int)
         parts = [part.reshape(shape) for part, shape in zip(np.split(flat, ends), self.shapes, strict=True)]
-        if self.names is None:
-            (only,) = parts
-            return only
         return dict(zip(self.names, parts, strict=True))
 
 

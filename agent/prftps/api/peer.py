@@ -46,6 +46,35 @@ class Steps(Protocol):
     async def leave(self, patience: float) -> None: ...
 
 
+class _Turn:
+    """Lets one call through at a time, and none after one that broke off."""
+
+    def __init__(self, driver: Steps) -> None:
+        self._driver, self._lock = driver, asyncio.Lock()
+        self._unusable: str | None = None
+
+    async def __aenter__(self) -> None:
+        await self._lock.acquire()
+        if self._unusable:
+            self._lock.release()
+            raise PeerError(f"this agent has left the run, because {self._unusable}: join again")
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            if error is not None and not isinstance(error, AverageError):
+                # The others are in the middle of a call that this agent will not finish.
+                self._unusable = "an earlier call failed or was cancelled"
+                await self._driver.leave(0)
+        finally:
+            self._lock.release()
+
+    async def end(self) -> bool:
+        """Returns whether no call broke off."""
+        async with self._lock:
+            whole, self._unusable = self._unusable is None, "its `async with` block ended"
+        return whole
+
+
 class Peer:
     """This site's agent, as `join` returns it. Every site must make the same calls in the same order."""
 
@@ -59,8 +88,7 @@ class Peer:
     ) -> None:
         self._driver, self._task, self._solver = driver, task, solver
         self._earlier, self._trace = earlier, trace
-        self._turn = asyncio.Lock()
-        self._unusable: str | None = None
+        self._turn = _Turn(driver)
 
     @property
     def agents(self) -> int:
@@ -102,7 +130,7 @@ class Peer:
 
         It waits for those alone. Nothing of it is stored, so after a crash every agent must start again.
         """
-        async with self._one_at_a_time():
+        async with self._turn:
             if len(body := to_bytes(values)) > _MOST_EXCHANGED:
                 raise InputError(
                     f"one exchange carries about {_MOST_EXCHANGED // 8:,} values: send them in several calls"
@@ -130,7 +158,7 @@ class Peer:
 
         With a `weight`, this holds for the weight and for weight * values, whose totals all agents learn.
         """
-        async with self._one_at_a_time():
+        async with self._turn:
             (layout, own), scale = flatten(values), _scale(bound, resolution, exact, self.agents)
             if weight is not None:
                 own, topic = weighted(own, weight, scale), pack(["weighted", layout])
@@ -163,7 +191,7 @@ class Peer:
             if callback is not None:
                 callback(x)
 
-        async with self._one_at_a_time():
+        async with self._turn:
             if callback is not None and (not callable(callback) or inspect.iscoroutinefunction(callback)):
                 raise InputError("the callback must be a plain function of x, and not an `async def`")
             start = as_floats(x0, "x0")
@@ -172,21 +200,6 @@ class Peer:
             return await self._driver.run(
                 minimise(fun, start, self._task, self._solver, bounds=bounds, watch=watcher)
             )
-
-    @asynccontextmanager
-    async def _one_at_a_time(self) -> AsyncIterator[None]:
-        async with self._turn:
-            if self._unusable:
-                raise PeerError(f"this agent has left the run, because {self._unusable}: join again")
-            try:
-                yield
-            except AverageError:
-                raise
-            except BaseException:
-                # The others are in the middle of a call that this agent will not finish.
-                self._unusable = "an earlier call failed or was cancelled"
-                await self._driver.leave(0)
-                raise
 
 
 def _scale(bound: float | None, resolution: float | None, exact: bool, agents: int) -> Scale | None:
@@ -258,7 +271,5 @@ async def join(
         except AverageError:
             driver.node.withdraw()
             raise
-        async with peer._turn:
-            whole, peer._unusable = peer._unusable is None, "its `async with` block ended"
-        if whole:
+        if await peer._turn.end():
             await agent.finish()

@@ -23,6 +23,12 @@ MAX_AGENTS = 4096
 GRID = 2.0**-56
 LIMIT = 2.0**55
 
+# As arrays, because numpy takes longer to convert a Python number than to work on a short vector.
+_GAP, _EXCESS, _MOST, _LEAST = map(np.array, (PRIMES[0] - PRIMES[1], 2**62 - PRIMES[0], 2**55, -(2**55)))
+_GRID, _HIGH_UNIT, _HIGH_VALUE, _FLOAT_EXCESS = map(np.array, (GRID, 2.0**62, 2.0**62 * GRID, float(_EXCESS)))
+_SIGN = np.array(63)  # a shift that spreads the sign over the word
+_WITH_HALF = {prime: (np.array(prime), np.array(prime // 2)) for prime in PRIMES}
+
 
 class Form(Protocol):
     value_bytes: int  # on the wire, once masked
@@ -53,16 +59,16 @@ class _InField:
 class Narrow(_InField):
     """Multiples of GRID below LIMIT, as residues of one whole number modulo both primes."""
 
-    _by_prime_gap = field.Divider(PRIMES[0] - PRIMES[1])
     _excess = np.array([[2**62 - p] for p in PRIMES])
+    _over_gap = np.array([r * pow(int(_GAP), -1, PRIMES[1]) % PRIMES[1] for r in range(_GAP)])
 
     def fits(self, values: Numbers) -> bool:
-        return bool(np.abs(values).max(initial=0) < LIMIT)
+        return field.largest(np.abs(values)) < LIMIT
 
     def encode(self, values: Numbers) -> Numbers:
         # value / GRID = high 2^62 + low, and 2^62 is a small number modulo either prime.
-        high = np.rint(values * 2.0**-6)
-        low = np.rint((values - high * 2.0**6) / GRID)
+        high = np.rint(values / _HIGH_VALUE)
+        low = np.rint((values - high * _HIGH_VALUE) / _GRID)
         return field.lift((high.astype(np.int64) * self._excess + low.astype(np.int64)).view(WORD))
 
     def draw(self, entropy: Entropy, count: int) -> Numbers:
@@ -80,20 +86,28 @@ class Narrow(_InField):
     def decode(self, total: Residues, divisor: int) -> Floats:
         # Garner's CRT: the sum is low + p0 high, and p0 is the gap between the primes, modulo p1.
         low = centred(total[0], PRIMES[0])
-        gap = field.subtract(total, field.lift(np.array([low, low]).view(WORD)))
-        high = centred(self._by_prime_gap(gap)[1], PRIMES[1])
+        ahead = total[1].view(np.int64) - low
+        quotient = ahead // _GAP  # as in field.Divider
+        high = centred(quotient + self._over_gap.take(ahead - quotient * _GAP), PRIMES[1])
         # p0 high = 2^62 high - 57 high. The small terms go first, so only the last addition rounds much.
-        excess = 2**62 - PRIMES[0]
         rounded = high.astype(np.float64)
-        modest = np.minimum(np.maximum(high, -(2**55)), 2**55)
-        rest = (high - rounded.astype(np.int64)) * 2.0**62 - (high - modest) * float(excess)
-        whole: Floats = rounded * 2.0**62 + ((low - excess * modest) + rest)
-        return whole * GRID / divisor
+        modest = np.minimum(np.maximum(high, _LEAST), _MOST)
+        rest = _floats(high - rounded.astype(np.int64)) * _HIGH_UNIT - _floats(high - modest) * _FLOAT_EXCESS
+        whole = rounded * _HIGH_UNIT + (_floats(low - _EXCESS * modest) + rest)
+        means: Floats = whole * _GRID / divisor
+        return means
 
 
-def centred(row: Residues, prime: int) -> NDArray[np.int64]:
-    signed = row.view(np.int64)
-    return signed - (signed > prime // 2) * prime
+def _floats(whole: Numbers) -> Floats:
+    """Mixing types within one operation is slower."""
+    return whole.astype(np.float64)
+
+
+def centred(row: Numbers, prime: int) -> NDArray[np.int64]:
+    """Takes numbers in (-p/2, 3p/2) to (-p/2, p/2)."""
+    signed, (whole, half) = row.view(np.int64), _WITH_HALF[prime]
+    below: NDArray[np.int64] = signed - ((half - signed) >> _SIGN & whole)
+    return below
 
 
 class Wide(_InField):

@@ -3,6 +3,8 @@
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
+from msgspec import Struct
+
 from prftps.core.encoding import Form, Numbers
 from prftps.packing import MalformedError
 
@@ -23,7 +25,7 @@ class Neighbours(NamedTuple):
         return {*self.sources, *self.targets}
 
 
-class Exchange(NamedTuple):
+class Exchange(Struct, frozen=True, gc=False):
     """Send these bodies, then wait for the next one from each of `expect`."""
 
     send: Mapping[str, bytes]

@@ -6,6 +6,7 @@ unreduced residue on the wire would say something about how it was computed.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,16 @@ def per_row(first: int, second: int, width: int) -> Residues:
     return np.array([[first], [second]], WORD).repeat(width if width <= _SHORT else 1, axis=1)
 
 
+@lru_cache(maxsize=256)
+def _primes(width: int) -> Residues:
+    return per_row(*PRIMES, width)
+
+
+def largest(values: NDArray[Any]) -> float:
+    """NaN if there is one, and 0 if there are no values. `max` takes four times as long to get going."""
+    return values.item(values.argmax()) if values.size else 0
+
+
 def parse(data: bytes, width: int) -> Residues:
     if len(data) != COLUMN_BYTES * width:
         raise MalformedError("a vector has the wrong length")
@@ -39,14 +50,14 @@ def parse(data: bytes, width: int) -> Residues:
 def uniform(entropy: Entropy, width: int) -> Residues:
     while True:
         drawn = parse(entropy(COLUMN_BYTES * width), width) & _LOW_62
-        if drawn.max() < PRIMES[1] or (drawn < per_row(*PRIMES, width)).all():
+        if largest(drawn) < PRIMES[1] or (drawn < _primes(width)).all():
             return drawn
 
 
 def add(left: Residues, right: Residues) -> Residues:
     total = left + right
     # Below p the subtraction wraps around, so the smaller of the two is the reduced one.
-    np.minimum(total, total - per_row(*PRIMES, total.shape[1]), out=total)
+    np.minimum(total, total - _primes(total.shape[1]), out=total)
     return total
 
 
@@ -64,7 +75,7 @@ def masked(own: Residues, given: Iterable[Residues], taken: Iterable[Residues]) 
 
 def lift(signed: Residues) -> Residues:
     """Reduce, in place, two's complement numbers in (-p, p)."""
-    np.minimum(signed, signed + per_row(*PRIMES, signed.shape[1]), out=signed)
+    np.minimum(signed, signed + _primes(signed.shape[1]), out=signed)
     return signed
 
 
@@ -121,5 +132,5 @@ class Combination:
         used = slice(first, first + terms)
         wrapped: Residues = np.einsum("pth,pthw->pw", self._whole[:, used], halves)
         quotient = self._ratio[:, used].reshape(2, 1, -1) @ halves.view(np.int64).reshape(2, -1, width)
-        wrapped -= np.rint(quotient[:, 0]).astype(np.int64).view(WORD) * per_row(*PRIMES, width)
+        wrapped -= np.rint(quotient[:, 0]).astype(np.int64).view(WORD) * _primes(width)
         return lift(wrapped)

@@ -34,9 +34,11 @@ class Lanes:
         return (vector & self._low) + (vector >> 62 & self._high) * self._excess
 
     def reduce(self, vector: int) -> int:
-        vector = self.fold(self.fold(vector))
+        low, high, excess = self._low, self._high, self._excess
+        vector = (vector & low) + (vector >> 62 & high) * excess  # two folds, without the calls
+        vector = (vector & low) + (vector >> 62 & high) * excess
         too_large = (vector + self._excesses) >> 62 & self._ones
-        return (vector + too_large * self._excess) & self._low
+        return (vector + too_large * excess) & low
 
     def halve(self, vector: int) -> int:
         return (vector + (vector & self._ones) * self.prime) >> 1

@@ -299,14 +299,15 @@ class Node:
     def _advance(self) -> None:
         """Run the attempt until it needs a frame that has not come, or a request."""
         while True:
-            _, expect, label = self._exchange
+            expect, label = self._exchange.expect, self._exchange.label
             for source in expect:
                 inbox = self._inboxes[source]
                 if inbox.arrived == inbox.taken:
                     return self._check_departures() if self._left else None
-            bodies = [
-                frame.body for source in expect if (frame := self._inboxes[source].take()).label == label
-            ]
+            bodies = []
+            for source in expect:
+                if (frame := self._inboxes[source].take()).label == label:
+                    bodies.append(frame.body)
             try:
                 exchange = self._exchange = self._rounds.send(bodies if len(bodies) == len(expect) else None)
             except MalformedError as error:

@@ -32,11 +32,11 @@ class Row:
         self._share = self.lanes.reduce(self.alpha * self._weight)
         return self.lanes.to_bytes(self._share)
 
-    def pull(self, shares: list[bytes]) -> None:
+    def pull(self, shares: list[bytes], part: slice = slice(None)) -> None:
         lanes = self.lanes
         alpha = self.beta = self._share + lanes.halve(self.beta)  # below 3 p
         for share in shares:
-            alpha += lanes.parse(share)
+            alpha += lanes.parse(share[part])
         self.alpha = alpha if len(shares) < 12 else lanes.reduce(alpha)  # below 15 p, so products fit
         self.history.append(self.alpha)
 
@@ -62,6 +62,7 @@ def _inverse(divisor: int, prime: int) -> int:
 class ShortSubstates:
     def __init__(self, alpha: Residues, beta: Residues, out_degree: int) -> None:
         self._width = width = alpha.shape[1]
+        self._first_half, self._second_half = slice(8 * width), slice(8 * width, None)
         self.rows = [
             Row(lanes_for(prime, width), alpha[at].tobytes(), beta[at].tobytes(), out_degree)
             for at, prime in enumerate(PRIMES)
@@ -71,9 +72,8 @@ class ShortSubstates:
         return self.rows[0].push() + self.rows[1].push()
 
     def pull(self, bodies: list[bytes]) -> None:
-        middle = 8 * self._width
-        self.rows[0].pull([body[:middle] for body in bodies])
-        self.rows[1].pull([body[middle:] for body in bodies])
+        self.rows[0].pull(bodies, self._first_half)
+        self.rows[1].pull(bodies, self._second_half)
 
     def final_value(self, kernels: Sequence[Sequence[int]]) -> Residues:
         return field.parse(b"".join(map(Row.final_value, self.rows, kernels)), self._width)

@@ -48,8 +48,7 @@ class SessionFile:
 
     def write_record(self, offset: int, body: bytes) -> int:
         """Returns where the next one goes."""
-        self.write(offset, _LENGTH_AND_CRC.pack(len(body), zlib.crc32(body)))
-        self.write(offset + _LENGTH_AND_CRC.size, body)
+        self.write(offset, _LENGTH_AND_CRC.pack(len(body), zlib.crc32(body)) + body)
         return offset + _LENGTH_AND_CRC.size + len(body)
 
     def records(self, offset: int = 0) -> Iterator[tuple[bytes, int]]:

@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 
+import uvloop
 import zmq
 
 from prftps.net.sockets import Reader
@@ -46,7 +47,7 @@ def push_sum(index, barrier, ports, keys, frame_bytes, repeats, rounds, in_loop)
             pull.recv(), pull.recv()
 
     def looped(averages):
-        asyncio.run(_rounds_in_loop(pull, pushes, [frame] * averages * rounds))
+        uvloop.run(_rounds_in_loop(pull, pushes, [frame] * averages * rounds))
 
     return _timed(barrier, looped if in_loop else blocking, repeats)
 

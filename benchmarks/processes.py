@@ -1,4 +1,4 @@
-"""Runs one function in each of n processes. Start-up is never timed."""
+"""Runs one function in each of n processes. Start-up is never timed, and the loop is the daemon's."""
 
 import asyncio
 import multiprocessing
@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 import numpy as np
+import uvloop
 
 import prftps
 from measuring import peak_megabytes
@@ -29,7 +30,7 @@ def arcs(count):
 
 def _report(results, index, work, *arguments):
     found = work(index, *arguments)
-    results.put((index, asyncio.run(found) if asyncio.iscoroutine(found) else found))
+    results.put((index, uvloop.run(found) if asyncio.iscoroutine(found) else found))
 
 
 def in_processes(work, arguments):

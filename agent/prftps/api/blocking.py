@@ -18,7 +18,9 @@ T = TypeVar("T")
 
 class _AgentThread:
     def __init__(self) -> None:
-        self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)  # which leaves a notebook's alone
+        import uvloop
+
+        self._runner = asyncio.Runner(loop_factory=uvloop.new_event_loop)  # which leaves a notebook's alone
         self._loop, self._calling = self._runner.get_loop(), threading.Lock()
         context = contextvars.copy_context()  # which holds the mode, for the remedies in messages
         self._thread = threading.Thread(target=context.run, args=(self._serve,), name="prftps", daemon=True)

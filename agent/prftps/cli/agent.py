@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import uvloop
 
 from prftps.bootstrap import Invite
 from prftps.cli import logs, options, results
@@ -132,7 +133,7 @@ def agent(
     chosen = Options(Invite.find(invite), pins=dict(pins), **settings)
     caught: list[int] = []
     try:
-        results.exit_with(asyncio.run(_take_part(chosen, site, metrics, afresh, caught)))
+        results.exit_with(uvloop.run(_take_part(chosen, site, metrics, afresh, caught)))
     except asyncio.CancelledError:
         log.info("stopped; the same command resumes")
         sys.exit(128 + caught[0])

@@ -118,7 +118,9 @@ def _terminal(folder: Path, question: approval.Question) -> Iterator[list[bool]]
             approval.answer(folder, question.digest, reply)
 
     prompt()
+    was_blocking = os.get_blocking(keyboard)
     loop.add_reader(keyboard, read)
+    os.set_blocking(keyboard, was_blocking)  # uvloop changes it, for the output and the user's shell too
     try:
         yield typed
     finally:

@@ -14,6 +14,7 @@ from typing import Any
 
 import click
 import numpy as np
+import uvloop
 
 from prftps import storage
 from prftps.api.peer import Peer, join
@@ -49,7 +50,7 @@ def main(program: str, job: str, name: str, state: str, **settings: Any) -> None
 
     try:
         with working_as(Mode.RUN), redirect_stdout(sys.stderr):  # so that the log has what it prints
-            asyncio.run(take_part(_load(program)))
+            uvloop.run(take_part(_load(program)))
     except PrftpsError as error:
         (folder / RESULT).unlink(missing_ok=True)
         print(file=sys.stderr)  # the launcher reads the last line, which the program may have begun

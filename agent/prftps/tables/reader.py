@@ -29,15 +29,21 @@ def empty_table(columns: Sequence[Column]) -> Table:
     return Table({column.name: np.empty(0) for column in columns}, 0, [])
 
 
-def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | None = None) -> Table:
+def read_table(
+    source: Path | Any,
+    columns: Sequence[Column],
+    rules: Rules | None = None,
+    kind: "type[Collector] | None" = None,
+) -> Table:
     order = Order(str(source) if isinstance(source, Path) else "the table", columns, rules or Rules())
+    collector = (kind or Collector)(order)
     with within_memory(order):
         if isinstance(source, Path):
-            return Collector(order).collect(read_file(source, order))
+            return collector.collect(read_file(source, order))
         from prftps.tables import arrow
 
         with arrow.explained(order):
-            return Collector(order).collect(arrow.read_stream(source, order))
+            return collector.collect(arrow.read_stream(source, order))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The part of a job that every agent is told: the task and the settings. It names no code and no agent."""
 
 import hashlib
+from functools import cached_property
 from typing import Annotated
 
 from msgspec import UNSET, Meta, UnsetType, field
@@ -11,11 +12,14 @@ from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.model import too_wide
 from prftps.studies.guard.rules import MAX_LEVELS, Rule
+from prftps.studies.private.noise import Privacy
+from prftps.studies.private.study import PrivateStudy
 from prftps.studies.study import Study
 from prftps.tasks import AnyTask
 from prftps.tasks.custom import Custom
 
 DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
+DEFAULT_DELTA = 1e-6
 
 MinRows = Annotated[int, Meta(ge=1, le=10**6)]
 
@@ -32,6 +36,12 @@ class Protocol(Table):
 class Disclosure(Table):
     min_rows: MinRows = DEFAULT_MIN_ROWS
     waive: list[Rule] | UnsetType = UNSET
+    epsilon: Annotated[float, Meta(ge=0.01, le=50)] | UnsetType = UNSET  # in place of the guard
+    delta: Annotated[float, Meta(ge=1e-15, le=1e-3)] | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if self.delta and not self.epsilon:
+            raise ValueError("delta needs an epsilon beside it")
 
 
 class Plan(Table):
@@ -47,14 +57,28 @@ class Plan(Table):
         return hashlib.sha256(pack(self)).hexdigest()[:32]
 
     @property
+    def privacy(self) -> Privacy | None:
+        if self.disclosure and self.disclosure.epsilon:
+            return Privacy(self.disclosure.epsilon, self.disclosure.delta or DEFAULT_DELTA)
+        return None
+
+    @cached_property
+    def private(self) -> PrivateStudy | None:
+        if self.privacy is None:
+            return None
+        if not isinstance(self.task, Study):
+            raise ValueError('differential privacy covers only kind = "study": use that, or remove epsilon')
+        return PrivateStudy(self.task, self.privacy)
+
+    @property
     def min_rows(self) -> int:
         if self.disclosure is UNSET:
             return DEFAULT_MIN_ROWS if isinstance(self.task, Study) else 1
-        return self.disclosure.min_rows
+        return 1 if self.privacy else self.disclosure.min_rows
 
     @property
     def waived(self) -> frozenset[Rule]:
-        return frozenset(self.disclosure.waive or ()) if self.disclosure else frozenset()
+        return frozenset(self.disclosure.waive or ()) if self.disclosure and not self.privacy else frozenset()
 
     def __post_init__(self) -> None:
         widest = max((len(model.names) for model in self.task.models()), default=0)
@@ -65,7 +89,7 @@ class Plan(Table):
         for family in (model.family for model in self.task.models()):
             if family.is_staged and self.solver.step is not None:
                 raise ValueError(f"{family.title} model takes no fixed step: remove it from [solver]")
-        if self.min_rows > 1:
+        if not self.private and self.min_rows > 1:
             self._check_guardable(max(widest, len(self.task.columns)))
 
     def _check_guardable(self, width: int) -> None:

@@ -104,12 +104,12 @@ def parts_of_study(
     """Declares each analysis, and works out from the job alone which rows it asks for."""
     own, levels = {}, {}
     for analysis in analyses:
-        with _within(analysis):
+        with within(analysis):
             own[analysis.name] = derived.criteria(analysis.where or ())
             levels[analysis.name] = derived.levels_within([*criteria, *own[analysis.name]])
             analysis.declare(levels[analysis.name])
     for analysis in analyses:
-        with _within(analysis):
+        with within(analysis):
             analysis.relate(analyses)
     apart = {each.name: [] if shared else each.columns_apart() for each in analyses}
     complete = {
@@ -134,7 +134,7 @@ def parts_of_study(
 
 
 @contextmanager
-def _within(analysis: Analysis) -> Iterator[None]:
+def within(analysis: Analysis) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -142,18 +142,28 @@ def _within(analysis: Analysis) -> Iterator[None]:
 
 
 def select(
-    table: Table, derived: Derived, criteria: Sequence[Criterion], parts: Sequence[Part], shared: bool
+    table: Table,
+    derived: Derived,
+    criteria: Sequence[Criterion],
+    parts: Sequence[Part],
+    shared: bool,
+    lenient: bool = False,
 ) -> Selection:
-    """It empties the table. With `shared`, a row that one analysis cannot use is in none."""
+    """It empties the table. With `shared`, a row that one analysis cannot use is in none.
+
+    If `lenient`, no row is a fault: a value with no meaning is missing, and the caller sees to the rest.
+    """
     columns = {name: table.columns.pop(name) for name in list(table.columns)}
     for need in derived.behind(needs_of_study(criteria, parts)):
         if need.name not in columns:
-            columns[need.name] = evaluate(derived.expressions[need.name], columns)
+            values = evaluate(derived.expressions[need.name], columns)
+            columns[need.name] = np.where(np.isinf(values), np.nan, values) if lenient else values
 
     def meeting(these: Sequence[Criterion], among: Flags, tally: Tally) -> Flags:
         for text, expression in these:
             met = evaluate(expression, columns)
-            check_rows(table.source, np.arange(table.rows), [(among & np.isinf(met), f"{text} has no value")])
+            faults = [] if lenient else [(among & np.isinf(met), f"{text} has no value")]
+            check_rows(table.source, np.arange(table.rows), faults)
             tally["excluded", text] = int((among & (met != 1)).sum())
             among = among & (met == 1)
         return among
@@ -191,9 +201,9 @@ def select(
         }
     numbers = keep_rows(columns, kept)
     selection = Selection(columns, numbers.size, int(incomplete.sum()), derived.levels, masks, tallies)
-    for part in parts:
+    for part in () if lenient else parts:
         cohort = selection.of_part(part)
-        check_rows(table.source, numbers[masks[part.rows]], _faults(part.analysis, cohort))
+        check_rows(table.source, numbers[masks[part.rows]], faults_of(part.analysis, cohort))
     return selection
 
 
@@ -203,7 +213,7 @@ def needs_of_study(criteria: Sequence[Criterion], parts: Sequence[Part]) -> list
     return [*asked, *(need for _, expression in conditions for need in needs_of(expression))]
 
 
-def _faults(analysis: Analysis, cohort: Cohort) -> Iterator[Fault]:
+def faults_of(analysis: Analysis, cohort: Cohort) -> Iterator[Fault]:
     """The reader checks a column's limits only where every row counts, and knows no derived variable."""
     for need in dict.fromkeys(analysis.needs()):
         values = cohort.columns[need.name]

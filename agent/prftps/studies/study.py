@@ -22,6 +22,8 @@ from prftps.studies.formulas.derived import Derived
 from prftps.studies.formulas.terms import Variable
 from prftps.studies.guard.cells import Cells
 from prftps.studies.labels import Labels
+from prftps.studies.private.kinds import private_section
+from prftps.studies.private.words import in_methods
 from prftps.studies.running import run_parts
 from prftps.studies.section import Result, Section, Stored, aligned
 from prftps.studies.selection import Selection, needs_of_study, parts_of_study, select
@@ -30,6 +32,7 @@ from prftps.tables.rules import Column
 
 _MAX_ANALYSES = 50
 _ALIKE = 0.8  # by difflib's ratio
+_Bound = Annotated[float, Meta(ge=-1e15, le=1e15)]
 _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
 
 
@@ -43,6 +46,7 @@ class Study(Task, tag="study"):
     derived: dict[Text, str] | UnsetType = UNSET
     labels: dict[Text, Text] | UnsetType = UNSET
     units: dict[Text, Text] | UnsetType = UNSET
+    ranges: dict[Text, tuple[_Bound, _Bound]] | UnsetType = UNSET  # for differential privacy
 
     def __post_init__(self) -> None:
         check_names([analysis.name for analysis in self.analyses], "analysis's name")
@@ -50,6 +54,11 @@ class Study(Task, tag="study"):
         self.criteria = self.definitions.criteria(self.where or ())
         self.parts = parts_of_study(self.analyses, self.definitions, self.criteria, self.shares_rows)
         check_names([*self.columns, *self.definitions.expressions], "column")
+        for name, (lowest, highest) in (self.ranges or {}).items():
+            if name in self.definitions.levels or lowest >= highest:
+                raise ValueError(
+                    f"the range of {name!r} must be [lowest, highest], for a column with no levels"
+                )
         # Levels may outlive the analysis that used them, but a misspelt name would leave a code as a number.
         used = {need.name for need in self._all_needs}
         for key, names in ("levels", self.levels), ("labels", self.labels or {}), ("units", self.units or {}):
@@ -154,13 +163,15 @@ class Study(Task, tag="study"):
         found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
         about = {
             "rows_dropped_here": cohort.dropped,
-            "columns": self.columns,
             "min_rows": setting.guard.min_rows,
             "waived": sorted(setting.guard.waived),
             "solver": msgspec.to_builtins(setting.solver),
         }
-        keys = "where", "missing", "derived", "labels", "units"
-        return about | {key: value for key in keys if (value := getattr(self, key))} | found
+        return about | self.as_asked() | found
+
+    def as_asked(self) -> Result:
+        keys = "columns", "where", "missing", "derived", "labels", "units"
+        return {key: value for key in keys if (value := getattr(self, key))}
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
@@ -174,7 +185,8 @@ class Study(Task, tag="study"):
             if "error" in each:
                 sections[name] = Section([f"Failed: {each['error']}"], failed=True)
             else:
-                sections[name] = _KINDS[each["kind"]].section(each, result).noting_failure(each)
+                section = private_section if "privacy" in result else _KINDS[each["kind"]].section
+                sections[name] = section(each, result).noting_failure(each)
                 sections[name].notes += flow_notes(each, result)
                 if where := each["asked"].get("where"):
                     sections[name].methods.append(f"It takes the rows where {'; and '.join(where)}.")
@@ -183,7 +195,7 @@ class Study(Task, tag="study"):
 
     @staticmethod
     def printed(result: Stored) -> list[str]:
-        lines = [f", {result['rows']:,} pooled rows"]
+        lines = [f", {'about ' * ('privacy' in result)}{result['rows']:,} pooled rows"]
         for name, section in Study.sections(result).items():
             lines += ["", f"== {name}", *section.notes, *("\n" + aligned(table) for table in section.tables)]
         return [*lines, ""]
@@ -199,9 +211,11 @@ class Study(Task, tag="study"):
         )
         if result.get("missing") == "by-analysis":
             rows = "Each analysis, and each column of a table, uses the rows that are complete for it."
-        if result["min_rows"] > 1 and any(
-            each.get("flow", {}).get("left_out") for each in result["analyses"].values()
-        ):
+        if "privacy" in result:
+            guard = in_methods(result)
+        elif result["min_rows"] == 1:
+            guard = "The disclosure guard was off."
+        elif any(each.get("flow", {}).get("left_out") for each in result["analyses"].values()):
             rows += (
                 " Where two sets of rows would have differed by a few people, those were left out of both."
             )
@@ -213,7 +227,7 @@ class Study(Task, tag="study"):
             ),
             *(f"{name} is {text}." for name, text in result.get("derived", {}).items()),
             rows,
-            guard if result["min_rows"] > 1 else "The disclosure guard was off.",
+            guard,
         ]
 
 

@@ -124,7 +124,9 @@ class Describe(Analysis, tag="describe"):
         columns = yield from all_of(list(map(summarise, self.columns)))
         overall, *tables = (dict(zip(self.columns, each, strict=True)) for each in zip(*columns, strict=True))
         by_group = dict(zip(names, tables, strict=False))
-        differences = {level: _differences(tables[0], table) for level, table in list(by_group.items())[1:]}
+        differences = {
+            level: differences_from(tables[0], table) for level, table in list(by_group.items())[1:]
+        }
         found = {
             "by": self.by,
             "sizes": sizes[: 1 + len(names)],
@@ -174,7 +176,7 @@ def _summary(
     }
 
 
-def _differences(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+def differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
     """From the first group, over the root of the two groups' mean variance."""
 
     def moments(column: dict[str, Any], level: str | None) -> tuple[float, float]:

@@ -50,6 +50,7 @@ class FromFormula(OfModel, Analysis):
         raise NotImplementedError
 
     def declare(self, levels: Levels) -> None:
+        super().declare(levels)
         formula, family = parse(self.formula, levels), self.chosen_family()
         if family.is_within_sites != bool(formula.time):
             raise ValueError(

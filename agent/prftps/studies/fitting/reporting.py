@@ -72,7 +72,7 @@ def _notes(model: Stored) -> Iterator[str]:
     keys |= {"group_sd": "groups' sd", "residual_sd": "residual sd"}
     facts = [f"{model['errors']} errors"] if "errors" in model else []
     facts += [f"{words} {model[key]:.6g}" for key, words in keys.items() if model.get(key) is not None]
-    yield f"{model['family'].capitalize()} model{formula}; {', '.join(facts)}."
+    yield f"{model['family'].capitalize()} model{formula}{'; ' * bool(facts)}{', '.join(facts)}."
     if "withheld" in model:
         yield model["withheld"]
     if model.get("singular"):

@@ -36,7 +36,7 @@ def log_rank(
     own = np.vstack([excess, np.diag(together.sum(axis=1)) - together])
     about = "observed less expected events, with their variance"
     pooled = (yield from exact_sums(Request(own.ravel, b"log-rank", about=about))).reshape(own.shape)
-    return _test(pooled[0], pooled[1:], NO_COMPARISON)
+    return chi_squared(pooled[0], pooled[1:], NO_COMPARISON)
 
 
 def common_log_rank(
@@ -71,14 +71,14 @@ def common_log_rank(
         excess -= shares @ deaths
         together += shares * (deaths * (1 - others_tied[happened] / np.maximum(total - 1, 1))) @ shares.T
     together *= 1 - np.eye(len(events))
-    return _test(excess, np.diag(together.sum(axis=1)) - together, _NEVER_TOGETHER)
+    return chi_squared(excess, np.diag(together.sum(axis=1)) - together, _NEVER_TOGETHER)
 
 
 def _none(why: str) -> dict[str, Any]:
     return {"statistic": None, "df": 0, "p_value": None, "message": why}
 
 
-def _test(excess: Floats, covariance: Floats, if_none: str) -> dict[str, Any]:
+def chi_squared(excess: Floats, covariance: Floats, if_none: str) -> dict[str, Any]:
     from scipy import special
 
     statistic, freedom = wald(excess, covariance)

@@ -1,0 +1,18 @@
+"""The kinds of analysis that differential privacy covers, by their names in a job file."""
+
+from typing import Any
+
+from prftps.studies.private.analysis import Private
+from prftps.studies.private.curves import Curves
+from prftps.studies.private.regression import Model
+from prftps.studies.private.table import Table
+from prftps.studies.section import Section, Stored
+
+KINDS: dict[str, type[Private[Any]]] = {"describe": Table, "regression": Model, "kaplan-meier": Curves}
+
+
+def private_section(result: Stored, study: Stored) -> Section:
+    kind = KINDS[result["kind"]]
+    section = kind.section(result, study)
+    section.notes.append(f"Differentially private. {kind.noise_in_words(result)}")
+    return section

@@ -1,0 +1,35 @@
+"""The guarantee, for a site's review and for the report."""
+
+import math
+
+from prftps.studies.private.noise import Privacy
+from prftps.studies.section import Stored
+
+LEARNT = "the number of sites, how much noise they add in all, and sums with that noise; nothing else"
+LEFT_OUT = (
+    "a person with several rows, who is protected that many times less",
+    "a site's own totals, or anything else that holds for many people at once",
+    "how long a site computes, and that some site cannot read its file at all",
+    "members who collude, one who alone links two parts of the graph, or one who passes for several sites. "
+    'A site with noise = "own" in its policy is covered even then',
+)
+
+
+def guarantee(privacy: Privacy) -> str:
+    return (
+        f"The study is differentially private, with epsilon = {privacy.epsilon:g} and delta = "
+        f"{privacy.delta:g}. Adding or removing any one row makes nothing that a member or a reader "
+        "sees more "
+        f"than {math.exp(privacy.epsilon):,.3g} times as likely, apart from a chance of "
+        f"{privacy.delta:g}. That "
+        "holds whatever they know already."
+    )
+
+
+def in_methods(study: Stored) -> str:
+    ranges = "; ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in study["ranges"].items())
+    clamped = f" Values were clamped to these ranges: {ranges}." if ranges else ""
+    return (
+        f"{guarantee(Privacy(**study['privacy']))} It counts one row for each person. Every number holds "
+        f"noise, counts too, and the errors and intervals include it.{clamped}"
+    )

@@ -36,6 +36,7 @@ _MODULES = {
     "approve": "prftps.cli.consent",
     "decline": "prftps.cli.consent",
     "status": "prftps.cli.status",
+    "budget": "prftps.cli.consent",
     "key": "prftps.cli.status",
     "report": "prftps_lab.report.cli",
     "compare": "prftps_lab.cli",

@@ -27,6 +27,7 @@ from prftps.daemon.serving import run_newest, serve
 from prftps.errors import InputError, PrftpsError
 from prftps.net.address import Address
 from prftps.remedies import Mode, working_as
+from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
 from prftps.state.folder import Status
 from prftps.studies.section import Result
@@ -153,6 +154,7 @@ async def _take_part(
             progress.wipe()
             results.show(result)
 
+        load_budget(chosen.state, site().policy)
         cancel_on(signal.SIGINT, signal.SIGTERM, first=note)
         process.watchers.append(progress)
         if metrics:

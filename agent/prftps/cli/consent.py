@@ -1,4 +1,4 @@
-"""`prftps review`, `approve` and `decline`."""
+"""`prftps review`, `approve`, `decline` and `budget`."""
 
 import json
 import logging
@@ -7,7 +7,10 @@ from pathlib import Path
 import click
 
 from prftps.cli import options
+from prftps.errors import InputError
 from prftps.site import approval
+from prftps.site.budget import load_budget
+from prftps.site.review import printable
 
 _digest = click.argument("digest")
 
@@ -38,3 +41,22 @@ def decline(state: Path, digest: str) -> None:
     """Refuse the job with this digest."""
     approval.answer(state, digest, approved=False)
     logging.getLogger("prftps").info("declined")
+
+
+@click.command()
+@options.state
+@options.as_json
+def budget(state: Path, as_json: bool) -> None:
+    """Show what this site has spent on differentially private jobs, and what is left."""
+    if not state.is_dir():
+        raise InputError(f"no agent has run in {state}: give the folder that `prftps agent` got as --state")
+    found = load_budget(state)
+    spent, left = found.spent, found.left
+    if as_json:
+        jobs = [{"name": job.job, "epsilon": job.epsilon, "delta": job.delta} for job in found.jobs]
+        shown = {"spent": spent.epsilon, "left": left and left.epsilon, "delta_spent": spent.delta}
+        click.echo(json.dumps(shown | {"delta_left": left and left.delta, "jobs": jobs}, indent=2))
+        return
+    click.echo(f"spent: {spent}\nleft: {left or 'no budget is set'}")
+    for job in found.jobs:
+        click.echo(f"  {printable(job.job)} [{job.digest}]: epsilon {job.epsilon:g}")

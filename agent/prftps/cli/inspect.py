@@ -56,7 +56,7 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         raise InputError("the job uses no columns: give one that does, or no job for a dictionary")
     policy = site.policy or Policy()
     report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
-    min_rows, misfits = plan.min_rows if plan.min_rows > 1 else Policy().min_rows, []
+    min_rows, misfits = plan.min_rows if plan.min_rows > 1 or plan.privacy else Policy().min_rows, []
     try:
         report |= preview(site.read(plan), plan.task, min_rows)
     except DataError as error:
@@ -116,7 +116,8 @@ def _describe(report: dict[str, Any], policy: Policy) -> str:
                 "",
                 {
                     "Warnings": report["warnings"] or ["none"],
-                    f"Cells of under {report['min_rows']} rows, {cover}": thin or ["none"],
+                    f"Cells of under {report['min_rows']} rows, {cover}": thin
+                    or ["none"] * (report["min_rows"] > 1),
                     "The policy refuses the job, because": report["refusals"],
                 },
             ),

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,9 +28,11 @@ from prftps.lifecycle import Outcome
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.remedies import Remedy
+from prftps.site.budget import spend
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
 from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, TRACE, Membership, Phase, Status
+from prftps.state.releases import StoredReleases
 
 T = TypeVar("T")
 log = logging.getLogger("prftps")
@@ -95,6 +98,13 @@ class Agent:
     @property
     def has_run(self) -> bool:
         return _has_run(self.options, self.journal)
+
+    @cached_property
+    def releases(self) -> StoredReleases:
+        """Of a differentially private job. Ask for it before the first average."""
+        assert self.slice is not None
+        pay = partial(spend, self.options.state, self.slice.plan)
+        return StoredReleases(self.options.run_folder, self.journal.is_under_way, pay)
 
     @property
     def slice(self) -> Slice | None:

@@ -14,6 +14,7 @@ from prftps.core import frames
 from prftps.daemon.agent import Agent
 from prftps.errors import InputError, PrftpsError
 from prftps.site import approval, review
+from prftps.site.budget import NO_BUDGET, load_budget
 from prftps.site.policy import Policy
 
 log = logging.getLogger("prftps")
@@ -29,14 +30,21 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     plan, neighbours = known.plan, known.neighbours
     if standing := agent.process.standing:
         risks = [*risks, *standing.risks()]
+    cost = None
+    if plan.privacy:
+        budget = load_budget(options.state, policy).without(agent.releases.run)
+        budget.check(plan.name, plan.privacy)
+        cost, risks = budget.in_words(plan.privacy), [*risks, *([] if budget.allowed else [NO_BUDGET])]
+        # Starting an agent for one job is a person's approval of it. Leaving one to serve is not.
+        policy = policy or (Policy(site_totals=True) if options.serve else None)
     accepted = options.accept is not None and options.accept.strip().lower() == plan.digest
     if policy:
-        text = review.review(plan, neighbours, risks)
+        text = review.review(plan, neighbours, risks, cost)
         log.info("%s", text)
         policy.check(plan, neighbours.names)
     else:
         log.info("%s", review.summary(plan))
-        if plan.min_rows == 1:
+        if plan.min_rows == 1 and not plan.privacy:
             log.warning("%s", review.unguarded_warning(plan))
     if options.accept is not None and not accepted and not (options.serve and policy):
         raise InputError(

@@ -149,7 +149,10 @@ async def _get_ready(
 async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Loaded:
     agent.enter("loading")
     agent.record.note("read", site.describe())
-    return await agent.worker.submit(partial(site.load, plan, agent.process.keys.sealing_key, watch))
+    releases = agent.releases if plan.privacy else None
+    return await agent.worker.submit(
+        partial(site.load, plan, agent.process.keys.sealing_key, watch, releases)
+    )
 
 
 @contextmanager

@@ -27,8 +27,11 @@ from prftps.solvers.problem import Watch
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
 from prftps.studies.guard.rules import Guard
+from prftps.studies.private.door import Releases, Unstored
+from prftps.studies.private.noise import scale_for
 from prftps.studies.section import Result
 from prftps.tables.reader import Table, empty_table, read_table
+from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Rules
 from prftps.tasks.custom import Custom
 from prftps.tasks.regression import Regression
@@ -98,8 +101,11 @@ class Site:
             total.update(values.data)
         return total.hexdigest()
 
-    def load(self, plan: Plan, secret: bytes = b"", watch: Watch | None = None) -> Loaded:
+    def load(
+        self, plan: Plan, secret: bytes = b"", watch: Watch | None = None, releases: Releases | None = None
+    ) -> Loaded:
         self._check(plan)
+        task = plan.private or plan.task
         # Stamps miss a write within one tick of the clock, and digests one that is undone.
         before = self.stamps(), self.digest()
         try:
@@ -109,14 +115,15 @@ class Site:
                     "%s", printable(warning), extra={"fields": {"of": "data"}}
                 )
             digest = self.digest(table) if self.is_in_memory else before[1]
-            cohort = plan.task.cohort(table)
+            cohort = task.cohort(table)
         except DataError as error:
             fault, digest = error, before[1]
-            cohort = plan.task.cohort(empty_table(plan.task.columns_to_read()))
+            cohort = task.cohort(empty_table(task.columns_to_read()))
         values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
-        used = cohort.summed(values)
+        # Under differential privacy, not even a wait for approval may depend on the rows.
+        used = cohort.summed(() if plan.private else values)
         sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else []
-        program = self._program(plan, cohort, fault is not None, watch)
+        program = self._program(plan, cohort, fault is not None, watch, releases)
         if (self.stamps(), self.digest()) != before:
             raise MendableError(
                 f"{' or '.join(map(str, self._files()))} changed while it was being read: "
@@ -127,16 +134,21 @@ class Site:
     def prepare(self, plan: Plan) -> Program[Result]:
         """The bare program, for a network in memory."""
         self._check(plan)
-        return self._program(plan, plan.task.cohort(self.read(plan)), has_fault=False)
+        return self._program(plan, (plan.private or plan.task).cohort(self.read(plan)), has_fault=False)
 
     def read(self, plan: Plan) -> Table:
         if self.data is None:
             return empty_table([])
-        table = read_table(self.data, plan.task.columns_to_read(), self.rules)
+        if plan.private:
+            table = read_row_by_row(self.data, plan.private.columns_to_read(), self.rules)
+        else:
+            table = read_table(self.data, plan.task.columns_to_read(), self.rules)
         return table._replace(warnings=table.warnings + traps(table, plan.task))
 
     def _check(self, plan: Plan) -> None:
         task = plan.task
+        if plan.privacy:
+            scale_for(plan.privacy)  # a missing OpenDP should not keep the others waiting
         if barred := barred_columns(plan, self.allowed_columns):
             raise InputError(f"the job uses {', '.join(barred)}, which --allow-columns does not list")
         if isinstance(task, Custom):
@@ -156,8 +168,16 @@ class Site:
                 raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
 
     def _program(
-        self, plan: Plan, cohort: Cohort, has_fault: bool, watch: Watch | None = None
+        self,
+        plan: Plan,
+        cohort: Cohort,
+        has_fault: bool,
+        watch: Watch | None = None,
+        releases: Releases | None = None,
     ) -> Program[Result]:
+        if plan.private:
+            alone = self.policy is not None and self.policy.noise == "own"
+            return plan.private.run(cohort, releases or Unstored(), alone)
         guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered", plan.waived)
         start = None if self.start is None else np.array(self.start, float)
         objective = load_objective(self.objective) if self.objective else None

@@ -1,11 +1,14 @@
 """Which jobs a site accepts at all."""
 
 from collections.abc import Collection, Sequence
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from prftps.errors import InputError
 from prftps.plan import DEFAULT_MIN_ROWS, MinRows, Plan
 from prftps.schema import Table, Text, fold
+from prftps.studies.private.noise import Privacy
 from prftps.tasks.custom import Custom
 
 
@@ -15,10 +18,25 @@ class Policy(Table):
     small_cells: Literal["covered", "never"] = "covered"
     site_totals: bool = False
     columns: list[Text] | None = None
+    epsilon: Annotated[float, Meta(ge=0, le=10**6)] | None = None  # for all jobs together
+    delta: Annotated[float, Meta(gt=0, lt=1)] = 1e-4  # a hundred jobs' worth, at their default
+    noise: Literal["shared", "own"] = "shared"
+
+    @property
+    def budget(self) -> Privacy | None:
+        return None if self.epsilon is None else Privacy(self.epsilon, self.delta)
 
     def objections(self, plan: Plan, neighbours: Collection[str]) -> list[str]:
         found = []
-        if plan.min_rows < self.min_rows and isinstance(plan.task, Custom):
+        if plan.privacy:
+            if self.epsilon is not None and plan.privacy.epsilon > self.epsilon:
+                found.append(f"the job costs {plan.privacy}, and the whole budget is {self.budget}")
+        elif self.budget:
+            found.append(
+                "epsilon in [policy] allows only differentially private studies: ask the operator for an "
+                "epsilon in the job's [disclosure]"
+            )
+        elif plan.min_rows < self.min_rows and isinstance(plan.task, Custom):
             found.append("no guard can cover a custom job: accept that with min_rows = 1 in [policy]")
         elif plan.min_rows < self.min_rows:
             has = "has no disclosure guard" if plan.min_rows == 1 else f"has min_rows = {plan.min_rows}"

@@ -21,7 +21,7 @@ def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
         task.cells(cohort, min_rows),
     )
     dates = {column.name for column in task.columns_to_read() if column.is_date}
-    unsummed = {*levels, *dates}
+    unsummed = {*levels, *dates} if min_rows > 1 else columns
     far = [name for name, each in columns.items() if name not in unsummed and stands_out([each], min_rows)]
     return {
         "rows_used": cohort.rows,

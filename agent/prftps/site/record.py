@@ -19,7 +19,8 @@ class Record:
 
     def begin(self, plan: Plan) -> None:
         self.turn_to(plan.name, plan.digest)
-        self.note("received", f"{summary(plan)}; min_rows = {plan.min_rows}")
+        protection = plan.privacy or f"min_rows = {plan.min_rows}"
+        self.note("received", f"{summary(plan)}; {protection}")
 
     def turn_to(self, name: str, digest: str) -> None:
         self._job, self._opened = f"{name} [{digest}]", set()

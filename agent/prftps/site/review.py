@@ -7,10 +7,13 @@ from prftps.core.exchange import Neighbours
 from prftps.plan import DEFAULT_MIN_ROWS, Plan
 from prftps.studies.guard import plain
 from prftps.studies.guard.rules import WITHOUT
+from prftps.studies.private import words
 from prftps.tasks.custom import Custom
 from prftps.tasks.mean import Mean
 
 NO_RISK_FOUND = "none found beyond what exact answers cannot hide: the job is plain"
+_OF_EXACT = "The guard", "Exact answers cannot hide", NO_RISK_FOUND
+_OF_PRIVATE = "The guarantee", "It does not cover", "none found beyond those"
 _WIDTH = 100
 _DECODING = (
     "rows, from a member who sets out to decode the pooled values. No guard changes that: take part only "
@@ -18,7 +21,9 @@ _DECODING = (
 )
 
 
-def review(plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = ()) -> str:
+def review(
+    plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = (), cost: str | None = None
+) -> str:
     levels = plan.task.used_levels
     columns = [
         f"{name} ({', '.join(levels[name])})" if name in levels else name for name in plan.task.columns
@@ -33,15 +38,25 @@ def review(plan: Plan, neighbours: Neighbours, more_risks: Sequence[str] = ()) -
             "It computes": plan.task.in_words(),
             "From the columns": ["; ".join(columns) or "none"],
             "This site": [links],
-            "Every member learns": pooled_values(plan),
-            "The guard": [guard_of(plan)],
-            "Exact answers cannot hide": cannot_hide(plan),
-            "Risks": [*risks(plan), *more_risks] or [NO_RISK_FOUND],
+            "It costs": [cost] if cost else [],
+            **offer(plan, [*risks(plan), *more_risks]),
         },
     )
 
 
+def offer(plan: Plan, all_risks: list[str]) -> dict[str, list[str]]:
+    promise, limits, no_risk = _OF_PRIVATE if plan.privacy else _OF_EXACT
+    return {
+        "Every member learns": pooled_values(plan),
+        promise: [guard_of(plan)],
+        limits: cannot_hide(plan),
+        "Risks": all_risks or [no_risk],
+    }
+
+
 def cannot_hide(plan: Plan) -> list[str]:
+    if plan.privacy:
+        return list(words.LEFT_OUT)
     return [_DECODING, *dict.fromkeys(plan.task.cannot_hide())]
 
 
@@ -68,10 +83,12 @@ def printable(text: str) -> str:
 
 
 def pooled_values(plan: Plan) -> list[str]:
-    return list(dict.fromkeys(plan.task.reveals(plan.solver)))
+    return [words.LEARNT] if plan.privacy else list(dict.fromkeys(plan.task.reveals(plan.solver)))
 
 
 def guard_of(plan: Plan) -> str:
+    if plan.privacy:
+        return words.guarantee(plan.privacy)
     if plan.min_rows == 1:
         return "is off"
     return (
@@ -91,6 +108,8 @@ def unguarded_warning(plan: Plan) -> str:
 
 
 def risks(plan: Plan) -> list[str]:
+    if plan.privacy:
+        return []
     found = [unguarded_warning(plan)] if plan.min_rows == 1 else []
     if plan.solver.step is not None and not isinstance(plan.task, Mean):
         found.append(
@@ -103,6 +122,8 @@ def risks(plan: Plan) -> list[str]:
 
 def oddities(plan: Plan) -> list[str]:
     """What is never approved automatically."""
+    if plan.privacy:  # whose guarantee holds for any job
+        return []
     waivers = [f'the job waives the rule "{rule}", so {WITHOUT[rule]}' for rule in sorted(plan.waived)]
     task = plan.task
     return list(

@@ -12,10 +12,11 @@ from prftps.errors import StorageError
 from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
 from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
+from prftps.state.releases import RELEASES
 
 KEY, MEMBERSHIP, STATUS, RESULT = "key.json", "membership.json", "status.json", "result.json"
 TRACE = "trace.csv"
-RUN_FILES = (MEMBERSHIP, STATUS, RESULT, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS)
+RUN_FILES = (MEMBERSHIP, STATUS, RESULT, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS, RELEASES)
 
 Phase = Literal[
     "idle", "bootstrap", "review", "loading", "discovery", "averaging", "closing",

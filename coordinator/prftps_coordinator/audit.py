@@ -16,10 +16,13 @@ from prftps.tasks.mean import Mean
 from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
 
+FORECAST_ROWS = 10_000
 _PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"
 
 
-def audit(job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge]) -> dict[str, Any]:
+def audit(
+    job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge], rows: int = FORECAST_ROWS
+) -> dict[str, Any]:
     graph, values = job.graph, cost.typical_values(job.plan)
     found = exposure.groups(graph, colluders, tapped)
     parted = _starts_differ(job)
@@ -32,6 +35,7 @@ def audit(job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge]) -
         "job": job.plan.name,
         "digest": job.plan.digest,
         "min_rows": job.plan.min_rows,
+        "privacy": _privacy(job, rows),
         "guard": review.guard_of(job.plan),
         "reveals": review.pooled_values(job.plan),
         "risks": review.risks(job.plan) + ([_PARTED] if parted else []),
@@ -59,12 +63,37 @@ def audit(job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge]) -
     }
 
 
+def _privacy(job: Job, rows: int) -> dict[str, Any] | None:
+    if not (private := job.plan.private):
+        return None
+    noise, splitting = private.forecast(rows, len(job.graph)), exposure.cut_vertices(job.graph)
+    return private.privacy._asdict() | {"rows": rows, "noise": noise, "can_split_the_graph": splitting}
+
+
+def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:
+    if privacy is None:
+        return {}
+    splitting = "holds against any one member, since none can split the graph"
+    if names := ", ".join(privacy["can_split_the_graph"]):
+        splitting = (
+            f"is NOT enough, since one member can split the graph ({names}): add edges, or have the "
+            "sites set "
+            'noise = "own" in [policy]'
+        )
+    return {
+        "Shared noise": [splitting],
+        f"On {privacy['rows']:,} made-up rows (set --rows), with equally common levels and outcomes": [
+            f"{name}: {words}" for name, words in privacy["noise"].items()
+        ],
+    }
+
+
 def _starts_differ(job: Job) -> bool:
     starts = {tuple(site.start) if site.start and any(site.start) else () for site in job.sites.values()}
     return job.plan.solver.step is not None and not isinstance(job.plan.task, Mean) and len(starts) > 1
 
 
-def describe(report: dict[str, Any]) -> str:
+def describe(job: Job, report: dict[str, Any]) -> str:
     costs = [
         (
             f"{name} (this job)" if name == report["schedule"] else name,
@@ -88,12 +117,7 @@ def describe(report: dict[str, Any]) -> str:
         "",
         review.as_sections(
             f"The task, with digest {report['digest']}",
-            {
-                "Every member learns": report["reveals"],
-                "The guard": [report["guard"]],
-                "Exact answers cannot hide": report["cannot_hide"],
-                "Risks": report["risks"] or [review.NO_RISK_FOUND],
-            },
+            review.offer(job.plan, report["risks"]) | _forecast(report["privacy"]),
         ),
     ]
     if report["colluders"] or report["tapped"]:

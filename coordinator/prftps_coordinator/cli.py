@@ -106,20 +106,28 @@ def coordinator(
 @click.option(
     "--draw", type=options.FILE, help="Draw the graph to this file, with the exposed agents marked."
 )
+@click.option(
+    "--rows",
+    type=click.IntRange(1, 2_000_000),
+    default=audit.FORECAST_ROWS,
+    show_default=True,
+    help="Forecast the noise of a differentially private study for so many pooled rows.",
+)
 @options.as_json
 def check(
     job_file: Path,
     colluders: list[str] | None,
     tapped: list[exposure.Edge] | None,
     draw: Path | None,
+    rows: int,
     as_json: bool,
 ) -> None:
     """Show a job's validity and cost, and who can learn what. Opens no data."""
     job = load_job(job_file, needs_task=False)
-    report = audit.audit(job, colluders or [], tapped or [])
+    report = audit.audit(job, colluders or [], tapped or [], rows)
     if draw:
         audit.draw(job, report, draw)
-    click.echo(json.dumps(report, indent=2) if as_json else audit.describe(report))
+    click.echo(json.dumps(report, indent=2) if as_json else audit.describe(job, report))
 
 
 @click.command()

@@ -27,8 +27,9 @@ def write_project(job: Job, out: Path, objective: str | None, allow_two_agents: 
     out = out.resolve()
     with storage.writing(out):
         out.mkdir(parents=True, exist_ok=True)
-        # A checkout builds from itself. Anywhere else gets a copy of the installed code.
-        context = "." if (out / "agent" / "prftps").is_dir() else _copy_source(out / "image")
+        # A checkout builds from itself, with no extra. Anything else gets a copy of the installed code.
+        is_checkout, extra = (out / "agent" / "prftps").is_dir(), "dp" if job.plan.privacy else None
+        context = "." if is_checkout and not extra else _copy_source(out / "image", extra)
         project = _Project(job, out, context, objective, allow_two_agents).describe()
         path = out / "docker-compose.yml"
         path.write_text(
@@ -44,6 +45,7 @@ class _Project:
         self._job, self._out, self._context = job, out, context
         self._objective, self._allow_two_agents = objective, allow_two_agents
         self._image = "prftps:checkout" if context == "." else f"prftps:{__version__}"
+        self._image += "-dp" if job.plan.privacy else ""
         self._services = _service_names(list(job.sites))
 
     def describe(self) -> dict[str, Any]:
@@ -145,13 +147,14 @@ def _escape(value: Any) -> Any:
     return value.replace("$", "$$") if isinstance(value, str) else value
 
 
-def _copy_source(image: Path) -> str:
+def _copy_source(image: Path, extra: str | None) -> str:
     for folder, package in _PACKAGES.items():
         shutil.rmtree(image / folder / package, ignore_errors=True)
         source = str(resources.files(package))
         shutil.copytree(source, image / folder / package, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(Path(__file__).with_name("Dockerfile"), image)
-    needs = [need for need in metadata.requires("prftps") or () if "extra ==" not in need]
+    marked = (need.partition("; extra == ") for need in metadata.requires("prftps") or ())
+    needs = [need for need, _, only_for in marked if only_for in ("", f'"{extra}"')]
     (image / "pyproject.toml").write_text(
         f'[project]\nname = "prftps"\nversion = "{__version__}"\n'
         f"dependencies = {msgspec.json.encode(needs).decode()}\n"

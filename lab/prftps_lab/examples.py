@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -102,13 +103,56 @@ family = "binomial"
 formula = "relapse ~ treatment * sex + log(marker) + (1 | ward)"
 """
 
+_PRIVATE = """\
+# Three large hospitals compare two treatments, with differential privacy. The data are generated.
+name = "private"
+
+[graph]
+edges = [["north", "south"], ["south", "east"], ["east", "north"]]
+
+{agents}
+[disclosure]
+epsilon = 2.0
+
+[task]
+kind = "study"
+where = ["age >= 40"]
+
+[task.levels]
+treatment = ["usual", "new"]
+sex = ["F", "M"]
+relapse = ["no", "yes"]
+
+[task.ranges]
+age = [40, 100]
+marker = [1, 50]
+
+[[task.analyses]]
+name = "Baseline"
+kind = "describe"
+columns = ["age", "sex"]
+by = "treatment"
+
+[[task.analyses]]
+name = "Survival"
+kind = "kaplan-meier"
+formula = "Surv(months, died) ~ treatment"
+times = [6, 12, 18, 24, 30, 36]
+
+[[task.analyses]]
+name = "Relapse"
+kind = "regression"
+family = "binomial"
+formula = "relapse ~ treatment + sex + log(marker)"
+"""
+
 _SITE = """\
 [data]
 file = "{name}.csv"
 
 [policy]
 approval = "ask"
-min_rows = 3
+{protection}
 """
 
 
@@ -152,7 +196,7 @@ def _clinics() -> tuple[str, dict[str, str]]:
     }
 
 
-def _study() -> tuple[str, dict[str, str]]:
+def _hospitals(job: str, times_larger: int) -> tuple[str, dict[str, str]]:
     draw = np.random.RandomState(2)
 
     def hospital(count: int, mean_age: int, hazard: float) -> str:
@@ -174,15 +218,16 @@ def _study() -> tuple[str, dict[str, str]]:
         }
         return _csv([list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])
 
-    return _STUDY, {
-        "north": hospital(620, 61, 0.02),
-        "south": hospital(480, 66, 0.03),
-        "east": hospital(300, 57, 0.02),
+    return job, {
+        "north": hospital(620 * times_larger, 61, 0.02),
+        "south": hospital(480 * times_larger, 66, 0.03),
+        "east": hospital(300 * times_larger, 57, 0.02),
     }
 
 
 EXAMPLES: dict[str, Callable[[], tuple[str, dict[str, str]]]] = {
-    "study": _study,
+    "study": partial(_hospitals, _STUDY, 1),
+    "private": partial(_hospitals, _PRIVATE, 15),
     "clinics": _clinics,
     "paper": _paper,
 }
@@ -194,7 +239,10 @@ def example_files(name: str, job_file: str = "job.toml", data_folder: str = "") 
     key, suffix = "data", "csv"
     if name != "paper":  # whose agents are no sites, and have nothing to protect
         key, suffix = "site", "toml"
-        files |= {f"{data_folder}{agent}.toml": _SITE.format(name=agent) for agent in data}
+        protection = "epsilon = 8.0" if name == "private" else "min_rows = 3"
+        files |= {
+            f"{data_folder}{agent}.toml": _SITE.format(name=agent, protection=protection) for agent in data
+        }
     agents = "".join(f'[agents.{agent}]\n{key} = "{data_folder}{agent}.{suffix}"\n' for agent in data)
     return {job_file: job.format(agents=agents)} | files
 

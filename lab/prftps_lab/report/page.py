@@ -39,13 +39,14 @@ svg { width: 100%; height: auto; }
 
 
 def page(result: Stored, sections: Mapping[str, Section], methods: list[str], with_figures: bool) -> str:
-    job, rows = escape(result["job"]), f", {result['rows']:,} pooled rows" if "rows" in result else ""
+    job, is_private = escape(result["job"]), "privacy" in result
+    rows = f", {'about ' * is_private}{result['rows']:,} pooled rows" if "rows" in result else ""
     parts = [_HEAD, f"<title>{job}</title>", f"<h1>{job}</h1>", f"<p>{result['agents']:d} sites{rows}</p>"]
     for name, section in sections.items():
         parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(section, with_figures), "</section>"]
     opening = (
         f"{result['agents']} sites computed these results with prftps, from masked sums. No site sent its "
-        "rows, and the results are those of the pooled data."
+        f"rows, and the results are those of the pooled data{', with noise' * is_private}."
     )
     paragraphs = [
         [opening, *methods],
@@ -60,6 +61,8 @@ def _sharing(result: Stored) -> str:
         "result.json and the CSV files have every digit, from which more can be worked out, and are for "
         "members only."
     )
+    if "privacy" in result:
+        return "The guarantee covers this page, result.json and the CSV files alike."
     if result.get("min_rows", 1) == 1:
         return f"Check this page for small counts before it is published. {members}"
     return (

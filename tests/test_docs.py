@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from support import long_run
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -54,7 +56,12 @@ def test_the_python_example_prints_what_its_last_comment_says(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "shown"), [("docs/start-study.md", "== Marker"), ("docs/start-site.md", "Every member learns")]
+    ("name", "shown"),
+    [
+        ("docs/start-study.md", "== Marker"),
+        ("docs/start-site.md", "Every member learns"),
+        long_run("docs/differential-privacy.md", "left: epsilon 6"),
+    ],
 )
 def test_the_shell_example_runs(name, shown, tmp_path):
     assert shown in output_of(["sh", "-ec", first_example(name, "sh")], tmp_path)

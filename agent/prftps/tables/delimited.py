@@ -13,7 +13,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank, likely_header
+from prftps.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
 from prftps.tables.text import ENCODING_HINT, PIECE, TextFile, decode
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def _find_header(file: TextFile, order: Order) -> _Start:
         for delimiter in delimiters:
             reader = _reader(file.pieces(), delimiter)
             with suppress(csv.Error):
-                for row in islice(reader, TITLE_ROWS):
+                for row in islice((row for row in reader if not is_blank(row)), order.title_rows):
                     fits = len(row) >= len(given) if given else order.is_header(row)
                     score = (fits, order.matches(row) * (not given), len(row), -reader.line_num)
                     candidates.append((score, _Start(delimiter, row, reader.line_num)))

@@ -16,11 +16,11 @@ from pyarrow import csv as arrow_csv
 from prftps.tables.arrow import cells_of, label_of, total_rows
 from prftps.tables.cells import MISSING, Batch, Cells
 from prftps.tables.order import Order
-from prftps.tables.rows import BLANKS, NOTE_ROWS, Layout
+from prftps.tables.rows import BLANKS, Layout
 from prftps.tables.text import decode
 
 _THREADS = min(os.cpu_count() or 1, 8)
-_TAIL_LINES = 2 * NOTE_ROWS  # are left to the careful reader, which knows notes; blank lines count too
+_TAIL_LINES = 2 * Order.note_rows  # are left to the careful reader, which knows notes; blank lines count too
 _BLOCK = 1 << 20  # fits the processor's cache, and still holds the longest ordinary line
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _ISO = pa.timestamp("us")

@@ -19,6 +19,8 @@ MAX_VALUES = 500_000_000  # 4 GB in memory
 
 class Order:
     seeks_header = False  # and so its names, if it has any, are only hints
+    title_rows = 50  # among which the header is sought
+    note_rows = 20  # that may stand below the table
 
     def __init__(self, source: str, columns: Sequence[Column], rules: Rules) -> None:
         self.source, self.rules, self.data = source, rules, rules.data
@@ -36,6 +38,10 @@ class Order:
     def refuse_column(self, name: str, reason: str) -> None:
         """An agent stops at the first fault. A reading that lists them all overrides this."""
         raise ColumnError(reason, name)
+
+    def refuse_row(self, reason: str) -> None:
+        """One that does not fit the header. It is left out if this returns."""
+        raise DataError(reason)
 
     def matches(self, row: Sequence[object]) -> int:
         return len(self._folded & set(_folded(row)))

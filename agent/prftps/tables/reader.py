@@ -29,14 +29,16 @@ def empty_table(columns: Sequence[Column]) -> Table:
     return Table({column.name: np.empty(0) for column in columns}, 0, [])
 
 
-def read_table(
-    source: Path | Any,
-    columns: Sequence[Column],
-    rules: Rules | None = None,
-    kind: "type[Collector] | None" = None,
-) -> Table:
-    order = Order(str(source) if isinstance(source, Path) else "the table", columns, rules or Rules())
-    collector = (kind or Collector)(order)
+def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | None = None) -> Table:
+    order = Order(name_of(source), columns, rules or Rules())
+    return read_into(Collector(order), source, order)
+
+
+def name_of(source: Path | Any) -> str:
+    return str(source) if isinstance(source, Path) else "the table"
+
+
+def read_into(collector: "Collector", source: Path | Any, order: Order) -> Table:
     with within_memory(order):
         if isinstance(source, Path):
             return collector.collect(read_file(source, order))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
 
-from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
@@ -13,8 +12,6 @@ from prftps.tables.summary_rows import is_total_word, total_words
 
 Row = tuple[int, Sequence[object]]  # its line, and its cells
 
-TITLE_ROWS = 50  # that may stand above the header
-NOTE_ROWS = 20  # and below the table
 _BATCH_ROWS = 4096
 BLANKS = " \t\xa0\x1a"
 
@@ -47,7 +44,7 @@ def likely_header(rows: Sequence[Row], order: Order) -> Row:
 
 
 def batches(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Batch]:
-    usable = _fitted(_without_notes(rows, layout, order), layout)
+    usable = _fitted(_without_notes(rows, layout, order), layout, order)
     while part := list(islice(usable, _BATCH_ROWS)):
         lines, cells = zip(*part, strict=True)
         columns: list[Cells] = [Coded.of([row[at] for row in cells]) for at in layout.positions]
@@ -63,19 +60,20 @@ def _label(cells: Sequence[object], layout: Layout) -> object:
     return cells[layout.label_at] if layout.label_at < len(cells) else None
 
 
-def _fitted(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
+def _fitted(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Row]:
     width = len(layout.header)
     named = max(at for at, name in enumerate(layout.header) if not is_blank([name])) + 1
     for line, cells in rows:
         if len(cells) < named and is_total_word(str(_label(cells, layout))):
             cells = [*cells, *[""] * width]
         if len(cells) < named or not is_blank(cells[width:]):
-            raise DataError(
+            order.refuse_row(
                 f"{layout.place} {line}: {len(cells)} cells, but the header has {width}: a cell that holds "
                 "the delimiter needs quotes. See also delimiter, row_names and skip_rows in the site "
                 "file's [data]"
             )
-        yield line, cells
+        else:
+            yield line, cells
 
 
 def _without_notes(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Row]:
@@ -88,7 +86,7 @@ def _without_notes(rows: Iterable[Row], layout: Layout, order: Order) -> Iterato
         if not _is_note(row[1], layout, order):
             yield from held
             held.clear()
-        elif len(held) > NOTE_ROWS:
+        elif len(held) > order.note_rows:
             yield held.pop(0)
     if held:
         order.warnings.append(

@@ -19,7 +19,7 @@ _WORDS = (
 )
 TOTAL_WORDS = rf"(?i)^\s*(?:{_WORDS}|.{{1,40}} totals?|totals? .{{1,40}})[\s:.]*$"
 is_total_word = re.compile(TOTAL_WORDS).match
-_is_bare_word = re.compile(rf"(?i)\s*(?:{_WORDS})[\s:.]*").fullmatch
+is_bare_word = re.compile(rf"(?i)\s*(?:{_WORDS})[\s:.]*").fullmatch
 # These are also names and countries, so they count only where the values agree.
 _is_short_word = re.compile(
     r"(?i)\s*(?:min(?:imum)?|max(?:imum)?|s\.?d|st(?:an)?d.{0,15}|sem?|var(?:iance)?|n|count|avg|range)[\s:.]*"
@@ -98,7 +98,7 @@ class _End:
     def __init__(self, rows: Sequence[int], words: Mapping[int, str], labels: Mapping[int, object]) -> None:
         self._rows, self._words, self._labels = rows, words, labels
         self._kinds = [_kind(labels.get(row)) for row in rows]
-        self.named = list(takewhile(lambda row: _is_bare_word(words.get(row, "")), rows[:_BLOCK_ROWS]))
+        self.named = list(takewhile(lambda row: is_bare_word(words.get(row, "")), rows[:_BLOCK_ROWS]))
 
     def suspects(self, body: Body, people: list[int], rows: int) -> list[Suspects]:
         """The block that people are least likely to be."""
@@ -139,7 +139,7 @@ class _End:
         for row, kind in zip(block, self._kinds, strict=False):
             label = self._labels.get(row)
             is_odd = self._is_odd(kind, len(block))
-            is_bare = bool(_is_bare_word(self._words.get(row, "")))
+            is_bare = bool(is_bare_word(self._words.get(row, "")))
             match = body.chance(row, others)
             if is_bare or (match is not None and (row in self._words or _is_short_word(str(label)))):
                 chance *= _BY_WORD

@@ -19,7 +19,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
-from prftps.tables.rows import TITLE_ROWS, Layout, Row, batches, first_filled, is_blank, likely_header
+from prftps.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
 from prftps.tables.text import PIECE
 from prftps.tables.xlsx import Markup, sheet_markup
 
@@ -143,7 +143,7 @@ def _likeliest(sheets: list[CalamineSheet], order: Order) -> CalamineSheet:
 
 
 def _find_header(sheet: CalamineSheet, order: Order) -> Row:
-    rows = islice(_rows(sheet, _NO_MARKUP), TITLE_ROWS)
+    rows = islice(_rows(sheet, _NO_MARKUP), order.title_rows)
     if order.seeks_header:
         return likely_header(list(rows), order)
     return max(rows, key=lambda row: order.matches(row[1]), default=(0, []))

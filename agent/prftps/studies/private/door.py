@@ -94,10 +94,14 @@ def _bounded_sum(blocks: Iterable[tuple[NDArray[np.intp], Floats]], shape: tuple
         for cells, vectors in blocks:
             lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
             counts = np.isfinite(lengths[:, 0]) & (cells >= 0) & (cells < shape[0])
-            steps = np.trunc(vectors[counts] * (GRID * _SAFE / np.maximum(lengths[counts], 1)))
+            steps = np.trunc(_cut(vectors[counts], lengths[counts]) * GRID)
             if shape[0] == 1:
                 total += steps.sum(axis=0)
             else:
                 np.add.at(total, cells[counts], steps)
     sums: list[int] = total.astype(np.int64).ravel().tolist()
     return sums
+
+
+def _cut(vectors: Floats, lengths: Floats) -> Floats:
+    return vectors * (_SAFE / np.maximum(lengths, 1))

@@ -64,10 +64,10 @@ class Private(Generic[A]):
 
 
 def redrawn(statistic: Callable[[Floats], Floats], noisy: Noisy) -> Floats:
-    """The statistic under further draws of the same noise, a row for each. This uses no row of any site."""
+    """The statistic under further draws of the same noise, along a new first axis. It uses no site's rows."""
     draws = np.random.RandomState(0).normal(noisy.sums, noisy.sd, (_REDRAWS, *noisy.sums.shape))
     with np.errstate(all="ignore"):
-        return np.array([statistic(each) for each in draws])
+        return statistic(draws)
 
 
 def whole(count: float) -> int:

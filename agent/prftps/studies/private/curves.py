@@ -86,8 +86,8 @@ class Curves(Private[KaplanMeier]):
 
         def estimate(sums: Floats) -> Floats:
             # A negative count stays, since dropping it would bend every curve down.
-            events, at_risk = (each[:shown] for each in self._counts(sums))
-            return np.cumprod(1 - np.clip(events / at_risk, -1, 1), dtype=np.float64)
+            events, at_risk = (each[..., :shown] for each in self._counts(sums))
+            return np.cumprod(1 - np.clip(events / at_risk, -1, 1), axis=-1, dtype=np.float64)
 
         survival = (
             np.clip(isotonic_regression(estimate(noisy.sums), increasing=False).x, 0, 1) if shown else events
@@ -125,13 +125,13 @@ class Curves(Private[KaplanMeier]):
         shown = sorted(self._clear(each, noisy.sd) for each in self._counts(noisy.sums)[1])[-2]
 
         def counts(sums: Floats) -> tuple[Floats, Floats, Floats]:
-            events, at_risk = (each[:, :shown] for each in self._counts(sums))
-            total = np.maximum(at_risk, 0).sum(axis=0)
+            events, at_risk = (each[..., :shown] for each in self._counts(sums))
+            total = np.maximum(at_risk, 0).sum(axis=-2, keepdims=True)
             return events, np.maximum(at_risk, 0) / np.maximum(total, np.finfo(float).tiny), total
 
         def excess(sums: Floats) -> Floats:
             events, shares, _ = counts(sums)
-            return np.array(events.sum(axis=1) - shares @ events.sum(axis=0))
+            return np.array((events - shares * events.sum(axis=-2, keepdims=True)).sum(axis=-1))
 
         events, shares, total = counts(noisy.sums)
         deaths = np.clip(events.sum(axis=0), 0, total)

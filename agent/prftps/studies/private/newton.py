@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
@@ -25,15 +26,27 @@ class Shares(NamedTuple):
     limits: float
     gradient: float
     hessian: float
+    tails: float = 0.0  # which a linear model takes from the gradient's
 
 
 # The early steps only find the place and the scales, and the last one the estimate.
-STEPS = (*[Shares(0.01, 0.015, 0.02)] * 3, Shares(0.01, 0.05, 0.03), Shares(0.03, 0.62, 0.1))
+STEPS = (
+    *[Shares(0.006, 0.012, 0.012)] * 2,
+    Shares(0.006, 0.025, 0.015),
+    Shares(0.006, 0.12, 0.025),
+    Shares(0.02, 0.63, 0.07, 0.15),
+)
 _FOR_START = _FOR_VARIANCE = 0.01
 _LIMITS = 2.0 ** (np.arange(-48, 28) / 4)  # to choose from, on rows' lengths and on residuals
 _CLEAR = 4.5  # sds of noise, above which a count is taken to be real: a false one would loosen a limit
-_LOST = 0.15  # of one direction's information, to the weights that keep the noise small
+_LOST = 0.4  # of one direction's information, to the weights that keep the noise small
+_SLIGHT = 0.3  # standard errors of noise, which widen an interval by 4%
+_SLIGHT_BLUR = 0.05  # of the Hessian, which moves a standard error by half as much
 _BEYOND = 1.5  # times the largest residuals that show through the noise, for the tail that does not
+_OCTAVES = _LIMITS[_LIMITS <= 1][::4]  # wider cells, in which a thinner tail shows
+_LOPSIDED = 3.3  # sds of noise, which one of the octaves reaches by chance in one fit of a hundred
+_PREVAILS = 0.5  # of an octave's rows, so three to one: less comes of an estimate that is not yet final
+_BEYOND_LOPSIDED = 4.0  # as _BEYOND, where a cut would bias the fit. It is enough for a log-normal tail.
 _LONGEST_MOVE = 1.5  # in a typical row's log odds; beyond this, Newton's step overshoots
 
 
@@ -42,6 +55,7 @@ class NoisyFit(NamedTuple):
     covariance: Floats  # of sampling and noise together
     noise: Floats  # the part of each variance that is noise
     is_sound: bool  # whether the rows outweigh the noise in every direction
+    miss: float  # the limit on residuals
 
 
 @dataclass
@@ -51,6 +65,7 @@ class Newton:
     matrix: Floats  # of the site's rows
     y: Floats  # from 0 to 1
     family: GlmFamily
+    cuts_residuals: bool
     rows: float = 0.0  # pooled and noisy, like the typical row's curvature
     typical: float = 1.0
 
@@ -64,9 +79,9 @@ class Newton:
             self.typical, start = start * (1 - start), math.log(events / others)
         coefficients = level * start
         for shares in STEPS:
-            found, basis, miss = yield from self._step(coefficients, basis, shares)
+            found, basis = yield from self._step(coefficients, basis, shares)
             coefficients = found.coefficients
-        variance = 1.0
+        variance, miss = 1.0, found.miss
         if self.family.is_least_squares:
             squares = np.square((self.y - self.matrix @ coefficients)[:, None] / miss)
             sums, sd = yield from self._sum(lambda at: squares[at], 1, _FOR_VARIANCE, coefficients.tobytes())
@@ -75,20 +90,25 @@ class Newton:
         sampling = basis @ basis.T * variance / (self.rows * self.typical)
         return found._replace(covariance=sampling + found.covariance)
 
-    def _step(
-        self, coefficients: Floats, basis: Floats, shares: Shares
-    ) -> Program[tuple[NoisyFit, Floats, float]]:
-        """The fit with the noise's covariance alone, the next basis, and the limit on residuals."""
-        size, query = len(basis), coefficients.tobytes() + basis.tobytes()
+    def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[tuple[NoisyFit, Floats]]:
+        """The fit with the noise's covariance alone, and the next basis."""
+        size, query, is_last = len(basis), coefficients.tobytes() + basis.tobytes(), shares == STEPS[-1]
         turned, linear = self.matrix @ basis, self.family.is_least_squares
         _, residuals, curvatures = self.family.terms(self.matrix @ coefficients, self.y)
         lengths = np.linalg.norm(turned, axis=1)
         heights = lengths * np.sqrt(curvatures / self.typical)  # their squares are rows' parts in the Hessian
         sizes = lengths, np.abs(residuals) if linear else heights
         first, second = yield from all_of([self._sizes(each, shares.limits / 2, query) for each in sizes])
-        reach = self._limit(first, size)
-        height = reach if linear else self._limit(second, size)
-        miss = _BEYOND * float(_LIMITS[second > 0].max()) if linear and second.any() else 1.0
+        miss = _BEYOND * float(_LIMITS[second > 0].max()) if self.cuts_residuals and second.any() else 1.0
+        if self.cuts_residuals and shares.tails:
+            miss = max(miss, (yield from self._longer_tail(residuals, second, shares.tails, query)))
+            shares = shares._replace(gradient=shares.gradient - shares.tails)
+
+        # Weights move the fit from the exact one, so limits are never tighter than the noise calls for.
+        spread = math.sqrt(_LIMITS**2 @ second if linear else self.rows * self.typical)  # of the gradient
+        reach = max(self._limit(first, size), _SLIGHT * spread / (self._sd(shares.gradient) * miss))
+        free = math.sqrt(_SLIGHT_BLUR * self.rows / (self._sd(shares.hessian) * math.sqrt(2 * size)))
+        height = max(self._limit(first if linear else second, size), free)
 
         weights = np.minimum(1, np.minimum(reach / lengths, (height / heights) ** 2))
         pulls = weights * np.clip(residuals, -miss, miss) / (reach * miss)
@@ -112,26 +132,41 @@ class Newton:
         is_sound, values = bool(values[0] > 2 * blur), np.maximum(values, blur)
         inverse = axes / values @ axes.T
         move = -inverse @ gradient.sums[0] * (reach * miss)
+        if not is_last:  # James and Stein's shrinkage, so that noise alone does not lead the fit astray
+            move *= 1 - size / max(float(np.square(gradient.sums / gradient.sd).sum()), size)
         if not linear and (length := float(np.linalg.norm(move))) > _LONGEST_MOVE:
             move, is_sound = move * _LONGEST_MOVE / length, False
         # The gradient's noise, and the Hessian's over the move.
-        spread = (
-            basis @ inverse * math.hypot(gradient.sd * reach * miss, hessian.sd * unit * np.linalg.norm(move))
-        )
-        noise = spread @ spread.T
+        sd = math.hypot(gradient.sd * reach * miss, hessian.sd * unit * np.linalg.norm(move))
+        noise = basis @ inverse @ inverse @ basis.T * sd**2
         rounder = basis @ (axes * np.sqrt(self.rows * self.typical / values) @ axes.T)
-        return NoisyFit(coefficients + basis @ move, noise, noise.diagonal(), is_sound), rounder, miss
+        return NoisyFit(coefficients + basis @ move, noise, noise.diagonal(), is_sound, miss), rounder
+
+    def _longer_tail(self, residuals: Floats, counts: Floats, share: float, query: bytes) -> Program[float]:
+        """A limit well beyond any size at which one sign prevails. A cut of even tails biases nothing."""
+        places = _place(_OCTAVES, np.abs(residuals))
+        signs, shape = np.sign(residuals)[:, None], (_OCTAVES.size, 1)
+        sums, sd = yield from self.door.sum(
+            places.size, lambda at: (places[at], signs[at]), shape, self.budget * share, query
+        )
+        rows = np.bincount(_place(_OCTAVES, _LIMITS), counts)
+        are_lopsided = np.abs(sums[:, 0]) > np.maximum(_LOPSIDED * sd, _PREVAILS * rows)
+        return min(_BEYOND_LOPSIDED * float(_OCTAVES[are_lopsided].max(initial=0)), 1)
+
+    def _sd(self, share: float) -> float:
+        return self.door.pooled_scale / math.sqrt(self.budget * share)
 
     def _sizes(self, sizes: Floats, share: float, query: bytes) -> Program[Floats]:
         """How many rows come up to each limit, as far as that shows through the noise."""
-        places = np.minimum(_LIMITS.searchsorted(sizes), _LIMITS.size - 1)
+        places = _place(_LIMITS, sizes)
         counts, sd = yield from self.door.count(places, _LIMITS.size, self.budget * share, query)
         return np.where(counts > _CLEAR * sd, counts, 0)
 
     def _limit(self, counts: Floats, size: int) -> float:
         """The least that cuts little from the rows' squares. In round coordinates, those average `size`."""
         cut = np.maximum(_LIMITS**2 - _LIMITS[:, None] ** 2, 0) @ counts
-        return float(_LIMITS[(cut <= _LOST * self.rows).argmax()]) if counts.any() else math.sqrt(size)
+        at = max((cut <= _LOST * self.rows).argmax(), counts.argmax())  # few rows may show through the noise
+        return float(_LIMITS[at]) if counts.any() else math.sqrt(size)
 
     def _sum(
         self, vectors: Callable[[slice], Floats], width: int, share: float, query: bytes
@@ -140,3 +175,7 @@ class Newton:
         return self.door.sum(
             cells.size, lambda at: (cells[at], vectors(at)), (1, width), self.budget * share, query
         )
+
+
+def _place(limits: Floats, sizes: Floats) -> NDArray[np.intp]:
+    return np.minimum(limits.searchsorted(sizes), limits.size - 1)

@@ -27,7 +27,11 @@ _PROBES = 2048  # made-up rows, all over the ranges, which give the first scales
 _ALIKE = 1e-12  # a column that adds less than this share to the earlier ones repeats them
 _TOO_NOISY = (
     "the noise outweighs the rows in some direction, so these estimates cannot be trusted: take in more "
-    "rows, raise epsilon, narrow the ranges, or fit fewer terms and fewer analyses"
+    "rows, raise epsilon, narrow the ranges, merge any rare or empty level, or fit fewer terms and analyses"
+)
+_WEIGHTED = (
+    "Rows with unusual covariates were weighted down. Where the formula does not hold for them, as with a "
+    "skewed column that needs a logarithm, the estimates describe the other rows, unlike an exact fit's."
 )
 
 
@@ -75,33 +79,36 @@ class Model(Private[Regression]):
         model, width = self._model, self._high - self._low
         assert isinstance(model.family, GlmFamily)
         y = (cohort.evaluate(model.outcome.expression) - self._low) / width
-        newton, level = (
-            Newton(door, share, design_matrix(cohort, model), y, model.family),
-            np.eye(len(model.names))[0],
-        )
+        cuts = (self._low, self._high) != (0, 1)  # a rare event would be cut as an outlier
+        newton = Newton(door, share, design_matrix(cohort, model), y, model.family, cuts)
+        level = np.eye(len(model.names))[0]
         found = yield from newton.fit(self._basis, level)
         coefficients, covariance = found.coefficients * width + level * self._low, found.covariance * width**2
         fit = Fit(coefficients, found.is_sound, len(STEPS), "converged" if found.is_sound else _TOO_NOISY)
         estimate = Estimate(fit, None, None, covariance if found.is_sound else None)
         result = inference.summary(model, estimate, whole(newton.rows))
         noise = dict(zip(model.names, (np.sqrt(found.noise) * width).tolist(), strict=True))
-        return (
-            result | inference.details(model, estimate, result) | {"noise": noise if found.is_sound else None}
-        )
+        limit = found.miss * width if found.miss < 1 else None
+        more = {"noise": noise if found.is_sound else None, "residual_limit": limit}
+        return result | inference.details(model, estimate, result) | more
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
         methods = [
             f"The model {result['asked']['formula']} is {result['family']}, for {result['outcome']}, "
-            "on about "
-            f"{result['rows']:,} complete rows. It took {result['iterations']} Newton steps on noisy "
-            "sums. Rows "
-            "with unusual covariates were weighted down, and a linear model's most extreme "
-            "residuals were cut. "
-            "Standard errors add the noise to the model-based ones. Tests and 95% intervals are Wald's, "
-            "two-sided, with no correction for multiplicity."
+            f"on about {result['rows']:,} complete rows. It took {result['iterations']} Newton steps on "
+            "noisy sums. Standard errors add the noise to the model-based ones. Tests and 95% intervals are "
+            "Wald's, two-sided, with no correction for multiplicity."
         ]
-        return replace(Regression.section(result, study), methods=methods)
+        section = Regression.section(result, study)
+        if result["converged"]:
+            section.notes.append(_WEIGHTED)
+            if limit := result["residual_limit"]:
+                section.notes.append(
+                    f"Residuals were cut at {short(limit, 2)}. If a few rows lie far beyond that, the "
+                    "estimates and intervals leave out their pull."
+                )
+        return replace(section, methods=methods)
 
     @staticmethod
     def noise_in_words(result: Stored) -> str:

@@ -11,7 +11,7 @@ from prftps.core.averaging import Outcome, Program
 from prftps.studies.cohort import Cohort
 from prftps.studies.formulas.terms import is_condition
 from prftps.studies.in_step import all_of, together
-from prftps.studies.private.analysis import Private, whole
+from prftps.studies.private.analysis import CLEAR, Private, whole
 from prftps.studies.private.door import Door, Releases, Unstored
 from prftps.studies.private.kinds import KINDS
 from prftps.studies.private.noise import Privacy, scale_for
@@ -58,14 +58,20 @@ class PrivateStudy:
             analysis.run(self._usable(cohort, part), door, self._share)
             for analysis, part in zip(self._analyses, self.study.parts, strict=True)
         ]
-        counting = door.count(np.zeros(cohort.rows, int), 1, _FOR_ROWS, b"rows")
+        are_clamped = np.zeros(cohort.rows, int)
+        for name in cohort.columns.keys() & self._ranges.keys():
+            values, (low, high) = cohort.columns[name], self._ranges[name]
+            are_clamped |= (values < low) | (values > high)
+        counting = door.count(are_clamped, 2, _FOR_ROWS, b"rows")
         rows, ends = yield from together(counting, all_of(programs))
         results = {}
         for analysis, end in zip(self.study.analyses, ends, strict=True):
             asked = analysis.asked()
             results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **end}
         about = {"min_rows": 1, "privacy": self.privacy._asdict(), "ranges": self._ranges}
-        return self.study.as_asked() | about | {"rows": whole(rows.sums.item()), "analyses": results}
+        clamped = whole(rows.sums[1]) if rows.sums[1] > CLEAR * rows.sd else None
+        counts = {"rows": whole(rows.sums.sum()), "rows_clamped": clamped}
+        return self.study.as_asked() | about | counts | {"analyses": results}
 
     def forecast(self, rows: int, sites: int) -> dict[str, str]:
         """Runs each analysis on made-up rows, with the noise that so many sites share."""

@@ -1,5 +1,6 @@
 """A table from noisy counts, moments and histograms."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,8 @@ from prftps.studies.section import Result, Section, Stored, Tabular, short
 from prftps.studies.summaries import Summary
 from prftps.studies.survival.curve import Z
 
-_BINS = 40  # of a range. More would find the quartiles no better, since each brings its own noise.
+_BINS = 40  # more would find the quartiles no better, since each brings its own noise
+_REACH = math.sqrt(3)  # sds from the mean, within which any quartile lies, by Cantelli's inequality
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 
 
@@ -54,25 +56,25 @@ class Table(Private[Describe]):
             },
         }
 
-    def _rows(self, by_group: Floats) -> Floats:
+    def _rows(self, by_group: Floats, axis: int = 0) -> Floats:
         """Overall, and then each named group."""
-        return np.concatenate([by_group.sum(axis=0, keepdims=True), by_group[:-1]])
+        return np.concatenate([by_group.sum(axis, keepdims=True), np.delete(by_group, -1, axis)], axis)
 
     def _noise(self, noisy: Noisy) -> list[float]:
         return [*(noisy.sd * np.sqrt(self._rows(np.ones(self._groups)))).tolist()]
 
     def _histogram(
-        self, places: Floats, size: int, groups: NDArray[np.intp], door: Door, share: float
+        self, places: Floats, size: int, groups: NDArray[np.intp], door: Door, share: float, query: bytes
     ) -> Program[Noisy]:
         cells = np.nan_to_num(groups * size + places, nan=-1).astype(int)
-        sums, sd = yield from door.count(cells, self._groups * size, share, b"histogram")
+        sums, sd = yield from door.count(cells, self._groups * size, share, query)
         return Noisy(sums.reshape(-1, size), sd)
 
     def _levels(
         self, name: str, values: Floats, groups: NDArray[np.intp], door: Door, share: float
     ) -> Program[list[Summary]]:
         levels = self.analysis.levels[name]
-        noisy = yield from self._histogram(values, len(levels), groups, door, share)
+        noisy = yield from self._histogram(values, len(levels), groups, door, share, b"levels")
         found = []
         for sums, sd in zip(self._rows(noisy.sums), self._noise(noisy), strict=True):
             counts = dict(zip(levels, map(whole, sums), strict=True))
@@ -87,29 +89,48 @@ class Table(Private[Describe]):
         low, high = self._spans[name]
         half, z = (high - low) / 2, 2 * (values - low) / (high - low) - 1
         powers = np.column_stack([np.ones(z.size), z, 2 * z * z - 1]) / np.sqrt(3)  # so of length 1 at most
-        moments, histogram = yield from together(
-            door.sum(z.size, lambda at: (groups[at], powers[at]), (self._groups, 3), share, b"moments"),
-            self._histogram(np.clip(np.floor((z + 1) / 2 * _BINS), 0, _BINS - 1), _BINS, groups, door, share),
+        moments = yield from door.sum(
+            z.size, lambda at: (groups[at], powers[at]), (self._groups, 3), share, b"moments"
         )
+        counts = self._rows(moments.sums)[:, 0]
+        are_clear = counts > CLEAR * np.array(self._noise(moments))
 
-        def mean_and_sd(sums: Floats) -> Floats:
-            count, first, second = self._rows(sums).T
-            mean = np.clip(first / count, -1, 1)
-            sd = np.sqrt(np.clip((second / count + 1) / 2 - mean**2, 0, 1))
-            return np.column_stack([low + half * (mean + 1), half * sd])
+        def mean_and_variance(sums: Floats) -> Floats:
+            count, first, second = np.moveaxis(self._rows(sums, -2), -1, 0)
+            mean = np.divide(first, count, out=np.zeros(count.shape), where=count != 0)
+            square = np.divide(second, count, out=np.zeros(count.shape), where=count != 0)
+            return np.stack([low + half * (mean + 1), half**2 * ((square + 1) / 2 - mean**2)], axis=-1)
+
+        means, variances = np.clip(mean_and_variance(moments.sums), [low, 0], [high, half**2]).T
+        of_means, of_variances = redrawn(mean_and_variance, moments).std(axis=0).T
+        # Near zero, an sd's noise is far from normal, so it is taken from the variance's interval.
+        least, sds, most = (np.sqrt(np.maximum(variances + by * of_variances, 0)) for by in (-Z, 0, Z))
+        of_sds = np.maximum(most - sds, sds - least) / Z
+
+        # The bins go where the quartiles can be, so that a wide range does not make them coarse.
+        reach = np.where(are_clear.any(), CLEAR * of_means + _REACH * most, np.inf)
+        ends = np.clip([means - reach, means + reach], low, high)[:, are_clear | ~are_clear.any()]
+        first, last = ends.min(), ends.max()
+        edges = np.linspace(first, last, _BINS + 1)
+        places = np.where(np.isnan(values), np.nan, edges[1:-1].searchsorted(values, "right"))
+        histogram = yield from self._histogram(places, _BINS, groups, door, share, edges.tobytes())
 
         def quartiles(sums: Floats) -> Floats:
-            edges, below = np.linspace(low, high, _BINS + 1), np.pad(self._rows(sums), ((0, 0), (1, 0)))
-            return np.array([np.interp(_QUARTERS * row[-1], np.sort(row), edges) for row in below.cumsum(1)])
+            running = np.insert(self._rows(sums, -2), 0, 0, axis=-1).cumsum(axis=-1)[..., None]
+            below = np.sort(running, axis=-2)
+            passed = (_QUARTERS * running[..., -1:, :] - below[..., :-1, :]) / np.diff(below, axis=-2)
+            return np.array(first + (last - first) * np.nan_to_num(passed).clip(0, 1).mean(axis=-2))
 
-        numbers = np.hstack([mean_and_sd(moments.sums), quartiles(histogram.sums)])
-        spreads = np.hstack([redrawn(mean_and_sd, moments).std(0), redrawn(quartiles, histogram).std(0)])
+        with np.errstate(all="ignore"):  # an empty bin is passed at once
+            numbers = np.column_stack([means, sds, quartiles(histogram.sums)])
+        # A quartile may be anywhere in its bin.
+        blur = np.hypot(redrawn(quartiles, histogram).std(axis=0), (last - first) / _BINS / Z)
+        spreads = np.column_stack([of_means, of_sds, blur])
         found = []
-        for at, sd in enumerate(self._noise(moments)):
-            count = self._rows(moments.sums)[at, 0]
+        for at, count in enumerate(counts):
             shown, noise = (
                 {"mean": each[0], "sd": each[1], "quartiles": each[2:]}
-                if count > CLEAR * sd
+                if are_clear[at]
                 else dict.fromkeys(("mean", "sd", "quartiles"))
                 for each in (numbers[at].tolist(), spreads[at].tolist())
             )
@@ -128,8 +149,9 @@ class Table(Private[Describe]):
             for key in column["noise"]:
                 noise.append((f"{name}, {key}", *(_within(each[name]["noise"][key]) for each in tables)))
         methods = [
-            "each column uses the rows that have it. Quartiles are interpolated within a "
-            f"{_BINS}th of the range. A group that is lost in the noise has its means and shares hidden.",
+            "each column uses the rows that have it. Quartiles are interpolated within "
+            f"{_BINS} bins, whose width counts as noise. "
+            "A group that is lost in the noise has its means and shares hidden.",
             *(section.methods[-1:] if result["by"] else ()),
         ]
         files = section.files | {"-noise": noise}

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.solvers.algebra import symmetric
+from prftps.solvers.algebra import matvec, symmetric
 from prftps.studies.fitting.glm import GlmFamily
 from prftps.studies.in_step import all_of
 from prftps.studies.private.door import Door, Noisy
@@ -83,7 +83,7 @@ class Newton:
             coefficients = found.coefficients
         variance, miss = 1.0, found.miss
         if self.family.is_least_squares:
-            squares = np.square((self.y - self.matrix @ coefficients)[:, None] / miss)
+            squares = np.square((self.y - matvec(self.matrix, coefficients))[:, None] / miss)
             sums, sd = yield from self._sum(lambda at: squares[at], 1, _FOR_VARIANCE, coefficients.tobytes())
             variance = (max(sums.item(), 0) + sd) * miss**2 / self.rows  # rather too large than too small
         # With weights of at most 1, the inverse Hessian is no less than the sandwich.
@@ -93,8 +93,10 @@ class Newton:
     def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[tuple[NoisyFit, Floats]]:
         """The fit with the noise's covariance alone, and the next basis."""
         size, query, is_last = len(basis), coefficients.tobytes() + basis.tobytes(), shares == STEPS[-1]
-        turned, linear = self.matrix @ basis, self.family.is_least_squares
-        _, residuals, curvatures = self.family.terms(self.matrix @ coefficients, self.y)
+        # Not by BLAS, which rounds a row by its place: one row must change no bit of another.
+        turned = np.array([matvec(self.matrix, axis) for axis in basis.T]).T
+        linear = self.family.is_least_squares
+        _, residuals, curvatures = self.family.terms(matvec(self.matrix, coefficients), self.y)
         lengths = np.linalg.norm(turned, axis=1)
         heights = lengths * np.sqrt(curvatures / self.typical)  # their squares are rows' parts in the Hessian
         sizes = lengths, np.abs(residuals) if linear else heights

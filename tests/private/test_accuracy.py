@@ -16,7 +16,7 @@ from prftps.studies.private import noise
 from prftps.studies.private.door import Unstored
 from prftps.studies.study import Study
 from prftps.tables.reader import Table
-from support import long_run, make_plan, shared
+from support import column, long_run, make_plan, shared
 
 pytest.importorskip("opendp")
 
@@ -285,3 +285,28 @@ def test_the_result_says_when_many_values_were_clamped(highest, is_said):
     rows = generated(np.random.default_rng(8), 2000)
     result = whole_result(job(1, model("ill ~ age", "binomial"), ranges={"age": [0, highest]}), rows)
     assert ("widen the ranges" in printed(result)) == is_said
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("epsilon", [1, 4])
+@pytest.mark.parametrize("covariates", [["age", "sex"], list(HEART_RANGES)], ids=["two", "eight"])
+def test_a_small_study_pays_in_width_or_has_no_interval(covariates, epsilon):
+    rows, formula = heart().dropna(subset=covariates), f"ill ~ {' + '.join(covariates)}"
+    rows = rows[: len(rows) // 3 * 3]
+    pooled = smf.logit(formula, rows).fit(disp=False)
+    plan = job(epsilon, model(formula, "binomial"), ranges=HEART_RANGES)
+    results = [
+        unread(plan, {name: rows[name].to_numpy() for name in ["ill", *covariates]}) for _ in range(50)
+    ]
+    errors = [np.abs(column(each) - pooled.params) / pooled.bse for each in results]
+    intervals = [each["intervals"].values() for each in results if each["converged"]]
+    hits = [holds(*pair) for each in intervals for pair in zip(each, pooled.params, strict=True)]
+    print(f"{len(rows)} rows: median error {np.median(errors):.2f}, {50 - len(intervals)} with no interval")
+    assert sum(hits) >= COVERED * len(hits)
+
+
+def test_a_lost_curve_leaves_the_others_their_numbers_at_risk():
+    rows = pd.DataFrame({"arm": "a", "time": np.arange(300) / 10, "died": 1})
+    (figure,) = Study.sections(whole_result(job(4, curves(), levels=ARMS), rows))["0"].figures
+    _, times, numbers = figure.beneath
+    assert times and list(numbers) == ["a"]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.studies.analyses.kaplan_meier import KaplanMeier
+from prftps.studies.analyses.kaplan_meier import KaplanMeier, numbers_at_risk
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL
 from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole
@@ -148,8 +148,10 @@ class Curves(Private[KaplanMeier]):
         curves = {name: shown(curve) for name, curve in result["curves"].items()}
         section = KaplanMeier.section({**result, "curves": curves}, study)
         (figure,) = section.figures
-        assert isinstance(figure, Lines) and figure.beneath
-        figure = figure._replace(beneath=figure.beneath._replace(title="effective number at risk"))
+        assert isinstance(figure, Lines)
+        # A lost curve has no times, and would leave the others none in common.
+        at_risk = numbers_at_risk({name: each for name, each in curves.items() if each["times"]} or curves, 1)
+        figure = figure._replace(beneath=at_risk._replace(title="effective number at risk"))
         methods = [
             f"Life-table estimates of the time to {result['outcome']}, at the given times, which the figure "
             "joins by lines. The censored are at risk for the part of an interval that they saw. Events are "

@@ -72,6 +72,7 @@ async def test_kills_and_resets_at_random_moments_change_no_bit(sites, seed):
         await assert_undisturbed_result(sites)
 
 
+@pytest.mark.soak
 async def test_an_absent_member_is_named_and_everybody_resumes(sites):
     await bootstrap(sites, timeout=5)
     await until(lambda: sites[0].journal_bytes > 500)
@@ -113,6 +114,7 @@ async def test_a_full_disk_is_a_clear_error_that_keeps_the_checkpoint(sites):
     await assert_undisturbed_result(sites)
 
 
+@pytest.mark.soak
 async def test_sigterm_means_a_restart_and_a_moved_agent_is_found_again(sites):
     metrics = free_port()
     sites[1].flags += ["--metrics", metrics, "--json-logs"]
@@ -179,6 +181,7 @@ async def test_the_limit_on_open_files_is_raised_or_named(sites, limits, statuse
     assert ("too many open files" in sites[0].log) == bool(statuses[0])
 
 
+@pytest.mark.soak
 async def test_a_frozen_receiver_changes_no_bit(sites):
     await bootstrap(sites, timeout=15)
     await until(lambda: sites[0].journal_bytes > 500)

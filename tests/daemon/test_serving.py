@@ -26,7 +26,8 @@ from support import SCHEDULES, averaging_network, long_run, ring
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("count", [5, long_run(20)])
+@pytest.mark.soak
+@pytest.mark.parametrize("count", [6, 20])
 async def test_job_after_job_under_kills_equals_prftps_run(network, count):
     rng, collinear, declined = random.Random(count), 2, 3
     await network.start()
@@ -127,6 +128,7 @@ def test_sketches_count_the_rows_apart_and_hide_the_values():
         earlier.check_count(b"members", 4)
 
 
+@pytest.mark.soak
 async def test_the_operator_sees_invites_replaces_and_removes_members(network):
     await network.start()
     north, south, east = network.sites
@@ -166,6 +168,7 @@ async def test_the_operator_sees_invites_replaces_and_removes_members(network):
     assert "NOT running" in (shown := network.command("members").stdout) and shown.count("OUT OF REACH") == 3
 
 
+@pytest.mark.soak
 async def test_a_job_runs_with_the_coordinator_down_and_only_within_the_pins(network):
     keys = {name: prftps("key", "--state", network.folder / name).stdout.strip() for name in NAMES}
     network.restart()
@@ -213,6 +216,7 @@ async def test_a_neighbour_in_another_job_is_named_long_before_the_timeout(netwo
     assert await sites[1].exit_status() == 3 and message in sites[1].log
 
 
+@pytest.mark.soak
 async def test_afresh_never_shows_or_resumes_a_job_that_was_edited(network):
     sites = [network.add(name, "--afresh") for name in NAMES]
     endless = "[solver]\ntolerance = 0\nmax_iterations = 1000000"

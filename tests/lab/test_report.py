@@ -13,7 +13,7 @@ from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from prftps_lab.testbed import coordinate
 from processes import Site, assert_refused, prftps, until
-from support import long_run
+from support import SCHEDULES
 
 HOSTILE = "=1+<script>$x^$</script>"
 NAMES = ["north", "south", "east"]
@@ -109,7 +109,8 @@ def test_a_file_that_is_no_result_is_named(tmp_path):
     assert_refused(prftps("report", tmp_path / "status.json", "--out", tmp_path), "is no result")
 
 
-@pytest.mark.parametrize("schedule", [long_run("push-sum"), "tree"])
+@pytest.mark.soak
+@pytest.mark.parametrize("schedule", SCHEDULES)
 async def test_a_study_survives_kill_9_with_the_same_bits(tmp_path, schedule):
     job = load_job(write_example("study", tmp_path / "files"))
     tables, results = {"task": job.plan.task, "protocol": {"schedule": schedule}}, []

@@ -24,25 +24,33 @@ def scale_for(privacy: Privacy) -> float:
     dp = _opendp()
 
     def suffices(scale: float) -> bool:
-        noisy = dp.m.make_gaussian(dp.atom_domain(T="i64"), dp.absolute_distance(T="i64"), scale)
-        return bool(dp.c.make_zCDP_to_approxDP(noisy).map(1).epsilon(privacy.delta) <= privacy.epsilon)
+        noisy = dp.measurements.make_gaussian(
+            dp.domains.atom_domain(T="i64"), dp.metrics.absolute_distance(T="i64"), scale
+        )
+        return bool(
+            dp.combinators.make_zCDP_to_approxDP(noisy).map(1).epsilon(privacy.delta) <= privacy.epsilon
+        )
 
-    return float(dp.binary_search(suffices, bounds=_SEARCHED))
+    return float(dp.mod.binary_search(suffices, bounds=_SEARCHED))
 
 
 def add_noise(sums: list[int], scale: float) -> list[int]:
     """Discrete Gaussian, from the system's own randomness."""
     dp = _opendp()
-    space = dp.vector_domain(dp.atom_domain(T="i64")), dp.l2_distance(T="i64")
-    return list(dp.m.make_gaussian(*space, scale)(sums))
+    space = dp.domains.vector_domain(dp.domains.atom_domain(T="i64")), dp.metrics.l2_distance(T="i64")
+    return list(dp.measurements.make_gaussian(*space, scale)(sums))
 
 
 def _opendp() -> Any:
     try:
-        import opendp.prelude as dp
+        # Not its prelude, which takes seconds to load scikit-learn and Polars.
+        import opendp.combinators
+        import opendp.domains
+        import opendp.measurements
+        import opendp.metrics
     except ImportError:
         raise MendableError(
             'differential privacy needs OpenDP: in the checkout, run pip install ".[dp]"'
         ) from None
-    dp.enable_features("contrib")
-    return dp
+    opendp.mod.enable_features("contrib")
+    return opendp

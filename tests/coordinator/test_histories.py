@@ -22,7 +22,7 @@ from prftps_coordinator.board import OUT_OF_REACH, Board
 from prftps_coordinator.job import Job, Site
 from prftps_coordinator.ledger import Ledger, Roster
 from prftps_coordinator.seats import STATE, Presence, State
-from support import make_plan
+from support import long_run, make_plan
 
 NETWORK, COORDINATOR = bytes(16), Path("/nowhere/coordinator")
 FOUNDERS = ["a", "b", "c", "d"]
@@ -299,9 +299,10 @@ def check(world):
         assert world.runs[job.id] if state == "done" else not any(a.has_result(job.id) for a in sites)
 
 
-def test_in_500_histories_no_job_is_lost_or_run_twice_or_unapproved(disk):
+@pytest.mark.parametrize("histories", [125, long_run(500)])
+def test_in_random_histories_no_job_is_lost_or_run_twice_or_unapproved(disk, histories):
     seen = Counter()
-    for seed in range(500):
+    for seed in range(histories):
         try:
             live(world := World(seed, disk))
             check(world)

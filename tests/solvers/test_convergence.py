@@ -15,6 +15,7 @@ from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
 from prftps.tasks.custom import Custom, minimise
 from prftps.tasks.regression import Regression
+from support import long_run
 
 ROWS, SITES = 120, 2
 CHUNK, CHUNKS = 100, 20
@@ -176,9 +177,10 @@ def survey(seeds):
     return converged
 
 
-def test_a_converged_fit_is_right_in_every_coordinate():
-    converged = survey(range(90))
-    assert converged["default"] == 90 and min(converged.values()) > 0
+@pytest.mark.parametrize("problems", [30, long_run(90)])
+def test_a_converged_fit_is_right_in_every_coordinate(problems):
+    converged = survey(range(problems))
+    assert converged["default"] == problems and min(converged.values()) > 0
 
 
 @pytest.mark.soak

@@ -179,6 +179,7 @@ def test_a_fixed_step_that_cannot_move_has_not_converged():
     assert not fit.converged and "crawls" in fit.message
 
 
+@pytest.mark.soak
 def test_a_long_gradient_that_sinks_to_the_grid_is_followed_below_it():
     rng = np.random.default_rng(2)
     target, weights = rng.normal(size=1200), rng.uniform(1e-13, 1e-12, 1200)

@@ -110,7 +110,7 @@ def test_every_variant_reads_the_same(read, variant):
         (PLAIN.replace("sex", "sex,Dose"), "'dose' appears twice"),
         ("", "empty"),
         (b"PK\x03\x04...", "damaged"),
-        (gzip.compress(PLAIN.encode())[:-9], "damaged"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "damaged"),
         (b"BZh91AY&SY", "not in a format"),
         (PLAIN + "0x10,1,F\n1,1,F\n1,1,F\n", "line 5, column 'âge'"),
         (PLAIN.replace("sex\n", "sex\nyears,mg,\n"), "line 2.*skip_rows"),

@@ -1,8 +1,10 @@
 """Whom the survivors name, and what a goodbye keeps to itself."""
 
+import numpy as np
 import pytest
 
 from prftps.core import frames
+from prftps.core.averaging import Request
 from prftps.errors import PeerError
 from prftps.packing import pack
 from support import SCHEDULES, averaging_network, names, random_digraph, ring
@@ -98,3 +100,18 @@ def test_an_unreadable_cause_is_neither_shown_nor_passed_on(body):
     network.crash("agent-0")
     assert last_words(network)["agent-1"].startswith("agent-0 left the run")
     assert set(bodies[1:]) == {b""}
+
+
+@pytest.mark.parametrize("call", ["submit", "exchange", "close"])
+def test_a_goodbye_that_came_before_a_call_ends_that_call_at_once(call):
+    """No later frame comes from the leaver, so only the timeout would make the agent look again."""
+    network = averaging_network(ring(3), [[]] * 3)
+    network._serve = lambda name: None  # so that no program makes a call
+    while network.deliver():
+        pass
+    say_goodbye(network, "agent-0")
+    while network.deliver():
+        pass
+    arguments = {"submit": [Request(lambda: np.ones(1)), np.ones(1)], "exchange": [b""]}.get(call, [])
+    with pytest.raises(PeerError, match="agent-0 left the run"):
+        getattr(network.nodes["agent-1"], call)(*arguments)

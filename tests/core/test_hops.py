@@ -152,11 +152,7 @@ async def test_it_waits_for_the_in_neighbours_alone(cluster):
 
 
 async def test_too_many_values_are_refused_by_name(cluster):
-    def work(index, peer):
-        return peer.exchange(np.zeros(124_000 + 2000 * (index == 0)))
-
-    # An agent that misses the goodbye waits out the timeout, whose default outlasts a test's.
-    ends = await cluster(work, tables={"protocol": {"timeout": 10}})
+    ends = await cluster(lambda index, peer: peer.exchange(np.zeros(124_000 + 2000 * (index == 0))))
     assert kinds(ends[:2]) == [InputError, PeerError] and "several calls" in str(ends[0])
 
 

@@ -138,6 +138,7 @@ class Node:
         self.barrier.enter(self._span, self._journal.marks.stage is Stage.SETTLED)
         self.barrier.rise()
         self._announce_level()
+        self._check_departures()
 
     def retire(self) -> None:
         """End the session. Only for an agent whose barrier is settled."""

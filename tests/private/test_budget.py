@@ -53,10 +53,9 @@ async def test_a_job_is_paid_for_once_through_a_crash_and_the_next_is_refused(tm
         for site in sites:
             site.start()
         question = await until(lambda: east.stored("review.json"))
-        assert "has no budget" in question["text"] and not north.stored("budget.json")["jobs"]
-        assert "has epsilon 5 with delta 0.0001 left" in " ".join(
-            (await until(lambda: "left" in north.log and north.log)).split()
-        )
+        assert "has no budget" in question["text"]
+        await until(lambda: "has epsilon 5 with delta 0.0001 left" in " ".join(north.log.split()))
+        assert not north.stored("budget.json")["jobs"]
         await asyncio.to_thread(prftps, "approve", "--state", east.state, question["digest"])
         await until(lambda: north.commitments > 4)
         north.kill()

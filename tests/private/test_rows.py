@@ -254,3 +254,11 @@ def test_a_whole_variance_is_left_without_any_one_member(write, choices, left, p
     assert used == pytest.approx(1 / left)
     reported = view.results[0]["analyses"]["a0"]["overall"]["arm"]["noise"]["count"]
     assert reported == pytest.approx(view.releases[-1].sd / GRID * math.sqrt(pooled / left))
+
+
+def test_a_jobs_names_reach_the_sites_log_as_text(monkeypatch):
+    logged = []
+    monkeypatch.setattr(logging.getLogger("prftps"), "warning", lambda _, words, extra: logged.append(words))
+    plan = private_plan([{"kind": "describe", "columns": ["\u202ex"]}], 1.0, ranges={"\u202ex": [0, 1]})
+    run_directly([Site(pd.DataFrame({"\u202ex": [0.5, 7.0]})).prepare(plan)])
+    assert logged == ["a0: 1 values of \\u202ex were clamped to the job's range"]

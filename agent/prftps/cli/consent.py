@@ -8,9 +8,9 @@ import click
 
 from prftps.cli import options
 from prftps.errors import InputError
+from prftps.notices import printable
 from prftps.site import approval
 from prftps.site.budget import load_budget
-from prftps.site.review import printable
 
 _digest = click.argument("digest")
 

@@ -9,13 +9,14 @@ import click
 
 from prftps.cli import options
 from prftps.errors import DataError, InputError
+from prftps.notices import printable
 from prftps.plan import Plan
 from prftps.settings import convert_settings, read_settings
 from prftps.site.dictionary import as_toml, dictionary
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.site.preview import preview
-from prftps.site.review import as_sections, printable
+from prftps.site.review import as_sections
 from prftps.studies.section import aligned
 from prftps.tables.misfits import Misfit, read_all
 

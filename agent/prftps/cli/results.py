@@ -9,7 +9,7 @@ import click
 
 from prftps.cli import NOT_CONVERGED
 from prftps.errors import InputError
-from prftps.site.review import printable
+from prftps.notices import printable
 from prftps.studies.study import shortfalls
 from prftps.tasks import task_of
 

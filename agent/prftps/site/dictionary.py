@@ -12,9 +12,9 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
+from prftps.notices import printable
 from prftps.schema import fold
 from prftps.site.policy import Policy
-from prftps.site.review import printable
 from prftps.tables.cells import is_missing_text
 from prftps.tables.misfits import Misfit, read_all, spelt
 from prftps.tables.rules import Column, Rules

@@ -1,7 +1,6 @@
 """Turns a site's files and the job's task into a program."""
 
 import hashlib
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,13 +13,13 @@ import numpy as np
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import DataError, InputError, MendableError
+from prftps.notices import warn_of_data
 from prftps.plan import Plan
 from prftps.remedies import Remedy
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
 from prftps.site.objective import load_objective, source_of
 from prftps.site.policy import Policy, barred_columns
-from prftps.site.review import printable
 from prftps.site.roll_call import roll_call
 from prftps.site.traps import traps
 from prftps.solvers.problem import Watch
@@ -111,9 +110,7 @@ class Site:
         try:
             table, fault = self.read(plan), None
             for warning in table.warnings:
-                logging.getLogger("prftps").warning(
-                    "%s", printable(warning), extra={"fields": {"of": "data"}}
-                )
+                warn_of_data(warning)
             digest = self.digest(table) if self.is_in_memory else before[1]
             cohort = task.cohort(table)
         except DataError as error:

@@ -4,8 +4,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from prftps import storage
+from prftps.notices import printable
 from prftps.plan import Plan
-from prftps.site.review import printable, summary
+from prftps.site.review import summary
 
 RECORD = "record.txt"
 _FIRST_LINE = "prftps record 1\n"

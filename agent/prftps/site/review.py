@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from prftps.core.exchange import Neighbours
+from prftps.notices import printable
 from prftps.plan import DEFAULT_MIN_ROWS, Plan
 from prftps.studies.guard import plain
 from prftps.studies.guard.rules import WITHOUT
@@ -73,13 +74,6 @@ def as_sections(title: str, sections: dict[str, list[str]]) -> str:
                 item, _WIDTH, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
             )
     return "\n".join(lines)
-
-
-def printable(text: str) -> str:
-    """A job's text must not be able to move the cursor, or hide or reorder what is shown."""
-    if text.isprintable():
-        return text
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def pooled_values(plan: Plan) -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from prftps.cli import logs, options, results
-from prftps.site.review import printable
+from prftps.notices import printable
 from prftps_coordinator.cli import job_argument, load_and_warn, objective_option
 from prftps_lab import examples
 from prftps_lab.run import launcher

@@ -1,6 +1,5 @@
 """A study under differential privacy. Whether and how a row counts depends on that row and the job alone."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from prftps.core.averaging import Outcome, Program
+from prftps.notices import warn_of_data
 from prftps.studies.cohort import Cohort
 from prftps.studies.formulas.terms import is_condition
 from prftps.studies.in_step import all_of, together
@@ -88,17 +88,13 @@ class PrivateStudy:
         for column in sorted(columns.keys() & self._ranges.keys()):
             columns[column] = np.clip(columns[column], *self._ranges[column])
             if outside := int((np.abs(columns[column] - own.columns[column]) > 0).sum()):
-                _warn(f"{name}: {outside:,} values of {column} are outside the job's range, and were clamped")
+                warn_of_data(f"{name}: {outside:,} values of {column} were clamped to the job's range")
         usable = np.ones(own.rows, bool)
         for wrong, reason in faults_of(part.analysis, Cohort(columns, own.rows)):
             if lost := int((wrong & usable).sum()):
-                _warn(f"{name}: {lost:,} rows were left out, since {reason}")
+                warn_of_data(f"{name}: {lost:,} rows were left out, since {reason}")
             usable &= ~wrong
         return Cohort({column: values[usable] for column, values in columns.items()}, int(usable.sum()))
-
-
-def _warn(words: str) -> None:
-    logging.getLogger("prftps").warning("%s", words, extra={"fields": {"of": "data"}})
 
 
 @np.errstate(all="ignore")

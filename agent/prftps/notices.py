@@ -1,0 +1,15 @@
+"""Text for a site's own people, which may quote a job's names or a file's values."""
+
+import logging
+
+
+def printable(text: str) -> str:
+    """A job's text must not be able to move the cursor, or hide or reorder what is shown."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def warn_of_data(words: str) -> None:
+    """Marked, so that `prftps run` can pass it on from an agent's log."""
+    logging.getLogger("prftps").warning("%s", printable(words), extra={"fields": {"of": "data"}})

@@ -133,8 +133,8 @@ class _Wire:
         if (now := self._wires.loop.time()) >= self._dialled_at:
             self.resets += 1
             self._handshake.cancel()
-            self._pause = next_pause(self._pause, now - self._dialled_at)
             self._dial(now + self._pause)
+            self._pause = next_pause(self._pause)
 
     def _dial(self, when: float) -> None:
         self._flying: deque[bytes] | None = None
@@ -144,7 +144,8 @@ class _Wire:
         self._handshake = self._wires.loop.call_at(when, self._come_up)
 
     def _come_up(self) -> None:
-        self._flying, waiting, self._waiting = deque(), self._waiting, []
+        self._flying, self._pause = deque(), FIRST_PAUSE
+        waiting, self._waiting = self._waiting, []
         for frame in waiting:
             self.send(frame)
         self._wires.drivers[self._source].pulse()

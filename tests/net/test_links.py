@@ -17,7 +17,7 @@ import prftps
 from prftps import storage
 from prftps.bootstrap import Hello, decode_reply
 from prftps.net import names as host_names
-from prftps.net import pieces
+from prftps.net import outlink, pieces
 from prftps.net.address import Address
 from prftps.net.knocking import has_another_key
 from prftps.net.links import Links
@@ -129,6 +129,20 @@ async def test_a_held_up_loop_lets_no_events_pile_up():
             before = len(calls)
             time.sleep(1.5)
             assert len(calls) <= before + 1
+
+
+async def test_a_link_that_keeps_coming_up_is_redialled_without_backing_off(monkeypatch):
+    pauses, own, other = [], KeyPair.generate(), KeyPair.generate()
+    monkeypatch.setattr(outlink, "next_pause", lambda last: pauses.append(last) or 2 * last)
+    async with (
+        end(other, {"a": own.public}) as (far, _),
+        Relay(far.address.port) as relay,
+        end(own, targets={"b": Target(other.public, Address("127.0.0.1", relay.port))}) as (near, _),
+    ):
+        for resets in range(4):
+            await until(lambda resets=resets: len(pauses) == resets and not near.out["b"].down_since)
+            relay.reset()
+    assert pauses[:3] == [outlink.FIRST_PAUSE] * 3
 
 
 async def test_each_diagnosis_is_true():

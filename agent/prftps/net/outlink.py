@@ -47,9 +47,9 @@ _NOT_ADMITTED = "it does not admit this site's key"
 _STALLED = "it does not finish the handshake, so it is stalled, or waits for other neighbours to register"
 
 
-def next_pause(last: float, lasted: float) -> float:
-    """Before dialling again, after a connection that lasted so many seconds."""
-    return FIRST_PAUSE if lasted > _LONGEST_PAUSE else min(2 * last, _LONGEST_PAUSE)
+def next_pause(last: float) -> float:
+    """Before dialling again. A connection that gets through its handshake puts it back to FIRST_PAUSE."""
+    return min(2 * last, _LONGEST_PAUSE)
 
 
 class Target(Struct, frozen=True):
@@ -74,6 +74,7 @@ class OutLink:
         self._context, self._keys, self._name = context, keys, name
         self._dead_after, self._on_up, self._proxy = dead_after, on_up, proxy
         self._trouble, self._warned = _NO_ANSWER, False
+        self._pause = FIRST_PAUSE
         self._push: Socket | None = None
         self._waiting: deque[bytes] = deque(maxlen=_BACKLOG)
 
@@ -97,16 +98,16 @@ class OutLink:
             log.warning("%s", self.diagnosis)
 
     async def keep_up(self) -> None:
-        route, pause = Route(self.target.address, self._proxy), FIRST_PAUSE
+        route = Route(self.target.address, self._proxy)
         while True:
             if route.address != self.target.address:
                 route = Route(self.target.address, self._proxy)
-            began, before, self._trouble = time.monotonic(), self._trouble, _NO_NAME
+            before, self._trouble = self._trouble, _NO_NAME
             if address := await route.next_address():
                 self._trouble = _NO_ANSWER if before is _NO_NAME else before
                 self._trouble = await self._connect(address)
-            pause = next_pause(pause, time.monotonic() - began)
-            await asyncio.sleep(pause)
+            await asyncio.sleep(self._pause)
+            self._pause = next_pause(self._pause)
 
     async def _connect(self, address: Address) -> str:
         """Carries frames for as long as one connection lasts. Returns what went wrong."""
@@ -149,6 +150,7 @@ class OutLink:
 
     async def _carry(self, push: Socket, events: asyncio.Queue[int]) -> None:
         self._push, self.down_since, self._warned = push, None, False
+        self._pause = FIRST_PAUSE
         try:
             while self._waiting:
                 self.send(self._waiting.popleft())

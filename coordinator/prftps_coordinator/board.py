@@ -146,12 +146,9 @@ class Board:
         seats, state = self._seats, self._ending(job)
         if (own := seats[name].holder) is None:
             return Idle()
-        # Sorted, because the job's order would say something about the rest of the graph.
         holders = {other: seats[other].holder if other in seats else None for other in job.neighbours(name)}
-        sources = {
-            other: held.key if (held := holders[other]) else None for other in sorted(job.graph.pred[name])
-        }
-        targets = {other: holders[other] for other in sorted(job.graph[name])}
+        sources = {other: held.key if (held := holders[other]) else None for other in job.sources[name]}
+        targets = {other: holders[other] for other in job.targets[name]}
         # Agents of earlier releases tell no endings, and show one by going on.
         is_over = state not in OPEN or (counts and any(seats[each].at > job.number for each in job.secrets))
         return Slice(

@@ -1,4 +1,4 @@
-"""`prftps coordinator`, `check` and `compose`."""
+"""The commands that read a job file: `prftps coordinator`, `submit`, `check` and `compose`."""
 
 import asyncio
 import json
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import click
 
+from prftps import storage
 from prftps.cli import logs, options
 from prftps.cli.signals import cancel_on
 from prftps.errors import InputError
@@ -92,6 +93,18 @@ def coordinator(
             await asyncio.sleep(_LAST_REPLY if exit_when_served else math.inf)
 
     asyncio.run(serve())
+
+
+@click.command()
+@job_argument
+@options.state
+def submit(job_file: Path, state: Path) -> None:
+    """Queue the next job for some or all of the coordinator's members."""
+    job = load_and_warn(job_file)
+    Ledger(state).submit(job)
+    click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
+    if not storage.is_claimed(state):
+        log.warning("the coordinator is not running: the sites get the job once it is")
 
 
 @click.command()

@@ -2,8 +2,6 @@
 
 import hashlib
 import math
-import re
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,11 +14,12 @@ from prftps.core.encoding import MAX_AGENTS
 from prftps.errors import InputError
 from prftps.packing import pack
 from prftps.plan import Plan
-from prftps.schema import NAME_PATTERN, Table, Text
+from prftps.schema import Table, Text
 from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
 from prftps.tasks.custom import Custom
-from prftps_coordinator.topology import Graph, check_connected, listed
+from prftps_coordinator.names import check_agent_names, listed
+from prftps_coordinator.topology import Graph, check_connected
 
 
 class Site(Table):
@@ -137,14 +136,3 @@ def _checked(found: _File, path: Path) -> Job:
     plan = Plan(found.name, found.task, found.solver, found.protocol, found.disclosure)
     sites = {name: found.agents.get(name, Site()) for name in graph}
     return Job(plan, graph, sites, path, found.graph.file, found.testbed)
-
-
-def check_agent_names(names: list[str], source: str) -> None:
-    spellings = Counter(name.casefold() for name in names)
-    for name in names:
-        # Names become folders, on file systems that may ignore case.
-        if not re.match(NAME_PATTERN, name) or spellings[name.casefold()] > 1:
-            raise InputError(
-                f"{source}: {name!r} cannot name an agent: use up to 63 letters, digits and underscores, "
-                "with any spaces, dots or hyphens inside, and differ from the others in more than case"
-            )

@@ -3,20 +3,21 @@
 import hashlib
 import hmac
 import secrets
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-
-import networkx as nx
+from typing import TYPE_CHECKING
 
 from prftps import lifecycle, storage
 from prftps.errors import InputError, StorageError
 from prftps.packing import MalformedError, pack, unpack
 from prftps.plan import Plan
-from prftps_coordinator.job import Job
+from prftps_coordinator.names import listed
 from prftps_coordinator.seats import STATE, State
-from prftps_coordinator.topology import listed
+
+if TYPE_CHECKING:  # it loads networkx, which would double the time of `prftps jobs`
+    from prftps_coordinator.job import Job
 
 FOLDER = "ledger"
 _ROSTER, _WITHDRAWN = "members.json", "withdrawn.json"
@@ -51,8 +52,12 @@ class Entry(storage.Stored, frozen=True, dict=True):
             raise StorageError(f"the queued job {self.name} is damaged, or is from a later release") from None
 
     @cached_property
-    def graph(self) -> nx.DiGraph:
-        return nx.DiGraph(self.edges)
+    def sources(self) -> dict[str, list[str]]:
+        return _ends_by_start((target, source) for source, target in self.edges)
+
+    @cached_property
+    def targets(self) -> dict[str, list[str]]:
+        return _ends_by_start(self.edges)
 
     @cached_property
     def members(self) -> bytes:
@@ -60,15 +65,23 @@ class Entry(storage.Stored, frozen=True, dict=True):
         return hashlib.sha256(pack(sorted(self.secrets.items()))).digest()[:16]
 
     def neighbours(self, name: str) -> set[str]:
-        return set(nx.all_neighbors(self.graph, name))
+        return {*self.sources[name], *self.targets[name]}
 
-    def is_of(self, job: Job) -> bool:
+    def is_of(self, job: "Job") -> bool:
         return (self.plan.digest, sorted(self.edges)) == (job.plan.digest, sorted(job.graph.edges))
 
     def stands_with(self, roster: Mapping[str, bytes]) -> bool:
         return all(
             hmac.compare_digest(roster.get(name, b""), secret) for name, secret in self.secrets.items()
         )
+
+
+def _ends_by_start(edges: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Sorted, because the job's order would tell an agent something about the rest of the graph."""
+    ends: dict[str, list[str]] = {}
+    for start, end in sorted(edges):
+        ends.setdefault(start, []).append(end)
+    return ends
 
 
 def withdrawn_among(entries: Sequence[Entry], marked: Set[int], roster: Mapping[str, bytes]) -> set[int]:
@@ -101,7 +114,7 @@ class Ledger:
         found = storage.load(self._folder / _WITHDRAWN, Withdrawn)
         return set(found.numbers if found else ())
 
-    def begin(self, job: Job, known: Mapping[str, bytes], afresh: bool) -> None:
+    def begin(self, job: "Job", known: Mapping[str, bytes], afresh: bool) -> None:
         """Enters the job that the coordinator is started with, unless that was done before."""
         with storage.claim(self._folder):
             count = len(self.entries())
@@ -111,7 +124,7 @@ class Ledger:
                 storage.save(self._folder / _ROSTER, Roster(roster))
                 self._append(job, count, roster, afresh)
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: "Job") -> None:
         with self._editing() as roster:
             entries = self.entries()
             if strangers := [name for name in job.sites if name not in roster]:
@@ -175,7 +188,7 @@ class Ledger:
         named = [job for job in entries if job.name.casefold() == name.casefold()]
         return [(job, state_of(job, stored.outcomes if stored else {}, withdrawn)) for job in named]
 
-    def _append(self, job: Job, number: int, members: dict[str, bytes], supersedes: bool) -> None:
+    def _append(self, job: "Job", number: int, members: dict[str, bytes], supersedes: bool) -> None:
         edges, ticket = list(job.graph.edges), secrets.token_bytes(8) if number else b""
         entry = Entry(number, job.plan.name, pack(job.plan), edges, members, supersedes, ticket)
         storage.save(self._folder / f"{number}.json", entry)

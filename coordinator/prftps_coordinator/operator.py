@@ -14,11 +14,9 @@ from prftps.errors import StorageError
 from prftps.studies.section import aligned
 from prftps.version import __version__
 from prftps_coordinator.board import OUT_OF_REACH, Board
-from prftps_coordinator.cli import job_argument, load_and_warn
-from prftps_coordinator.job import check_agent_names
 from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.names import check_agent_names, listed
 from prftps_coordinator.seats import INVITES, STATE, Presence, State, load_presence, write_invite
-from prftps_coordinator.topology import listed
 
 log = logging.getLogger("prftps")
 
@@ -27,18 +25,6 @@ _TUNNEL = (
     "if %s has a tunnel, its SSH key still works at the tunnel's host: "
     "delete it from /etc/ssh/prftps-keys there, and end its connection (see docs/tunnel.md)"
 )
-
-
-@click.command()
-@job_argument
-@options.state
-def submit(job_file: Path, state: Path) -> None:
-    """Queue the next job for some or all of the coordinator's members."""
-    job = load_and_warn(job_file)
-    Ledger(state).submit(job)
-    click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
-    if not storage.is_claimed(state):
-        log.warning("the coordinator is not running: the sites get the job once it is")
 
 
 @click.command()

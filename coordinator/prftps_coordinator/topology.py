@@ -10,9 +10,9 @@ import networkx as nx
 from prftps.errors import InputError
 from prftps.schema import Table
 from prftps.tables.text import read_text
+from prftps_coordinator.names import listed
 
 Kind = Literal["ring", "exponential", "complete", "random"]
-_NAMED = 6
 
 
 class Graph(Table):
@@ -97,7 +97,3 @@ def check_connected(graph: nx.DiGraph) -> None:
         f"the graph is not strongly connected: {listed(stuck)} cannot reach {listed(unreached)}. It has "
         f"{len(parts)} strongly connected parts. Add edges, such as {stuck[0]} -> {unreached[0]}"
     )
-
-
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")

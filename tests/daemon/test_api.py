@@ -20,7 +20,8 @@ from prftps.net.address import Address
 from prftps.net.outlink import OutLink
 from prftps.net.sockets import KeyPair, dial
 from prftps.packing import pack
-from prftps.state.folder import Membership, Status, own_keys
+from prftps.state.folder import Membership, own_keys
+from prftps.state.status import Status
 from prftps_lab.testbed import Relay, coordinate, free_port
 from processes import until
 from support import SCHEDULES, kinds, names, ring, same_bits

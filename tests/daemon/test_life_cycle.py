@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from prftps.daemon.worker import Worker
 from prftps.errors import InputError
 from prftps.site import approval
-from prftps.state.folder import Status, load_status, save_status
+from prftps.state.status import Status, load_status, save_status
 from prftps_coordinator import operator
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger

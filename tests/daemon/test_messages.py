@@ -62,3 +62,12 @@ def test_a_lost_output_stops_nothing(tmp_path, redirection):
     assert ended.returncode == 0 and (tmp_path / "file").read_text() == "went on"
     if "2>" not in redirection:
         assert ended.stderr.count("cannot print to standard output") == 1 and ended.stderr.count("news") == 3
+
+
+@pytest.mark.parametrize(
+    ("command", "heavy"), [("status", "numpy"), ("approve", "numpy"), ("jobs", "networkx")]
+)
+def test_a_quick_command_does_not_load_what_it_has_no_use_for(command, heavy):
+    code = f"import sys, prftps.cli as c; c.main.get_command(None, {command!r}); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
+    assert "click" in loaded and heavy not in loaded

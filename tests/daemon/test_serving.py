@@ -16,8 +16,8 @@ from prftps.daemon.metrics import Endpoint
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.site.earlier import Earlier, sketches_of
-from prftps.state.folder import Status
 from prftps.state.place import new_folder
+from prftps.state.status import Status
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
 from processes import PRFTPS, assert_refused, prftps, until

@@ -1,10 +1,12 @@
 """The `prftps` command. Subcommands load on demand, so an agent never loads the graph or plot code."""
 
+import gc
 import importlib
 import io
 import logging
 import os
 import sys
+from types import ModuleType
 from typing import Any
 
 import click
@@ -24,7 +26,7 @@ _MODULES = {
     "run": "prftps_lab.run.cli",
     "compose": "prftps_coordinator.cli",
     "coordinator": "prftps_coordinator.cli",
-    "submit": "prftps_coordinator.operator",
+    "submit": "prftps_coordinator.cli",
     "jobs": "prftps_coordinator.operator",
     "withdraw": "prftps_coordinator.operator",
     "members": "prftps_coordinator.operator",
@@ -37,7 +39,7 @@ _MODULES = {
     "decline": "prftps.cli.consent",
     "status": "prftps.cli.status",
     "budget": "prftps.cli.consent",
-    "key": "prftps.cli.status",
+    "key": "prftps.cli.agent",
     "report": "prftps_lab.report.cli",
     "compare": "prftps_lab.cli",
 }
@@ -50,6 +52,16 @@ def thread_limits() -> dict[str, str]:
     return dict.fromkeys(THREAD_SETTINGS, limit) | given
 
 
+def _load(module: str) -> ModuleType:
+    """What an import makes is never garbage, and searching it for some takes a fifth of a short command."""
+    if module not in sys.modules:
+        gc.disable()
+        importlib.import_module(module)
+        gc.freeze()
+        gc.enable()
+    return sys.modules[module]
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
@@ -57,9 +69,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name == "run":  # its agents share the cores, and numpy reads this when it is imported
             os.environ.update(thread_limits())
-        return (
-            getattr(importlib.import_module(_MODULES[cmd_name]), cmd_name) if cmd_name in _MODULES else None
-        )
+        return getattr(_load(_MODULES[cmd_name]), cmd_name) if cmd_name in _MODULES else None
 
     def invoke(self, ctx: click.Context) -> Any:
         log_to_stderr()

@@ -1,4 +1,4 @@
-"""`prftps agent`."""
+"""`prftps agent` and `prftps key`."""
 
 import asyncio
 import logging
@@ -15,6 +15,7 @@ from typing import Any
 import click
 import uvloop
 
+from prftps import storage
 from prftps.bootstrap import Invite
 from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
@@ -26,10 +27,12 @@ from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
 from prftps.errors import InputError, PrftpsError
 from prftps.net.address import Address
+from prftps.net.sockets import KeyPair
 from prftps.remedies import Mode, working_as
 from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
-from prftps.state.folder import Status
+from prftps.state.folder import KEY, own_keys
+from prftps.state.status import Status
 from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
@@ -173,3 +176,14 @@ async def _take_part(
                 raise
             await running.tell_coordinator(None)
             return result
+
+
+@click.command()
+@options.state
+def key(state: Path) -> None:
+    """Print this site's public key, for its neighbours to pin. Makes one if there is none."""
+    keys = storage.load(state / KEY, KeyPair)
+    if keys is None:
+        with storage.claim(state):
+            keys = own_keys(state)
+    click.echo(keys.public.hex())

@@ -10,7 +10,6 @@ from prftps.cli import options
 from prftps.errors import InputError
 from prftps.notices import printable
 from prftps.site import approval
-from prftps.site.budget import load_budget
 
 _digest = click.argument("digest")
 
@@ -48,6 +47,8 @@ def decline(state: Path, digest: str) -> None:
 @options.as_json
 def budget(state: Path, as_json: bool) -> None:
     """Show what this site has spent on differentially private jobs, and what is left."""
+    from prftps.site.budget import load_budget  # which loads the statistics, as no answer needs to
+
     if not state.is_dir():
         raise InputError(f"no agent has run in {state}: give the folder that `prftps agent` got as --state")
     found = load_budget(state)

@@ -7,7 +7,7 @@ import time
 
 import msgspec
 
-from prftps.state.folder import Status
+from prftps.state.status import Status
 
 _QUIET_SECONDS = 10
 _PATIENT = ("idle", "review")  # which can last for days

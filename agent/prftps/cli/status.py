@@ -1,4 +1,4 @@
-"""`prftps status` and `prftps key`."""
+"""`prftps status`."""
 
 import json
 from pathlib import Path
@@ -10,8 +10,7 @@ from prftps import storage
 from prftps.cli import options
 from prftps.cli.progress import describe
 from prftps.errors import InputError
-from prftps.net.sockets import KeyPair
-from prftps.state.folder import KEY, STATUS, Status, own_keys
+from prftps.state.status import STATUS, Status
 
 
 @click.command()
@@ -39,14 +38,3 @@ def status(state: Path, as_json: bool) -> None:
     click.echo(f"  restarts: {found.restarts}; dropped: {dropped}")
     if found.error:
         click.echo(f"  {'the last job failed' if found.phase == 'idle' else 'error'}: {found.error}")
-
-
-@click.command()
-@options.state
-def key(state: Path) -> None:
-    """Print this site's public key, for its neighbours to pin. Makes one if there is none."""
-    keys = storage.load(state / KEY, KeyPair)
-    if keys is None:
-        with storage.claim(state):
-            keys = own_keys(state)
-    click.echo(keys.public.hex())

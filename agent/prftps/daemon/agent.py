@@ -31,8 +31,9 @@ from prftps.remedies import Remedy
 from prftps.site.budget import spend
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
-from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, TRACE, Membership, Phase, Status
+from prftps.state.folder import MEMBERSHIP, RESULT, TRACE, Membership
 from prftps.state.releases import StoredReleases
+from prftps.state.status import STATUS, Phase, Status
 
 T = TypeVar("T")
 log = logging.getLogger("prftps")

@@ -74,7 +74,7 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
 def subject_of(network: bytes, known: Slice) -> bytes:
     """With the ticket, an answer never passes to a job that a restored coordinator gives the same number."""
     job = frames.job_id(network, known.number) + known.ticket
-    return approval.subject_of(job, known.plan, known.neighbours)
+    return approval.subject_of(job, known.plan.digest, known.neighbours)
 
 
 async def _ask(agent: Agent, question: approval.Question) -> str:

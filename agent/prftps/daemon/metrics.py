@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from prftps.errors import InputError
 from prftps.net.address import Address
-from prftps.state.folder import Status
+from prftps.state.status import Status
 
 _COUNTERS = {
     "averages": "Finished averages",

@@ -9,7 +9,8 @@ from prftps.daemon.options import Options
 from prftps.daemon.standing import Standing
 from prftps.net import descriptors, names
 from prftps.net.links import Links
-from prftps.state.folder import Status, keys_for, save_status
+from prftps.state.folder import keys_for
+from prftps.state.status import Status, save_status
 
 _STATE_FILES = 8  # open at once, at most
 

@@ -20,8 +20,9 @@ from prftps.lifecycle import State
 from prftps.site import approval
 from prftps.site.inputs import Site
 from prftps.site.record import Record
-from prftps.state.folder import MEMBERSHIP, RESULT, STATUS, Membership, Status, load_status, stored_result
+from prftps.state.folder import MEMBERSHIP, RESULT, Membership, stored_result
 from prftps.state.place import JOBS, SERVING, Taken, load_place, new_folder, outcome_in
+from prftps.state.status import STATUS, Status, load_status
 from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")

@@ -3,13 +3,12 @@
 import hashlib
 import logging
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from prftps import storage
-from prftps.core.exchange import Neighbours
 from prftps.errors import InputError
 from prftps.packing import pack
-from prftps.plan import Plan
 
 QUESTION, ANSWER = "review.json", "approval.json"
 
@@ -32,9 +31,9 @@ class Answer(storage.Stored, frozen=True):
     approved: bool
 
 
-def subject_of(job_id: bytes, plan: Plan, neighbours: Neighbours) -> bytes:
+def subject_of(job_id: bytes, digest: str, neighbours: Iterable[Iterable[str]]) -> bytes:
     """What an answer is about. Any change to it voids the answer."""
-    return hashlib.sha256(pack([job_id, plan.digest, *map(sorted, neighbours)])).digest()
+    return hashlib.sha256(pack([job_id, digest, *map(sorted, neighbours)])).digest()
 
 
 def pending(folder: Path) -> Question:

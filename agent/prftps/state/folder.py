@@ -1,10 +1,7 @@
 """The files in an agent's state folder."""
 
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
-
-from msgspec import field, json
+from typing import Any
 
 from prftps import storage
 from prftps.bootstrap import Slice
@@ -13,15 +10,10 @@ from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
 from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
 from prftps.state.releases import RELEASES
+from prftps.state.status import STATUS
 
-KEY, MEMBERSHIP, STATUS, RESULT = "key.json", "membership.json", "status.json", "result.json"
-TRACE = "trace.csv"
+KEY, MEMBERSHIP, RESULT, TRACE = "key.json", "membership.json", "result.json", "trace.csv"
 RUN_FILES = (MEMBERSHIP, STATUS, RESULT, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS, RELEASES)
-
-Phase = Literal[
-    "idle", "bootstrap", "review", "loading", "discovery", "averaging", "closing",
-    "paused", "done", "failed", "stopped",
-]  # fmt: skip
 
 
 class Membership(storage.Stored, frozen=True):
@@ -37,26 +29,6 @@ class Membership(storage.Stored, frozen=True):
             return unpack(self.packed_slice, Slice) if self.packed_slice else None
         except MalformedError:
             raise StorageError(f"{MEMBERSHIP} is damaged: delete it, and start the coordinator") from None
-
-
-class Status(storage.Stored, frozen=True):
-    """Counts and neighbours' names only: nothing here depends on a private value."""
-
-    agent: str
-    job: str | None = None
-    phase: Phase = "bootstrap"
-    agents: int = 0
-    averages: int = 0
-    rounds: int = 0
-    restarts: int = 0
-    frames_sent: int = 0
-    bytes_sent: int = 0
-    dropped: dict[str, int] = field(default_factory=dict)
-    links_in: dict[str, bool] = field(default_factory=dict)
-    links_out: dict[str, bool] = field(default_factory=dict)
-    waiting_for: list[str] = field(default_factory=list)
-    computing_seconds: int = 0  # for how long the others have been waiting for this site's own work
-    error: str | None = None
 
 
 def own_keys(folder: Path) -> KeyPair:
@@ -78,23 +50,6 @@ def keys_for(folder: Path, job: bytes) -> KeyPair:
             "invite --replace`"
         )
     return own_keys(folder)
-
-
-def save_status(folder: Path, status: Status) -> None:
-    """Never raises, as a report is not worth a run."""
-    try:
-        storage.save(folder / STATUS, status, durable=False)
-    except StorageError:  # a full disk, which the status must tell of, still has room in the file's own block
-        with suppress(OSError), open(folder / STATUS, "r+b", opener=storage.private) as file:
-            file.write(json.encode(status))
-            file.truncate()
-
-
-def load_status(folder: Path) -> Status | None:
-    """It is not synced, so a power cut can leave it empty."""
-    with suppress(StorageError):
-        return storage.load(folder / STATUS, Status)
-    return None
 
 
 def stored_result(folder: Path) -> dict[str, Any] | None:

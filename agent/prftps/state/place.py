@@ -11,7 +11,8 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.lifecycle import Outcome, job_id
 from prftps.schema import NAME_PATTERN
-from prftps.state.folder import MEMBERSHIP, RESULT, Membership, load_status
+from prftps.state.folder import MEMBERSHIP, RESULT, Membership
+from prftps.state.status import load_status
 
 SERVING, JOBS = "serving.json", "jobs"
 _FORMAT = 2

@@ -17,7 +17,8 @@ from prftps.cli.signals import cancel_on
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.earlier import EARLIER
-from prftps.state.folder import RESULT, RUN_FILES, STATUS, Status, stored_result
+from prftps.state.folder import RESULT, RUN_FILES, stored_result
+from prftps.state.status import STATUS, Status
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG, Forks

@@ -16,7 +16,8 @@ from prftps import storage
 from prftps.cli import thread_limits
 from prftps.errors import InputError, PeerError
 from prftps.site.record import RECORD
-from prftps.state.folder import RESULT, STATUS, TRACE
+from prftps.state.folder import RESULT, TRACE
+from prftps.state.status import STATUS
 from prftps_coordinator.job import Job
 from prftps_lab.run.forks import LOG
 from prftps_lab.run.work import Work, execute

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 from prftps_coordinator.job import Testbed
 
+TOO_HARSH = "lower `resets` or `delay` in the job's [testbed], or raise `timeout` in its [protocol]"
+
 
 class Conditions:
     def __init__(self, testbed: Testbed, source: str = "", target: str = "") -> None:

@@ -22,16 +22,14 @@ from prftps.errors import PeerError
 from prftps.net.address import Address
 from prftps.net.outlink import FIRST_PAUSE, next_pause
 from prftps_coordinator.job import Job
-from prftps_lab.conditions import Conditions
+from prftps_lab.conditions import TOO_HARSH, Conditions
 from prftps_lab.network import MemoryJournal
 
 T = TypeVar("T")
 
 _HANDSHAKE_TRIPS = 7  # one way each: three for ZMTP's greeting, and four for CURVE
 _ENVELOPE_BYTES = 40  # about what ZMTP and CURVE add to a frame
-_PULSE_SECONDS = 1.0  # as between real agents
-_QUIET_PULSES = 3  # that arrive and change nothing, after which none will
-_FUTILE_RESETS = 10  # as many as the attempts after which a driver gives up
+_PULSE_SECONDS, _PULSES_IN_A_TIMEOUT = 1.0, 5  # as between real agents
 _NOWHERE = Address("simulation", 0)
 
 
@@ -40,27 +38,27 @@ class Wires:
 
     def __init__(self, job: Job, seed: int) -> None:
         self.frames = self.bytes = 0
-        self.loop, self._job, self._random = asyncio.get_running_loop(), job, random.Random(seed)
+        self.loop, self._job, self._random = asyncio.get_running_loop(), job, random.Random(f"order {seed}")
         self._due: list[tuple[float, float, Callable[[], None]]] = []
-        self._busy_until = 0.0
-        self._out = {
-            name: {
-                target: _Wire(self, name, target, Conditions(job.testbed, name, target)) for target in targets
-            }
-            for name, targets in job.graph.adj.items()
-        }
+        self._wires = {edge: _Wire(self, *edge, Conditions(job.testbed, *edge)) for edge in job.graph.edges}
         self.drivers = {name: self._driver(name, seed) for name in job.sites}
 
-    async def keep_up(self) -> None:
-        """Ends only by raising, if the agents can get no further."""
+    async def keep_up(self) -> NoReturn:
+        """Resets the links, and keeps the drivers' time until one of them gives up."""
+        timeout = self._job.plan.protocol.timeout
         resets = [
-            asyncio.create_task(wire.conditions.keep_resetting(wire.reset))
-            for wires in self._out.values()
-            for wire in wires.values()
-            if self._job.testbed.resets
+            asyncio.create_task(wire.conditions.keep_resetting(wire.reset)) for wire in self._wires.values()
         ]
         try:
-            await self._watch()
+            while True:
+                await asyncio.sleep(min(_PULSE_SECONDS, timeout / _PULSES_IN_A_TIMEOUT))
+                for wire in self._wires.values():
+                    wire.show_life()
+                for driver in self.drivers.values():
+                    before = driver.failure
+                    driver.tick()
+                    if driver.failure is not before:  # whose own words are of addresses and firewalls
+                        raise PeerError(f"nothing got through in {timeout:g} s: {TOO_HARSH}")
         finally:
             for task in resets:
                 task.cancel()
@@ -68,34 +66,9 @@ class Wires:
     def carry(self, frame: bytes, arrival: float, deliver: Callable[[], None]) -> None:
         if decode(frame).kind in (Kind.DATA, Kind.HOP):
             self.frames, self.bytes = self.frames + 1, self.bytes + len(frame)
-            self._busy_until = max(self._busy_until, arrival)
         # The seed orders what arrives at the same moment.
         heapq.heappush(self._due, (arrival, self._random.random(), deliver))
         self.loop.call_at(arrival, lambda: heapq.heappop(self._due)[2]())
-
-    async def _watch(self) -> NoReturn:
-        """In place of the drivers' own deadlines, which go by the real clock."""
-        nodes = {name: driver.node for name, driver in self.drivers.items()}
-        timeout = self._job.plan.protocol.timeout
-        progress, since, resets = -1, 0.0, 0
-        while True:
-            await asyncio.sleep(_PULSE_SECONDS)
-            for driver in self.drivers.values():
-                driver.pulse()
-            now, calls = self.loop.time(), sum(node.calls for node in nodes.values())
-            lost = sum(wire.resets for wires in self._out.values() for wire in wires.values())
-            # A program that sleeps or computes may keep the others waiting for as long as it likes.
-            is_busy = any(
-                node.ready and node.wants_request and not node.barrier.level for node in nodes.values()
-            )
-            if calls != progress or is_busy:
-                progress, since, resets = calls, now, lost
-            elif now - since > timeout and lost - resets >= _FUTILE_RESETS:
-                raise PeerError(
-                    f"nothing got through in {timeout:g} s: lower `resets` in the job's [testbed]"
-                )
-            elif now - max(since, self._busy_until) > timeout + _QUIET_PULSES * _PULSE_SECONDS:
-                raise PeerError("the agents wait for each other: every program must make the same calls")
 
     def _driver(self, name: str, seed: int) -> Driver:
         graph, protocol = self._job.graph, self._job.plan.protocol
@@ -105,22 +78,38 @@ class Wires:
             bytes(8), neighbours, protocol.schedule, journal, name.encode(), min_agents=2, entropy=entropy
         )
         invite = Invite(_NOWHERE, bytes(32), bytes(16), name, bytes(16), protocol.timeout)
-        links: Any = SimpleNamespace(out=self._out[name])
+        out = {target: self._wires[name, target] for target in neighbours.targets}
+        links: Any = SimpleNamespace(out=out, drain=_ignore)
         worker: Any = SimpleNamespace(submit=_at_once)
         record: Any = SimpleNamespace(opened=_ignore, note=_ignore)
-        return Driver(node, links, worker, record, _NOWHERE, Options(invite, Path(), _NOWHERE))
+        options = Options(invite, Path(), _NOWHERE)
+        return Driver(node, links, worker, record, _NOWHERE, options, self.loop.time)
 
 
 class _Wire:
     """Stands in for an OutLink: it dials, keeps frames while down, and loses those in flight at a reset."""
 
+    diagnosis = "a simulated link is down"
+
     def __init__(self, wires: Wires, source: str, target: str, conditions: Conditions) -> None:
-        self.conditions, self.resets = conditions, 0
-        self.down_since = None  # a driver would wait for it by the real clock
+        self.conditions = conditions
         self._wires, self._source, self._target = wires, source, target
         self._waiting: list[bytes] = []
         self._pause = FIRST_PAUSE
         self._dial(wires.loop.time())
+
+    @property
+    def down_since(self) -> bool:
+        """A driver asks only whether."""
+        return self._flying is None
+
+    def warn_if_down(self) -> None:
+        """Nobody could mend it."""
+
+    def show_life(self) -> None:
+        """A real link carries a long frame in pieces, each of which shows that its sender is alive."""
+        if self._flying:
+            self._wires.drivers[self._target].on_piece(self._source)
 
     def send(self, frame: bytes) -> None:
         if self._flying is None:
@@ -131,7 +120,6 @@ class _Wire:
 
     def reset(self) -> None:
         if (now := self._wires.loop.time()) >= self._dialled_at:
-            self.resets += 1
             self._handshake.cancel()
             self._dial(now + self._pause)
             self._pause = next_pause(self._pause)
@@ -163,4 +151,4 @@ def _at_once(call: Callable[[], T]) -> asyncio.Future[T]:
 
 
 def _ignore(*_: object) -> None:
-    """A simulated site keeps no record."""
+    """A simulated site keeps no record, and has no sockets to drain."""

@@ -75,9 +75,24 @@ def test_resets_cost_time_and_change_no_bit(schedule, seed, program):
     assert rough.seconds > calm.seconds
 
 
-def test_links_that_carry_nothing_are_named():
+@pytest.mark.parametrize(
+    ("links", "size"),
+    [({"delay": 0.1, "resets": 50}, 1), ({"bandwidth": 1000, "resets": 2}, 1000)],
+    ids=["no handshake ends", "no long frame arrives"],
+)
+def test_links_that_carry_nothing_are_named(links, size):
     with pytest.raises(PeerError, match="lower `resets`"):
-        simulate(ring(delay=0.1, resets=50), program=exchanging(1))
+        simulate(ring(**links), program=exchanging(1, size))
+
+
+def test_a_frame_may_take_longer_than_the_timeout():
+    assert span(ring(bandwidth=1000), exchanging(1, 10_000)) == pytest.approx(80, rel=0.01)
+
+
+def test_frequent_resets_do_not_make_a_run_crawl():
+    """Links that backed off to a second between dials would seldom be all up together."""
+    calm, rough = (span(ring(delay=0.002, resets=rate), exchanging(300)) for rate in (0, 5))
+    assert calm < rough < 3 * calm
 
 
 def test_programs_that_wait_for_each_other_end():

@@ -27,16 +27,25 @@ _MISMATCH_SECONDS = 3.0  # of nothing but another job's frames
 
 class Driver:
     def __init__(
-        self, node: Node, links: Links, worker: Worker, record: Record, address: Address, options: Options
+        self,
+        node: Node,
+        links: Links,
+        worker: Worker,
+        record: Record,
+        address: Address,
+        options: Options,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.node = node
+        self.node, self._clock = node, clock
         self.frames_sent = self.bytes_sent = 0
         self.failure: BaseException | None = None
         self.heard: dict[str, float] = {}
         self._links, self._worker, self._address = links, worker, address
         self._record, self._name = record, options.invite.name
         self._timeout, self._started_over = options.patience, options.start_over
-        self._began = time.monotonic()
+        self._serves = options.serve
+        self._began = self._clock()
+        self.linked_at = self._began  # when the last in-neighbour was first heard
         self._progress = self._began, 0, 0  # when, at which call, after how many restarts
         self._settled_at: float | None = None
         self._has_started = self._left = False
@@ -92,18 +101,20 @@ class Driver:
     async def leave(self, patience: float = 1.0) -> None:
         """Say goodbye once, and give links that are still being set up a moment to carry it."""
         self._goodbye()
-        deadline = time.monotonic() + patience
-        while time.monotonic() < deadline and any(link.down_since for link in self._links.out.values()):
+        deadline = self._clock() + patience
+        while self._clock() < deadline and any(link.down_since for link in self._links.out.values()):
             await asyncio.sleep(0.02)
 
     # What the network and the clock do.
 
     def on_frame(self, source: str, data: memoryview) -> None:
+        if source not in self.heard:
+            self.linked_at = self._clock()
         if self._act(self.node.receive, source, data):
-            self.heard[source] = time.monotonic()
+            self.heard[source] = self._clock()
 
     def on_piece(self, source: str) -> None:
-        self.heard[source] = time.monotonic()
+        self.heard[source] = self._clock()
 
     def fail(self, error: BaseException) -> None:
         def throw() -> None:
@@ -120,10 +131,10 @@ class Driver:
         self.pulse()
         for link in self._links.out.values():
             link.warn_if_down()
-        self._act(self._check_deadlines, time.monotonic())
+        self._act(self._check_deadlines, self._clock())
 
     def silent(self, seconds: float) -> list[str]:
-        since = time.monotonic() - seconds
+        since = self._clock() - seconds
         return [name for name in self.node.neighbours.sources if self.heard.get(name, self._began) < since]
 
     def _check_deadlines(self, now: float) -> None:
@@ -154,7 +165,7 @@ class Driver:
                 return PeerError(
                     f"{name} is in another job, from another coordinator: use invites from the same one"
                 )
-            if ahead > 0:
+            if ahead > 0 and not self._serves:  # a serving site may come back to a job that it set aside
                 return MovedOnError(f"{name} has gone on to a later job, so this one has ended there")
         return None
 

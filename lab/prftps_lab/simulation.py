@@ -1,19 +1,19 @@
 """Any job in one process and in virtual time, for a notebook."""
 
 import asyncio
-import inspect
 import json
 import os
-from collections.abc import Awaitable, Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Set
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from prftps.api.blocking import LoopThread
 from prftps.api.peer import Peer
 from prftps.api.whole_job import site_of
 from prftps.core.averaging import Program
@@ -24,10 +24,10 @@ from prftps.errors import InputError, PeerError
 from prftps.site.inputs import Site
 from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job, job_of, load_job
+from prftps_lab.programs import PeerProgram, follow
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
 
-PeerProgram = Callable[[str, Peer], Awaitable[Any]]
 _Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
 
 
@@ -53,29 +53,42 @@ def simulate(
     `data` gives some agents a path or a table, in place of the job's. A custom job needs an `objective`, or
     an `async def program(name, peer)`, whose return value is then the agent's result.
     """
-    loaded = job_of(job) if isinstance(job, Mapping) else load_job(Path(job))
-    run = partial(_simulate, loaded, {} if data is None else data, program, objective, seed)
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return run()
-    with ThreadPoolExecutor(1) as thread:  # a notebook's own loop is in the way
-        return thread.submit(run).result()
-
-
-def _simulate(
-    job: Job, data: Mapping[str, Any], program: PeerProgram | None, objective: str | None, seed: int
-) -> Simulation:
-    _check(job, data, program, objective)
+    loaded = job_of(_as_in_a_file(job)) if isinstance(job, Mapping) else load_job(Path(job))
+    data = {} if data is None else data
+    _check(loaded, data, program, objective)
     parts: dict[str, _Part] = {}
-    for name in job.sites:
+    for name in loaded.sites:
         with _at(name):
             if program:
-                parts[name] = partial(_follow, job, name, program)
+                parts[name] = partial(_follow, loaded, name, program)
             else:
-                parts[name] = partial(_compute, job, name, _program_of(job, name, data.get(name), objective))
+                work = _program_of(loaded, name, data.get(name), objective)
+                parts[name] = partial(_compute, loaded, name, work)
+    if _is_in_a_loop():  # as in a notebook
+        with closing(LoopThread(VirtualLoop)) as thread:
+            return thread.wait(partial(_play, loaded, parts, seed))
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(_play(job, parts, seed))
+        return runner.run(_play(loaded, parts, seed))
+
+
+def _is_in_a_loop() -> bool:
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False
+
+
+def _as_in_a_file(value: Any) -> Any:
+    """A job that is built in Python may hold numpy's numbers, a path, or a networkx graph's edges."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple | Set):  # a view of edges is a Mapping too
+        return [_as_in_a_file(each) for each in value]
+    if isinstance(value, Mapping):
+        return {_as_in_a_file(key): _as_in_a_file(each) for key, each in value.items()}
+    return value
 
 
 async def _play(job: Job, parts: Mapping[str, _Part], seed: int) -> Simulation:
@@ -97,7 +110,7 @@ async def _play(job: Job, parts: Mapping[str, _Part], seed: int) -> Simulation:
     async def guard(work: Callable[[], Awaitable[None]]) -> None:
         try:
             await work()
-        except (Exception, asyncio.CancelledError) as error:
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
             errors.append(error)
             ended.set()
 
@@ -115,17 +128,14 @@ async def _play(job: Job, parts: Mapping[str, _Part], seed: int) -> Simulation:
 def _at(name: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         error.add_note(f"at the agent {name}")
         raise
 
 
 async def _follow(job: Job, name: str, program: PeerProgram, driver: Driver) -> Any:
     assert isinstance(job.plan.task, Custom)
-    peer = Peer(driver, job.plan.task, job.plan.solver.resolved(), None)
-    if not inspect.isawaitable(work := program(name, peer)):
-        raise InputError("the program must be an `async def program(name, peer)`")
-    return await work
+    return await follow(program, name, Peer(driver, job.plan.task, job.plan.solver.resolved(), None))
 
 
 async def _compute(job: Job, name: str, program: Program[Any], driver: Driver) -> Any:

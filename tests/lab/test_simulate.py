@@ -2,7 +2,13 @@
 
 import asyncio
 import json
+import signal
+import sys
+import threading
+import time
+from contextlib import closing
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +80,54 @@ def test_the_counts_agree_with_check(tmp_path, schedule):
     ]
 
 
+async def mean(name, peer):
+    return await peer.average(int(name))
+
+
+def custom(edges, **tables):
+    return {"graph": {"edges": edges}, "task": {"kind": "custom"}, **tables}
+
+
+def test_a_job_may_hold_numpys_numbers_and_a_graphs_edges():
+    edges = nx.cycle_graph(3, nx.DiGraph).edges
+    plain = prftps_lab.simulate(custom(list(edges), testbed={"delay": 0.5}), program=mean)
+    for given in (edges, np.array(edges)):
+        job = custom(given, testbed={"delay": np.float64(0.5)})
+        found = prftps_lab.simulate(job, program=mean, seed=np.int64(3))
+        assert found == dict.fromkeys("012", 1) and found.seconds == plain.seconds
+
+
+@pytest.mark.parametrize(("fault", "kind"), [(lambda: {}["key"], KeyError), (sys.exit, SystemExit)])
+def test_an_agents_error_comes_alone_and_with_its_name(fault, kind):
+    async def program(name, peer):
+        await peer.average(fault() if name == "1" else 0)
+
+    with pytest.raises(kind) as caught:
+        prftps_lab.simulate(custom([(0, 1), (1, 2), (2, 0)]), program=program)
+    assert caught.value.__notes__ == ["at the agent 1"] and caught.value.__context__ is None
+
+
+def test_ctrl_c_in_a_notebook_stops_the_simulation():
+    async def endless(name, peer):
+        if name == "0":
+            time.sleep(0.1)  # for the case that matters, in which the notebook is already waiting
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        while True:
+            await peer.average(1)
+
+    async def cell():
+        with pytest.raises(KeyboardInterrupt):
+            prftps_lab.simulate(custom([(0, 1), (1, 2), (2, 0)]), program=endless)
+
+    with closing(asyncio.new_event_loop()) as notebook:
+        notebook.run_until_complete(cell())
+    assert "prftps" not in [thread.name for thread in threading.enumerate()]
+
+
+async def forgetful(name, peer):
+    return peer.average(1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -81,6 +135,9 @@ def test_the_counts_agree_with_check(tmp_path, schedule):
         ({"objective": "a:b", "program": print}, "either objective= or program="),
         ({"objective": print}, "MODULE:FUNCTION"),
         ({"program": lambda name, peer: 1}, "async def"),
+        ({"program": lambda name, peer: peer.agents.x}, "async def"),
+        ({"program": "mine.py:program"}, "async def"),
+        ({"program": forgetful}, "call of average that never ran: put `await`"),
         ({"program": print, "data": {"a": "a.csv"}}, "leave out data="),
         ({"data": "a.csv"}, "data by agent"),
     ],

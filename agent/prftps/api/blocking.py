@@ -16,28 +16,19 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class _AgentThread:
-    def __init__(self) -> None:
-        import uvloop
+class LoopThread:
+    """An event loop in a thread of its own, which leaves a notebook's alone."""
 
-        self._runner = asyncio.Runner(loop_factory=uvloop.new_event_loop)  # which leaves a notebook's alone
-        self._loop, self._calling = self._runner.get_loop(), threading.Lock()
+    def __init__(self, new_loop: Callable[[], asyncio.AbstractEventLoop]) -> None:
+        self._runner = asyncio.Runner(loop_factory=new_loop)
+        self._loop = self._runner.get_loop()
         context = contextvars.copy_context()  # which holds the mode, for the remedies in messages
         self._thread = threading.Thread(target=context.run, args=(self._serve,), name="prftps", daemon=True)
         self._thread.start()
 
-    def call(self, work: Callable[[], Awaitable[T]]) -> T:
-        if self._loop.is_closed():
-            raise PeerError("this agent has left the run, because its `with` block ended: connect again")
-        if not self._calling.acquire(blocking=False):  # to wait for the other call could be for ever
-            raise InputError(
-                "this peer is in the middle of a call: make none from an objective, a callback or a second "
-                "thread"
-            )
-        try:
-            return self.wait(work)
-        finally:
-            self._calling.release()
+    @property
+    def is_closed(self) -> bool:
+        return self._loop.is_closed()
 
     def wait(self, work: Callable[[], Awaitable[T]]) -> T:
         """Ctrl-C cancels the work, and waits for its goodbyes. A second one does not wait."""
@@ -71,7 +62,7 @@ def _waiting(
 ) -> Callable[Concatenate["BlockingPeer", P], T]:
     @wraps(method)
     def call(self: "BlockingPeer", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._thread.call(partial(method, self._peer, *args, **kwargs))
+        return self._call(partial(method, self._peer, *args, **kwargs))
 
     return call
 
@@ -79,8 +70,8 @@ def _waiting(
 class BlockingPeer:
     """A `Peer` whose calls need no `await`, as `connect` returns it."""
 
-    def __init__(self, peer: Peer, thread: _AgentThread) -> None:
-        self._peer, self._thread = peer, thread
+    def __init__(self, peer: Peer, thread: LoopThread) -> None:
+        self._peer, self._thread, self._calling = peer, thread, threading.Lock()
 
     average = _waiting(Peer.average)
     minimize = _waiting(Peer.minimize)
@@ -95,6 +86,19 @@ class BlockingPeer:
     def __dir__(self) -> list[str]:
         return dir(Peer)
 
+    def _call(self, work: Callable[[], Awaitable[T]]) -> T:
+        if self._thread.is_closed:
+            raise PeerError("this agent has left the run, because its `with` block ended: connect again")
+        if not self._calling.acquire(blocking=False):  # to wait for the other call could be for ever
+            raise InputError(
+                "this peer is in the middle of a call: make none from an objective, a callback or a second "
+                "thread"
+            )
+        try:
+            return self._thread.wait(work)
+        finally:
+            self._calling.release()
+
 
 def _blocking(
     joining: Callable[P, AbstractAsyncContextManager[Peer]],
@@ -103,8 +107,10 @@ def _blocking(
     @wraps(joining, assigned=())  # for its signature
     def connect(*args: P.args, **kwargs: P.kwargs) -> Iterator[BlockingPeer]:
         """Run this site's agent for the length of a `with` block. The arguments are those of `join`."""
+        import uvloop
+
         stay = joining(*args, **kwargs)
-        with closing(_AgentThread()) as thread:
+        with closing(LoopThread(uvloop.new_event_loop)) as thread:
             peer = thread.wait(stay.__aenter__)
             try:
                 yield BlockingPeer(peer, thread)

@@ -2,7 +2,6 @@
 
 import asyncio
 import dataclasses
-import inspect
 import logging
 import math
 import sys
@@ -24,9 +23,11 @@ from prftps.errors import InputError, PrftpsError
 from prftps.remedies import Mode, working_as
 from prftps.site.objective import load_objective
 from prftps.state.folder import RESULT
+from prftps_lab import programs
 
 log = logging.getLogger("prftps")
 
+_OUR_FRAMES = 2  # of a traceback, before the program's: `_call` and `follow`
 _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
 
 
@@ -66,25 +67,23 @@ def _load(program: str) -> Callable[..., Any]:
 
 
 async def _call(program: str, function: Callable[..., Any], name: str, peer: Peer) -> Any:
-    if not inspect.isawaitable(work := function(name, peer)):
-        raise InputError(f"{program} must be an `async def program(name, peer)`")
     try:
-        return await work
+        return await programs.follow(function, name, peer)
     except PrftpsError as error:
-        raise type(error)(f"{error} (in the call{_place(error)})") from None
+        raise type(error)(f"{error} ({_place(error) or program})") from None
     except (Exception, SystemExit, asyncio.CancelledError) as error:
         # Its text could hold private values, which no log may have.
         raise InputError(
-            f"{program} raised {type(error).__name__}{_place(error)}: fix that code. "
+            f"{program} raised {type(error).__name__} {_place(error)}: fix that code. "
             "prftps_lab.simulate shows the whole traceback"
         ) from None
 
 
 def _place(error: BaseException) -> str:
     """The deepest line in the program's own file."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
+    frames = traceback.extract_tb(error.__traceback__)[_OUR_FRAMES:]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
-    return f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+    return f"at {own[-1].filename}, line {own[-1].lineno}" if own else ""
 
 
 def plain(value: Any) -> Any:

@@ -71,6 +71,11 @@ class Plan(Table):
         return PrivateStudy(self.task, self.privacy)
 
     @property
+    def work(self) -> PrivateStudy | AnyTask:
+        """What says which columns a site reads, and which of its rows count."""
+        return self.private or self.task
+
+    @property
     def min_rows(self) -> int:
         if self.disclosure is UNSET:
             return DEFAULT_MIN_ROWS if isinstance(self.task, Study) else 1

@@ -74,6 +74,7 @@ async def test_a_job_is_paid_for_once_through_a_crash_and_the_next_is_refused(tm
         north.start("--start-over")
         assert await north.exit_status() == 2 and "only epsilon 2 with delta 9.9e-05 is left" in north.log
         assert len(north.stored("budget.json")["jobs"]) == 1 and not north.commitments
+        assert "read:" not in (north.state / "record.txt").read_text().rpartition("received:")[2]
 
 
 def test_noise_is_paid_for_and_stored_before_it_is_given_and_is_drawn_once(tmp_path):

@@ -39,9 +39,7 @@ class Request:
     shown: Floats | None = None  # sent unmasked to the out-neighbours, for mixing
     about: str = "values that the site's own program gave"  # for the site's record, a line for each kind
     scale: Scale | None = None  # to which the values are rounded, for narrower words
-    parts: tuple[
-        int, ...
-    ] = ()  # sizes. One that is unusable anywhere comes back as NaN, and spoils no other.
+    parts: tuple[int, ...] = ()  # sizes. One that is unusable anywhere comes back as NaN, alone.
 
     @property
     def form(self) -> Form:

@@ -26,9 +26,8 @@ class EdgeKey:
         return lambda size: self._cipher.update(_zeros(size))
 
 
-EdgeKey(
-    bytes(32)
-)  # OpenSSL loads its ciphers on first use. In set-up, every other agent would wait for that.
+# OpenSSL loads its ciphers on first use. In set-up, every other agent would wait for that.
+EdgeKey(bytes(32))
 
 
 @dataclass

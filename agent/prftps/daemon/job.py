@@ -125,15 +125,14 @@ async def _get_ready(
         if site.objective:
             forget_own_code(site.objective)
         revision = site.revision()
+        loaded, risks = None, []
         if site.policy and earlier.last_job and not agent.has_run:
-            # The review must say how these rows compare with earlier jobs', so they are read first.
-            site.policy.check(known.plan, known.neighbours.names)
-            loaded = await _load(agent, site, known.plan, watch)
+            if site.keeps_sketches(known.plan):  # the review says how the rows compare with earlier jobs'
+                site.policy.check(known.plan, known.neighbours.names)
+                loaded = await _load(agent, site, known.plan, watch)
             min_rows = max(known.plan.min_rows, site.policy.min_rows)
-            await seek_consent(agent, site.policy, earlier.risks(loaded.sketches, known.members, min_rows))
-        else:
-            loaded = None
-            await seek_consent(agent, site.policy)
+            risks = earlier.risks(loaded.sketches if loaded else [], known.members, min_rows)
+        await seek_consent(agent, site.policy, risks)
         if read_site().revision() != revision:
             continue
         if agent.process.standing:  # before the data are loaded, whose fate the coordinator must not see

@@ -49,9 +49,8 @@ class Budget(storage.Stored, frozen=True):
     def check(self, job: str, cost: Privacy) -> None:
         if (left := self.left) and (cost.epsilon > left.epsilon or cost.delta > left.delta):
             raise InputError(
-                f"this site's budget refuses the job {job}: it costs {cost}, and only {left} is "
-                "left. Ask for "
-                "a cheaper job, or raise the budget in [policy]"
+                f"this site's budget refuses the job {job}: it costs {cost}, and only {left} is left. "
+                "Ask for a cheaper job, or raise the budget in [policy]"
             )
 
     def in_words(self, cost: Privacy) -> str:

@@ -71,6 +71,10 @@ class Site:
     def is_in_memory(self) -> bool:
         return not isinstance(self.data, Path | None)
 
+    def keeps_sketches(self, plan: Plan) -> bool:
+        """Not under differential privacy, where not even a wait for approval may depend on the rows."""
+        return self.policy is not None and not plan.private
+
     def describe(self) -> str:
         files = ", ".join(str(path.resolve()) for path in self._files())
         return f"a {type(self.data).__name__} in memory" if self.is_in_memory else files or "no file"
@@ -104,7 +108,6 @@ class Site:
         self, plan: Plan, secret: bytes = b"", watch: Watch | None = None, releases: Releases | None = None
     ) -> Loaded:
         self._check(plan)
-        task = plan.private or plan.task
         # Stamps miss a write within one tick of the clock, and digests one that is undone.
         before = self.stamps(), self.digest()
         try:
@@ -112,14 +115,11 @@ class Site:
             for warning in table.warnings:
                 warn_of_data(warning)
             digest = self.digest(table) if self.is_in_memory else before[1]
-            cohort = task.cohort(table)
+            cohort = plan.work.cohort(table)
         except DataError as error:
             fault, digest = error, before[1]
-            cohort = task.cohort(empty_table(task.columns_to_read()))
-        values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
-        # Under differential privacy, not even a wait for approval may depend on the rows.
-        used = cohort.summed(() if plan.private else values)
-        sketches = sketches_of(used, plan.task.used_levels, secret) if self.policy and not fault else []
+            cohort = plan.work.cohort(empty_table(plan.work.columns_to_read()))
+        sketches = _sketches(plan, cohort, secret) if self.keeps_sketches(plan) and not fault else []
         program = self._program(plan, cohort, fault is not None, watch, releases)
         if (self.stamps(), self.digest()) != before:
             raise MendableError(
@@ -131,15 +131,13 @@ class Site:
     def prepare(self, plan: Plan) -> Program[Result]:
         """The bare program, for a network in memory."""
         self._check(plan)
-        return self._program(plan, (plan.private or plan.task).cohort(self.read(plan)), has_fault=False)
+        return self._program(plan, plan.work.cohort(self.read(plan)), has_fault=False)
 
     def read(self, plan: Plan) -> Table:
         if self.data is None:
             return empty_table([])
-        if plan.private:
-            table = read_row_by_row(self.data, plan.private.columns_to_read(), self.rules)
-        else:
-            table = read_table(self.data, plan.task.columns_to_read(), self.rules)
+        read = read_row_by_row if plan.private else read_table
+        table = read(self.data, plan.work.columns_to_read(), self.rules)
         return table._replace(warnings=table.warnings + traps(table, plan.task))
 
     def _check(self, plan: Plan) -> None:
@@ -186,6 +184,11 @@ class Site:
     def _files(self) -> list[Path]:
         source = source_of(self.objective) if self.objective else None
         return [path for path in (self.data, source) if isinstance(path, Path)]
+
+
+def _sketches(plan: Plan, cohort: Cohort, secret: bytes) -> Sketches:
+    values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
+    return sketches_of(cohort.summed(values), plan.task.used_levels, secret)
 
 
 def _no_value(x: Floats, *rows: Floats) -> tuple[float, Floats]:

@@ -22,6 +22,8 @@ _REDRAWS = 400  # which give the noise's sd to 4%
 class Private(Generic[A]):
     """Making one raises ValueError for whatever the job asks that it cannot give."""
 
+    uses_ranges = True
+
     def __init__(self, analysis: A, ranges: Ranges) -> None:
         self.analysis, self.ranges = analysis, ranges
 

@@ -27,6 +27,8 @@ _LOST = "the groups are lost in the noise"
 
 
 class Curves(Private[KaplanMeier]):
+    uses_ranges = False  # the job's times bound all that it needs
+
     def __init__(self, analysis: KaplanMeier, ranges: Ranges) -> None:
         grid = {analysis.time: (0.0, 2.0 * analysis.times[-1]), analysis.event: (0.0, 1.0)}
         super().__init__(analysis, grid)

@@ -15,7 +15,7 @@ def private_section(result: Stored, study: Stored) -> Section:
     kind = KINDS[result["kind"]]
     section = kind.section(result, study)
     section.notes.append(f"Differentially private. {kind.noise_in_words(result)}")
-    if (clamped := study["rows_clamped"]) and kind is not Curves:
+    if (clamped := study["rows_clamped"]) and kind.uses_ranges:
         section.notes.append(
             f"About {clamped:,} of the study's rows have a value outside the job's ranges. Results that "
             "use such a column are for the clamped values, and may be far off: widen the ranges."

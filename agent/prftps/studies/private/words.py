@@ -19,10 +19,8 @@ def guarantee(privacy: Privacy) -> str:
     return (
         f"The study is differentially private, with epsilon = {privacy.epsilon:g} and delta = "
         f"{privacy.delta:g}. Adding or removing any one row makes nothing that a member or a reader "
-        "sees more "
-        f"than {math.exp(privacy.epsilon):,.3g} times as likely, apart from a chance of "
-        f"{privacy.delta:g}. That "
-        "holds whatever they know already."
+        f"sees more than {math.exp(privacy.epsilon):,.3g} times as likely, apart from a chance of "
+        f"{privacy.delta:g}. That holds whatever they know already."
     )
 
 

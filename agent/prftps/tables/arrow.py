@@ -1,7 +1,7 @@
 """Parquet, Feather and tables in memory. It goes by Arrow's buffers, since its conversions load pandas."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -26,20 +26,19 @@ _CLOCK = r"[0-9]+[-/.][0-9]+[-/.][0-9]+ (?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-@contextmanager
-def explained(order: Order) -> Iterator[None]:
-    """Arrow's own words could quote a cell."""
+def read_arrow(order: Order, kind: str) -> Iterator[Batch]:
+    read = {"parquet": _read_parquet, "feather": _read_feather, "stream": _read_stream}[kind]
     try:
-        yield
+        yield from read(order.source, order)
     except MemoryError:
         raise
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError) as error:  # whose own words could quote a cell
         raise DataError(
-            f"{order.source} is damaged, or is no table ({type(error).__name__}): export it again"
+            f"{order.name} is damaged, or is no table ({type(error).__name__}): export it again"
         ) from None
 
 
-def read_parquet(path: Path, order: Order) -> Iterator[Batch]:
+def _read_parquet(path: Path, order: Order) -> Iterator[Batch]:
     from pyarrow import parquet
 
     with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
@@ -51,13 +50,13 @@ def read_parquet(path: Path, order: Order) -> Iterator[Batch]:
         yield from _batches(parts, wanted, label, order)
 
 
-def read_feather(path: Path, order: Order) -> Iterator[Batch]:
+def _read_feather(path: Path, order: Order) -> Iterator[Batch]:
     with pa.ipc.open_file(path) as file:
         parts = map(file.get_batch, range(file.num_record_batches))
         yield from _batches(parts, *_chosen(file.schema, order), order)
 
 
-def read_stream(table: Any, order: Order) -> Iterator[Batch]:
+def _read_stream(table: Any, order: Order) -> Iterator[Batch]:
     if hasattr(table, "iloc"):
         yield from _read_pandas(table, order)
         return
@@ -88,7 +87,7 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
     totals = total_words(first.tolist()) if first.dtype.kind == "O" else {}
     yield Batch(
         columns,
-        f"{order.source}, row",
+        f"{order.name}, row",
         range(1, len(frame) + 1),
         totals,
         lambda row: None if gaps[row] else first.iloc[row],
@@ -105,7 +104,7 @@ def _chosen(schema: pa.Schema, order: Order) -> tuple[list[str], str]:
     for field, reader in zip(wanted, order.readers, strict=True):
         if _is_nested(field.type):
             raise ColumnError(
-                f"{order.source}: the column {field.name!r} holds lists, records or intervals, not single "
+                f"{order.name}: the column {field.name!r} holds lists, records or intervals, not single "
                 "values: save it as text or numbers",
                 reader.column.name,
             )
@@ -124,7 +123,7 @@ def _batches(parts: Iterable[pa.RecordBatch], wanted: list[str], label: str, ord
         readers = zip(wanted, order.readers, strict=True)
         columns = [cells_of(part.column(name), reader=reader) for name, reader in readers]
         labels, lines = part.column(part.schema.names.index(label)), range(done + 1, done + part.num_rows + 1)
-        yield Batch(columns, f"{order.source}, row", lines, total_rows(labels), partial(label_of, labels))
+        yield Batch(columns, f"{order.name}, row", lines, total_rows(labels), partial(label_of, labels))
         done += part.num_rows
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
@@ -54,8 +54,15 @@ class Coded(NamedTuple):
         places = np.array([seen.setdefault(cell, len(seen)) for cell in cells], int)
         return cls(list(seen), places)
 
+    def first_row_of(self, cell: object) -> int:
+        return int(np.argmax(self.places == self.distinct.index(cell)))
+
 
 Cells = Floats | Coded  # among floats, NaN is a missing value
+
+
+def cell_at(cells: Cells, row: int) -> object:
+    return cells.distinct[cells.places[row]] if isinstance(cells, Coded) else cells[row]
 
 
 class Batch(NamedTuple):
@@ -65,8 +72,8 @@ class Batch(NamedTuple):
     totals: Mapping[int, str]  # the rows that begin with a word such as "Total", and that word
     label: Callable[[int], object]  # a row's first cell
 
-    def where(self, row: int) -> str:
-        return f"{self.place} {self.lines[row]}"
+    def where(self, row: int, reader: "ColumnReader | None" = None) -> str:
+        return f"{self.place} {self.lines[row]}" + (f", column {reader.column.name!r}" if reader else "")
 
 
 class Lookup(Generic[T]):
@@ -110,8 +117,7 @@ def _as_typed(number: float) -> float:
 class ColumnReader:
     def __init__(self, column: Column, rules: Rules, numbers: Numbers) -> None:
         self.column, self.rules, self._numbers = column, rules.of(column.name), numbers
-        self.marked: dict[str, str] = {}  # the first number with each decimal mark
-        self.put_aside = 0  # values outside the site's range
+        self._outside = 0  # values outside the site's range
         missing = [*rules.data.missing, *self.rules.missing]
         self._missing = [Lookup([(code, True)], numbers) for code in missing]
         self._missing_numbers = [value for code in missing if (value := value_of(str(code))) is not None]
@@ -121,6 +127,8 @@ class ColumnReader:
         self._known: dict[object, float] = {}
         table = key_of(column.name)
         self.dates = Dates(self.rules.date, table, missing, numbers) if column.is_date else None
+        # The first cell to show each order of day and month, or else each decimal mark.
+        self.first_cells: dict[str, object] = self.dates.orders if self.dates else {}
         # Whether no rule names a date, and so needs to see a cell whole.
         self.may_cut_times = bool(self.dates) and not (self.rules.recode or any(map(_may_be_date, missing)))
         if self.dates and self.rules.range:
@@ -144,9 +152,16 @@ class ColumnReader:
     def is_missing_code(self, cell: object) -> bool:
         return any(code.get(cell) for code in self._missing)
 
-    def has_lookalike_identifiers(self) -> bool:
-        """Such as 007 and 7, or a1 and A1, which may be one group or two."""
-        return len({name.lstrip("0").casefold() for name in self._identifiers}) < len(self._identifiers)
+    def warnings(self) -> Iterator[str]:
+        """Once the whole column is read."""
+        name, table = self.column.name, key_of(self.column.name)
+        if len({each.lstrip("0").casefold() for each in self._identifiers}) < len(self._identifiers):
+            yield (
+                f"{name} has IDs that differ only in case or leading zeros, and count as different groups. "
+                f"If they are the same, use recode in the site file's {table}"
+            )
+        if self._outside and self.rules.outside == "missing":
+            yield f"values outside the range in {table} count as missing: {self._outside:,}"
 
     def read(self, cells: Cells) -> Floats:
         """With NaN for a missing value, and BAD for a cell that `fault` can explain."""
@@ -165,7 +180,7 @@ class ColumnReader:
             return values
         if self.rules.range:
             outside = np.isfinite(values) & ((values < self.rules.range[0]) | (values > self.rules.range[1]))
-            self.put_aside += int(outside.sum())
+            self._outside += int(outside.sum())
             values = np.where(outside, BAD if self.rules.outside == "refuse" else np.nan, values)
         if (self.column.lowest, self.column.highest) != (-math.inf, math.inf):
             values = np.where((values < self.column.lowest) | (values > self.column.highest), BAD, values)
@@ -186,9 +201,7 @@ class ColumnReader:
         if self.dates and isinstance(cells, Days):
             return self.dates.out_of_range
         try:
-            value = self._meaning(
-                cells.distinct[cells.places[row]] if isinstance(cells, Coded) else cells[row]
-            )
+            value = self._meaning(cell_at(cells, row))
         except CellError as error:
             return str(error)
         if self.rules.range and not self.rules.range[0] <= value <= self.rules.range[1]:
@@ -227,7 +240,7 @@ class ColumnReader:
         elif isinstance(cell, str):
             found = self._numbers.read(cell)
             if found is not None and (mark := mark_in(cell)):
-                self.marked.setdefault(mark, cell)
+                self.first_cells.setdefault(mark, cell)
         else:
             found = float(cell) if isinstance(cell, int | float) and math.isfinite(cell) else None
         if found is not None:

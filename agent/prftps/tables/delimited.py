@@ -39,7 +39,7 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
     is_large = _size(file, order) > LARGE_BYTES
     order.encoding_hint = lambda: ENCODING_HINT if file.is_guessed() else ""
     delimiter, header, header_lines = _find_header(file, order)
-    positions = order.positions(header, f"{order.source}, line {header_lines}")
+    positions = order.positions(header, f"{order.name}, line {header_lines}")
     _expect_marks(order, delimiter, len(header))
 
     reader = _reader(_after(file.pieces(), header_lines), delimiter)
@@ -53,9 +53,7 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
     start = decode(next(_after(file.pieces(), done), b""))
     shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), order))
     label_at = shift or min(map(first_filled, [header, *sample[:1]]))
-    layout = Layout(
-        f"{order.source}, line", [""] * shift + header, [at + shift for at in positions], label_at
-    )
+    layout = Layout(f"{order.name}, line", [""] * shift + header, [at + shift for at in positions], label_at)
 
     pieces = _after(file.pieces(), done)
     if is_large and delimiter != " " and delimiter.isascii():
@@ -109,7 +107,7 @@ def _find_header(file: TextFile, order: Order) -> _Start:
         if any(score[0] or score[1] for score, _ in candidates):
             break
     if not candidates:
-        raise DataError(f"{order.source} is empty: it needs at least a header row")
+        raise DataError(f"{order.name} is empty: it needs at least a header row")
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     return _Start(best.delimiter, given, 0) if given else best
 
@@ -130,7 +128,7 @@ def _guess_header(file: TextFile, order: Order) -> _Start:
         candidates.append((score, _Start(delimiter, list(map(str, header)), line)))
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     if not best.header:
-        raise DataError(f"{order.source} is empty: it needs at least a header row")
+        raise DataError(f"{order.name} is empty: it needs at least a header row")
     return best
 
 
@@ -182,7 +180,7 @@ def _has_row_names(
     if is_own and not (_are_names(second, in_order=False) and len(sample) > 1) and not is_r:
         return False
     raise DataError(
-        f"{order.source}: each row has one cell more than the header, and its last is blank. If the first "
+        f"{order.name}: each row has one cell more than the header, and its last is blank. If the first "
         "are row names, as R writes them, set row_names = true in the site file's [data], and otherwise "
         "false"
     )

@@ -30,7 +30,12 @@ _READABLE = "CSV (plain or gzip), Excel (.xlsx), Parquet, Feather, SPSS (.sav), 
 _START = 4096
 
 
-def read_file(path: Path, order: Order) -> Iterator[Batch]:
+def batches_of(order: Order) -> Iterator[Batch]:
+    if not isinstance(path := order.source, Path):
+        from prftps.tables.arrow import read_arrow
+
+        yield from read_arrow(order, "stream")
+        return
     try:
         yield from _batches(path, order)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError):
@@ -68,10 +73,9 @@ def _batches(path: Path, order: Order) -> Iterator[Batch]:
 
         yield from read_workbook(path, order)
     elif kind in ("parquet", "feather"):
-        from prftps.tables import arrow
+        from prftps.tables.arrow import read_arrow
 
-        with arrow.explained(order):
-            yield from (arrow.read_parquet if kind == "parquet" else arrow.read_feather)(path, order)
+        yield from read_arrow(order, kind)
     else:
         from prftps.tables.statistical import read_statistical
 

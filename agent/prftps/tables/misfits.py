@@ -1,19 +1,21 @@
 """A reading that goes on past each fault, so that a site can mend them all at once."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from prftps.core.encoding import Floats
 from prftps.errors import DataError
-from prftps.tables.cells import Batch, Coded
-from prftps.tables.formats import read_file
+from prftps.tables.cells import Batch, Coded, cell_at
 from prftps.tables.order import Order
-from prftps.tables.reader import Collector, Table, empty_table, within_memory
+from prftps.tables.reader import Table, collect, empty_table
 from prftps.tables.rules import Column, ColumnError, Rules
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -23,79 +25,63 @@ class Misfit:
     values: Counter[str] = field(default_factory=Counter)  # private, each with its rows
 
 
-class ThoroughOrder(Order):
-    def __init__(self, path: Path, columns: Sequence[Column], rules: Rules) -> None:
-        super().__init__(str(path), columns, rules)
-        self.refused: dict[str, str] = {}
+class _Thorough(Order):
+    def __init__(self, path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]) -> None:
+        super().__init__(path, columns, rules)
+        self._misfits, self._by_cause = misfits, dict[tuple[int, str], Misfit]()
+
+    def refuse(self, reason: str) -> None:
+        self._misfits.append(Misfit(None, reason))
 
     def refuse_column(self, name: str, reason: str) -> None:
-        self.refused[name] = reason
+        self._misfits.append(Misfit(name, reason))
+
+    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
+        reader, cells = self.readers[at], batch.columns[at]
+        keys = (cells.places if isinstance(cells, Coded) else np.asarray(cells))[rows]
+        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
+        for row, count in sorted(zip(rows[firsts].tolist(), counts.tolist(), strict=True)):
+            if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
+                reason = self.fault_with_hints(batch, row, at, rows_above)
+                self._by_cause[cause] = Misfit(reader.column.name, reason)
+                self._misfits.append(self._by_cause[cause])
+            self._by_cause[cause].values[spelt(cell_at(cells, row))] += count
 
     def positions(self, header: Sequence[object], place: str | None = None) -> list[int]:
         found = super().positions(header, place)
-        if self.refused:
-            error = ColumnError(next(iter(self.refused.values())))
-            error.reasons = self.refused
-            raise error
+        if len(found) < len(self.readers):
+            raise _AbsentError
         return found
 
 
-def readable(
-    path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]
-) -> tuple[ThoroughOrder, Iterable[Batch]]:
-    """The batches of those columns that can be read at all. The others are added to `misfits`."""
+class _AbsentError(Exception):
+    """The header lacks some columns, which have been listed."""
+
+
+def read_thoroughly(
+    read: Callable[[Order], T], path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]
+) -> T | None:
+    """Starts again without any column that cannot be read at all. None if no column is left."""
     while columns:
+        known = len(misfits)
         try:
-            order = ThoroughOrder(path, columns, rules)
-            batches = read_file(path, order)
-            return order, _resumed(next(batches, None), batches)
+            return read(_Thorough(path, columns, rules, misfits))
         except ColumnError as error:
-            misfits += [Misfit(name, reason) for name, reason in error.reasons.items()]
-            columns = [column for column in columns if column.name not in error.reasons]
-    return ThoroughOrder(path, [], rules), []
-
-
-def _resumed(first: Batch | None, rest: Iterator[Batch]) -> Iterator[Batch]:
-    if first:
-        yield first
-        yield from rest
+            misfits[known:] = [Misfit(error.name, str(error))]
+        except _AbsentError:
+            pass
+        refused = {misfit.column for misfit in misfits[known:]}
+        columns = [column for column in columns if column.name not in refused]
+    return None
 
 
 def read_all(path: Path, columns: Sequence[Column], rules: Rules) -> tuple[Table, list[Misfit]]:
     """A bad value reads as missing, and a column that cannot be read is left out."""
     misfits: list[Misfit] = []
     try:
-        with within_memory(Order(str(path), [], rules)):
-            order, batches = readable(path, columns, rules, misfits)
-            table = _Lister(order, misfits).collect(batches)
+        return read_thoroughly(collect, path, columns, rules, misfits) or empty_table([]), misfits
     except DataError as error:  # nothing beyond it can be trusted
         return empty_table([]), [*misfits, Misfit(None, str(error))]
-    return table, misfits + [Misfit(name, reason) for name, reason in order.refused.items()]
-
-
-class _Lister(Collector):
-    def __init__(self, order: Order, misfits: list[Misfit]) -> None:
-        super().__init__(order)
-        self._misfits, self._by_cause = misfits, dict[tuple[int, str], Misfit]()
-
-    def _refuse(self, reason: str) -> None:
-        self._misfits.append(Misfit(None, reason))
-
-    def _read(self, batch: Batch, at: int) -> Floats:
-        values, reader, cells = super()._read(batch, at), self._order.readers[at], batch.columns[at]
-        bad = np.isinf(values)
-        if self._order.data.totals != "keep":
-            bad[list(batch.totals)] = False  # they are judged once it is known whether they are totals
-        rows = np.flatnonzero(bad)
-        keys = (cells.places if isinstance(cells, Coded) else np.asarray(cells))[rows]
-        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
-        for row, count in sorted(zip(rows[firsts].tolist(), counts.tolist(), strict=True)):
-            if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
-                self._by_cause[cause] = Misfit(reader.column.name, self._fault(batch, row, at, hints=True))
-                self._misfits.append(self._by_cause[cause])
-            cell = cells.distinct[cells.places[row]] if isinstance(cells, Coded) else cells[row]
-            self._by_cause[cause].values[spelt(cell)] += count
-        return np.where(bad, np.nan, values)
 
 
 def spelt(cell: object) -> str:

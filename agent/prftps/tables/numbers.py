@@ -64,15 +64,15 @@ class Numbers:
             raise CellError("the number is too large for a float64")
         return value
 
-    def judge(self, first_seen: list[tuple[str, str]]) -> list[str]:
-        """Given each mark with its place, in the file's order. Returns any warning."""
-        if self._stated or not first_seen:
+    def judge(self, places: dict[str, str]) -> list[str]:
+        """Given each mark's first place, in the file's order. Returns any warning."""
+        if self._stated or not places:
             return []
-        (mark, place), *others = first_seen
-        if others:
+        (mark, place), *others = places.items()
+        for other, where in others:
             raise DataError(
-                f"{others[0][1]}: a {_MARK_NAMES[others[0][0]]} here, but a {_MARK_NAMES[mark]} in an "
-                f"earlier number, and a file has one decimal mark. If the other one parts thousands, {_KEYS}"
+                f"{where}: a {_MARK_NAMES[other]} here, but a {_MARK_NAMES[mark]} in an earlier number, "
+                f"and a file has one decimal mark. If the other one parts thousands, {_KEYS}"
             )
         if mark in self._proven:
             return []

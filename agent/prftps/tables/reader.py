@@ -1,7 +1,6 @@
 """Reads the wanted columns of a file, or of a table in memory."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +10,11 @@ from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Coded
 from prftps.tables.column_buffer import ColumnBuffer
-from prftps.tables.formats import read_file
-from prftps.tables.numbers import CellError, value_of
+from prftps.tables.formats import batches_of
+from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
-from prftps.tables.rules import Column, Rules, key_of
-from prftps.tables.summary_rows import EDGE_ROWS, find_summaries
+from prftps.tables.rules import Column, Rules
+from prftps.tables.summary_rows import EDGE_ROWS, find_summaries, is_bare_word
 
 
 class Table(NamedTuple):
@@ -30,60 +29,35 @@ def empty_table(columns: Sequence[Column]) -> Table:
 
 
 def read_table(source: Path | Any, columns: Sequence[Column], rules: Rules | None = None) -> Table:
-    order = Order(name_of(source), columns, rules or Rules())
-    return read_into(Collector(order), source, order)
+    return collect(Order(source, columns, rules or Rules()))
 
 
-def name_of(source: Path | Any) -> str:
-    return str(source) if isinstance(source, Path) else "the table"
+def collect(order: Order) -> Table:
+    with order.within_memory():
+        return _Collector(order).collect(batches_of(order))
 
 
-def read_into(collector: "Collector", source: Path | Any, order: Order) -> Table:
-    with within_memory(order):
-        if isinstance(source, Path):
-            return collector.collect(read_file(source, order))
-        from prftps.tables import arrow
-
-        with arrow.explained(order):
-            return collector.collect(arrow.read_stream(source, order))
-
-
-@contextmanager
-def within_memory(order: Order) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise DataError(
-            f"{order.source}: the job's columns do not fit in memory, at 8 bytes a value: "
-            "give the agent more memory, or fewer rows"
-        ) from None
-
-
-class Collector:
+class _Collector:
     def __init__(self, order: Order) -> None:
         self._order, self._rows = order, 0
         self._values = [ColumnBuffer() for _ in order.readers]
+        # These four are by row, for those that may be summaries.
         self._words: dict[int, str] = {}  # such as Total
-        self._labels: dict[int, object] = {}  # the first cells of the rows at both ends
-        self._faults: dict[int, str] = {}  # in rows that may turn out to be totals
+        self._labels: dict[int, object] = {}  # their first cells
+        self._faults: dict[int, str] = {}  # which count only if the row is kept
         self._places: dict[int, str] = {}
-        self._marks: dict[str, tuple[int, int, str]] = {}  # the row, column and place where each is first
-        self._noted: set[tuple[int, str]] = set()
-        self._date_orders: list[dict[str, str]] = [{} for _ in order.readers]  # where each is first
+        # By column, the row and place that first show each decimal mark, or order of day and month.
+        self._firsts: list[dict[str, tuple[int, str]]] = [{} for _ in order.readers]
 
     def collect(self, batches: Iterable[Batch]) -> Table:
         order = self._order
         for batch in batches:
             self._add(batch)
-        first_seen = sorted(self._marks.items(), key=lambda entry: entry[1])
-        try:
-            order.warnings += order.numbers.judge([(mark, at[2]) for mark, at in first_seen])
-        except DataError as error:
-            self._refuse(str(error))
+        self._judge_marks()
         columns = [column.values for column in self._values]
         self._values.clear()
         if totals := self._totals(columns):
-            order.warnings.append(
+            order.warn(
                 f"{self._places[totals[0]]}: left out {len(totals)} row{'s' * (len(totals) > 1)} of totals "
                 'or other summaries. If that is wrong, set totals = "keep" in the site file\'s [data]'
             )
@@ -91,45 +65,31 @@ class Collector:
                 columns[at] = np.delete(column, totals)
         for at, reader in enumerate(order.readers):
             if reader.dates:
+                places = {shown: place for shown, (_, place) in self._firsts[at].items()}
                 try:
-                    columns[at] = reader.dates.settle(columns[at], self._date_orders[at], order.warnings)
+                    columns[at] = reader.dates.settle(columns[at], places, order.warnings)
                 except DataError as error:
                     order.refuse_column(reader.column.name, str(error))
-            if reader.has_lookalike_identifiers():
-                order.warn(
-                    f"{reader.column.name} has IDs that differ only in case or leading zeros, and count as "
-                    "different groups. If they are the same, use recode in the site file's "
-                    f"{key_of(reader.column.name)}"
-                )
-            if reader.put_aside and reader.rules.outside == "missing":
-                order.warnings.append(
-                    f"values outside the range in {key_of(reader.column.name)} count as missing: "
-                    f"{reader.put_aside:,}"
-                )
+            order.warnings += reader.warnings()
         named = {reader.column.name: column for reader, column in zip(order.readers, columns, strict=True)}
-        return Table(named, self._rows - len(totals), order.warnings, order.source)
-
-    def _refuse(self, reason: str) -> None:
-        raise DataError(reason) from None
-
-    def _read(self, batch: Batch, at: int) -> Floats:
-        return self._order.readers[at].read(batch.columns[at])
+        return Table(named, self._rows - len(totals), order.warnings, order.name)
 
     def _add(self, batch: Batch) -> None:
-        order, faults, size = self._order, [], 0
+        order, faults, size = self._order, [], len(batch.lines)
         may_drop = {} if order.data.totals == "keep" else batch.totals
-        for at in range(len(order.readers)):
-            values = self._read(batch, at)
-            self._note_marks(batch, at)
-            for row in np.flatnonzero(np.isinf(values)).tolist():
-                if row not in may_drop:
-                    faults.append((row, at))
-                    break
-                self._faults.setdefault(self._rows + row, self._fault(batch, row, at))
+        for at, reader in enumerate(order.readers):
+            values = reader.read(batch.columns[at])
+            self._note_firsts(batch, at)
+            if (bad := np.isinf(values)).any():
+                values = np.where(bad, np.nan, values)
+                for row in (row for row in may_drop if bad[row]):
+                    self._faults.setdefault(self._rows + row, order.fault(batch, row, at))
+                    bad[row] = False
+                if (rows := np.flatnonzero(bad)).size:
+                    faults.append((rows, at))
             self._values[at].extend(values)
-            size = values.size
-        if faults:
-            raise DataError(self._fault(batch, *min(faults), hints=True))
+        for rows, at in sorted(faults, key=lambda fault: fault[0][0]):
+            order.refuse_values(batch, at, rows, self._rows)
         for row, word in may_drop.items():
             if not any(reader.knows(word) for reader in order.readers):
                 self._words[self._rows + row] = word
@@ -140,28 +100,29 @@ class Collector:
             self._places[self._rows + row] = batch.where(row)
         self._rows += size
 
-    def _fault(self, batch: Batch, row: int, at: int, hints: bool = False) -> str:
+    def _note_firsts(self, batch: Batch, at: int) -> None:
         reader, cells = self._order.readers[at], batch.columns[at]
-        message = f"{batch.where(row)}, column {reader.column.name!r}: {reader.fault(cells, row)}"
-        is_explained = isinstance(cells, Coded) and isinstance(cells.distinct[cells.places[row]], CellError)
-        if hints and not is_explained and not self._rows + row:
-            message += ". If this row holds labels or units, set skip_rows in [data]"
-        return message + (self._order.encoding_hint() if hints else "")
+        for shown, cell in reader.first_cells.items():
+            if shown not in self._firsts[at]:
+                # Among cells that are no texts it came from recode, and the batch is place enough.
+                row = cells.first_row_of(cell) if isinstance(cells, Coded) else 0
+                self._firsts[at][shown] = self._rows + row, batch.where(row, reader)
 
-    def _note_marks(self, batch: Batch, at: int) -> None:
-        reader, cells = self._order.readers[at], batch.columns[at]
-        for mark, cell in reader.marked.items():
-            if isinstance(cells, Coded) and (at, mark) not in self._noted:
-                self._noted.add((at, mark))
-                row = int(np.argmax(cells.places == cells.distinct.index(cell)))
-                found = self._rows + row, at, f"{batch.where(row)}, column {reader.column.name!r}"
-                self._marks[mark] = min(self._marks.get(mark, found), found)
-        for shown, written in reader.dates.orders.items() if reader.dates else ():
-            if shown not in self._date_orders[at]:
-                row = 0  # unless it is a text, it came from recode, and the batch is place enough
-                if isinstance(cells, Coded):
-                    row = int(np.argmax(cells.places == cells.distinct.index(written)))
-                self._date_orders[at][shown] = f"{batch.where(row)}, column {reader.column.name!r}"
+    def _judge_marks(self) -> None:
+        order = self._order
+        seen = [
+            (row, mark, place)
+            for reader, firsts in zip(order.readers, self._firsts, strict=True)
+            for mark, (row, place) in firsts.items()
+            if not reader.dates
+        ]
+        places: dict[str, str] = {}
+        for _, mark, place in sorted(seen, key=lambda each: each[0]):
+            places.setdefault(mark, place)
+        try:
+            order.warnings += order.numbers.judge(places)
+        except DataError as error:
+            order.refuse(str(error))
 
     def _as_label(self, cell: object) -> object:
         """What the job or the site has declared marks no summary."""
@@ -174,10 +135,10 @@ class Collector:
         return cell
 
     def _totals(self, columns: list[Floats]) -> list[int]:
-        readers, choice = self._order.readers, self._order.data.totals
+        order, choice = self._order, self._order.data.totals
         numeric = [
             column
-            for reader, column in zip(readers, columns, strict=True)
+            for reader, column in zip(order.readers, columns, strict=True)
             if not (reader.column.levels or reader.column.is_identifier or reader.column.is_date)
         ]
         labels = {
@@ -188,19 +149,28 @@ class Collector:
         found = [] if choice == "keep" else find_summaries(numeric, self._rows, self._words, labels)
         totals = {row for rows, verdict in found if verdict == "labelled" or choice == "drop" for row in rows}
         if faulty := self._faults.keys() - totals:
-            self._refuse(self._faults[min(faulty)])
+            order.refuse(self._faults[min(faulty)])
         remedy = 'set totals = "drop", or "keep", in the site file\'s [data]'
         for rows, verdict in (each for each in found if not totals.issuperset(each.rows)):
-            place = self._places[min(rows)] + (
-                f", like the {len(rows) - 1} after it," if len(rows) > 1 else ""
-            )
+            place = self._places[min(rows)]
+            if len(rows) > 1:
+                place += f", like the {len(rows) - 1} after it,"
             if verdict == "unlabelled":
-                self._refuse(
+                order.refuse(
                     f"{place} is the sum of the other rows, or a statistic such as their mean, so it "
                     f"looks like a summary and not a person: {remedy}"
                 )
-                continue
-            self._order.warn(
-                f"{place} was kept, but by its label or values it may be a summary of the others: {remedy}"
+            else:
+                order.warn(
+                    f"{place} was kept, but by its label or values it may be a summary of the others: "
+                    f"{remedy}"
+                )
+        if not order.is_row_by_row:
+            return sorted(totals)
+        # Only those that say so themselves, in one word: "Total knee" is a person.
+        bare = [row for row, word in self._words.items() if is_bare_word(word)]
+        if kept := totals - set(bare):
+            order.refuse(
+                f"{self._places[min(kept)]} looks like a summary, but was kept: remove it from the file"
             )
-        return sorted(totals)
+        return bare

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 from msgspec import structs
+from numpy.typing import NDArray
 
-from prftps.core.encoding import Floats
 from prftps.errors import DataError
 from prftps.schema import fold
 from prftps.tables.cells import Batch
 from prftps.tables.order import Order
-from prftps.tables.reader import Collector, Table, name_of, read_into
+from prftps.tables.reader import Table, collect
 from prftps.tables.rules import Column, Rules
-from prftps.tables.summary_rows import is_bare_word
 
 _ISO = "%Y-%m-%d"
 
@@ -33,14 +32,20 @@ def read_row_by_row(source: Path | Any, columns: Sequence[Column], rules: Rules)
         if column.is_date and (own := rules.of(column.name))
     }
     others = {name: each for name, each in rules.columns.items() if fold(name) not in map(fold, dates)}
-    order = _RowByRow(name_of(source), columns, Rules(data, others | dates))
-    return read_into(_Lenient(order), source, order)
+    return collect(_RowByRow(source, columns, Rules(data, others | dates)))
 
 
 class _RowByRow(Order):
+    is_row_by_row = True
     title_rows = 1  # or a job could name a person as a column, and see whether the run goes on
     note_rows = 0  # or one more row would turn the notes above it into rows
-    _has_refused = False
+
+    def __init__(self, source: Path | Any, columns: Sequence[Column], rules: Rules) -> None:
+        super().__init__(source, columns, rules)
+        self._has_bad_rows, self._bad_columns = False, set[int]()
+
+    def refuse(self, reason: str) -> None:
+        self.warn(f"{reason}. Under differential privacy, the run goes on")
 
     def refuse_column(self, name: str, reason: str) -> None:
         super().refuse_column(
@@ -50,31 +55,11 @@ class _RowByRow(Order):
         )
 
     def refuse_row(self, reason: str) -> None:
-        if not self._has_refused:
-            self._has_refused = True
+        if not self._has_bad_rows:
+            self._has_bad_rows = True
             self.warn(f"{reason}. Under differential privacy, all such rows are left out")
 
-
-class _Lenient(Collector):
-    def __init__(self, order: Order) -> None:
-        super().__init__(order)
-        self._faulty: set[int] = set()
-
-    def _refuse(self, reason: str) -> None:
-        self._order.warn(f"{reason}. Under differential privacy, the run goes on")
-
-    def _read(self, batch: Batch, at: int) -> Floats:
-        values = super()._read(batch, at)
-        if (bad := np.isinf(values)).any() and at not in self._faulty:
-            self._faulty.add(at)
-            self._refuse(f"{self._fault(batch, int(bad.argmax()), at)}. All such values count as missing")
-        return np.where(bad, np.nan, values)
-
-    def _totals(self, columns: list[Floats]) -> list[int]:
-        """Only those that say so themselves, in one word: "Total knee" is a person."""
-        totals = [row for row, word in self._words.items() if is_bare_word(word)]
-        if kept := sorted(set(super()._totals(columns)) - set(totals)):
-            self._refuse(
-                f"{self._places[kept[0]]} looks like a summary, but was kept: remove it from the file"
-            )
-        return totals
+    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
+        if at not in self._bad_columns:
+            self._bad_columns.add(at)
+            self.refuse(f"{self.fault(batch, int(rows[0]), at)}. All such values count as missing")

@@ -29,11 +29,11 @@ class Column:
 
 
 class ColumnError(DataError):
-    """These columns cannot be read at all, though the others may be. It says the first one's reason."""
+    """This column cannot be read at all, though the others may be."""
 
-    def __init__(self, reason: str, *names: str) -> None:
+    def __init__(self, reason: str, name: str) -> None:
         super().__init__(reason)
-        self.reasons = dict.fromkeys(names, reason)
+        self.name = name
 
 
 class Data(Table, omit_defaults=True):

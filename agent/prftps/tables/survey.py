@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,10 @@ from prftps.schema import fold, spelling
 from prftps.tables.cells import Cells, Coded, ColumnReader, is_missing_date
 from prftps.tables.date_spellings import SHORT_YEAR
 from prftps.tables.dates import Dates, Days
-from prftps.tables.formats import read_file
-from prftps.tables.misfits import Misfit, readable, spelt
+from prftps.tables.formats import batches_of
+from prftps.tables.misfits import Misfit, read_thoroughly, spelt
 from prftps.tables.numbers import CellError, Numbers, value_of
 from prftps.tables.order import Order
-from prftps.tables.reader import within_memory
 from prftps.tables.rules import Column, Data, Rules
 
 _SAMPLE_ROWS = 50_000  # show a column's kind; each distinct cell of them is tried as a date, which is slow
@@ -48,9 +48,9 @@ class Headings:
 
 
 def headings(path: Path, rules: Rules, hints: Sequence[str]) -> Headings:
-    order = _Seeker(str(path), [Column(name) for name in (*hints, *rules.columns)], rules)
-    with suppress(_Seeker.FoundError), within_memory(order):
-        next(read_file(path, order))
+    order = _Seeker(path, [Column(name) for name in (*hints, *rules.columns)], rules)
+    with suppress(_Seeker.FoundError), order.within_memory():
+        next(batches_of(order))
     names, taken = [], set(map(fold, rules.columns))
     for heading in (spelling(spelt(cell).replace("\ufeff", "")) for cell in order.header):
         renamed = [name for name, each in rules.columns.items() if fold(each.source or name) == fold(heading)]
@@ -75,18 +75,24 @@ def contents(
         for name, each in zip(names, map(rules.of, names), strict=True)
     }
     columns = [Column(name, is_date=True) for name in names]
-    with within_memory(Order(str(path), [], rules)):
-        order, batches = readable(path, columns, Rules(rules.data, own), misfits)
-        found = {reader.column.name: Contents() for reader in order.readers}
-        for batch in batches:
+    return read_thoroughly(partial(_survey, most=most), path, columns, Rules(rules.data, own), misfits) or {}
+
+
+def _survey(order: Order, most: int) -> dict[str, Contents]:
+    found = {reader.column.name: Contents() for reader in order.readers}
+    with order.within_memory():
+        for batch in batches_of(order):
             for reader, cells in zip(order.readers, batch.columns, strict=True):
                 _add(found[reader.column.name], cells, reader, order.numbers, most)
-    for name, each in () if rules.data.thousands else found.items():
-        if any(_GROUPED.fullmatch(text) and value_of(text) is None for text in each.texts):
-            remedy = "if they are numbers, set thousands in the site file's [data]"
-            misfits.append(Misfit(None, f"{name} has digits in groups of three: {remedy}"))
+    for name, each in found.items():
+        is_grouped = any(_GROUPED.fullmatch(text) and value_of(text) is None for text in each.texts)
+        if is_grouped and not order.data.thousands:
+            order.refuse(
+                f"{name} has digits in groups of three: if they are numbers, set thousands in the site "
+                "file's [data]"
+            )
     if not all(text.isascii() for each in found.values() for text in each.texts) and order.encoding_hint():
-        misfits.append(Misfit(None, f"check the letters of the levels{order.encoding_hint()}"))
+        order.refuse(f"check the letters of the levels{order.encoding_hint()}")
     return found
 
 

@@ -42,7 +42,7 @@ def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, order: O
     ]
     if not others:
         return
-    doubt = f"{order.source}, column {reader.column.name!r}: its labels are other numbers than its codes"
+    doubt = f"{order.name}, column {reader.column.name!r}: its labels are other numbers than its codes"
     remedy = f"in the site file's {key_of(reader.column.name)}, set labels = true for the labels, or false"
     if any(map(reader.knows, others)) and not reader.rules.recode:
         raise ColumnError(

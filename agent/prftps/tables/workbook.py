@@ -45,7 +45,7 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
         ) from None
     markup, header = markups.get(sheet.name, _NO_MARKUP), order.data.header
     line, names = (0, header) if header else _find_header(sheet, order)
-    place = f"{order.source}, sheet {sheet.name!r}, row"
+    place = f"{order.name}, sheet {sheet.name!r}, row"
     layout = Layout(place, names, order.positions(names, f"{place} {line}"), first_filled(names))
     merges = _merges(sheet)
     # Headings that are merged downwards make a header of several rows.
@@ -94,11 +94,11 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
     if order.data.sheet is not None:
         if order.data.sheet not in names:
             raise DataError(
-                f"{order.source} has no sheet {order.data.sheet!r}: set sheet in [data] to one of {names}"
+                f"{order.name} has no sheet {order.data.sheet!r}: set sheet in [data] to one of {names}"
             )
         names, hidden = [order.data.sheet], set()
     unread = {
-        name: f"{order.source}, sheet {name!r} was not read: it spans to {corner}, over the limit of a "
+        name: f"{order.name}, sheet {name!r} was not read: it spans to {corner}, over the limit of a "
         "sheet that is nearly empty. Delete the stray cells in its last row or column"
         for name in names
         if (corner := markups.get(name, _NO_MARKUP).far_corner)
@@ -115,14 +115,14 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
         if (matches := order.matches(header) + bool(header)) > most:
             nearest, most = sheet, matches
     if len(fitting) > 1:
-        raise DataError(f"{order.source}: the sheets {fitting} all fit the job: {_SET_SHEET}")
+        raise DataError(f"{order.name}: the sheets {fitting} all fit the job: {_SET_SHEET}")
     if unread and not fitting:
         raise DataError(next(iter(unread.values())))
     if nearest is None:
-        raise DataError(f"{order.source} is empty: it needs at least a header row")
+        raise DataError(f"{order.name} is empty: it needs at least a header row")
     if fitting and nearest.name in hidden:
         raise DataError(
-            f"{order.source}: only the hidden sheet {nearest.name!r} has all the job's columns, and it may "
+            f"{order.name}: only the hidden sheet {nearest.name!r} has all the job's columns, and it may "
             f"be an old copy: {_SET_SHEET} to one of {names}"
         )
     order.warnings += unread.values()
@@ -130,7 +130,7 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
     alike = [name for name, theirs in others.items() if 2 * len(theirs & headings) >= len(headings)]
     if fitting and alike:
         order.warn(
-            f"{order.source}: only the sheet {nearest.name!r} was read, though {alike} have some of the "
+            f"{order.name}: only the sheet {nearest.name!r} was read, though {alike} have some of the "
             f"job's columns too. If that is right, {_SET_SHEET}"
         )
     return nearest

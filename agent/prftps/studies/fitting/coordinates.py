@@ -6,7 +6,7 @@ The solver's *unknowns* are those again, or without a penalty or bounds, belong 
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -95,7 +95,7 @@ def measure(matrix: Floats, response: Response, model: Model, counts: Mapping[st
     agents, rows, people, total_weight, total_y, total_exposure = first.tolist()
     if rows == 0:
         raise InputError("no site has a complete row: check the job's columns against the files")
-    _check_levels(model, dict(zip(counts, pooled_counts, strict=True)))
+    check_empty_levels(counts, pooled_counts, is_allowed=model.penalised)
     mean_y, mean_exposure = total_y / total_weight, total_exposure / total_weight
     curvature = family.variance(mean_y)
     if not curvature:
@@ -138,10 +138,12 @@ def exact_sums(request: Request) -> Program[Floats]:
     return outcome.checked()
 
 
-def _check_levels(model: Model, counts: Mapping[str, float]) -> None:
-    if empty := [name for name, count in counts.items() if count == 0]:
+def check_empty_levels(names: Iterable[str], counts: Floats, is_allowed: bool = False) -> None:
+    if empty := [name for name, count in zip(names, counts, strict=True) if count == 0]:
         message = f"no site has a row with {', '.join(empty)}: remove that from the job's levels"
-        if not model.penalised:
+        if any(name.endswith(("]", ")")) for name in empty):
+            message += ", or its break from cut(), whose outer bands have no end"
+        if not is_allowed:
             raise InputError(message)
         logging.getLogger("prftps").warning("%s", message, extra={"fields": {"of": "data"}})
 

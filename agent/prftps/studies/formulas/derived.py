@@ -30,11 +30,10 @@ class Derived:
         for name, text in definitions.items():
             try:
                 expression, labels = self._parse(text)
-                if later := {need.name for need in needs_of(expression)} & (
-                    definitions.keys() - self.expressions.keys()
-                ):
+                undefined = definitions.keys() - self.expressions.keys()
+                if later := [need.name for need in needs_of(expression) if need.name in undefined]:
                     raise ValueError(
-                        f"it uses {later.pop()!r} before that is defined: move it up, or choose a new name"
+                        f"it uses {later[0]!r} before that is defined: move it up, or choose a new name"
                     )
                 self.expressions[name] = self._in_declared_order(name, expression, labels)
                 self._written_out[name] = self.written_out(self.expressions[name])

@@ -1,9 +1,9 @@
 """An expression on columns. NaN is a missing value, as R's NA is. Infinity is one that has no meaning."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps.studies.formulas.terms import COMPARISONS, Expression, Operation
@@ -33,29 +33,37 @@ _CLASSIFYING: dict[str, Callable[..., Floats]] = COMPARISONS | {
 
 
 def evaluate(expression: Expression, columns: Mapping[str, Floats]) -> Floats:
-    if isinstance(expression, Operation):
-        with np.errstate(all="ignore"):
-            return _apply(expression.name, [evaluate(operand, columns) for operand in expression.operands])
-    return columns[expression] if isinstance(expression, str) else np.array(expression)
+    if not isinstance(expression, Operation):
+        return columns[expression] if isinstance(expression, str) else np.array(expression)
+    with np.errstate(all="ignore"):
+        if expression.name not in _ARITHMETIC:
+            return _decide(expression.name, [evaluate(operand, columns) for operand in expression.operands])
+        found, is_missing = _calculate(expression, columns)
+        return np.where(np.isnan(found) & ~is_missing, np.inf, found)
 
 
-def _apply(name: str, operands: list[Floats]) -> Floats:
-    if name in _ARITHMETIC:
-        found = _ARITHMETIC[name](*operands)
-        if not (gaps := np.isnan(found)).any():
-            return found
-        return np.where(gaps & ~reduce(np.logical_or, map(np.isnan, operands)), np.inf, found)
+def _calculate(expression: Expression, columns: Mapping[str, Floats]) -> tuple[Floats, NDArray[np.bool_]]:
+    """Also where an input is missing. What has no meaning is NaN in here, since 1 / infinity would be 0."""
+    if isinstance(expression, Operation) and expression.name in _ARITHMETIC:
+        operands, gaps = zip(*(_calculate(operand, columns) for operand in expression.operands), strict=True)
+        return _ARITHMETIC[expression.name](*operands), gaps[0] | gaps[-1]
+    values = evaluate(expression, columns)
+    return np.where(np.isinf(values), np.nan, values), np.isnan(values)
+
+
+def _decide(name: str, operands: list[Floats]) -> Floats:
     if name in _CLASSIFYING:
         return _unless_unknown(_CLASSIFYING[name](*operands), *operands[:2])
     if name in ("&", "|"):
         # One side can settle it, whatever the other is.
-        settles = [np.isfinite(each) & ((each != 0) == (name == "|")) for each in operands]
-        return np.where(
-            settles[0] | settles[1], float(name == "|"), _unless_unknown(np.array(name == "&"), *operands)
-        )
+        settling = name == "|"
+        left, right = (np.isfinite(each) & ((each != 0) == settling) for each in operands)
+        return np.where(left | right, float(settling), _unless_unknown(np.array(not settling), *operands))
     if name == "ifelse":
         return _unless_unknown(np.where(operands[0] != 0, *operands[1:]), operands[0])
-    return np.isnan(operands[0]).astype(float) if name == "is.na" else np.array(np.nan)
+    if name == "is.na":
+        return np.where(np.isinf(operands[0]), np.inf, np.isnan(operands[0]))
+    return np.array(np.nan)  # NA
 
 
 def _unless_unknown(found: Floats, *operands: Floats) -> Floats:

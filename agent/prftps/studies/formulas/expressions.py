@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from prftps.schema import Levels, spelling
 from prftps.studies.formulas.terms import COMPARISONS, Expression, Operation
-from prftps.studies.formulas.tokens import Tokens
+from prftps.studies.formulas.tokens import TRUTHS, Tokens
 from prftps.tables.numbers import value_of
 
 T = TypeVar("T")
@@ -17,8 +17,8 @@ _MAX_SIGNS = 200  # in one variable: more items than a questionnaire has, and fe
 _MAX_POWER = 4  # higher ones only pick out the most extreme row
 _MAX_LISTED = 100
 _OF_ONE = "log", "log10", "exp", "sqrt", "abs", "is.na", "I"
-_TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 _FUNCTIONS = f"the only functions are {', '.join(_OF_ONE)}, ifelse, cut, days and ns, and Surv before the ~"
+_POWERS = "a power is a plain number, such as 0.5: for any other, write exp(POWER * log(x))"
 _INSTEAD = {
     name: remedy
     for names, remedy in {
@@ -85,8 +85,8 @@ class Expressions(Tokens):
 
     def _negation(self) -> Expression:
         following = self._tokens[min(self._at + 1, len(self._tokens) - 1)]
-        is_not = self._ahead(1) == ["not"] and (following.kind in ("name", "quoted") or following.text == "(")
-        if not (is_not or self._ahead(1) == ["!"]):
+        is_not = self._word == "not" and (following.kind in ("name", "quoted") or following.text == "(")
+        if not (is_not or self._word == "!"):
             return self._comparison()
         self._advance()
         with self._nested():
@@ -99,7 +99,7 @@ class Expressions(Tokens):
             return Operation("among", (left, *(value for each in values for value in each)))
         if not (sign := self._take(*COMPARISONS)):
             return left
-        if self._ahead(1) == ["NA"]:
+        if self._word == "NA":
             self._fail("write is.na(COLUMN), or !is.na(COLUMN)")
         if isinstance(left, str) and left in self._levels:
             found = Operation("among", (left, *self._comparable(left, sign)))
@@ -109,8 +109,7 @@ class Expressions(Tokens):
             date = self._date(f"to compare {left} with text, declare its levels in [task.levels]")
             found = Operation(sign, (Operation("date", (left,)), date))
         else:
-            is_truth = self._ahead(1)[0] in _TRUTHS
-            found = Operation(sign, (left, _TRUTHS[self._advance().text] if is_truth else self._arithmetic()))
+            found = Operation(sign, (left, self._arithmetic()))
         if self._next.kind == "sign" and self._next.text in COMPARISONS:
             self._fail("join two comparisons with &, as in x > 1 & x < 5")
         return found
@@ -121,17 +120,19 @@ class Expressions(Tokens):
         start, is_text = self._at, self._next.kind == "text"
         if not levels:
             return [
-                self._fail("declare this column's levels in [task.levels]") if is_text else self._number()
+                self._number(
+                    "declare this column's levels in [task.levels]" if is_text else "expected a number"
+                )
             ]
         keys: list[float | None] = list(range(len(levels)))
         if is_text:
             names, text = list(map(spelling, levels)), spelling(self._advance().text[1:-1])
             value = names.index(text) if text in names else math.nan
         else:
-            keys = list(map(value_of, levels))
-            value = _TRUTHS[self._advance().text] if self._ahead(1)[0] in _TRUTHS else self._number()
-        is_order = sign not in ("==", "!=") and not is_text
-        if None in keys if is_order else value not in keys:
+            keys, value = list(map(value_of, levels)), self._number()
+        is_by_size = sign not in ("==", "!=") and not is_text  # so any number will do, if all levels are such
+        can_compare = None not in keys if is_by_size else value in keys
+        if not can_compare:
             self._fail(f"the levels of {left} are {', '.join(map(repr, levels))}", start)
         return [float(at) for at, key in enumerate(keys) if COMPARISONS[sign](key, value)]
 
@@ -140,7 +141,7 @@ class Expressions(Tokens):
 
     def _chain(self, operand: Callable[[], Expression], signs: dict[str, str]) -> Expression:
         found = operand()
-        while sign := signs.get(self._ahead(1)[0]):
+        while sign := signs.get(self._word):
             self._signs += 1
             if self._signs > _MAX_SIGNS:
                 self._fail(f"this is too long: one variable may have {_MAX_SIGNS} signs")
@@ -156,14 +157,14 @@ class Expressions(Tokens):
         if not self._take("^"):
             return base
         start, bracketed = self._at, self._take("(")
-        if abs(exponent := self._number()) > _MAX_POWER or exponent == 0:
+        if abs(exponent := self._number(_POWERS)) > _MAX_POWER or exponent == 0:
             self._fail(f"a power lies from -{_MAX_POWER} to {_MAX_POWER}, and is not 0", start)
         if bracketed:
-            self._expect(")")
+            self._expect(")", _POWERS)
         return Operation("^", (base, exponent))
 
     def _primary(self) -> Expression:
-        if self._next.kind == "number":
+        if self._next.kind == "number" or self._word in TRUTHS:
             return self._number()
         if self._next.kind == "text":
             self._fail("text goes on the right of a comparison, or in every branch of a derived ifelse()")
@@ -175,13 +176,15 @@ class Expressions(Tokens):
             later = self._date()
             self._expect(")")
             return Operation("-", (later, earlier))
-        function = next((name for name in _OF_ONE if self._calls(name)), None)
+        function = next((name for name in _OF_ONE if self._calls(name)), "")
         if not (function or self._take("(")):
             return self._column()
         with self._nested():
             inner = self._either()
+        if function == "log" and self._word == ",":
+            self._fail("for another base, write I(log(x) / log(2))")
         self._expect(")")
-        return inner if function in (None, "I") else Operation(function or "", (inner,))
+        return inner if function in ("", "I") else Operation(function, (inner,))
 
     def _ifelse(self, labels: list[str] | None) -> Expression:
         """With `labels`, its branches are text, which it adds to those."""
@@ -195,7 +198,8 @@ class Expressions(Tokens):
             if self._calls("ifelse"):
                 return self._ifelse(labels)
             label = self._label()
-            labels.extend([label] if label not in labels else [])
+            if label not in labels:
+                labels.append(label)
             return float(labels.index(label))
 
         with self._nested():
@@ -209,12 +213,12 @@ class Expressions(Tokens):
         while self._take(","):
             key = self._advance().text if self._ahead(2)[1:] == ["="] else "breaks"
             self._take("=")
-            if key == "breaks" and self._ahead(1) == ["c"]:
+            if key == "breaks" and self._word == "c":
                 breaks = [each for each in self._listed(self._break) if math.isfinite(each)]
             elif key == "labels":
                 labels += self._listed(self._label)
-            elif key == "right" and self._ahead(1)[0] in _TRUTHS:
-                right = bool(_TRUTHS[self._advance().text])
+            elif key == "right" and self._word in TRUTHS:
+                right = bool(self._number())
             else:
                 self._fail(
                     "write cut(x, c(50, 70)), with right = FALSE or labels = c('a', 'b', 'c') if need be"
@@ -223,11 +227,12 @@ class Expressions(Tokens):
             self._fail("cut() needs rising breaks between its bands, and one label more than breaks, or none")
         self._expect(")")
         ends = ["-Inf", *(f"{each:.12g}" for each in breaks), "Inf"]
-        labels += [] if labels else [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
+        if not labels:
+            labels += [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
         return Operation("cut" if right else "cut before", (values, *breaks))
 
     def _break(self) -> float:
-        if self._ahead(1) != ["Inf"] and self._ahead(2) != ["-", "Inf"]:
+        if self._word != "Inf" and self._ahead(2) != ["-", "Inf"]:
             return self._number()
         self._take("-")
         self._advance()

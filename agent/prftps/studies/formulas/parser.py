@@ -1,7 +1,6 @@
 """Formulas in R's spelling. They are parsed into terms, and never evaluated as code."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 from prftps.schema import Levels
 from prftps.studies.formulas.expressions import Expressions
@@ -9,7 +8,9 @@ from prftps.studies.formulas.terms import Term, Variable
 
 _MAX_TERMS, _MAX_ORDER, _MAX_KNOTS = 500, 4, 20
 _MAX_PRODUCTS = 20_000  # of terms, in one formula: forty times the terms that may be left, and still quick
+_MAX_CROSSED = 10 * _MAX_TERMS  # at once, before those that repeat are removed
 _TOO_MANY_TERMS = f"the limits are {_MAX_TERMS} terms, and {_MAX_ORDER} variables in one"
+_SURV = 'Surv() takes names: define the event in [task.derived], as dead = "status == 2"'
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,17 @@ class _Parser(Expressions):
             outcome = Variable.of(self._column())
             if self._take(","):
                 entry, time, outcome = time, outcome.name, Variable.of(self._column())
-            if not self._take(")"):
-                self._fail('Surv() takes names: define the event in [task.derived], as dead = "status == 2"')
+            self._expect(")", _SURV)
         else:
             outcome = self._variable()
+            if isinstance(outcome.expression, str) and not outcome.knots:
+                outcome = Variable.of(outcome.expression)  # I(y) is the column y
         self._expect("~")
         terms = self._sum([()])
         if self._next.kind != "end":
             self._fail("expected +, -, * or :. A comparison goes inside I()")
-        return Formula(
-            outcome, time, sorted(terms, key=len), self._group, entry, tuple(dict.fromkeys(self._strata))
-        )
+        strata = tuple(dict.fromkeys(self._strata))
+        return Formula(outcome, time, sorted(terms, key=len), self._group, entry, strata)
 
     # Terms, from the loosest sign to the tightest.
 
@@ -121,8 +122,8 @@ class _Parser(Expressions):
         return terms
 
     def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
-        if len(left) * len(right) > 10 * _MAX_TERMS:
-            self._fail(f"this makes more than the limit of {_MAX_TERMS} terms")
+        if len(left) * len(right) > _MAX_CROSSED:
+            self._fail(_TOO_MANY_TERMS)
         self._products += len(left) * len(right)
         if self._products > _MAX_PRODUCTS:
             self._fail(f"this multiplies out to over {_MAX_PRODUCTS:,} products: write each interaction once")
@@ -144,10 +145,11 @@ class _Parser(Expressions):
             return self._spline()
         if self._next.kind not in ("name", "quoted"):
             self._fail("expected a column's name; one with spaces or signs goes in `backticks`")
-        variable = Variable("", expression := self._power())
+        expression = self._power()
+        variable = Variable(self._spelt(start), expression)
         if not variable.columns:
             self._fail("this term uses no column", start)
-        return Variable(self._spelt(start), expression)
+        return Variable.of(str(expression)) if variable.levels_in(self._levels) else variable
 
     def _spline(self) -> Variable:
         start = self._at
@@ -158,16 +160,9 @@ class _Parser(Expressions):
                 self._at += 2
             elif self._next.kind == "name" and self._next.text != "c":
                 self._fail("knots cannot come from the data: write ns(x, knots = c(30, 50, 70))")
-            listed = self._calls("c")
-            knots.append(self._number())
-            while listed and self._take(","):
-                knots.append(self._number())
-            if listed:
-                self._expect(")")
+            knots += self._listed(self._number) if self._word == "c" else [self._number()]
         spline = Variable(name, expression, tuple(sorted(knots)))
-        if not (3 <= len(knots) <= _MAX_KNOTS and spline.columns) or any(
-            a == b for a, b in pairwise(spline.knots)
-        ):
+        if not (3 <= len(set(knots)) == len(knots) <= _MAX_KNOTS and spline.columns):
             self._fail(
                 f"a spline needs a column, and 3 to {_MAX_KNOTS} different knots, the boundary ones included"
             )

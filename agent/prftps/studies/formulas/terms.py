@@ -19,6 +19,7 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+_CONDITIONS = *COMPARISONS, "among", "is.na", "!", "&", "|"
 
 
 class Operation(NamedTuple):
@@ -54,14 +55,7 @@ def numbers_in(expression: Expression) -> Iterator[str]:
 
 
 def is_condition(expression: Expression) -> bool:
-    return isinstance(expression, Operation) and expression.name in (
-        *COMPARISONS,
-        "among",
-        "is.na",
-        "!",
-        "&",
-        "|",
-    )
+    return isinstance(expression, Operation) and expression.name in _CONDITIONS
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, NoReturn
 
+TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 MAX_LENGTH = 4000
 MAX_NESTING = 12
 _SHOWN = 30  # characters on either side of a mistake
@@ -17,6 +18,12 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
+_INSTEAD = {  # of the signs that R has, and these formulas lack
+    ".": "list each column by its name",
+    "$": "write the column's name alone",
+    "[": "choose rows by the key where",
+    "%": "there is no %% or %/%: make bands with cut(x, c(10, 20)) in [task.derived]",
+}
 
 
 class FormulaError(ValueError):
@@ -45,15 +52,22 @@ class Tokens:
             if (kind := found.lastgroup)
         ]
 
-    def _number(self) -> float:
+    def _number(self, otherwise: str = "expected a number") -> float:
+        if self._word in TRUTHS:
+            return TRUTHS[self._advance().text]
         sign = -1 if self._take("-") else 1
         if self._next.kind != "number" or math.isinf(float(self._next.text)):
-            self._fail("expected a number")
+            self._fail(otherwise)
         return sign * float(self._advance().text)
 
     @property
     def _next(self) -> Token:
         return self._tokens[self._at]
+
+    @property
+    def _word(self) -> str:
+        """The next token, unless backticks make that a column's name."""
+        return self._ahead(1)[0]
 
     def _ahead(self, count: int) -> list[str]:
         return [
@@ -68,9 +82,9 @@ class Tokens:
     def _take(self, *signs: str) -> str | None:
         return self._advance().text if self._next.kind == "sign" and self._next.text in signs else None
 
-    def _expect(self, sign: str) -> None:
+    def _expect(self, sign: str, otherwise: str = "") -> None:
         if not self._take(sign):
-            self._fail(f"expected {sign}")
+            self._fail(otherwise or f"expected {sign}")
 
     def _calls(self, function: str) -> bool:
         found = self._ahead(2) == [function, "("]
@@ -89,7 +103,8 @@ class Tokens:
         self._depth -= 1
 
     def _fail(self, reason: str, at: int | None = None) -> NoReturn:
-        place = self._tokens[self._at if at is None else at].start
+        token = self._tokens[self._at if at is None else at]
+        place, reason = token.start, _INSTEAD.get(token.text, reason) if token.kind == "other" else reason
         before, after = self._text[max(0, place - _SHOWN) : place], self._text[place : place + _SHOWN]
         shown = "".join(letter if letter.isprintable() else " " for letter in f"{before}>>>{after}")
         raise FormulaError(f"at character {place + 1} of the {self._what} ({shown}): {reason}")

@@ -19,7 +19,7 @@ from prftps.solvers.algebra import cholesky, largest
 from prftps.solvers.convergence import Verdict
 from prftps.solvers.problem import digest
 from prftps.studies.cohort import Cohort
-from prftps.studies.fitting.coordinates import exact_sums
+from prftps.studies.fitting.coordinates import check_empty_levels, exact_sums
 from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.fit import Solution
 from prftps.studies.fitting.further import Joint, JointTerms, fit_jointly, require_converged
@@ -78,10 +78,7 @@ class Ordinal(Family):
         levels = model.outcome.levels_in(model.levels)
         own = np.bincount(_places(problem.response, len(levels)), minlength=len(levels)).astype(float)
         counts = yield from exact_sums(Request(lambda: own, b"levels", about="the count of each level"))
-        if empty := [
-            f"{model.outcome.name}={level}" for level, n in zip(levels, counts, strict=True) if not n
-        ]:
-            raise InputError(f"no site has a row with {', '.join(empty)}: remove that from the job's levels")
+        check_empty_levels([f"{model.outcome.name}={level}" for level in levels], counts)
         # It begins at the thresholds of a model with no features, and at the first stage's slopes.
         shares = counts.cumsum()[:-1] / counts.sum()
         cuts = np.array([rough_log(share / (1 - share)) for share in shares.tolist()])

@@ -187,7 +187,8 @@ def test_a_wide_offset(run):
     view = run(rows, task, guarded=True)
     assert_stopped(view, "nearly all of a sum's weight")
     # The votes must not give away the third largest offset either.
-    assert not view.opened(b"weights")[0].any()
+    ((request, outcome),) = (step for step in view.steps if "heaviest" in step[0].about)
+    assert not outcome.mean[-request.parts[-1] :].any()
 
 
 def test_an_offset_that_is_even_overall_but_not_within_a_level(run):

@@ -26,6 +26,7 @@ def in_step(
     waiting = deque(range(len(programs)))
     asking: dict[int, Request] = {}
     ends: dict[int, T | InputError] = {}
+    exact = False
 
     def advance(at: int, outcome: Outcome | None) -> None:
         try:
@@ -39,8 +40,9 @@ def in_step(
         if waiting and (not asking or sum(costs[at] for at in (*asking, waiting[0])) <= budget):
             advance(waiting.popleft(), None)
             continue
-        # One average has one form. Exact ones wait for each other, since fits begin and end with them.
-        exact = all(request.exact for request in asking.values())
+        # One average has one form. It is kept while any asks for it, so that programs fall into step.
+        if not any(request.exact == exact for request in asking.values()):
+            exact = not exact
         batch = {at: asking.pop(at) for at in sorted(asking) if asking[at].exact == exact}
         for at, outcome in zip(batch, (yield from _in_one_average(list(batch.values()))), strict=True):
             advance(at, outcome)

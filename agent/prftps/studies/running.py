@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prftps.core.averaging import Program, Request
+from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.studies.computation import Setting
 from prftps.studies.flow import pool_flow
-from prftps.studies.guard.cells import Cell, check_cells
+from prftps.studies.guard.cells import count_rows
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, compare
 from prftps.studies.in_step import in_step, together
@@ -76,9 +76,7 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
 
 
 def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
-    yield from check_cells(guard, {"all usable rows": Cell(own, "Widen the criteria, or take in more sites")})
-    request = Request(lambda: np.array([own], float), b"rows", divisor=1, about="the count of rows")
-    rows = int((yield request).checked()[0])
+    rows = yield from count_rows(guard, own)
     if rows == 0:
         raise InputError(
             f"no site has a row that meets {whose} criteria and is complete in {whose} columns: "

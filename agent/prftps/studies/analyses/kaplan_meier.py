@@ -175,13 +175,15 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
         guard, grid, leaving = setting.guard, np.array(self.times, float), self.leaving(cohort, 2)
-        found, test = (yield from self.count(leaving, guard)), None
+        test = None
+        # First, since its one exact sum can share the average with which the study's models begin.
+        if self.by and self.baseline != "common":
+            times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
+            test = yield from log_rank(times, events, self.groups(cohort), len(leaving))
+        found = yield from self.count(leaving, guard)
         curves = {name: Curve(intervals).at(grid, guard) for name, intervals in found.items()}
         if self.baseline == "common":
             test = yield from common_log_rank(guard, leaving.values(), *self.cuts(guard))
-        elif self.by:
-            times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
-            test = yield from log_rank(times, events, self.groups(cohort), len(found))
         outcome_levels = self.levels.get(self.event)
         event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
         return {"time": self.time, "outcome": event, "by": self.by, "curves": curves, "log_rank": test}

@@ -9,9 +9,11 @@ import numpy as np
 
 from prftps.core.averaging import Program, any_sites
 from prftps.core.encoding import Floats
+from prftps.errors import InputError
 from prftps.schema import Levels
-from prftps.studies.guard.rules import NEVER, Guard, Rule, listed
+from prftps.studies.guard.rules import NEVER, SMALL_CELLS, Guard, Rule, listed
 
+ALL_ROWS = "all usable rows"
 MORE_ROWS = "Take in more rows or more sites"
 _MERGE = "Merge that level with another (recode in the site files), or leave the column out"
 _LEAVE_OUT = "Leave that column or term out, since nearly everybody has the same value in it"
@@ -34,7 +36,7 @@ def thin_cells(guard: Guard, cells: Cells, topic: bytes = b"cells") -> Program[l
     """The cells that no sum may run over, or None if a site withholds its counts."""
     least = guard.min_rows
     own = np.minimum([cell.rows for cell in cells.values()], least)  # more says nothing that is needed
-    pooled = yield from guard.count(own, topic, "counts of small cells")
+    pooled = yield from guard.count(own, topic, SMALL_CELLS)
     if pooled is None:
         return None
     doubtful = pooled < 2 * least  # otherwise, enough is left without any one member
@@ -51,14 +53,29 @@ def check_cells(guard: Guard, cells: Cells, waive: Sequence[Rule] | None = None)
         return
     thin = yield from thin_cells(guard, cells)
     if thin is None:
-        reason = f"{NEVER} has too few rows (under {guard.min_rows}) in a cell"
-        remedy = "`prftps inspect` shows it which: merge that level, or leave that column out"
-        raise guard.refusal("cells", reason, remedy, waive=())
+        raise _withheld(guard)
     if thin:
         reason = (
             f"too few rows (under {guard.min_rows}), in all or besides one site's own, are in: {listed(thin)}"
         )
         raise guard.refusal("cells", reason, cells[thin[0]].remedy, waive)
+
+
+def count_rows(guard: Guard, own: int) -> Program[int]:
+    """All usable rows are a cell too. One average nearly always both counts and clears it."""
+    pooled = yield from guard.count([own, min(own, guard.min_rows)], b"rows", "the count of rows")
+    if pooled is None:
+        raise _withheld(guard)
+    rows, capped = pooled
+    if capped < 2 * guard.min_rows:
+        yield from check_cells(guard, {ALL_ROWS: Cell(own, "Widen the criteria, or take in more sites")})
+    return int(rows)
+
+
+def _withheld(guard: Guard) -> InputError:
+    reason = f"{NEVER} has too few rows (under {guard.min_rows}) in a cell"
+    remedy = "`prftps inspect` shows it which: merge that level, or leave that column out"
+    return guard.refusal("cells", reason, remedy, waive=())
 
 
 @dataclass
@@ -83,9 +100,7 @@ class Rows:
         places = np.zeros(factors[0][0].size if factors else self.count, int)
         for positions, levels in factors:
             places = places * len(levels) + positions.astype(int)
-        names = [
-            " with ".join(each) or "all usable rows" for each in product(*(levels for _, levels in factors))
-        ]
+        names = [" with ".join(each) or ALL_ROWS for each in product(*(levels for _, levels in factors))]
         counts = np.bincount(places, minlength=len(names))
         self.cells |= {
             name: Cell(count, _SIMPLIFY) for name, count in zip(names, counts.tolist(), strict=True)
@@ -97,7 +112,7 @@ class Rows:
             self.views += parts
 
     def single_cells(self, min_rows: int) -> Cells:
-        cells = {"all usable rows": Cell(self.count, MORE_ROWS)}
+        cells = {ALL_ROWS: Cell(self.count, MORE_ROWS)}
         for name, values in (self.others | self.features).items():
             if name == self.event:
                 cells[f"the events of {name}"] = Cell(int(values.sum()), MORE_ROWS)

@@ -10,7 +10,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels
 from prftps.studies.guard.cells import Cell, thin_cells
-from prftps.studies.guard.rules import NEVER, Flags, Guard, listed
+from prftps.studies.guard.rules import NEVER, SMALL_CELLS, Flags, Guard, listed
 from prftps.studies.in_step import together
 
 _BLOCK_ROWS = 1 << 14  # few enough to count exactly in single precision
@@ -85,7 +85,7 @@ def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: boo
     names = (f"where {first.name} and {second.name} differ" for first, second in pairs)
     differences = {name: Cell(int(count), _REMEDY) for name, count in zip(names, apart, strict=True)}
     # Real models have pairs that one site holds most rows of, so only the pooled count matters for those.
-    counting = guard.count(np.minimum(both, guard.min_rows), b"pairs", "counts of small cells")
+    counting = guard.count(np.minimum(both, guard.min_rows), b"pairs", SMALL_CELLS)
     twins, pooled = yield from together(thin_cells(guard, differences, b"differences"), counting)
     if twins is None or pooled is None:
         reason = f"{NEVER} has under {guard.min_rows} rows in some pair of levels"

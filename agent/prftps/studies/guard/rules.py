@@ -40,6 +40,7 @@ MAX_OPEN_TIMES = 60  # monthly for five years: so many are counted at, however f
 FULL_INTERVAL = 2  # times min_rows: an interval that so many people leave in may be halved
 
 NEVER = 'a site with small_cells = "never"'
+SMALL_CELLS = "counts of small cells"  # for the site's record
 _LISTED = 30  # cells in a message
 
 

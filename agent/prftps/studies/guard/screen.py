@@ -13,7 +13,7 @@ from prftps.schema import Levels
 from prftps.studies.guard.cells import Rows, check_cells, is_graded
 from prftps.studies.guard.outliers import check_outliers, stands_out
 from prftps.studies.guard.pairs import Classes, check_pairs
-from prftps.studies.guard.rules import Guard, Rule
+from prftps.studies.guard.rules import SMALL_CELLS, Guard, Rule
 from prftps.studies.guard.weights import check_weights, loads_of
 from prftps.studies.in_step import together
 
@@ -46,15 +46,22 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
     )
     classes = Classes.of(classed, rows.levels)
     features = Classes(each for each in classes if each.column in rows.features)
-    _, has_thin_pair = yield from together(
-        check_cells(guard, rows.further_cells(guard.min_rows)),
-        check_pairs(guard, classes, features, weighted),
+    (_, has_thin_pair), _ = yield from together(
+        together(
+            check_cells(guard, rows.further_cells(guard.min_rows)),
+            check_pairs(guard, classes, features, weighted),
+        ),
+        _check_given_weights(guard, rows, features),
     )
+    return Cleared(features, classed, numbers, has_thin_pair)
+
+
+def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program[None]:
+    """It crosses no columns, so it need not wait for the pairs."""
     if rows.log_weights:
         nothing = Request(lambda: np.zeros(1), divisor=1, about="whether any site objected")
         loads = [load for log_weights in rows.log_weights for load in loads_of(log_weights, features)]
         yield from check_weights(guard, nothing, lambda: loads)
-    return Cleared(features, classed, numbers, has_thin_pair)
 
 
 def classed_among(columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:
@@ -101,7 +108,7 @@ def _twins(guard: Guard, classes: Classes) -> Program[list[set[str]]]:
         return []
     withheld = guard.are_few(apart) & (not guard.trusts_others)
     own = np.where(withheld, 0, np.minimum(apart, guard.min_rows))
-    pooled = yield from guard.count(own, b"differences", "counts of small cells")
+    pooled = yield from guard.count(own, b"differences", SMALL_CELLS)
     assert pooled is not None
     thin = withheld | guard.are_few(pooled) | guard.are_few(pooled - own)
     return [{first.column, second.column} for first, second in compress(pairs, thin)]

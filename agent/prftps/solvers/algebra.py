@@ -17,10 +17,16 @@ _PANEL = 64  # rows; beyond this, most of the work goes to `matmul`
 _SLICED_FROM, _SLICES = 16, 3  # three slices keep about 60 bits of each row's largest entry
 _MAX_EXPONENT = 900  # so that scaling a tiny row up cannot overflow
 _MAX_DAMPINGS = 24  # each is tenfold; by then, the diagonal alone is as good
+_LEAST_DAMPING = 1e-13  # just above a matrix's rounding
+_INVERSE_ITERATIONS = 4  # each shrinks what is not flat by about that damping
 
 
 def dot(left: Floats, right: Floats) -> float:
     return float((left * right).cumsum()[-1])
+
+
+def norm(vector: Floats) -> float:
+    return math.sqrt(dot(vector, vector))
 
 
 def matvec(matrix: Floats, vector: Floats) -> Floats:
@@ -133,8 +139,8 @@ def invert(factor: Floats) -> Floats:
 
 def flattest_direction(matrix: Floats, start: Floats) -> Floats:
     """Inverse iteration towards the eigenvectors of the smallest eigenvalues."""
-    shifted, direction = damped(matrix, 1e-13), start
-    for _ in range(4):
+    shifted, direction = damped(matrix, _LEAST_DAMPING), start
+    for _ in range(_INVERSE_ITERATIONS):
         grown = solve(shifted, direction)
         assert grown is not None
         direction = grown / (largest(grown) or 1.0)

@@ -17,8 +17,7 @@ _MAX_PRODUCTS = 250  # each is an average; enough for a scaled condition number 
 def conjugate_step(probes: Probes, penalty: Penalty, point: Point) -> Program[tuple[Floats, Floats | None]]:
     """The step on the present face, and each coordinate's distance to the minimum if that was found."""
     slope = penalty.slope(point.x, point.gradient)
-    corner = penalty.at_corner(point.x)
-    free = (~corner | (slope != 0)) & (probes.diagonal > 0)
+    free = ~penalty.holds(point) & (probes.diagonal > 0)
     inverse = np.divide(1.0, probes.diagonal, out=np.zeros_like(slope), where=free)
     rounding = ULPS * np.maximum(np.abs(point.x), np.minimum(1.0, units(point, probes.diagonal)))
     goal = _REDUCTION * largest(slope * np.sqrt(inverse))

@@ -28,7 +28,6 @@ class Verdict(NamedTuple):
     point: Point  # again, since it may have gained a Hessian or digits
     step: Floats
     distance: Floats | None = None  # to the minimum in each coordinate, if that is known
-    sizes: Floats | float = 0.0  # what the tolerance is a share of
     near: bool = False
     within_rounding: bool = False  # near enough, if no step can do better
 
@@ -71,24 +70,29 @@ class Judge:
         noise = _GIVEN_NOISE if self._pooled.has_hessian else _PROBED_NOISE
         step = newton_step(self._penalty, point, hessian, noise)
         verdict = self._verdict(point, step, np.abs(step))
-        if (verdict.near or verdict.within_rounding) and penalty_is_lost(
-            self._penalty, point, hessian, max(noise, _VAGUE)
-        ):
+        would_end = verdict.near or verdict.within_rounding
+        if would_end and penalty_is_lost(self._penalty, point, hessian, max(noise, _VAGUE)):
             return Verdict(point, np.zeros_like(step))
         return verdict
 
+    def sizes(self, point: Point, share: float = _NEGLIGIBLE) -> Floats:
+        """Each coordinate's own size, or this share of the size at which it would matter."""
+        return np.maximum(self._own_sizes(point), share * np.minimum(1.0, units(point, self.diagonal)))
+
     def extents(self, point: Point) -> Floats:
-        """Each coordinate's own size, or the size at which it would matter. Never zero."""
-        size = np.maximum(np.abs(point.x), self._least_size)
-        extents = np.maximum(size, np.minimum(1.0, units(point, self.diagonal)))
-        return np.where(extents > 0, extents, 1.0)
+        """Never zero."""
+        sizes = self.sizes(point, 1.0)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _own_sizes(self, point: Point) -> Floats:
+        return np.maximum(np.abs(point.x), self._least_size)
 
     def _with_hessian(self, point: Point) -> Program[Point]:
         if point.hessian is None:
             point = yield from self._pooled.first(point.x, True)
         assert point.hessian is not None
-        held = self._penalty.at_corner(point.x) & (self._penalty.slope(point.x, point.gradient) == 0)
-        if (point.hessian.diagonal()[~held] < FAINT).any() and self._pooled.sharpen():
+        faint = point.hessian.diagonal() < FAINT
+        if faint.any() and (faint & ~self._penalty.holds(point)).any() and self._pooled.sharpen():
             point = yield from self._pooled.first(point.x, True)
         return point
 
@@ -105,22 +109,21 @@ class Judge:
         return hessian is not None
 
     def _verdict(self, point: Point, step: Floats, distance: Floats | None) -> Verdict:
-        slope, diagonal = np.abs(self._penalty.slope(point.x, point.gradient)), self.diagonal
-        if distance is None or (slope[diagonal == 0] > 0).any():
+        pooled, slope, diagonal = self._pooled, self._penalty.slope(point.x, point.gradient), self.diagonal
+        if distance is None or not (diagonal.all() or (slope[diagonal == 0] == 0).all()):
             return Verdict(point, step)
-        size = np.maximum(np.abs(point.x), self._least_size)
-        unit = np.minimum(1.0, units(point, diagonal))
-        sizes = held_to = np.maximum(size, _NEGLIGIBLE * unit)
-        if self._pooled.standardised and self._pooled.has_hessian:
-            unit = np.ones_like(unit)
-            held_to = np.maximum(size, unit)  # the last step has the true Hessian, and squares this error
-        elif not self.dense:
-            held_to = np.maximum(size, unit)  # the last step gains the digits, and another would be costly
+        if pooled.standardised and pooled.has_hessian:
+            # The last step has the true Hessian, and squares this error.
+            held_to = reach = np.maximum(self._own_sizes(point), 1.0)
+        else:
+            # For a long vector, the last step gains the digits, and another would be costly.
+            reach = self.sizes(point, 1.0)
+            held_to = self.sizes(point) if self.dense else reach
         unsettled = ~(distance <= self._tolerance * held_to)
-        reach = np.maximum(size, unit)[unsettled]
+        reach = reach[unsettled]
         length = largest(distance[unsettled] / reach) if reach.all() else math.inf
-        smooth = self._pooled.has_hessian or (slope <= _SMOOTH * diagonal * self.probes.widths).all()
+        smooth = pooled.has_hessian or (np.abs(slope) <= _SMOOTH * diagonal * self.probes.widths).all()
         within_rounding = bool(length < self._rounding and smooth)
-        near = not unsettled.any() or (within_rounding and length > self._last_length / 2)
+        near = not reach.size or (within_rounding and length > self._last_length / 2)
         self._last_length = length
-        return Verdict(point, step, distance, sizes, near, within_rounding)
+        return Verdict(point, step, distance, near, within_rounding)

@@ -8,11 +8,10 @@ import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.solvers.algebra import dot
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.quasi_newton import QuasiNewton
-from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
+from prftps.solvers.settings import Solver
 
 CONVERGED = "converged"
 OUT_OF_ITERATIONS = "not converged: raise max_iterations, or try another method"
@@ -27,6 +26,8 @@ Inspector = Callable[[Verdict], Program[bool]]
 
 _SUFFICIENT = 1e-4  # Armijo's constant
 _MAX_TRIALS = 60  # each at least halves the step
+_SHRINK = 10  # the most by which one trial shortens it
+_BEYOND_NOISE = 100  # times a value's noise: a change so large is surely no rounding
 _REVIEW_EVERY = 50  # iterations; a review costs a few, and L-BFGS seldom needs more in the right scales
 _NEWTON_STEPS = 10  # about as many as Newton's method needs
 _STRAIGHT = 0.9  # of the fall that the slope promised; a true Newton step gains a half
@@ -47,7 +48,7 @@ def descend(
     Where the judge disagrees, Newton's method takes over. A long vector, for which that would be costly,
     takes one such step and goes on in the scales that were measured.
     """
-    penalty, tolerance = pooled.penalty, solver.tolerance or DEFAULT_TOLERANCE
+    penalty, tolerance = pooled.penalty, solver.strictness
     method = None if solver.method == "newton" else QuasiNewton(penalty, x.size, solver.method == "lbfgs")
     point = yield from pooled.first(penalty.clip(x), method is None and pooled.has_hessian)
     judge = judge or Judge(pooled, tolerance, point.x)
@@ -98,7 +99,7 @@ def descend(
 def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:
     """A Newton step to x gains half of what the slope promises. Rounding must not make a loss negative."""
     height = pooled.height(point)
-    after = height + (dot(point.gradient, x - point.x) + pooled.penalty.l1_change(point.x, x)) / 2
+    after = height + pooled.penalty.change(point.x, x, point.gradient) / 2
     return max(after, 0.0) if height >= 0 else after
 
 
@@ -136,7 +137,8 @@ class _Search:
         if self._pooled.standardised:
             return (yield from self._backtrack(point, step, None, on_face))
         height = self._pooled.height(point)
-        self._lowest, self._idle = min(self._lowest, height), 0 if height < self._lowest else self._idle + 1
+        self._idle = 0 if height < self._lowest else self._idle + 1
+        self._lowest = min(self._lowest, height)
         if self._idle > _MAX_IDLE:
             return None
         trial = yield from self._backtrack(point, step, None, on_face)
@@ -146,17 +148,19 @@ class _Search:
         """Goes further while the slope stays steep, since a damped step is far too short off a saddle."""
         pooled = self._pooled
         for _ in range(_MAX_TRIALS):
-            step, l1_change = trial.x - point.x, pooled.penalty.l1_change(point.x, trial.x)
-            promised = dot(point.gradient, step) + l1_change
-            by_gradients = dot(point.gradient + trial.gradient, step) / 2 + l1_change
-            x = _moved(pooled, point.x, _STRETCH * step, on_face)
-            if not by_gradients <= _STRAIGHT * promised or np.array_equal(x, trial.x):
+            promised = pooled.penalty.change(point.x, trial.x, point.gradient)
+            x = _moved(pooled, point.x, _STRETCH * (trial.x - point.x), on_face)
+            if not self._by_gradients(point, trial) <= _STRAIGHT * promised or (x == trial.x).all():
                 break
             further = yield from pooled.evaluate(x, pooled.has_hessian)
             if further is None or not pooled.height(further) < pooled.height(trial):
                 break
             trial = further
         return trial
+
+    def _by_gradients(self, point: Point, trial: Point) -> float:
+        """The objective's change, by the trapezoid rule."""
+        return self._pooled.penalty.change(point.x, trial.x, (point.gradient + trial.gradient) / 2)
 
     def _backtrack(
         self, point: Point, direction: Floats, learner: QuasiNewton | None, on_face: bool
@@ -165,19 +169,18 @@ class _Search:
         length, noise = 1.0, pooled.noise(point.value)
         for _ in range(_MAX_TRIALS):
             x = _moved(pooled, point.x, length * direction, on_face)
-            if np.array_equal(x, point.x):
+            if (x == point.x).all():
                 break
-            step, l1_change = x - point.x, pooled.penalty.l1_change(point.x, x)
-            promised = dot(point.gradient, step) + l1_change
+            promised = pooled.penalty.change(point.x, x, point.gradient)
             trial = (yield from pooled.evaluate(x, hessian)) if -math.inf < promised < 0 else None
             if trial is None:
-                length /= 10
+                length /= _SHRINK
                 continue
-            change = measured = trial.value - point.value + l1_change
-            by_gradients = dot(point.gradient + trial.gradient, step) / 2 + l1_change
+            change = measured = trial.value - point.value + pooled.penalty.l1_change(point.x, x)
             if abs(change) <= noise:
-                change = by_gradients  # near the minimum, the value drowns in rounding long before they do
-            elif 0 < change < 100 * noise and by_gradients < -noise:
+                # Near the minimum, the value drowns in rounding long before the gradients do.
+                change = self._by_gradients(point, trial)
+            elif 0 < change < _BEYOND_NOISE * noise and self._by_gradients(point, trial) < -noise:
                 break  # they contradict the value
             accepted = change <= _SUFFICIENT * promised + max(self._rises)
             if learner:
@@ -185,5 +188,5 @@ class _Search:
             if accepted:
                 self._rises = deque([*(rise - measured for rise in self._rises), 0.0], self._rises.maxlen)
                 return trial
-            length *= min(0.5, max(0.1, promised / (2 * (promised - change))))
+            length *= min(0.5, max(1 / _SHRINK, promised / (2 * (promised - change))))
         return None

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.solvers.algebra import dot, largest, solve
+from prftps.solvers.algebra import dot, largest, norm, solve
 from prftps.solvers.conjugate import conjugate_solve
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
@@ -72,7 +72,7 @@ class _Scale(NamedTuple):
 
 def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | None = None) -> Program[Fit]:
     start = pooled.penalty.clip(start)
-    judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, start)
+    judge = Judge(pooled, solver.strictness, start)
     end = _End(*(yield from descend(pooled, start, solver, judge=judge, watch=watch)), judge)
     fit, point, *_ = yield from _settle(pooled, end, solver, watch)
     height, size = pooled.height(point), largest(fit.x)
@@ -105,8 +105,7 @@ def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> P
 
 def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[Fit]:
     """Says what the end of Algorithm 2 is, and does not move it. `x` is that end, common to all agents."""
-    judge = Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
-    fit, verdict = yield from confirm(pooled, x, fit, solver, judge)
+    fit, verdict, judge = yield from confirm(pooled, x, fit, solver)
     end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, judge)
     if not fit.converged or (yield from _is_firm(pooled, end)):
         return fit
@@ -134,8 +133,7 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
     if not end.fit.converged:
         return False
     penalty, judge = pooled.penalty, end.judge
-    room = (penalty.upper - penalty.lower) / 2
-    widths = np.minimum(_NUDGE * judge.probes.share * judge.extents(end.point), room)
+    widths = np.minimum(_NUDGE * judge.probes.share * judge.extents(end.point), penalty.room)
     loose = _loose(pooled, end, widths)
     if not loose.any():
         return True
@@ -160,7 +158,7 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
     # Newton's steps also shrink on the way to an inflection, but there the curvature ahead is less.
     steady = abs(dot(onward, ahead + behind)) <= _MISMATCH * dot(onward, ahead - behind)
     return steady and all(
-        _length(change[loose] * length / roots[loose] - pattern) <= _MISMATCH
+        norm(change[loose] * length / roots[loose] - pattern) <= _MISMATCH
         for change, (pattern, length) in zip(changes, expected, strict=True)
     )
 
@@ -171,7 +169,7 @@ def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[F
     if judge.hessian is None:
         inverse = np.divide(1.0, judge.diagonal, out=move, where=loose)
         move, rest = yield from conjugate_solve(
-            judge.probes, pull, inverse, lambda rest: _length(rest * np.sqrt(inverse)) <= _SOLVED
+            judge.probes, pull, inverse, lambda rest: norm(rest * np.sqrt(inverse)) <= _SOLVED
         )
         return None if rest is None else move
     solved = solve(judge.hessian[np.ix_(loose, loose)], pull[loose])
@@ -184,7 +182,7 @@ def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[F
 def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
     """A better end, or else the last word on this one."""
     height, message = pooled.height(end.point), None
-    for scale in _scales(end, solver.tolerance or DEFAULT_TOLERANCE):
+    for scale in _scales(end, solver.strictness):
         other = yield from _first_to_stay_away(pooled, end, scale, solver, keep_path)
         if other is end:
             return end.fit
@@ -208,20 +206,36 @@ def _first_to_stay_away(
     pooled: Pooled, end: _End, scale: _Scale, solver: Solver, keep_path: bool
 ) -> Program[_End | None]:
     """`end` itself if x comes back from every kick, and None if one leaves the objective's domain."""
+
+    def is_back(x: Floats) -> bool:
+        return norm((x - end.fit.x) / scale.widths) <= scale.back
+
+    def stop_once_back(verdict: Verdict) -> Program[bool]:
+        yield from ()
+        return is_back(verdict.point.x)
+
+    def kicked(pattern: Floats) -> Program[_End | None]:
+        x = pooled.penalty.clip(end.fit.x + pattern * scale.widths)
+        if (yield from pooled.evaluate(x, pooled.has_hessian)) is None:
+            return None
+        judge, path = Judge(pooled, scale.tolerance, x, scale.zoom), [x]
+        iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
+        again = Solver("newton" if judge.dense else "lbfgs", None, iterations, scale.tolerance)
+        watch = path.append if keep_path else None
+        return _End(*(yield from descend(pooled, x, again, stop_once_back, judge, watch)), judge, path)
+
     first, second = draw_patterns(end.fit.x.size)[-2:] * _loose(pooled, end, scale.widths)
     for pattern in (first, np.copysign(second, -first)):  # so each coordinate goes both ways
-        other = yield from _descend_again(pooled, end, pattern, scale, solver, keep_path)
+        other = yield from kicked(pattern)
         if other is None:
             return None
         onward = (end.fit.x - other.fit.x) / scale.widths
         if 0 < largest(onward) <= max(_NEARLY_BACK, scale.back):
             # It came in along the flattest direction. Beyond an inflection, that one goes on falling.
-            beyond = yield from _descend_again(
-                pooled, end, onward / largest(onward), scale, solver, keep_path
-            )
-            if beyond is None or not _is_back(beyond.fit.x, end, scale):
+            beyond = yield from kicked(onward / largest(onward))
+            if beyond is None or not is_back(beyond.fit.x):
                 return beyond
-        if not _is_back(other.fit.x, end, scale):
+        if not is_back(other.fit.x):
             return other
     return end
 
@@ -234,31 +248,3 @@ def _scales(end: _End, tolerance: float) -> list[_Scale]:
     narrow = _Scale(_KICK**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), _KICK)
     wide = usual._replace(widths=np.full_like(extents, share))
     return [usual, narrow, wide] if largest(extents) < _KICK else [usual, narrow]
-
-
-def _descend_again(
-    pooled: Pooled, end: _End, pattern: Floats, scale: _Scale, solver: Solver, keep_path: bool
-) -> Program[_End | None]:
-    """Stops as soon as it is back. None if the objective is not finite after the kick."""
-
-    def inspect(verdict: Verdict) -> Program[bool]:
-        yield from ()
-        return _is_back(verdict.point.x, end, scale)
-
-    x = pooled.penalty.clip(end.fit.x + pattern * scale.widths)
-    if (yield from pooled.evaluate(x, pooled.has_hessian)) is None:
-        return None
-    judge = Judge(pooled, scale.tolerance, x, scale.zoom)
-    iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
-    again = Solver("newton" if judge.dense else "lbfgs", None, iterations, scale.tolerance)
-    path = [x]
-    fit, point = yield from descend(pooled, x, again, inspect, judge, path.append if keep_path else None)
-    return _End(fit, point, judge, path)
-
-
-def _is_back(x: Floats, end: _End, scale: _Scale) -> bool:
-    return _length((x - end.fit.x) / scale.widths) <= scale.back
-
-
-def _length(vector: Floats) -> float:
-    return math.sqrt(dot(vector, vector))

@@ -28,7 +28,7 @@ def without_held(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
 
     A minimum may curve downwards across a bound, and damping that would shorten the whole step.
     """
-    held = penalty.at_corner(point.x) & (penalty.slope(point.x, point.gradient) == 0)
+    held = penalty.holds(point)
     if not held.any() or solve(hessian, point.gradient) is not None:
         return hessian
     return np.where(held | held[:, None], np.diag(np.abs(hessian.diagonal())), hessian)

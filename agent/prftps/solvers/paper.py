@@ -14,9 +14,10 @@ from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
 from prftps.solvers.problem import SHORT, ULPS, Fit, Pooled, Watch, digest
-from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
+from prftps.solvers.settings import Solver
 
-_RUNAWAY = 1e15
+_RUNAWAY = 1e15  # times the first gradient, which is then lost in rounding
+_GROWN = 10  # times the first gradient: a run that ends above this was diverging
 _SLACK = 100  # times the tolerance, since the vote rests on an estimate
 _STRICTEST = 1e-6  # and its estimate is of the largest coordinate, which leaves a small one fewer digits
 _CANCELLED = 1e-3  # of a coordinate; a measured step is at least this accurate
@@ -32,9 +33,8 @@ def prftps_gd(
     pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True, watch: Watch | None = None
 ) -> Program[Fit]:
     """Sums at different points can be told apart by site. Without `may_part`, this site enters none."""
-    step, penalty = solver.step, pooled.penalty
+    step, penalty, tolerance = solver.step, pooled.penalty, solver.strictness
     assert step is not None
-    tolerance = solver.tolerance or DEFAULT_TOLERANCE
     diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
     last_x, last_slope, first_size, size = x, np.zeros_like(x), 0.0, 0.0
     moving, apart, mixing, same_start = True, _fingerprint(x), True, False
@@ -70,7 +70,7 @@ def prftps_gd(
         # Once all stand at the same point they stay together, and the mixing round can go.
         apart, mixing, last_slope = not np.array_equal(mixed, last_x), bool(mean[-1]), slope
 
-    message = CONVERGED if converged else diverging if size > 10 * first_size else OUT_OF_ITERATIONS
+    message = CONVERGED if converged else diverging if size > _GROWN * first_size else OUT_OF_ITERATIONS
     return Fit(x, bool(converged), solver.max_iterations, message)
 
 
@@ -79,9 +79,7 @@ def _fingerprint(start: Floats) -> float:
     return float(int.from_bytes(digest(start + 0.0)[:_FINGERPRINT_BYTES])) if start.any() else 0.0
 
 
-def confirm(
-    pooled: Pooled, x: Floats, fit: Fit, solver: Solver, judge: Judge | None = None
-) -> Program[tuple[Fit, Verdict]]:
+def confirm(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[tuple[Fit, Verdict, Judge]]:
     """A crawl can pass for a standstill in the vote, so the judge has the last word. It moves nothing.
 
     `x` is the common end of the fit, in the coordinates of `pooled`.
@@ -89,14 +87,14 @@ def confirm(
     allowed = max(_STRICTEST, _SLACK * solver.tolerance)
     point = yield from pooled.first(x, pooled.has_hessian)
     fit = replace(fit, value=pooled.height(point))
-    judge = judge or Judge(pooled, solver.tolerance or DEFAULT_TOLERANCE, np.zeros_like(x))
+    judge = Judge(pooled, solver.strictness, np.zeros_like(x))
     verdict = yield from judge.examine(point)
     if verdict.distance is not None:
         # A minimum at zero is never reached in relative terms.
         at_zero = (verdict.distance <= allowed) & (np.abs(x + verdict.step) <= _CANCELLED * np.abs(x))
-        if (at_zero | (verdict.distance <= allowed * verdict.sizes)).all():
-            return fit, verdict
-    return replace(fit, converged=False, message=_CRAWLS), verdict
+        if (at_zero | (verdict.distance <= allowed * judge.sizes(verdict.point))).all():
+            return fit, verdict, judge
+    return replace(fit, converged=False, message=_CRAWLS), verdict, judge
 
 
 def agree(x: Floats) -> Program[Floats]:

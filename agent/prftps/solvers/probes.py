@@ -46,7 +46,7 @@ class Probes:
         """Finds widths that weigh the same in each coordinate, by Ruiz's equilibration, whatever the size."""
         if not self.widths.size:
             self.widths = self.share * np.where(point.x == 0, 1.0, np.abs(point.x))
-        room = (self._penalty.upper - self._penalty.lower) / 2
+        room = self._penalty.room
         widths = np.maximum(self.widths, self._narrowest / _SETTLED * np.abs(point.x))
         patterns = draw_patterns(point.x.size)
         for _ in range(_MAX_PASSES):

@@ -25,6 +25,8 @@ Watch = Callable[[Floats], object]
 SHORT = 1024  # values; beyond this, exact averages cost more than the rounds do
 FAINT = 2.0**-20  # a gradient or curvature this small would keep few digits on the grid
 ULPS = 2.0**-50  # of a number: its last few bits
+_NOISE = 1e-10  # of a value, which may be a sum of many terms, or a difference of larger ones
+_FIRST_NOISE = 1e-15  # of the first value: later ones that are far smaller still hold its rounding
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Penalty:
         self.l1, self.l2, self.lower, self.upper = l1, l2, lower, upper
         self.smooth = not (l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
 
+    @property
+    def room(self) -> Floats:
+        """How far each coordinate can be from both of its bounds."""
+        return (self.upper - self.lower) / 2
+
     def clip(self, x: Floats) -> Floats:
         return x if self.smooth else np.minimum(np.maximum(x, self.lower), self.upper)
 
@@ -74,6 +81,15 @@ class Penalty:
     def at_corner(self, x: Floats) -> NDArray[np.bool_]:
         corner: NDArray[np.bool_] = (x <= self.lower) | (x >= self.upper) | ((x == 0) & (self.l1 > 0))
         return corner
+
+    def holds(self, point: Point) -> NDArray[np.bool_]:
+        """The coordinates that rest in a corner."""
+        held: NDArray[np.bool_] = self.at_corner(point.x) & (self.slope(point.x, point.gradient) == 0)
+        return held
+
+    def change(self, before: Floats, after: Floats, gradient: Floats) -> float:
+        """Of the whole objective, if this is the smooth part's mean gradient on the way."""
+        return dot(gradient, after - before) + self.l1_change(before, after)
 
     def face(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
         """The box around x, on the side of `direction`, within which the penalty is smooth."""
@@ -121,7 +137,7 @@ class Pooled:
         point = self.point(x, outcome.checked(), hessian)
         change = largest(point.gradient) * max(1.0, largest(x))
         self.first_size = self.first_size or abs(point.value) + change
-        self._noise_floor = max(self._noise_floor, 1e-15 * abs(point.value))
+        self._noise_floor = max(self._noise_floor, _FIRST_NOISE * abs(point.value))
         return point
 
     def gradients(self, points: list[Floats]) -> Program[Floats | None]:
@@ -146,8 +162,8 @@ class Pooled:
         return point.value + dot(self.penalty.l1, np.abs(point.x))
 
     def noise(self, value: float) -> float:
-        """A change this small may be rounding. A value near zero may be a difference of larger ones."""
-        return max(1e-10 * abs(value), self._noise_floor)
+        """A change this small may be rounding."""
+        return max(_NOISE * abs(value), self._noise_floor)
 
     def vote(self, x: Floats, votes: list[float], mix: bool) -> Program[Outcome]:
         """Average at each agent's own x, with some votes after the gradient."""
@@ -177,7 +193,5 @@ def digest(x: Floats) -> bytes:
     return hashlib.sha256(x.astype("<f8").tobytes()).digest()
 
 
-def uniform_penalty(
-    size: int, l1: float, l2: float, lower: float = -math.inf, upper: float = math.inf
-) -> Penalty:
-    return Penalty(*(np.broadcast_to(value, size) for value in (l1, l2, lower, upper)))
+def no_penalty(size: int) -> Penalty:
+    return Penalty(*(np.broadcast_to(value, size) for value in (0, 0, -math.inf, math.inf)))

@@ -12,6 +12,9 @@ from prftps.solvers.problem import Penalty, Point
 _SHORT_STEP = 1e-3  # of x; curvature over a longer step says nothing about the distance that is left
 _MEMORY_CELLS = 2**21  # so that a long vector's history stays small
 _MISSCALED = 2.0**5  # measured scales are rough, so a smaller spread is no reason to start afresh
+_LEAST_MEMORY, _MEMORY = 5, 30  # pairs of steps and changes; more seldom save an iteration
+_PATIENCE = 10  # iterations; Barzilai-Borwein steps are fast only if the value may rise for a while
+_BOLDER = 4  # the factor on a step along which the objective did not curve upwards
 
 
 class QuasiNewton:
@@ -21,12 +24,11 @@ class QuasiNewton:
     """
 
     def __init__(self, penalty: Penalty, size: int, remember: bool) -> None:
-        # Barzilai-Borwein steps are fast only if the value may rise for a while.
-        self.patience = 1 if remember else 10
+        self.patience = 1 if remember else _PATIENCE
         self._penalty = penalty
-        memory = max(5, min(30, _MEMORY_CELLS // size)) if remember else 0
+        memory = max(_LEAST_MEMORY, min(_MEMORY, _MEMORY_CELLS // size)) if remember else 0
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=memory)
-        self._curvatures: deque[float] = deque(maxlen=30)
+        self._curvatures: deque[float] = deque(maxlen=_MEMORY)
         self._scales: Floats | float = 1.0
         self._step: float | None = None
         self._measured_here = False
@@ -71,7 +73,7 @@ class QuasiNewton:
             self._step = product / change
         elif accepted and self._step is not None:
             self._pairs.clear()
-            self._step *= 4
+            self._step *= _BOLDER
 
     def forget(self) -> bool:
         """Returns whether starting afresh could find another direction."""

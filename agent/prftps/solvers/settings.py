@@ -19,6 +19,11 @@ class Solver(Table):
         if self.step is not None and self.method != "gd":
             raise ValueError('a step is only for method = "gd": set that, or remove the step')
 
+    @property
+    def strictness(self) -> float:
+        """The tolerance by which an end is judged, even where one of zero asks for every iteration."""
+        return self.tolerance or DEFAULT_TOLERANCE
+
     def resolved(self, auto: str = "lbfgs") -> "Solver":
         """With this method in place of "auto"."""
         return structs.replace(self, method=auto) if self.method == "auto" else self

@@ -60,19 +60,12 @@ class Custom(Task, tag="custom"):
         ]
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
-        function, rows = (
-            setting.objective,
-            [np.column_stack(list(cohort.columns.values()))] if self.columns else [],
-        )
+        function, solver = setting.objective, setting.solver.resolved()
         assert function is not None
+        rows = [np.column_stack(list(cohort.columns.values()))] if self.columns else []
         start = np.zeros(self.size or 0) if setting.start is None else setting.start
         fit = yield from minimise(
-            lambda x: function(x, *rows),
-            start,
-            self,
-            setting.solver.resolved(),
-            setting.may_part,
-            watch=setting.watch,
+            lambda x: function(x, *rows), start, self, solver, setting.may_part, watch=setting.watch
         )
         return {
             "converged": fit.converged,
@@ -83,13 +76,8 @@ class Custom(Task, tag="custom"):
 
     @staticmethod
     def printed(result: Stored) -> list[str]:
-        rest = ["(the rest is in result.json)"] * (len(result["x"]) > _SHOWN_OF_X)
-        return [
-            "",
-            "",
-            aligned([(f"x[{at}]", repr(x)) for at, x in enumerate(result["x"][:_SHOWN_OF_X])]),
-            *rest,
-        ]
+        table = aligned([(f"x[{at}]", repr(x)) for at, x in enumerate(result["x"][:_SHOWN_OF_X])])
+        return ["", "", table, *(["(the rest is in result.json)"] if len(result["x"]) > _SHOWN_OF_X else [])]
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
@@ -104,9 +92,8 @@ def as_floats(values: ArrayLike, what: str) -> Floats:
     try:
         array = np.asanyarray(values)
         if array.dtype.kind in "biufO":
-            return np.array(
-                np.ma.filled(array.astype(float), np.nan) if hasattr(array, "mask") else array, float
-            )
+            filled = np.ma.filled(array.astype(float), np.nan) if hasattr(array, "mask") else array
+            return np.array(filled, float)
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{what} must be an array of real numbers")

@@ -12,7 +12,7 @@ from prftps.studies.analyses.regression import FromFormula
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL, Setting
 from prftps.studies.fitting.family import Family
-from prftps.studies.fitting.of_model import Fitted
+from prftps.studies.fitting.of_model import Fitted, that_apply
 from prftps.studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.models import FAMILIES
@@ -70,7 +70,7 @@ class CoxRegression(FromFormula, tag="cox"):
                 "leaving during a bin, and from that their other covariates"
             ): self.baseline == "common",
         }
-        return super().cannot_hide() + [words for words, applies in values.items() if applies]
+        return super().cannot_hide() + that_apply(values)
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         rows, model = super().rows(cohort, min_rows), self.model
@@ -98,7 +98,7 @@ class CoxRegression(FromFormula, tag="cox"):
 
     def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Fitted]:
         fitted = yield from super().fit(cohort, setting, cleared, alone)
-        objective = fitted.solution.problem.objective
+        objective = fitted.problem.objective
         if isinstance(objective.likelihood, ProfileLikelihood):
             fitted.result["bins"] = dict(zip(self._stratum_names(), objective.likelihood.ends, strict=True))
         if self.model.penalised:  # without a penalty, such a column is an error

@@ -25,14 +25,7 @@ from prftps.studies.models import FamilyName, Link, family_named, family_of
 from prftps.studies.section import Result, Section, Stored
 
 _MODEL_KEYS = "weight", "offset", "exposure", "trials", "cluster", "errors", "l1", "l2", "bounds"
-_FREE_KEYS = {
-    "name",
-    "formula",
-    "errors",
-    "checks",
-    "against",
-    "by_site",
-}  # in which nested models may differ
+_FREE_KEYS = {"name", "formula", "errors", "checks", "against", "by_site"}  # in which nested ones may differ
 
 
 class FromFormula(OfModel, Analysis):
@@ -57,17 +50,7 @@ class FromFormula(OfModel, Analysis):
                 'Surv(time, event) is the outcome of kind = "cox" and "kaplan-meier", and of no other'
             )
         keys = {key: value for key in _MODEL_KEYS if (value := getattr(self, key, None))}
-        self._model = Model(
-            family,
-            formula.outcome,
-            formula.terms,
-            levels,
-            formula.time,
-            formula.group,
-            formula.entry,
-            formula.strata,
-            **keys,
-        )
+        self._model = Model(family, levels=levels, **vars(formula), **keys)
         if unknown := set(self.checks or ()) - CHECKS.keys():
             raise ValueError(f"there is no check {unknown.pop()!r}: choose from {', '.join(CHECKS)}")
         self._checks = [check for name, check in CHECKS.items() if name in (self.checks or ())]
@@ -88,9 +71,8 @@ class FromFormula(OfModel, Analysis):
                     f"choose from the study's other models: {', '.join(others) or 'it has none'}"
                 )
             ours, theirs = to_builtins(self), to_builtins(others[self.against])
-            keys = [
-                key for key in ours | theirs if key not in _FREE_KEYS and ours.get(key) != theirs.get(key)
-            ]
+            differing = (key for key in ours | theirs if ours.get(key) != theirs.get(key))
+            keys = [key for key in differing if key not in _FREE_KEYS]
             LikelihoodRatio().accept_pair(self.model, others[self.against].model, keys)
         except ValueError as error:
             raise ValueError(f"the analysis {self.name!r}, against {self.against!r}: {error}") from None
@@ -98,9 +80,8 @@ class FromFormula(OfModel, Analysis):
     def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
         if not self.against:
             return result
-        return result | {
-            LikelihoodRatio.key: LikelihoodRatio.between(result, others[self.against], self.against)
-        }
+        test = LikelihoodRatio.between(result, others[self.against], self.against)
+        return result | {LikelihoodRatio.key: test}
 
     @property
     def model(self) -> Model:
@@ -128,7 +109,7 @@ class FromFormula(OfModel, Analysis):
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
         fitted = yield from self.fit(cohort, setting, cleared, alone=False)
-        checks = self._checks if fitted.estimate.fit.converged else []
+        checks = self._checks if fitted.result["converged"] else []
         ends = yield from in_step([check.run(fitted) for check in checks])
         return fitted.result | {
             check.key: {"error": str(end)} if isinstance(end, InputError) else end

@@ -4,7 +4,7 @@ import math
 
 from prftps.core.averaging import Program
 from prftps.errors import InputError
-from prftps.studies.checks.check import one_row, with_interval
+from prftps.studies.checks.check import one_row, shown, with_interval
 from prftps.studies.checks.risk_bins import OfRisks, Risks
 from prftps.studies.fitting.of_model import Fitted
 from prftps.studies.section import Result, Section, Stored, fixed
@@ -36,16 +36,11 @@ class Auc(OfRisks):
     @staticmethod
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
         bound = fixed(math.ceil(found["binning_error"] * 10**_PLACES) / 10**_PLACES, _PLACES)
-        interval = " to ".join(fixed(end, 3) for end in found["interval"])
-        section.tables.append(
-            [
-                ("", "estimate", "95% interval", "binning error"),
-                ("AUC", fixed(found["estimate"], 3), interval, f"at most {bound}"),
-            ]
-        )
+        header = "", "estimate", "95% interval", "binning error"
+        section.tables.append([header, ("AUC", *shown(found), f"at most {bound}")])
         section.files["-auc"] = one_row(found)
         section.methods.append(
             "The AUC is over all pooled rows, to which the model was also fitted, so it is optimistic. It is "
             f"from counts in {found['bins']:,} bins of predicted risk, which move it by at most {bound}. Its "
-            "standard error is DeLong's, on those bins."
+            "standard error is DeLong's, on those bins, and takes the rows as independent."
         )

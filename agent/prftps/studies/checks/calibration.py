@@ -6,13 +6,13 @@ import numpy as np
 
 from prftps.core.averaging import Program, Request
 from prftps.studies.checks.risk_bins import OfRisks, Risks
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.fitting.of_model import Fitted
 from prftps.studies.guard.hiding import hidden_in_line
 from prftps.studies.section import Line, Lines, Result, Section, Stored, count, fixed
 
 _GROUPS = 10
 _KEYS = "rows", "observed", "expected"
-_Z = 1.959963984540054  # for 95%
 
 
 class Calibration(OfRisks):
@@ -40,12 +40,8 @@ class Calibration(OfRisks):
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
         groups = [[at, *(group[key] for key in _KEYS)] for at, group in enumerate(found["groups"], 1)]
         section.files["-calibration"] = [("group", *_KEYS), *groups]
-        section.tables.append(
-            [
-                ("group of risk", *_KEYS),
-                *((at, count(n, min_rows), count(seen, min_rows), fixed(e, 1)) for at, n, seen, e in groups),
-            ]
-        )
+        rows = [(at, count(n, min_rows), count(seen, min_rows), fixed(e, 1)) for at, n, seen, e in groups]
+        section.tables.append([("group of risk", *_KEYS), *rows])
         points = [(e / n, seen / n, _wilson(seen, n)) for _, n, seen, e in groups if seen is not None]
         if points:
             line = Line(*zip(*points, strict=True))
@@ -58,5 +54,5 @@ class Calibration(OfRisks):
 
 
 def _wilson(cases: int, rows: int) -> tuple[float, float]:
-    middle, reach = cases + _Z**2 / 2, _Z * math.sqrt(cases * (rows - cases) / rows + _Z**2 / 4)
-    return (middle - reach) / (rows + _Z**2), (middle + reach) / (rows + _Z**2)
+    middle, reach = cases + Z_95**2 / 2, Z_95 * math.sqrt(cases * (rows - cases) / rows + Z_95**2 / 4)
+    return (middle - reach) / (rows + Z_95**2), (middle + reach) / (rows + Z_95**2)

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 from prftps.core.averaging import Program
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.fitting.model import Model
-from prftps.studies.fitting.of_model import Fitted
-from prftps.studies.section import Result, Section, Stored, Tabular
+from prftps.studies.fitting.of_model import Fitted, that_apply
+from prftps.studies.section import Result, Section, Stored, Tabular, fixed
 
 
 class Check:
@@ -29,9 +30,8 @@ class Check:
 
     def refuse(self, obstacles: Mapping[str, object]) -> None:
         """Names the first that applies."""
-        for words, applies in obstacles.items():
-            if applies:
-                raise ValueError(f"{self.name} cannot be used with {words}: leave one of the two out")
+        if found := that_apply(obstacles):
+            raise ValueError(f"{self.name} cannot be used with {found[0]}: leave one of the two out")
 
 
 def one_row(found: Stored) -> Tabular:
@@ -42,15 +42,11 @@ def one_row(found: Stored) -> Tabular:
     return [list(flat), list(flat.values())]
 
 
+def shown(found: Stored) -> tuple[str, str]:
+    """A share, and its interval."""
+    return fixed(found["estimate"], 3), " to ".join(fixed(end, 3) for end in found["interval"])
+
+
 def with_interval(estimate: float, error: float, lowest: float, highest: float) -> Result:
-    from scipy import special
-
-    reach = float(special.ndtri(0.975)) * error
-    interval = [max(lowest, estimate - reach), min(highest, estimate + reach)]
+    interval = [max(lowest, estimate - Z_95 * error), min(highest, estimate + Z_95 * error)]
     return {"estimate": estimate, "standard_error": error, "interval": interval}
-
-
-def chi_squared(statistic: float, freedom: int) -> Result:
-    from scipy import special
-
-    return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}

@@ -7,12 +7,13 @@ import numpy as np
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.studies.checks.check import one_row, with_interval
+from prftps.studies.checks.check import one_row, shown, with_interval
 from prftps.studies.checks.of_hazards import OfHazards
 from prftps.studies.fitting.coordinates import exact_sums
+from prftps.studies.fitting.groups import Groups
 from prftps.studies.fitting.of_model import Fitted
 from prftps.studies.guard.cells import MORE_ROWS, Cell, check_cells
-from prftps.studies.section import Result, Section, Stored, fixed
+from prftps.studies.section import Result, Section, Stored
 from prftps.studies.survival.risk_sets import Places
 
 
@@ -24,13 +25,12 @@ class Concordance(OfHazards):
     )
 
     def run(self, fitted: Fitted) -> Program[Result]:
-        likelihood, cluster = self.likelihood(fitted), fitted.solution.problem.model.cluster
+        likelihood, cluster = self.likelihood(fitted), fitted.problem.model.cluster
         sets, weights, deaths = likelihood.sets, likelihood.weights, likelihood.sets.deaths
-        columns, predictor = fitted.solution.problem.objective.columns, np.zeros(weights.size)
+        columns, predictor = fitted.problem.objective.columns, np.zeros(weights.size)
         # Column by column, since BLAS may round equal rows differently, and ties must stay ties.
-        for column, slope in zip(
-            columns.matrix.T, columns.coefficients(fitted.solution.unknowns), strict=True
-        ):
+        slopes = columns.coefficients(fitted.solution.unknowns)
+        for column, slope in zip(columns.matrix.T, slopes, strict=True):
             predictor += column * slope
         ranks = np.unique(predictor, return_inverse=True)[1]
 
@@ -54,19 +54,14 @@ class Concordance(OfHazards):
             raise InputError("no row outlives an event of its own site and stratum, so there are no pairs")
         influence = (parts[0] - parts[1] * lead / pairs) / pairs  # each pair is counted at both of its rows
         if cluster:
-            influence = np.bincount(
-                np.unique(fitted.cohort.columns[cluster], return_inverse=True)[1], influence
-            )
+            influence = Groups(fitted.cohort.columns[cluster]).sums(influence)
         squares, about = np.square(influence).sum(keepdims=True), "the concordance's variance"
         (variance,) = yield from exact_sums(Request(squares.copy, b"influence", about=about))
         return with_interval(float(1 + lead / pairs) / 2, math.sqrt(variance), 0, 1)
 
     @staticmethod
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
-        interval = " to ".join(fixed(end, 3) for end in found["interval"])
-        section.tables.append(
-            [("", "estimate", "95% interval"), ("concordance", fixed(found["estimate"], 3), interval)]
-        )
+        section.tables.append([("", "estimate", "95% interval"), ("concordance", *shown(found))])
         section.files["-concordance"] = one_row(found)
         section.methods.append(
             "The concordance is Harrell's, over pairs within one site and stratum, among the rows to which "

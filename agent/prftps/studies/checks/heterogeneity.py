@@ -10,17 +10,17 @@ from prftps.core.averaging import Outcome, Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
 from prftps.schema import INTERCEPT
-from prftps.studies.checks.check import Check, chi_squared, one_row, with_interval
+from prftps.studies.checks.check import Check, one_row, with_interval
 from prftps.studies.computation import Setting
 from prftps.studies.fitting.coordinates import exact_sums
+from prftps.studies.fitting.inference import chi_squared
 from prftps.studies.fitting.model import SITE, Model
 from prftps.studies.fitting.of_model import Fitted, OfModel
+from prftps.studies.fitting.reporting import ratio_of
 from prftps.studies.guard.screen import screen
 from prftps.studies.section import Result, Section, Stored, p_value, short
 
 T = TypeVar("T")
-
-_LARGEST_EXPONENT = 700  # that a float64 can hold
 
 
 class Heterogeneity(Check):
@@ -43,7 +43,7 @@ class Heterogeneity(Check):
             )
         self.refuse(
             {
-                "a penalty or bounds, which leave no standard errors": model.penalised or model.bounds,
+                "a penalty or bounds, which leave no standard errors": model.is_restrained,
                 "the intercept of a model that has thresholds in its place": (
                     self._coefficient == INTERCEPT and not model.family.shows_intercept
                 ),
@@ -99,9 +99,7 @@ class Heterogeneity(Check):
     @staticmethod
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
         values = [found["estimate"], *found["interval"]]
-        if found["ratio"]:
-            values = [math.exp(value) if value < _LARGEST_EXPONENT else None for value in values]
-        middle, low, high = map(short, values)
+        middle, low, high = map(short, map(ratio_of, values) if found["ratio"] else values)
         section.tables.append(
             [
                 ("between sites", found["coefficient"]),

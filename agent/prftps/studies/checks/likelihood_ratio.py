@@ -1,6 +1,7 @@
 """The likelihood-ratio test of two nested models. It takes no averages: each has its log-likelihood."""
 
-from prftps.studies.checks.check import Check, chi_squared, one_row
+from prftps.studies.checks.check import Check, one_row
+from prftps.studies.fitting.inference import chi_squared
 from prftps.studies.fitting.model import Model
 from prftps.studies.formulas.terms import Term, term_name
 from prftps.studies.section import Result, Section, Stored, p_value, short
@@ -21,9 +22,7 @@ class LikelihoodRatio(Check):
     def accept(self, model: Model) -> None:
         self.refuse(
             {
-                "a penalty or bounds, which keep the likelihood from its maximum": (
-                    model.penalised or model.bounds
-                ),
+                "a penalty or bounds, which keep the likelihood from its maximum": model.is_restrained,
                 "robust errors, which say that the likelihood is not to be trusted": model.is_robust,
                 "a gaussian random intercept, whose REML criterion compares no fixed effects": (
                     model.group and model.family.is_least_squares
@@ -39,13 +38,13 @@ class LikelihoodRatio(Check):
         ]
         if differing := [*differing_keys, *parts]:
             raise ValueError(f"the two differ in {', '.join(differing)}: let only their terms differ")
-        if not (lacking := _lacking(larger, smaller)):
-            if len(larger.names) <= len(smaller.names):
-                raise ValueError("the two are the same model: add the terms that are to be tested")
-        elif not _lacking(smaller, larger):
-            raise ValueError("that is the larger model: give `against` to it, naming this one")
-        else:
+        lacking = _lacking(larger, smaller)
+        if lacking and _lacking(smaller, larger):
             raise ValueError(f"the two are not nested: add {', '.join(lacking)} to this formula")
+        if lacking:
+            raise ValueError("that is the larger model: give `against` to it, naming this one")
+        if len(larger.names) <= len(smaller.names):
+            raise ValueError("the two are the same model: add the terms that are to be tested")
 
     @staticmethod
     def between(larger: Stored, smaller: Stored, name: str) -> Result:

@@ -17,6 +17,6 @@ class OfHazards(Check):
 
     @staticmethod
     def likelihood(fitted: Fitted) -> PartialLikelihood:
-        found = fitted.solution.problem.objective.likelihood
+        found = fitted.problem.objective.likelihood
         assert isinstance(found, PartialLikelihood)
         return found

@@ -5,9 +5,9 @@ import numpy as np
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, solve, symmetric, upper_half
-from prftps.studies.checks.check import chi_squared
 from prftps.studies.checks.of_hazards import OfHazards
 from prftps.studies.fitting.coordinates import exact_sums
+from prftps.studies.fitting.inference import chi_squared
 from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
 from prftps.studies.fitting.of_model import Fitted
@@ -29,14 +29,10 @@ class ProportionalHazards(OfHazards):
 
     def accept(self, model: Model) -> None:
         super().accept(model)
-        self.refuse({"a penalty or bounds": model.penalised or model.bounds})
+        self.refuse({"a penalty or bounds": model.is_restrained})
 
     def run(self, fitted: Fitted) -> Program[Result]:
-        model, guard, likelihood = (
-            fitted.solution.problem.model,
-            fitted.setting.guard,
-            self.likelihood(fitted),
-        )
+        model, guard, likelihood = fitted.problem.model, fitted.setting.guard, self.likelihood(fitted)
         times = likelihood.follow_up.times[likelihood.sets.deaths]
         cell = off_commonest(times, guard.min_rows)._replace(remedy=MORE_ROWS)
         yield from check_cells(guard, {"the events off their commonest time": cell})
@@ -72,9 +68,9 @@ class ProportionalHazards(OfHazards):
 
     def _sums(self, fitted: Fitted, scale: Floats) -> Floats:
         """The score and information of the columns, and of each times the deaths' `scale`."""
-        likelihood, columns = self.likelihood(fitted), fitted.solution.problem.objective.columns
-        sets, matrix, predictor = likelihood.sets, columns.matrix, columns.predictor(fitted.solution.unknowns)
-        risks, totals, _ = likelihood.hazards(predictor - predictor.max(initial=-np.inf))
+        likelihood, columns = self.likelihood(fitted), fitted.problem.objective.columns
+        sets, matrix = likelihood.sets, columns.matrix
+        _, risks, totals, _ = likelihood.hazards(columns.predictor(fitted.solution.unknowns))
         means = likelihood.means(matrix, risks, totals)
         scores, blocks = [], []
         for power in range(3):
@@ -91,12 +87,8 @@ class ProportionalHazards(OfHazards):
         named = [*found["terms"].items(), ("all terms", found["overall"])]
         tests = [(name, test["statistic"], test["df"], test["p_value"]) for name, test in named]
         section.files["-proportional-hazards"] = [("term", "statistic", "df", "p_value"), *tests]
-        section.tables.append(
-            [
-                ("proportional hazards of", "chi2", "df", "p"),
-                *((name, short(statistic), df, p_value(p)) for name, statistic, df, p in tests),
-            ]
-        )
+        rows = [(name, short(statistic), df, p_value(p)) for name, statistic, df, p in tests]
+        section.tables.append([("proportional hazards of", "chi2", "df", "p"), *rows])
         if found["overall"]["statistic"] is None:
             section.notes.append("A term has no test of proportional hazards if it acts at only one time.")
         if found["ignores_robust_errors"]:

@@ -62,7 +62,7 @@ class Risks:
 
     @classmethod
     def of(cls, fitted: Fitted) -> Program["Risks"]:
-        problem, guard = fitted.solution.problem, fitted.setting.guard
+        problem, guard = fitted.problem, fitted.setting.guard
         family, response = problem.model.family, problem.response
         assert isinstance(family, Logistic)
         refusal = InputError("some site has an outcome between 0 and 1: this check needs one or the other")

@@ -68,9 +68,6 @@ class Scaling:
         changes[0] -= matvec(changes.T, self.centres)
         return changes
 
-    def penalty(self, model: Model) -> Penalty:
-        return penalty_of(model, self.people / self.unit, self.stretch)
-
 
 def penalty_of(model: Model, factor: float, stretch: Floats | float = 1.0) -> Penalty:
     weight = np.full(len(model.names), factor) * stretch
@@ -105,7 +102,8 @@ def measure(matrix: Floats, response: Response, model: Model, counts: Mapping[st
 
     # Centring moves the intercept, so it needs one that is free.
     centres = np.append(sums / total_weight, mean_y if has_units else 0)
-    centres[: 1 if model.intercept and INTERCEPT not in model.bounds else None] = 0
+    is_free = model.intercept and INTERCEPT not in model.bounds
+    centres[: 1 if is_free else centres.size] = 0
 
     def own_squares() -> Floats:
         columns = zip([*matrix.T, y], centres, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from prftps.solvers.algebra import cholesky, damped, invert, matmul, matvec, sol
 from prftps.solvers.convergence import Verdict
 from prftps.solvers.descent import descend
 from prftps.solvers.paper import agree, confirm, prftps_gd
-from prftps.solvers.problem import Fit, Point, Pooled, Watch
+from prftps.solvers.problem import Fit, Penalty, Point, Pooled, Watch
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting
@@ -54,9 +55,8 @@ def fit_model(
 
     if solver.step is not None:
         # Algorithm 2 to the letter, on the columns as they are.
-        raw = Objective(
-            family.likelihood(cohort, model, response, 1.0), Columns(matrix), guard, classes, family
-        )
+        likelihood = family.likelihood(cohort, model, response, 1.0)
+        raw = Objective(likelihood, Columns(matrix), guard, classes, family)
         penalty = penalty_of(model, 2 * scaling.people / scaling.agents)
         pooled = Pooled(lambda x, _: 2 * raw.sums(x, False), penalty, screen=raw.screen)
         start = np.zeros(len(model.names)) if setting.start is None else setting.start
@@ -85,9 +85,13 @@ class Problem:
     kept: Mapping[str, Any] = field(default_factory=dict)  # by a family's `finish`, for its `facts`
     watch: Watch | None = None  # of the coefficients
 
+    @cached_property
+    def penalty(self) -> Penalty:
+        return penalty_of(self.model, self.scaling.people / self.scaling.unit, self.scaling.stretch)
+
     @property
     def has_inference(self) -> bool:
-        return self.gram is not None and self.scaling.penalty(self.model).smooth
+        return self.gram is not None and self.penalty.smooth
 
     def whitened(self, weights: Floats) -> Program["Problem"]:
         columns, about = self.objective.columns, "sums of products of each two columns"
@@ -96,7 +100,7 @@ class Problem:
         if len(gram) > _WIDE and cholesky(gram - _WELL_CONDITIONED * np.diag(gram.diagonal())) is not None:
             return replace(self, gram=gram)
         basis = whitening_basis(gram, self.model)
-        if not self.scaling.penalty(self.model).smooth:
+        if not self.penalty.smooth:
             return replace(self, gram=gram)
         return replace(self._in_basis(basis), gram=np.eye(len(gram)), to_unknowns=matmul(basis.T, gram))
 
@@ -110,9 +114,9 @@ class Problem:
         # Inference needs the minimum itself, and only Newton gets far enough to see separation.
         polishing = found.problem if found.fit.converged else replace(found.problem, watch=None)
         polished = yield from polishing._descend(found.unknowns, _POLISH)
-        iterations = found.fit.iterations + polished.fit.iterations
         if not found.fit.converged:
             return found
+        iterations = found.fit.iterations + polished.fit.iterations
         return polished._replace(fit=replace(polished.fit, iterations=iterations))
 
     def confirm(self, fit: Fit, solver: Solver) -> Program[Solution]:
@@ -122,7 +126,7 @@ class Problem:
             return Solution(fit, self._in_basis(None), own, None)
         common = own if solver.tolerance else self.scaling.standardised((yield from agree(fit.x)))
         pooled = self._pooled(solver)
-        fit, verdict = yield from confirm(pooled, pooled.penalty.clip(self._unknowns(common)), fit, solver)
+        fit, verdict, _ = yield from confirm(pooled, self.penalty.clip(self._unknowns(common)), fit, solver)
         yield from self._inspect(verdict)
         return Solution(fit, self, verdict.point.x, verdict.point.hessian)
 
@@ -134,13 +138,10 @@ class Problem:
             self.watch(self.coefficients(unknowns))
 
     def _pooled(self, solver: Solver) -> Pooled:
-        has_hessian = (
-            self.gram is not None or solver.method == "newton" or len(self.model.names) <= NEWTON_UP_TO
-        )
-        penalty, objective = self.scaling.penalty(self.model), self.objective
-        return Pooled(
-            objective.sums, penalty, has_hessian=has_hessian, standardised=True, screen=objective.screen
-        )
+        is_cheap = len(self.model.names) <= NEWTON_UP_TO
+        has_hessian = self.gram is not None or solver.method == "newton" or is_cheap
+        sums, screen = self.objective.sums, self.objective.screen
+        return Pooled(sums, self.penalty, has_hessian=has_hessian, standardised=True, screen=screen)
 
     def _unknowns(self, standardised: Floats) -> Floats:
         return standardised if self.to_unknowns is None else matvec(self.to_unknowns, standardised)
@@ -171,10 +172,8 @@ class Problem:
         if cholesky(hessian - _TANGLED * np.diag(hessian.diagonal()) - FLAT * self.gram) is not None:
             return False  # as nearly always: one factorisation then answers both questions
         if not self.model.family.is_least_squares:
-            penalty, variance = self.scaling.penalty(self.model), self.scaling.curvature
-            yield from self.objective.check_separation(
-                verdict, self.gram, penalty, variance, self.model.names
-            )
+            variance, names = self.scaling.curvature, self.model.names
+            yield from self.objective.check_separation(verdict, self.gram, self.penalty, variance, names)
         return self._is_tangled(verdict.point)
 
     def _is_tangled(self, point: Point) -> bool:

@@ -5,6 +5,7 @@ It begins at a simpler model on the same columns, which has also ruled out colli
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,14 +15,14 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import symmetric, upper_half
 from prftps.solvers.descent import Inspector, descend
-from prftps.solvers.problem import Pooled, uniform_penalty
+from prftps.solvers.problem import Pooled, no_penalty
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.fit import Solution
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns
-from prftps.studies.guard.weights import Load, check_weights, loads_of
+from prftps.studies.guard.weights import check_weights, loads_of
 
-_NEWTON = Solver("newton", max_iterations=100, tolerance=1e-8)  # enough iterations for separation to show
+SECOND_STAGE = Solver("newton", max_iterations=100, tolerance=1e-8)  # long enough for separation to show
 
 
 class JointTerms(NamedTuple):
@@ -90,12 +91,9 @@ def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None)
     def screen(request: Request, x: Floats) -> Program[Outcome]:
         return replace(objective, likelihood=joint.at(x)).screen(request, x[:size])
 
-    start = np.append(first.unknowns, joint.values)
-    penalty = uniform_penalty(start.size, 0, 0)
-    pooled = Pooled(sums, penalty, has_hessian=True, standardised=True, screen=screen)
-    fit, point = yield from descend(
-        pooled, start, _NEWTON, inspect, watch=lambda x: first.problem.show(x[:size])
-    )
+    x, show = np.append(first.unknowns, joint.values), first.problem.show
+    pooled = Pooled(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen)
+    fit, point = yield from descend(pooled, x, SECOND_STAGE, inspect, watch=lambda x: show(x[:size]))
     problem = replace(first.problem, objective=replace(objective, likelihood=joint.at(fit.x)))
     unknowns, iterations = fit.x[:size], first.fit.iterations + fit.iterations
     fit = replace(fit, x=problem.coefficients(unknowns), iterations=iterations)
@@ -107,13 +105,8 @@ def with_expected_information(found: Solution, of_row: Callable[[Floats], Floats
     objective, response = found.problem.objective, found.problem.response
     predictor = objective.columns.predictor(found.unknowns) + response.offset
     weights = response.weights / found.problem.scaling.unit * of_row(predictor)
-
-    def loads() -> Iterable[Load]:
-        return loads_of(np.log2(weights), objective.classes)
-
-    about = "weighted sums of products of each two columns"
-    request = Request(
-        lambda: upper_half(objective.columns.gram(weights)), b"expected", divisor=1, about=about
-    )
+    own, about = upper_half(objective.columns.gram(weights)), "weighted sums of products of each two columns"
+    request = Request(own.copy, b"expected", divisor=1, about=about)
+    loads = partial(loads_of, np.log2(weights), objective.classes)
     outcome = yield from check_weights(objective.guard, request, loads, why=objective.family.uneven)
     return found._replace(hessian=symmetric(outcome.checked(), found.unknowns.size))

@@ -15,6 +15,8 @@ from prftps.studies.fitting.matrix import Columns
 from prftps.studies.fitting.model import Model
 from prftps.studies.guard.rules import ROWS_FOR_STEEPNESS, STEEP
 
+LN_2 = 0.6931471805599453  # the same bits everywhere
+
 # For each row: its deviance, and the first and second derivatives of half of that by the predictor.
 Terms = tuple[Floats, Floats, Floats]
 
@@ -49,10 +51,8 @@ class Glm:
         return columns.turned(columns.matrix * residuals[:, None]), residuals
 
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
-        own = np.log2(self.response.weights)
-        return [
-            own + part / math.log(2) for part in self.family.log_weights(predictor + self.response.offset)
-        ]
+        own, parts = np.log2(self.response.weights), self.family.log_weights(predictor + self.response.offset)
+        return [own + part / math.log(2) for part in parts]
 
     def is_steep(self, predictor: Floats) -> bool:
         if self.family.highest == math.inf or predictor.size < ROWS_FOR_STEEPNESS:
@@ -65,7 +65,7 @@ class Glm:
         settled = (at_top | at_bottom) & (np.abs(self._terms(predictor)[1]) < certain)
         return bool(((np.abs(moves) > ties) & ~gains & ~settled).any())
 
-    def _terms(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+    def _terms(self, predictor: Floats) -> Terms:
         return self.family.terms(predictor + self.response.offset, self.response.y)
 
 
@@ -78,4 +78,4 @@ def rough_log(value: float) -> float:
     """The same bits everywhere, which a maths library does not promise. It is only for a start."""
     fraction, exponent = math.frexp(value)
     ratio = (fraction - 1) / (fraction + 1)
-    return exponent * 0.6931471805599453 + 2 * ratio * (1 + ratio * ratio / 3)
+    return exponent * LN_2 + 2 * ratio * (1 + ratio * ratio / 3)

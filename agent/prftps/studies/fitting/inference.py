@@ -14,6 +14,8 @@ _WITHHELD = (
     'The guard\'s rule "pairs" withholds the robust covariance and the joint tests, since a few people have '
     'both of two levels. The standard errors are exact. For the rest, merge levels, or waive = ["pairs"].'
 )
+_UPPER = 0.975  # of a 95% interval
+Z_95 = 1.959963984540054  # the normal distribution's quantile there
 _RANK = 1e-10  # of a correlation matrix's largest eigenvalue
 
 
@@ -39,9 +41,9 @@ def summary(model: Model, found: Estimate, rows: int) -> dict[str, Any]:
     errors, freedom = np.sqrt(found.covariance.diagonal()), found.freedom
     statistics = fit.x / errors
     if freedom is None:
-        tails, quantile = special.ndtr(-np.abs(statistics)), special.ndtri(0.975)
+        tails, quantile = special.ndtr(-np.abs(statistics)), Z_95
     else:
-        tails, quantile = special.stdtr(freedom, -np.abs(statistics)), special.stdtrit(freedom, 0.975)
+        tails, quantile = special.stdtr(freedom, -np.abs(statistics)), special.stdtrit(freedom, _UPPER)
     columns = {
         "standard_errors": errors,
         "statistics": statistics,
@@ -57,14 +59,12 @@ def details(model: Model, found: Estimate, result: dict[str, Any]) -> dict[str, 
     levels, covariance = model.outcome.levels_in(model.levels), found.covariance
     variances = 0 if not model.group else 2 if model.family.is_least_squares else 1
     parameters = len(model.names) + variances + model.family.further(model)
-    has_aic = (
-        found.log_likelihood is not None and found.fit.converged and not (model.penalised or model.bounds)
-    )
+    likelihood, is_maximum = found.log_likelihood, found.fit.converged and not model.is_restrained
     more: dict[str, Any] = {
         "outcome": f"{model.outcome.name}={levels[1]}" if len(levels) == 2 else model.outcome.name,
-        "log_likelihood": found.log_likelihood,
+        "log_likelihood": likelihood,
         "parameters": parameters,
-        "aic": 2 * (parameters - (found.log_likelihood or 0)) if has_aic else None,
+        "aic": 2 * (parameters - likelihood) if is_maximum and likelihood is not None else None,
         "covariance": None,
         "joint_tests": None,
         "references": _references(model),
@@ -106,15 +106,20 @@ def _joint_tests(model: Model, estimates: Floats, covariance: Floats, freedom: i
             size = len(chosen)
             if rank < size:  # as with fewer clusters than coefficients
                 statistic = np.nan
-            p = special.fdtrc(size, freedom, statistic / size) if freedom else special.chdtrc(size, statistic)
-            test = (
-                {"test": "F", "statistic": statistic / size}
-                if freedom
-                else {"test": "chi2", "statistic": statistic}
-            )
+            if freedom:
+                p_value = float(special.fdtrc(size, freedom, statistic / size))
+                test = {"test": "F", "statistic": statistic / size, "df": size, "p_value": p_value}
+            else:
+                test = {"test": "chi2", **chi_squared(statistic, size)}
             terms = list(dict.fromkeys(term_name(model.coefficients[at].term) for at in chosen))
-            tests[term_name(term)] = test | {"df": size, "p_value": float(p), "terms": terms}
+            tests[term_name(term)] = test | {"terms": terms}
     return tests
+
+
+def chi_squared(statistic: float, freedom: int) -> dict[str, Any]:
+    from scipy import special
+
+    return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}
 
 
 def wald(values: Floats, covariance: Floats) -> tuple[float, int]:

@@ -32,12 +32,8 @@ class Response:
         trials = column(model.trials, 1.0)
         offset = column(model.offset, 0.0) + np.log(column(model.exposure, 1.0))
         top = max(1, len(model.outcome.levels_in(model.levels)) - 1)  # so that levels lie from 0 to 1
-        return cls(
-            cohort.evaluate(model.outcome.expression) / (trials * top),
-            column(model.weight, 1.0) * trials,
-            offset,
-            trials,
-        )
+        y = cohort.evaluate(model.outcome.expression) / (trials * top)
+        return cls(y, column(model.weight, 1.0) * trials, offset, trials)
 
     def in_units(self, centre: float, scale: float, unit: float) -> Self:
         weights = self.weights * (scale * scale / unit)

@@ -26,6 +26,7 @@ Errors = Literal["model", "robust", "cluster"]
 
 NEWTON_UP_TO = 300  # coefficients; beyond, a Hessian costs more than the averages that it saves
 SITE = "site"  # as a random intercept's group
+_OUT_OF_DOMAIN = "list it as missing in the site file, or change the formula"
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,7 @@ class Model:
         for part in (part for variable in variables for part in parts_of(variable.expression, always=True)):
             match part:
                 case Operation("log" | "sqrt" as function, (str(name),)):
-                    hint = (
-                        f"{function}() has no value there: list it as missing in the site file, or "
-                        "change the formula"
-                    )
+                    hint = f"{function}() has no value there: {_OUT_OF_DOMAIN}"
                     yield Column(name, (), math.ulp(0) if function == "log" else 0, math.inf, hint)
         if self.identifier:
             yield Column(self.identifier, is_identifier=True)
@@ -105,6 +103,11 @@ class Model:
         return self.l1 > 0 or self.l2 > 0
 
     @property
+    def is_restrained(self) -> bool:
+        """Its end need not be the likelihood's maximum, so it has no standard errors."""
+        return self.penalised or bool(self.bounds)
+
+    @property
     def is_robust(self) -> bool:
         return bool(self.cluster) or self.errors == "robust"
 
@@ -113,9 +116,8 @@ class Model:
         return solver.resolved("lbfgs" if self.penalised and len(self.names) > NEWTON_UP_TO else "newton")
 
     def __post_init__(self) -> None:
-        computed = [
-            v for v in (self.outcome, *self.variables) if v.knots or not isinstance(v.expression, str)
-        ]
+        variables = self.outcome, *self.variables
+        computed = [v for v in variables if v.knots or not isinstance(v.expression, str)]
         numbers = (name for v in computed for name in (v.columns if v.knots else numbers_in(v.expression)))
         for name in (*numbers, *self.amounts, self.offset, self.time):
             if name in self.levels:
@@ -150,11 +152,9 @@ class Model:
             raise ValueError('trials are for family = "binomial", with a count of successes as the outcome')
         if self.errors == ("model" if self.cluster else "cluster"):
             raise ValueError('give cluster = "COLUMN" for cluster-robust errors, and only for those')
-        if self.is_robust and (self.penalised or self.bounds):
+        if self.is_robust and self.is_restrained:
             raise ValueError("a fit with a penalty or bounds has no standard errors, robust or not")
-        if self.group and (
-            self.family.is_within_sites or self.is_robust or self.penalised or self.bounds or self.weight
-        ):
+        if self.group and (self.time or self.is_robust or self.is_restrained or self.weight):
             raise ValueError(
                 "a random intercept goes with no Cox model, weight, robust errors, penalty or bounds"
             )

@@ -36,9 +36,8 @@ class Objective:
         return self.likelihood.sums(self.columns, unknowns, hessian)
 
     def screen(self, request: Request, points: Floats) -> Program[Outcome]:
-        predictors = (
-            list(map(self.columns.predictor, np.atleast_2d(points))) if self.guard.holds("weights") else []
-        )
+        points = np.atleast_2d(points)
+        predictors = list(map(self.columns.predictor, points)) if self.guard.holds("weights") else []
 
         def loads() -> Iterator[Load]:
             for predictor in predictors:
@@ -46,7 +45,7 @@ class Objective:
                 yield from (*loads_of(curvature, self.classes), *map(Load, others))
 
         if isinstance(self.likelihood, PoolsFirst):
-            yield from self.likelihood.pool(self.columns, np.atleast_2d(points), self.guard, loads)
+            yield from self.likelihood.pool(self.columns, points, self.guard, loads)
         is_steep = any(map(self.likelihood.is_steep, predictors))
         return (yield from check_weights(self.guard, request, loads, is_steep, self.family.uneven))
 

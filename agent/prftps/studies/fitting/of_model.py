@@ -1,6 +1,6 @@
 """One model as a computation, whether it stands alone or in a study."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,12 @@ from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.computation import COUNTS_AND_SPREADS, Computation, Setting
 from prftps.studies.fitting import inference
-from prftps.studies.fitting.fit import Solution, fit_model
+from prftps.studies.fitting.fit import Problem, Solution, fit_model
+from prftps.studies.fitting.groups import Groups
 from prftps.studies.fitting.model import SITE, Model
 from prftps.studies.fitting.random_intercept import fit_mixed
 from prftps.studies.fitting.row_sets import rows_of
-from prftps.studies.fitting.uncertainty import Estimate, estimate
+from prftps.studies.fitting.uncertainty import estimate
 from prftps.studies.formulas.terms import Operation, term_name
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.screen import Cleared
@@ -29,10 +30,17 @@ class Fitted(NamedTuple):
 
     cohort: Cohort
     setting: Setting
-    cleared: Cleared
     solution: Solution  # with a random intercept, that of the model without it
-    estimate: Estimate
     result: Result
+
+    @property
+    def problem(self) -> Problem:
+        return self.solution.problem
+
+
+def that_apply(conditions: Mapping[str, object]) -> list[str]:
+    """The words whose condition holds."""
+    return [words for words, applies in conditions.items() if applies]
 
 
 class OfModel(Computation):
@@ -54,25 +62,23 @@ class OfModel(Computation):
     def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Fitted]:
         """A model that stands alone uses its cohort up, and reports less."""
         model = self.model
-        groups = cohort.columns[model.identifier] if model.identifier else None
+        groups = Groups(cohort.columns[model.identifier]) if model.identifier else None
         solution = yield from fit_model(cohort, model, setting, cleared.features, use_up=alone)
         if not model.group:
             found = yield from estimate(solution, setting.guard, groups, not alone, cleared.has_thin_pair)
         elif solution.fit.converged:
-            found = yield from fit_mixed(solution, np.zeros(cohort.rows) if groups is None else groups)
+            found = yield from fit_mixed(solution, groups or Groups(np.zeros(cohort.rows)))
         else:
             raise InputError(f"even without its random intercept, the model has {solution.fit.message}")
         result = inference.summary(model, found, solution.problem.scaling.rows)
         details = {} if alone else inference.details(model, found, result)
-        return Fitted(cohort, setting, cleared, solution, found, result | details)
+        return Fitted(cohort, setting, solution, result | details)
 
     def faults(self, cohort: Cohort) -> Iterator[Fault]:
         for variable in (self.model.outcome, *self.model.variables):
             if isinstance(variable.expression, Operation):
-                yield (
-                    ~np.isfinite(cohort.evaluate(variable.expression)),
-                    f"{variable.name} has no finite value",
-                )
+                values = cohort.evaluate(variable.expression)
+                yield ~np.isfinite(values), f"{variable.name} has no finite value"
         yield from self.model.family.faults(cohort, self.model)
 
     def traps(self, table: Table) -> Iterator[str]:
@@ -109,12 +115,9 @@ class OfModel(Computation):
             "with robust errors": model.is_robust and not model.cluster,
             f"with the penalties l1 = {model.l1:g} and l2 = {model.l2:g}": model.penalised,
         }
-        parts += [words for words, applies in extras.items() if applies]
-        parts += [
-            f"with {v.name} bent at {', '.join(f'{k:g}' for k in v.knots)}"
-            for v in model.variables
-            if v.knots
-        ]
+        parts += that_apply(extras)
+        for spline in (variable for variable in model.variables if variable.knots):
+            parts.append(f"with {spline.name} bent at {', '.join(f'{knot:g}' for knot in spline.knots)}")
         parts += [f"with {name} from {lower:g} to {upper:g}" for name, (lower, upper) in model.bounds.items()]
         return [", ".join(parts)]
 
@@ -128,7 +131,7 @@ class OfModel(Computation):
             "the number of groups, and pooled sums of products of their means": self.model.group,
             self.model.family.reveals or "": self.model.family.reveals,
         }
-        return [words for words, applies in values.items() if applies]
+        return that_apply(values)
 
     def risks(self) -> list[str]:
         model = self.model
@@ -146,15 +149,9 @@ class OfModel(Computation):
         return found
 
     def cannot_hide(self) -> list[str]:
-        values = {
-            (
-                "a model's sums at its trial points can give the whole table of its covariates"
-            ): not self.model.family.is_least_squares,
-            (
-                "robust errors can give each person's outcome to a member who knows the covariates"
-            ): self.model.is_robust,
-        }
-        return [words for words, applies in values.items() if applies]
+        table = "a model's sums at its trial points can give the whole table of its covariates"
+        outcomes = "robust errors can give each person's outcome to a member who knows the covariates"
+        return that_apply({table: not self.model.family.is_least_squares, outcomes: self.model.is_robust})
 
     def shows_site_totals(self) -> bool:
         return self.model.group == SITE

@@ -4,6 +4,7 @@ Both fits begin at the model without it, which has also ruled out collinearity a
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,45 +15,31 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import cholesky, dot, invert, matmul, matvec, symmetric, upper_half
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS, descend
-from prftps.solvers.problem import SHORT, Fit, Pooled, digest, uniform_penalty
-from prftps.solvers.settings import Solver
+from prftps.solvers.problem import SHORT, Fit, Pooled, digest, no_penalty
 from prftps.studies.fitting.coordinates import exact_sums
 from prftps.studies.fitting.fit import Solution
+from prftps.studies.fitting.further import SECOND_STAGE
 from prftps.studies.fitting.glm import GlmFamily
+from prftps.studies.fitting.groups import Groups
 from prftps.studies.fitting.uncertainty import Estimate, changes, gaussian_likelihood, pooled_deviance
 
 POINTS = 21  # of adaptive Gauss-Hermite quadrature
 _QUADRATURE_ERROR = 1e-6  # of the objective; smaller changes are judged by the gradient
 _FIRST_SD = 0.5  # on the scale of log odds or log rates
-_NEWTON = Solver("newton", max_iterations=100, tolerance=1e-8)
-_MODE_STEPS, _AT_MODE = 200, 1e-10
+_MODE_STEPS, _AT_MODE = 200, 1e-10  # Newton's, to a group's mode, and the length of the last
 _WIDENING = 16.0  # of the ratio of variances, in the search for a bracket
 _SMALLEST, _LARGEST = 2.0**-12, 2.0**40  # ratios; below the first, zero is tried
 _SETTLED = 1e-9  # of the ratio
-_MAX_TRIALS = 100
+_MAX_TRIALS = 100  # ratios; about ten are usual
 _SINGULAR = 1e-4  # as in lme4: a groups' sd below this, in residual sds or on the link's scale, is zero
 
 
-class _Groups:
-    def __init__(self, labels: Floats) -> None:
-        _, self.of_row, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
-
-    def sums(self, by_row: Floats) -> Floats:
-        if by_row.ndim == 1:
-            return np.bincount(self.of_row, by_row, self.sizes.size).astype(float)
-        return np.array([self.sums(column) for column in by_row.T]).T
-
-
-def fit_mixed(fixed: Solution, labels: Floats) -> Program[Estimate]:
-    groups = _Groups(labels)
-    about = "the count of groups"
-    count = int(
-        (yield from exact_sums(Request(lambda: np.array([groups.sizes.size], float), about=about)))[0]
-    )
-    if count < 2 or (count == fixed.problem.scaling.rows and fixed.problem.model.family.is_least_squares):
+def fit_mixed(fixed: Solution, groups: Groups) -> Program[Estimate]:
+    own, is_linear = np.array([groups.sizes.size], float), fixed.problem.model.family.is_least_squares
+    (count,) = map(int, (yield from exact_sums(Request(own.copy, about="the count of groups"))))
+    if count < 2 or (is_linear and count == fixed.problem.scaling.rows):
         raise InputError("a random intercept needs at least two groups, and some with more than one row")
-    fit = _restricted if fixed.problem.model.family.is_least_squares else _marginal
-    found = yield from fit(fixed, groups)
+    found = yield from (_restricted if is_linear else _marginal)(fixed, groups)
     singular = found.more["group_sd"] < _SINGULAR * found.more.get("residual_sd", 1.0)
     group_sd = 0.0 if singular else found.more["group_sd"]
     return found._replace(more={**found.more, "group_sd": group_sd, "singular": singular, "groups": count})
@@ -69,7 +56,7 @@ class _Profile(NamedTuple):
     log_sizes: float
 
 
-def _restricted(fixed: Solution, groups: _Groups) -> Program[Estimate]:
+def _restricted(fixed: Solution, groups: Groups) -> Program[Estimate]:
     problem, size = fixed.problem, fixed.unknowns.size
     columns, scaling, freedom = problem.objective.columns, problem.scaling, problem.scaling.rows - size
     y = (problem.response.y - problem.response.offset - scaling.y_centre) / scaling.y_scale
@@ -80,9 +67,8 @@ def _restricted(fixed: Solution, groups: _Groups) -> Program[Estimate]:
     def profile(ratio: float) -> Program[_Profile]:
         weights = groups.sizes / (1 + ratio * groups.sizes)
         products = within.T @ within + means.T * weights @ means, means.T * weights**2 @ means
-        own = np.concatenate(
-            [[weights.sum(), np.log1p(ratio * groups.sizes).sum()], *map(upper_half, products)]
-        )
+        sums = [weights.sum(), np.log1p(ratio * groups.sizes).sum()]
+        own = np.concatenate([sums, *map(upper_half, products)])
         about = "sums of products of groups' means, at trial variances"
         request = Request(lambda: own, digest(np.array([ratio])), own.size <= SHORT, 1, about=about)
         pooled = (yield request).checked()
@@ -96,6 +82,21 @@ def _restricted(fixed: Solution, groups: _Groups) -> Program[Estimate]:
         slope = pooled[0] - traced - freedom * dot(left, matvec(fall, left)) / squares
         return _Profile(ratio, float(slope), shift, root, squares, float(pooled[1]))
 
+    best, trials, settled = yield from _where_level(profile)
+    variance, root = best.squares / freedom, changes(fixed, best.root)
+    # In the user's units, whose determinant the restricted likelihood depends on. Both maps are triangular.
+    log_root = float(np.log(np.abs(root.diagonal() / scaling.y_scale)).sum())
+    likelihood = gaussian_likelihood(best.squares * scaling.y_scale**2, freedom)
+    likelihood = likelihood - best.log_sizes / 2 + log_root
+    sd, message = math.sqrt(variance) * scaling.y_scale, CONVERGED if settled else OUT_OF_ITERATIONS
+    fit = Fit(problem.coefficients(fixed.unknowns + best.shift), settled, trials, message)
+    covariance = matmul(root, root.T) * variance if settled else None
+    more = {"group_sd": sd * math.sqrt(best.ratio), "residual_sd": sd}
+    return Estimate(fit, -2 * likelihood, likelihood, covariance, more=more)
+
+
+def _where_level(profile: Callable[[float], Program[_Profile]]) -> Program[tuple[_Profile, int, bool]]:
+    """Brackets the slope's zero, and closes in. Also how many ratios that took, and whether it settled."""
     low = high = yield from profile(1.0)
     trials, weights = 1, [1.0, 1.0]
     while (high.slope < 0 and high.ratio < _LARGEST) or (low.slope > 0 and low.ratio):
@@ -107,36 +108,19 @@ def _restricted(fixed: Solution, groups: _Groups) -> Program[Estimate]:
     best, settled = (low, True) if low.slope >= 0 else (high, False)
     while not settled and high.slope >= 0 and trials < _MAX_TRIALS:
         # False position in its Illinois form, on a slope that is made nearly linear.
-        left, right = (
-            w * end.slope * (end.ratio + high.ratio) ** 2 for w, end in zip(weights, (low, high), strict=True)
-        )
+        left = weights[0] * low.slope * (low.ratio + high.ratio) ** 2
+        right = weights[1] * high.slope * (2 * high.ratio) ** 2
         last, best = best, (yield from profile((low.ratio * right - high.ratio * left) / (right - left)))
         moved = int(best.slope >= 0)
         weights[moved] = 1.0
-        weights[1 - moved] = weights[1 - moved] / (2 if (last.slope >= 0) == moved else 1)
+        if (last.slope >= 0) == moved:
+            weights[1 - moved] /= 2
         low, high = (low, best) if moved else (best, high)
         trials, settled = trials + 1, abs(best.ratio - last.ratio) <= _SETTLED * best.ratio
-
-    variance, root = best.squares / freedom, changes(fixed, best.root)
-    # In the user's units, whose determinant the restricted likelihood depends on. Both maps are triangular.
-    log_root = float(np.log(np.abs(root.diagonal() / scaling.y_scale)).sum())
-    likelihood = (
-        gaussian_likelihood(best.squares * scaling.y_scale**2, freedom) - best.log_sizes / 2 + log_root
-    )
-    sd = math.sqrt(variance) * scaling.y_scale
-    fit = Fit(
-        problem.coefficients(fixed.unknowns + best.shift),
-        settled,
-        trials,
-        CONVERGED if settled else OUT_OF_ITERATIONS,
-    )
-    more = {"group_sd": sd * math.sqrt(best.ratio), "residual_sd": sd}
-    return Estimate(
-        fit, -2 * likelihood, likelihood, matmul(root, root.T) * variance if settled else None, None, more
-    )
+    return best, trials, settled
 
 
-def _marginal(fixed: Solution, groups: _Groups) -> Program[Estimate]:
+def _marginal(fixed: Solution, groups: Groups) -> Program[Estimate]:
     problem, size = fixed.problem, fixed.unknowns.size
     objective, response, unit = problem.objective, problem.response, problem.scaling.unit
     family, matrix = problem.model.family, objective.columns.turned(objective.columns.matrix)
@@ -144,9 +128,8 @@ def _marginal(fixed: Solution, groups: _Groups) -> Program[Estimate]:
     nodes, masses = np.polynomial.hermite_e.hermegauss(POINTS)
 
     def terms(predictor: Floats, effects: Floats) -> list[Floats]:
-        return [
-            response.weights * part for part in family.terms(predictor + effects[groups.of_row], response.y)
-        ]
+        parts = family.terms(predictor + effects[groups.of_row], response.y)
+        return [response.weights * part for part in parts]
 
     def modes(predictor: Floats, sd: float) -> tuple[Floats, Floats]:
         """Where each group's standard normal effect is likeliest, and how widely it spreads there."""
@@ -172,32 +155,28 @@ def _marginal(fixed: Solution, groups: _Groups) -> Program[Estimate]:
         curvature = np.zeros((size + 1,) * 2)
         moments = np.zeros((3, len(matrix)))
         for z, chances in zip(effects, np.exp(logs - total), strict=True):
-            _, first, second = (
-                np.where(chances[groups.of_row] > 0, part, 0) for part in terms(predictor, sd * z)
-            )
+            is_possible = chances[groups.of_row] > 0  # elsewhere, the terms may have overflowed
+            _, first, second = (np.where(is_possible, part, 0) for part in terms(predictor, sd * z))
             scores = np.column_stack([groups.sums(matrix * first[:, None]), z * groups.sums(first)])
             mean += chances[:, None] * scores
             curvature -= scores.T * chances @ scores
             moments += second * np.array([chances, chances * z, chances * z * z])[:, groups.of_row]
         across = moments[1] @ matrix
         curvature += np.block([[matrix.T * moments[0] @ matrix, across[:, None]], [across, moments[2].sum()]])
-        return (
-            np.concatenate([[-total.sum()], mean.sum(axis=0), upper_half(curvature + mean.T @ mean)]) / unit
-        )
+        curvature += mean.T @ mean
+        return np.concatenate([[-total.sum()], mean.sum(axis=0), upper_half(curvature)]) / unit
 
     def screen(request: Request, x: Floats) -> Program[Outcome]:
         return objective.screen(request, x[:-1])
 
     constant = (yield from pooled_deviance(fixed, True))[1]
-    penalty = uniform_penalty(size + 1, 0, 0)
-    pooled = Pooled(
-        sums, penalty, has_hessian=True, standardised=True, screen=screen, noise=_QUADRATURE_ERROR
-    )
-    fit, point = yield from descend(pooled, np.append(fixed.unknowns, _FIRST_SD), _NEWTON)
-    factor = cholesky(point.hessian) if fit.converged and point.hessian is not None else None
-    root = None if factor is None else changes(fixed, invert(factor)[:-1])
+    x, noise = np.append(fixed.unknowns, _FIRST_SD), _QUADRATURE_ERROR
+    pooled = Pooled(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen, noise=noise)
+    fit, point = yield from descend(pooled, x, SECOND_STAGE)
+    covariance = None
+    if fit.converged and point.hessian is not None and (factor := cholesky(point.hessian)) is not None:
+        root = changes(fixed, invert(factor)[:-1])
+        covariance = matmul(root, root.T) / unit
     likelihood, more = constant - point.value * unit, {"group_sd": abs(float(fit.x[-1]))}
     fit = replace(fit, x=problem.coefficients(fit.x[:-1]))
-    return Estimate(
-        fit, -2 * likelihood, likelihood, None if root is None else matmul(root, root.T) / unit, None, more
-    )
+    return Estimate(fit, -2 * likelihood, likelihood, covariance, more=more)

@@ -27,7 +27,7 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
     points = {
         name: (value, *intervals.get(name, _NO_INTERVAL)) for name, value in model["coefficients"].items()
     }
-    shown = {name: tuple(map(_exp, point)) for name, point in points.items()} if family.ratio else points
+    shown = {name: tuple(map(ratio_of, point)) for name, point in points.items()} if family.ratio else points
     table: Tabular = [("", family.ratio or "estimate", "95% interval", "p")]
     tidy: Tabular = [["term", "estimate", "standard_error", "statistic", "p_value", "lower", "upper"]]
     references = dict(model.get("references", {}))
@@ -53,7 +53,7 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
     return section
 
 
-def _exp(value: float | None) -> float | None:
+def ratio_of(value: float | None) -> float | None:
     return None if value is None or value > _LARGEST_EXPONENT else math.exp(value)
 
 
@@ -66,9 +66,8 @@ def _test(named: tuple[str, Stored]) -> tuple[Any, ...]:
 def _notes(model: Stored) -> Iterator[str]:
     formula = f": {model['asked']['formula']}, for {model['outcome']}" if "asked" in model else ""
     # A restricted likelihood compares with no other model's, so it has no AIC beside it.
-    keys = (
-        {"deviance": "REML criterion"} if "residual_sd" in model else {"deviance": "deviance", "aic": "AIC"}
-    )
+    is_reml = "residual_sd" in model
+    keys = {"deviance": "REML criterion"} if is_reml else {"deviance": "deviance", "aic": "AIC"}
     keys |= {"group_sd": "groups' sd", "residual_sd": "residual sd"}
     facts = [f"{model['errors']} errors"] if "errors" in model else []
     facts += [f"{words} {model[key]:.6g}" for key, words in keys.items() if model.get(key) is not None]

@@ -38,9 +38,8 @@ def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
         # Each trial variance weighs a group by its size, so the sums can be parted by size.
         for size in range(1, min_rows) if model.group and model.family.is_least_squares else ():
             remedy = f"Merge the smallest groups of {model.identifier} with others, or list them as missing"
-            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = Cell(
-                int(sizes[sizes == size].sum()), remedy
-            )
+            people = int(sizes[sizes == size].sum())
+            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = Cell(people, remedy)
     return rows
 
 
@@ -57,11 +56,9 @@ def _add_term(rows: Rows, term: Term, min_rows: int) -> None:
             factors.append((pieces.astype(float), _pieces(variable)))
             # A piece that is thin here but covered elsewhere would give its row a leverage of one.
             if not np.isin(np.bincount(pieces), range(1, min_rows)).any():
-                bends = range(1, len(variable.knots) - 1)
-                rows.derived |= {
-                    f"{variable.name}{at} {variable.knots}": spline_column(values, variable.knots, at)
-                    for at in bends
-                }
+                for at in range(1, len(variable.knots) - 1):
+                    bend = spline_column(values, variable.knots, at)
+                    rows.derived[f"{variable.name}{at} {variable.knots}"] = bend
         else:
             numbers.append(values)
     product = {term_name(term): np.prod(numbers, axis=0)} if numbers else {}

@@ -11,8 +11,14 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import cholesky, invert, matmul, symmetric, upper_half
 from prftps.solvers.problem import SHORT, Fit
 from prftps.studies.fitting.fit import Solution
+from prftps.studies.fitting.groups import Groups
 from prftps.studies.guard.rules import HEAVY, HEAVY_SQUARES, Guard
 from prftps.studies.guard.weights import Load, check_weights, loads_of
+
+_LARGE_RESIDUAL = (
+    "one row or cluster at some site has so large a residual that robust errors would show it",
+    "Have the sites look for a far-out outcome, take its logarithm, or use model-based errors",
+)
 
 
 class Estimate(NamedTuple):
@@ -27,20 +33,9 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool, has_thin_pair: bool
+    solution: Solution, guard: Guard, clusters: Groups | None, with_likelihood: bool, has_thin_pair: bool
 ) -> Program[Estimate]:
-    found = yield from _estimate(solution, guard, clusters, with_likelihood, has_thin_pair)
-    if (whole := found.covariance) is not None and len(whole) > (size := solution.unknowns.size):
-        found = found._replace(
-            covariance=whole[:size, :size], further_errors=np.sqrt(whole.diagonal()[size:])
-        )
-    return found._replace(more={**found.more, **solution.problem.model.family.facts(solution, found)})
-
-
-def _estimate(
-    solution: Solution, guard: Guard, clusters: Floats | None, with_likelihood: bool, has_thin_pair: bool
-) -> Program[Estimate]:
-    fit, problem, _, hessian = solution
+    fit, problem, unknowns, hessian = solution
     model, scaling = problem.model, problem.scaling
     deviance, constant = yield from pooled_deviance(solution, with_likelihood)
     log_likelihood = None if deviance is None else constant - deviance / 2
@@ -48,25 +43,22 @@ def _estimate(
     if freedom is not None:
         log_likelihood = gaussian_likelihood(deviance, scaling.rows) + constant if deviance else None
     found = Estimate(fit, deviance, log_likelihood)
-    if not fit.converged or deviance is None or not problem.has_inference or freedom == 0:
-        return found
-    assert hessian is not None
-    if (factor := cholesky(hessian)) is None:
-        return found
-    root = changes(solution, inverse := invert(factor))
-    if not model.is_robust:
-        # As root root', so that no variance is a difference of large numbers.
-        covariance = matmul(root, root.T) * ((deviance / freedom if freedom else 1.0) / scaling.unit)
-        return found._replace(covariance=covariance, freedom=freedom)
-    bread = matmul(root, inverse.T)
-    # For a pair of levels, the scores' products are the squared residuals of those who have both.
-    pooled, count = yield from _pooled_scores(solution, guard, clusters, bread if has_thin_pair else None)
-    covariance = (
-        np.diag(pooled) if has_thin_pair else matmul(matmul(bread, symmetric(pooled, len(bread.T))), bread.T)
-    )
-    found = found._replace(more={} if clusters is None else {"clusters": count}, variances_only=has_thin_pair)
-    # The scores sum to zero, so one cluster would give errors of zero.
-    return found._replace(covariance=covariance) if count > 1 else found
+
+    has_errors = fit.converged and problem.has_inference and freedom != 0
+    factor = cholesky(hessian) if has_errors and hessian is not None else None
+    if factor is not None and deviance is not None:
+        root = changes(solution, inverse := invert(factor))
+        if model.is_robust:
+            bread = matmul(root, inverse.T)
+            found = yield from _with_sandwich(found, solution, guard, clusters, bread, has_thin_pair)
+        else:
+            # As root root', so that no variance is a difference of large numbers.
+            covariance = matmul(root, root.T) * ((deviance / freedom if freedom else 1.0) / scaling.unit)
+            found = found._replace(covariance=covariance, freedom=freedom)
+    if (whole := found.covariance) is not None and len(whole) > (size := unknowns.size):
+        further_errors = np.sqrt(whole.diagonal()[size:])
+        found = found._replace(covariance=whole[:size, :size], further_errors=further_errors)
+    return found._replace(more={**found.more, **model.family.facts(solution, found)})
 
 
 def changes(solution: Solution, of_unknowns: Floats) -> Floats:
@@ -90,9 +82,8 @@ def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[fl
         return np.array([objective.sums(solution.unknowns, False)[0], constant])
 
     # Exact, because the deviance of a close fit would keep few digits on the grid.
-    outcome = yield from objective.screen(
-        Request(own, b"deviance", True, 1, about="the deviance"), solution.unknowns
-    )
+    request = Request(own, b"deviance", exact=True, divisor=1, about="the deviance")
+    outcome = yield from objective.screen(request, solution.unknowns)
     if outcome.problem:
         return None, 0.0
     # A model of the hazard has -2 log-likelihood, which small weights or units of time make negative.
@@ -100,18 +91,18 @@ def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[fl
     return max(least, 2 * float(outcome.mean[0]) * solution.problem.scaling.unit), float(outcome.mean[1])
 
 
-def _pooled_scores(
-    solution: Solution, guard: Guard, clusters: Floats | None, bread: Floats | None
-) -> Program[tuple[Floats, int]]:
-    """The sum of each row's or cluster's score times itself, and how many those are.
+def _with_sandwich(
+    found: Estimate, solution: Solution, guard: Guard, clusters: Groups | None, bread: Floats, is_thin: bool
+) -> Program[Estimate]:
+    """It pools each row's or cluster's score times itself.
 
-    Given the sandwich's bread, only what that makes of each coefficient's variance.
+    For a pair of levels, those are the squared residuals of the people who have both. So where a pair is
+    thin, only what the bread makes of each coefficient's variance is pooled.
     """
     objective, rows = solution.problem.objective, solution.problem.scaling.rows
     scores, residuals = objective.likelihood.scores(objective.columns, solution.unknowns)
     if clusters is not None:
-        members = np.unique(clusters, return_inverse=True)[1]
-        scores = np.array([np.bincount(members, column) for column in scores.T], float).T
+        scores = clusters.sums(scores)
 
     def loads() -> Iterator[Load]:
         if clusters is None:
@@ -119,12 +110,12 @@ def _pooled_scores(
         else:
             yield Load(np.log2(np.square(scores * rows).sum(axis=1)), HEAVY + HEAVY_SQUARES)
 
-    products = upper_half(scores.T @ scores) if bread is None else np.square(scores @ bread.T).sum(axis=0)
+    products = np.square(scores @ bread.T).sum(axis=0) if is_thin else upper_half(scores.T @ scores)
     own, about = np.append(len(scores), products * rows), "sums of products of residuals and columns"
     request = Request(lambda: own, b"scores", own.size <= SHORT, 1, about=about)
-    why = (
-        "one row or cluster at some site has so large a residual that robust errors would show it",
-        "Have the sites look for a far-out outcome, take its logarithm, or use model-based errors",
-    )
-    pooled = (yield from check_weights(guard, request, loads, why=why)).checked()
-    return pooled[1:] / rows, int(pooled[0])
+    pooled = (yield from check_weights(guard, request, loads, why=_LARGE_RESIDUAL)).checked()
+    count, meat = int(pooled[0]), pooled[1:] / rows
+    covariance = np.diag(meat) if is_thin else matmul(matmul(bread, symmetric(meat, len(bread.T))), bread.T)
+    found = found._replace(more={} if clusters is None else {"clusters": count}, variances_only=is_thin)
+    # The scores sum to zero, so one cluster would give errors of zero.
+    return found._replace(covariance=covariance) if count > 1 else found

@@ -5,6 +5,7 @@ Pooling risk sets over sites would open sums that differ by one patient. So each
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class Cox(Family):
         rows.event = model.outcome.name
 
 
+class Hazards(NamedTuple):
+    predictor: Floats  # less its highest, so that nothing overflows
+    risks: Floats  # each row's, weighted
+    totals: Floats  # of each death's risk set
+    expected: Floats  # each row's deaths
+
+
 class PartialLikelihood:
     def __init__(self, cohort: Cohort, model: Model, weight: float = 1.0) -> None:
         """`weight` is on the whole of it."""
@@ -71,9 +79,7 @@ class PartialLikelihood:
         self.death_weights = sets.over_ties(self.weights[sets.deaths]) / sets.tied
 
     def sums(self, columns: Columns, unknowns: Floats, hessian: bool) -> Floats:
-        predictor = columns.predictor(unknowns)
-        predictor -= predictor.max(initial=-np.inf)
-        risks, totals, expected = self.hazards(predictor)
+        predictor, risks, totals, expected = self.hazards(columns.predictor(unknowns))
         value = (self.death_weights * np.log(totals)).sum()
         value -= (self.weights * predictor)[self.sets.deaths].sum()
         parts = [np.array([value]), columns.turned((expected - self._observed) @ columns.matrix)]
@@ -84,12 +90,10 @@ class PartialLikelihood:
         return np.concatenate([self._weight * part for part in parts])
 
     def scores(self, columns: Columns, unknowns: Floats) -> tuple[Floats, Floats]:
-        predictor, sets = columns.predictor(unknowns), self.sets
-        risks, totals, expected = self.hazards(predictor - predictor.max(initial=-np.inf))
+        sets, (_, risks, totals, expected) = self.sets, self.hazards(columns.predictor(unknowns))
         means, residuals = self.means(columns.matrix, risks, totals), expected - self._observed
-        scores = columns.matrix * residuals[:, None] - risks[:, None] * sets.over_lives(
-            means * self.death_weights[:, None] / totals[:, None]
-        )
+        scores = columns.matrix * residuals[:, None]
+        scores -= risks[:, None] * sets.over_lives(means * self.death_weights[:, None] / totals[:, None])
         scores[sets.deaths] += self.weights[sets.deaths, None] * sets.over_ties(means) / sets.tied[:, None]
         return self._weight * columns.turned(scores), self._weight * residuals
 
@@ -104,11 +108,12 @@ class PartialLikelihood:
     def resists(self, predictor: Floats, moves: Floats, ties: Floats, certain: float) -> bool:
         return bool((self.sets.highest(moves) - moves[self.sets.deaths] > ties.max(initial=0)).any())
 
-    def hazards(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's weighted risk, each death's risk set's total, and each row's expected deaths."""
+    def hazards(self, predictor: Floats) -> Hazards:
+        predictor = predictor - predictor.max(initial=-np.inf)
         risks = self.weights * np.exp(predictor)
         totals = self.sets.over_risk_sets(risks[:, None])
-        return risks, totals[:, 0], risks * self.sets.over_lives(self.death_weights[:, None] / totals)[:, 0]
+        expected = risks * self.sets.over_lives(self.death_weights[:, None] / totals)[:, 0]
+        return Hazards(predictor, risks, totals[:, 0], expected)
 
     def means(self, matrix: Floats, risks: Floats, totals: Floats) -> Floats:
         """For each death, each column's mean over its risk set."""

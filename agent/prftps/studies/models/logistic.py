@@ -22,16 +22,13 @@ class Logistic(GlmFamily):
 
     def terms(self, predictor: Floats, y: Floats) -> Terms:
         # Written in the smaller of the two probabilities, which keeps its digits in either tail.
-        size = np.abs(predictor)
+        size, is_high, other = np.abs(predictor), predictor > 0, 1 - y
         odds = np.exp(-size)
-        smaller = odds / (1 + odds)
-        against = np.where(predictor > 0, 1 - y, y)
-        half = np.log1p(odds) + against * size + y_log_y(y) + y_log_y(1 - y)
-        return (
-            2 * half,
-            np.where(predictor > 0, against - smaller, smaller - against),
-            smaller * (1 - smaller),
-        )
+        smaller, against = odds / (1 + odds), np.where(is_high, other, y)
+        half = np.log1p(odds) + against * size
+        if (y * other).any():  # for outcomes of 0 and 1, these logarithms add nothing
+            half = half + y_log_y(y) + y_log_y(other)
+        return 2 * half, np.where(is_high, against - smaller, smaller - against), smaller * (1 - smaller)
 
     def risks(self, predictor: Floats) -> Floats:
         return self.terms(predictor, np.zeros(predictor.size))[1]  # the residual of an outcome of 0

@@ -16,7 +16,7 @@ from prftps.studies.fitting.further import (
     require_converged,
     with_expected_information,
 )
-from prftps.studies.fitting.glm import Glm, Terms, y_log_y
+from prftps.studies.fitting.glm import LN_2, Glm, Terms, y_log_y
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.model import Model
 from prftps.studies.fitting.uncertainty import Estimate
@@ -26,7 +26,6 @@ from prftps.studies.section import Section, Stored, short
 # Thetas to begin at, in powers of two.
 _LOWEST = -8  # below any real one
 _HIGHEST = 20  # times the mean count: the variance is then within a millionth of Poisson's
-_LN_2 = 0.6931471805599453  # the same bits everywhere
 _SERIES_FROM = 30.0  # Stirling's series has all its digits there, while differences of gammas lose theirs
 _NO_THETA = (
     "The counts show no overdispersion, so theta has no finite value, and this is the Poisson fit. "
@@ -52,7 +51,7 @@ class NegativeBinomial(Poisson):
         response = first.problem.response.in_units(0.0, 1.0, first.problem.scaling.unit)
         if (power := (yield from _likeliest_power(first, response))) is None:
             return first
-        found = yield from fit_jointly(first, _WithLogTheta(response, np.array([power * _LN_2])))
+        found = yield from fit_jointly(first, _WithLogTheta(response, np.array([power * LN_2])))
         problem, joint = found.problem, found.problem.objective.likelihood
         assert isinstance(joint, Joint) and found.hessian is not None
         theta, information = float(np.exp(joint.values[0])), found.hessian[-1, -1] * problem.scaling.unit
@@ -125,13 +124,11 @@ def _likeliest_power(first: Solution, response: Response) -> Program[int | None]
 
     def own() -> Floats:
         mean = np.exp(objective.columns.predictor(first.unknowns) + response.offset)
-        return np.array(
-            [
-                response.weights
-                @ (_spreading(y, theta)[0] - (y + theta) * _log_ratio(y, mean, theta) + y - mean)
-                for theta in np.ldexp(1.0, powers)
-            ]
+        losses = (
+            _spreading(y, theta)[0] - (y + theta) * _log_ratio(y, mean, theta) + y - mean
+            for theta in np.ldexp(1.0, powers)
         )
+        return np.array([response.weights @ loss for loss in losses])
 
     request = Request(own, b"thetas", True, 1, about="the likelihood at trial values of theta")
     losses = (yield from objective.screen(request, first.unknowns)).checked()

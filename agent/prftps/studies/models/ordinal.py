@@ -97,13 +97,10 @@ class Ordinal(Family):
         model, joint = solution.problem.model, solution.problem.objective.likelihood
         assert isinstance(joint, Joint)
         names = ["|".join(pair) for pair in pairwise(model.outcome.levels_in(model.levels))]
-        columns = {
-            "thresholds": self.reported(found.fit.x, joint.values),
-            "threshold_errors": found.further_errors,
-        }
+        thresholds, errors = self.reported(found.fit.x, joint.values), found.further_errors
         return {
-            key: None if values is None else dict(zip(names, values.tolist(), strict=True))
-            for key, values in columns.items()
+            "thresholds": dict(zip(names, thresholds.tolist(), strict=True)),
+            "threshold_errors": None if errors is None else dict(zip(names, errors.tolist(), strict=True)),
         }
 
     def add_to(self, section: Section, result: Stored) -> None:
@@ -167,12 +164,8 @@ class _Cumulative(Joint):
 
 def _check_separation(first: Solution, joint: _Cumulative, verdict: Verdict) -> Program[bool]:
     """Features can also put the levels in order, and the thresholds then move apart for ever."""
-    point, step, columns, size = (
-        verdict.point,
-        verdict.step,
-        first.problem.objective.columns,
-        first.unknowns.size,
-    )
+    point, step = verdict.point, verdict.step
+    columns, size = first.problem.objective.columns, first.unknowns.size
     assert point.hessian is not None
     if not step.any() or cholesky(point.hessian - FLAT * np.eye(step.size)) is not None:
         return False

@@ -33,6 +33,13 @@ def test_an_exception_is_named_with_its_place_but_not_its_text(tmp_path):
     assert "secret" not in done.stderr + (tmp_path / "out" / "b" / "agent.log").read_text()
 
 
+def test_the_agent_that_knows_the_cause_is_shown_and_not_one_that_followed_it(tmp_path):
+    job = RING + "testbed.delay = 0.001"
+    done = run(tmp_path, "await (peer.exchange(1) if name == 'c' else peer.average(1))", job)
+    assert_refused(done, "c: this agent asks for an exchange where b does not", status=3)
+    assert "(at mine.py, line 3). If it is the links that fail, lower `resets`" in done.stderr
+
+
 def test_a_missing_file_is_named_before_any_agent_starts(tmp_path):
     (job := tmp_path / "job.toml").write_text(RING)
     with pytest.raises(InputError, match="there is no file"):

@@ -13,6 +13,8 @@ from prftps.packing import MalformedError, unpack
 from prftps.remedies import Remedy
 from prftps.schema import Name
 
+UNEXPLAINED = "left the run, for its own reason or after another site: find and mend the cause"
+
 
 class Cause(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     fault: Literal["silent", "release"]
@@ -33,5 +35,5 @@ def read_cause(body: bytes) -> Cause | None:
 
 
 def departure(name: str, cause: Cause | None) -> PeerError:
-    said = cause or f"{name} left the run, for its own reason or after another site: find and mend the cause"
+    said = cause or f"{name} {UNEXPLAINED}"
     return PeerError(f"{said}, and {Remedy.RESUME}")

@@ -1,10 +1,7 @@
 """`prftps example` and `prftps run`."""
 
-import asyncio
 import json
 import logging
-import signal
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -49,10 +46,7 @@ def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
     """Run a whole job with one process for each agent."""
     if job_file.exists():  # a mistyped path should not cost the last results
         launcher.clear_old_run(out)
-    try:
-        found = launcher.launch(load_and_warn(job_file), out, Work(**work), ray)
-    except asyncio.CancelledError:
-        sys.exit(128 + signal.SIGTERM)
+    found = launcher.launch(load_and_warn(job_file), out, Work(**work), ray)
     first = next(iter(found.values()))
     if work["program"]:
         _show_values(found)

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import signal
+import sys
 import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
@@ -14,6 +15,7 @@ from typing import Any
 from prftps import storage
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
+from prftps.core.goodbye import UNEXPLAINED
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.earlier import EARLIER
@@ -21,16 +23,16 @@ from prftps.state.folder import RESULT, RUN_FILES, stored_result
 from prftps.state.status import STATUS, Status
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
+from prftps_lab.conditions import TOO_HARSH
 from prftps_lab.run.forks import LOG, Forks
 from prftps_lab.run.ray_cluster import RayTasks
 from prftps_lab.run.relays import Relays
 from prftps_lab.run.work import Work
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
-_POLL, _MANY = 0.01, 20
-_LAST_WORDS = (
-    10.0  # seconds for an agent at fault to exit, which one that is stuck in its own code never does
-)
+_POLL_SECONDS = 0.01
+_LAST_WORDS_SECONDS = 10.0  # for an agent at fault to exit, which one stuck in its own code never does
+_MANY = 20  # agents, for each of which both waits grow by as much again
 
 # Wherever they run, each one's log and result end up in its folder under `out`.
 Agents = Forks | RayTasks
@@ -39,9 +41,7 @@ Agents = Forks | RayTasks
 class Run(dict[str, dict[str, Any]]):
     """Each agent's result, by name."""
 
-    seconds: float | None = (
-        None  # with a [testbed]: from when the last link could be dialled to the last result
-    )
+    seconds: float | None = None  # on a [testbed]'s links, from dialling to the last result
 
 
 def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
@@ -61,6 +61,13 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
     try:
         with closing(agents):
             began = asyncio.run(_serve(job, out, agents))
+    except asyncio.CancelledError:
+        sys.exit(128 + signal.SIGTERM)
+    except PeerError as error:
+        if job.testbed.is_ideal:
+            raise
+        # No agent knows that its links were made bad on purpose.
+        raise PeerError(f"{error}. If it is the links that fail, {TOO_HARSH}") from None
     finally:
         _relay_warnings(out, job.sites)
     found = Run({name: stored_result(out / name) or {} for name in job.sites})
@@ -98,20 +105,22 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
     with closing(Progress()) as progress:
         while True:
             codes = agents.statuses()
+            have_all_ended, slowdown = None not in codes.values(), 1 + len(codes) / _MANY
             failed = {
                 name: code for name, code in codes.items() if code and not _has_finished(out / name, code)
             }
             if failed:
                 # The agent at fault can be slower to exit than those that it told.
                 causes = {name: code for name, code in failed.items() if code != PeerError.exit_status}
-                deadline = min(deadline, time.monotonic() + _LAST_WORDS * (1 + len(codes) / _MANY))
-                if causes or None not in codes.values() or time.monotonic() > deadline:
-                    raise _failure(out, *next(iter((causes or failed).items())))
-            elif None not in codes.values():
+                deadline = min(deadline, time.monotonic() + _LAST_WORDS_SECONDS * slowdown)
+                if causes or have_all_ended or time.monotonic() > deadline:
+                    errors = (_failure(out, name, code) for name, code in (causes or failed).items())
+                    raise min(errors, key=lambda error: UNEXPLAINED in str(error))
+            elif have_all_ended:
                 return
             if status := storage.load(out / shown / STATUS, Status):
                 progress(status)
-            await asyncio.sleep(_POLL * (1 + len(codes) / _MANY))
+            await asyncio.sleep(_POLL_SECONDS * slowdown)
 
 
 def _has_finished(folder: Path, code: int) -> bool:
@@ -135,7 +144,7 @@ def _relay_warnings(out: Path, names: Iterable[str]) -> None:
         logging.getLogger("prftps").warning("%s: %s", ", ".join(sites), message)
 
 
-def _failure(out: Path, name: str, code: int | None) -> Exception:
+def _failure(out: Path, name: str, code: int) -> Exception:
     reason = f"its process ended with status {code}: see {out / name / LOG}"
     with suppress(OSError, ValueError, IndexError, TypeError, KeyError):
         last = json.loads((out / name / LOG).read_text().splitlines()[-1])

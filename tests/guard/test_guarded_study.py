@@ -243,6 +243,18 @@ def test_two_people_under_one_spike():
     assert '"outliers"' in study(parts, model)[0]["error"]
 
 
+def test_a_refused_job_does_not_show_whether_two_people_are_alike():
+    def opened(*hiv):
+        rows = numbered(300)
+        rows.loc[149:150, "hiv"] = hiv
+        model = {"formula": "salary ~ I(1e20 + (hiv + 1) * ((id - 150) * (id - 151) + 1e-9)^-3)"}
+        view = watch_run(study_plan(model), [Site(rows[at : at + 100]) for at in (0, 100, 200)])
+        assert '"cells"' in view.end["analyses"]["0"]["error"]
+        return repr([each.tolist() for each in view.opened()])
+
+    assert opened(0, 0) == opened(0, 1)
+
+
 @pytest.mark.parametrize(
     "grids", [[range(start, 500, 40) for start in range(1, 41)], [range(1, 451)]], ids=["shifted", "fine"]
 )

@@ -1,6 +1,7 @@
 """One column of a table, overall and by group. What the guard hides is None."""
 
 import math
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,94 +13,108 @@ from prftps.studies.fitting.coordinates import exact_sums
 from prftps.studies.guard.cells import Cell, off_commonest, thin_cells
 from prftps.studies.guard.hiding import hidden_in_line, hidden_in_table
 from prftps.studies.guard.outliers import stands_out
-from prftps.studies.guard.rules import Flags, Guard
+from prftps.studies.guard.rules import Guard
 from prftps.studies.in_step import together
 from prftps.studies.quartiles import Sample, quartiles
 
 Summary = dict[str, Any]
+Counts = list[int | None]  # pooled: of each level as declared, and then of the rows that lack a value
+
+_WHOLE = -1  # beside the groups' places
 
 
 class Categories(NamedTuple):
-    """A categorical column, with its hidden levels merged into a last one, which is never shown."""
+    """A column's rows by level. Hidden levels are merged before any crossing, which would show more."""
 
-    of_row: NDArray[np.intp]
-    shown: list[int]
-    counts: list[int | None]  # pooled, for each level as declared
+    of_row: NDArray[np.intp]  # one of the `places`
+    counts: Counts
+
+    @property
+    def places(self) -> list[int]:
+        """For each count. The hidden ones share the last."""
+        shown = [at for at, count in enumerate(self.counts) if count is not None]
+        return [shown.index(at) if at in shown else len(shown) for at in range(len(self.counts))]
 
     @property
     def size(self) -> int:
-        return len(self.shown) + 1
+        return max(self.places) + 1
 
 
-def count_levels(guard: Guard, positions: Floats, levels: int) -> Program[Categories]:
-    """A thin level is merged before any crossing, which would show more of its people."""
-    of_row = positions.astype(int)
-    pooled = yield from guard.count(np.bincount(of_row, minlength=levels), b"levels", "counts of levels")
-    shown = [] if pooled is None else np.flatnonzero(~hidden_in_line(guard, pooled)).tolist()
-    merged = np.full(levels, len(shown))
-    merged[shown] = range(len(shown))
-    counts = [int(pooled[at]) if pooled is not None and at in shown else None for at in range(levels)]
-    return Categories(merged[of_row], shown, counts)
+def categorise(guard: Guard, values: Floats, levels: int, rows: int, has_gaps: bool) -> Program[Categories]:
+    """A column of numbers counts as one level. `rows` are the pooled ones."""
+    gaps = np.isnan(values)
+    positions = np.where(gaps, max(levels, 1), values if levels else 0).astype(int)
+    present, missing = (yield from _count(guard, gaps.astype(int), 2)) if has_gaps else (rows, 0)
+    if missing is None:
+        counts: Counts = [None] * max(levels, 1)
+    else:
+        counts = (yield from _count(guard, positions[~gaps], levels)) if levels else [present]
+    unmerged = Categories(positions, [*counts, missing])
+    return unmerged._replace(of_row=np.array(unmerged.places)[positions])
 
 
-def with_gaps(column: Categories, present: Flags, missing: int) -> Categories:
-    """With one more level, for the rows that lack a value, so that their count is hidden like any other."""
-    of_row = np.full(present.size, len(column.shown))
-    of_row[present] = column.of_row + (column.of_row == len(column.shown))
-    return Categories(of_row, [*column.shown, len(column.counts)], [*column.counts, missing])
+def _count(guard: Guard, positions: NDArray[np.intp], levels: int) -> Program[Counts]:
+    pooled = yield from guard.count(np.bincount(positions, minlength=levels), b"levels", "counts of levels")
+    if pooled is None:
+        return [None] * levels
+    return [
+        None if hide else int(each) for each, hide in zip(pooled, hidden_in_line(guard, pooled), strict=True)
+    ]
 
 
-def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Program[list[list[int | None]]]:
-    """For each group, each level's count."""
-    found: list[list[int | None]] = [
+def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Program[list[Counts]]:
+    """For each group."""
+    found: list[Counts] = [
         [0 if 0 in (size, count) else None for count in column.counts] for size in groups.counts
     ]
-    if not (column.shown and groups.shown):
+    if not (any(column.counts) and any(groups.counts)):
         return found
     own = np.bincount(groups.of_row * column.size + column.of_row, minlength=groups.size * column.size)
     pooled = yield from guard.count(own.reshape(groups.size, -1), b"crossed", "counts of levels, by group")
-    if pooled is not None:
-        hidden = hidden_in_table(guard, pooled)
-        for group, level in np.ndindex(len(found), len(column.counts)):
-            place = _place(groups, group), _place(column, level)
-            is_merged = group not in groups.shown or level not in column.shown
-            if not hidden[place] and not (is_merged and pooled[place]):
-                found[group][level] = int(pooled[place])
+    if pooled is None:
+        return found
+    cells = np.ix_(groups.places, column.places)
+    for (group, level), count in np.ndenumerate(
+        np.where(hidden_in_table(guard, pooled), np.nan, pooled)[cells]
+    ):
+        is_merged = None in (groups.counts[group], column.counts[level])
+        if count == 0 or (count > 0 and not is_merged):
+            found[group][level] = int(count)
     return found
 
 
-def _place(levels: Categories, at: int) -> int:
-    return levels.shown.index(at) if at in levels.shown else len(levels.shown)
-
-
-def measure(guard: Guard, values: Floats, groups: Categories | None) -> Program[list[Summary | None]]:
-    """Overall, and then for each group."""
-    parts = [values, *(values[groups.of_row == at] for at in range(groups.size))] if groups else [values]
+def measure(guard: Guard, values: Floats, groups: Categories | None) -> Program[list[Summary]]:
+    """Overall, and then for each group. What may not be summed is empty."""
+    present = ~np.isnan(values)
+    parts = {_WHOLE: values[present]}
+    if groups:
+        places = {place for place, count in zip(groups.places, groups.counts, strict=True) if count != 0}
+        parts |= {place: values[present & (groups.of_row == place)] for place in sorted(places)}
     allowed = yield from _allowed(guard, parts)
-    taken = [at for at in allowed if not (groups and at == groups.size)]
-    found = dict(zip(taken, (yield from _moments(guard, [parts[at] for at in taken])), strict=True))
-    by_group = [found.get(1 + _place(groups, at)) for at in range(len(groups.counts))] if groups else []
-    return [found.get(0), *by_group]
+    if groups and None in groups.counts:  # the merged groups are judged as a remainder, and never summed
+        allowed = [place for place in allowed if place != groups.size - 1]
+    found = dict(zip(allowed, (yield from _moments(guard, [parts[at] for at in allowed])), strict=True))
+    return [found.get(place, {}) for place in (_WHOLE, *(groups.places if groups else ()))]
 
 
-def _allowed(guard: Guard, parts: list[Floats]) -> Program[list[int]]:
+def _allowed(guard: Guard, parts: dict[int, Floats]) -> Program[list[int]]:
     """Which of the whole and its groups may be summed. The whole, less the groups, gives the others' sum."""
     if not guard.is_on:
-        return list(range(len(parts)))
-    cells = {f"{at} rows": Cell(part.size, "") for at, part in enumerate(parts)}
-    cells |= {f"{at} varied": off_commonest(part, guard.min_rows) for at, part in enumerate(parts)}
-    far = [guard.holds("outliers") and stands_out([part], guard.min_rows) for part in parts]
-    varied = [cells[f"{at} varied"].rows >= guard.min_rows for at in range(len(parts))]
+        return list(parts)
+    cells = {(at, "rows"): Cell(part.size) for at, part in parts.items()}
+    cells |= {(at, "varied"): off_commonest(part, guard.min_rows) for at, part in parts.items()}
+    far = [guard.holds("outliers") and stands_out([part], guard.min_rows) for part in parts.values()]
+    varied = [cells[at, "varied"].rows >= guard.min_rows for at in parts]
     thin, flags = yield from together(thin_cells(guard, cells), any_sites([*far, *varied], b"far or varied"))
     if thin is None:
-        return (yield from _allowed(guard, parts[:1])) if len(parts) > 1 else []
-    barred = {int(name.split()[0]) for name in thin} | {at for at in range(len(parts)) if flags[at]}
-    if 0 in barred:
+        return (yield from _allowed(guard, {_WHOLE: parts[_WHOLE]})) if len(parts) > 1 else []
+    barred = {at for at, _ in thin} | set(compress(parts, flags))
+    if _WHOLE in barred:
         return []
-    if barred:
-        covers = [at for at in range(1, len(parts)) if at not in barred and flags[len(parts) + at]]
-        barred |= {covers[-1]} if covers else set(range(1, len(parts)))
-    return [at for at in range(len(parts)) if at not in barred]
+    if barred:  # one more group goes with them, whose own spread covers theirs
+        covers = [at for at in compress(parts, flags[len(parts) :]) if at not in barred | {_WHOLE}]
+        barred |= {covers[-1]} if covers else parts.keys() - {_WHOLE}
+    return [at for at in parts if at not in barred]
 
 
 def _moments(guard: Guard, parts: list[Floats]) -> Program[list[Summary]]:
@@ -120,7 +135,6 @@ def _moments(guard: Guard, parts: list[Floats]) -> Program[list[Summary]]:
     ]
     return [
         {
-            "n": n,
             "mean": mean if n else None,
             "sd": math.sqrt(square / (n - 1)) if n > 1 else None,
             "quartiles": three,

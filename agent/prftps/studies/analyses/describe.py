@@ -14,12 +14,12 @@ from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL, Analysis, Setting
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.outliers import stands_out
-from prftps.studies.guard.rules import Flags, Guard
+from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, classed_among
 from prftps.studies.in_step import all_of
 from prftps.studies.quartiles import RESOLUTION
 from prftps.studies.section import Result, Section, Stored, Tabular, count, fixed, short
-from prftps.studies.summaries import Categories, Summary, count_levels, cross_levels, measure, with_gaps
+from prftps.studies.summaries import Categories, Counts, Summary, categorise, cross_levels, measure
 from prftps.tables.rules import Column
 
 
@@ -51,17 +51,21 @@ class Describe(Analysis, tag="describe"):
         return ["a table's quartiles are single people's values, and made-up rows can move them onto anybody"]
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
-        levels, rows = self.levels, Rows(cohort.rows, self.levels, dict(cohort.present()))
-        for name in (name for name in self.columns if self.by not in (None, name)):
-            present, crossed = (
-                ~np.isnan(cohort.columns[name] + cohort.columns[self.by or name]),
-                (each for each in (self.by, name) if each and each in levels),
-            )
+        rows, columns, levels = (
+            Rows(cohort.rows, self.levels, dict(cohort.present())),
+            cohort.columns,
+            self.levels,
+        )
+        if not self.by:
+            return rows
+        for name in (name for name in self.columns if name != self.by):
+            present = ~np.isnan(columns[name] + columns[self.by])
             factors = [
-                (cohort.columns[each][present], [f"{each}={level}" for level in levels[each]])
-                for each in crossed
+                (columns[each][present], [f"{each}={level}" for level in levels[each]])
+                for each in (self.by, name)
+                if each in levels
             ]
-            rows.cross(factors, {} if name in levels else {name: cohort.columns[name][present]}, min_rows)
+            rows.cross(factors, {} if name in levels else {name: columns[name][present]}, min_rows)
         return rows
 
     def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
@@ -71,70 +75,45 @@ class Describe(Analysis, tag="describe"):
         numbers = {name: cohort.columns[name] for name in self.columns if name not in self.levels}
         shown = {name: values for name, values in numbers.items() if not stands_out([values], guard.min_rows)}
         by = {self.by: cohort.columns[self.by]} if self.by and numbers else {}
-        return Cleared(classed=(yield from classed_among(numbers | by, self.levels)), numbers=shown)
+        return Cleared(classed=(yield from classed_among(guard, numbers | by, self.levels)), numbers=shown)
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
-        guard, names, groups = setting.guard, self.levels[self.by] if self.by else [], None
+        guard, names = setting.guard, self.levels[self.by] if self.by else []
 
-        def gaps_in(name: str) -> Program[tuple[Flags, int | None]]:
-            present = ~np.isnan(cohort.columns[name])
-            return present, (yield from count_levels(guard, ~present * 1.0, 2)).counts[
-                1
-            ] if setting.has_gaps else 0
+        def categories(name: str) -> Program[Categories]:
+            levels = len(self.levels.get(name, ()))
+            return categorise(guard, cohort.columns[name], levels, setting.rows, setting.has_gaps)
 
-        if self.by:
-            # Rows with no group count in the whole, as in R. So they are one more group, which is not listed.
-            present, missing = yield from gaps_in(self.by)
-            groups = Categories(np.zeros(cohort.rows, int), [], [None] * len(names))
-            if missing is not None:
-                groups = yield from count_levels(guard, cohort.columns[self.by][present], len(names))
-            if missing:
-                groups = with_gaps(groups, present, missing)
+        # Rows with no group count in the whole, as in R. So they are one more group, which is not listed.
+        groups = (yield from categories(self.by)) if self.by else None
         sizes = [setting.rows, *(groups.counts if groups else ())]
 
         def summarise(name: str) -> Program[list[Summary]]:
-            present, missing = yield from gaps_in(name)
-            values, levels = cohort.columns[name][present], self.levels.get(name, ())
-            if missing is None:
-                return [_summary(levels, [None] * len(levels), None, None)] * len(sizes)
-            column = Categories(np.zeros(values.size, int), [0], [setting.rows - missing])
-            if levels:
-                column = yield from count_levels(guard, values, len(levels))
-            if missing:
-                column = with_gaps(column, present, missing)
-            counts = [
-                column.counts,
-                *(
-                    (yield from cross_levels(guard, column, groups))
-                    if groups and (levels or missing)
-                    else [[]] * len(sizes[1:])
-                ),
-            ]
-            found = [
-                _summary(levels, each[: len(levels)], size, each[-1] if missing else 0)
-                for each, size in zip(counts, sizes, strict=True)
-            ]
-            if levels:
+            levels, column = self.levels.get(name, ()), (yield from categories(name))
+            counts, missing = [column.counts], column.counts[-1]
+            if groups and (levels or missing != 0):
+                counts += yield from cross_levels(guard, column, groups)
+            else:
+                counts += [[size, 0] for size in sizes[1:]]
+            found = [_summary(levels, each, size) for each, size in zip(counts, sizes, strict=True)]
+            if levels or missing is None:
                 return found
-            moments = yield from measure(
-                guard, values, groups and groups._replace(of_row=groups.of_row[present])
-            )
-            return [each | (own or {}) | {"n": each["n"]} for each, own in zip(found, moments, strict=True)]
+            moments = yield from measure(guard, cohort.columns[name], groups)
+            return [each | more for each, more in zip(found, moments, strict=True)]
 
         columns = yield from all_of(list(map(summarise, self.columns)))
         overall, *tables = (dict(zip(self.columns, each, strict=True)) for each in zip(*columns, strict=True))
-        by_group = dict(zip(names, tables, strict=False))
-        differences = {
-            level: differences_from(tables[0], table) for level, table in list(by_group.items())[1:]
-        }
-        found = {
+        by_group = dict(zip(names, tables[:-1], strict=True))
+        return {
             "by": self.by,
             "sizes": sizes[: 1 + len(names)],
-            "without_group": next(iter(sizes[1 + len(names) :]), 0),
+            "without_group": sizes[-1] if groups else 0,
             "overall": overall,
             "groups": by_group or {ALL: overall},
+            "standardised_differences": {
+                level: differences_from(tables[0], by_group[level]) for level in names[1:]
+            },
         }
-        return found | {"standardised_differences": differences}
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
@@ -161,9 +140,8 @@ class Describe(Analysis, tag="describe"):
         return Section(notes, [table], [], {"": _tidy(result, groups)}, methods)
 
 
-def _summary(
-    levels: Sequence[str], counts: list[int | None], size: int | None, missing: int | None
-) -> Summary:
+def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary:
+    *counts, missing = counts
     n = None if size is None or missing is None else size - missing
     if not levels:
         return {"n": n, "missing": missing, "mean": None, "sd": None, "quartiles": None}
@@ -211,18 +189,15 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
         )
 
     def mean(column: Stored) -> str:
-        return (
-            "hidden"
-            if column["mean"] is None and column["n"] != 0
-            else f"{short(column['mean'], 4)} ({short(column['sd'])})"
-        )
+        if column["mean"] is None and column["n"] != 0:
+            return "hidden"
+        return f"{short(column['mean'], 4)} ({short(column['sd'])})"
 
     def median(column: Stored) -> str:
-        return (
-            "{1} [{0}, {2}]".format(*(short(q, 4) for q in column["quartiles"]))
-            if column["quartiles"]
-            else "-"
-        )
+        if not column["quartiles"]:
+            return "-"
+        first, middle, third = (short(each, 4) for each in column["quartiles"])
+        return f"{middle} [{first}, {third}]"
 
     differences, tables = analysis["standardised_differences"], [table for _, table in groups]
     header = [name if not at else f"{analysis['by']}={name}" for at, (name, _) in enumerate(groups)]
@@ -251,32 +226,11 @@ def _tidy(analysis: Stored, groups: list[tuple[str, Stored]]) -> Tabular:
     for at, (group, table) in enumerate(groups):
         differences = analysis["standardised_differences"].get(group, {}) if at else {}
         for name, column in table.items():
+            apart, missing = differences.get(name), column.get("missing")
             if "counts" not in column:
                 numbers = column["mean"], column["sd"], *(column["quartiles"] or [None] * 3)
-                rows.append(
-                    (
-                        group,
-                        name,
-                        None,
-                        column["n"],
-                        None,
-                        *numbers,
-                        differences.get(name),
-                        column.get("missing"),
-                    )
-                )
+                rows.append((group, name, None, column["n"], None, *numbers, apart, missing))
             for level, found in column.get("counts", {}).items():
-                difference = differences.get(name, {}).get(level)
-                rows.append(
-                    (
-                        group,
-                        name,
-                        level,
-                        found,
-                        column["percentages"][level],
-                        *[None] * 5,
-                        difference,
-                        column.get("missing"),
-                    )
-                )
+                numbers = found, column["percentages"][level], *[None] * len(spread)
+                rows.append((group, name, level, *numbers, apart and apart[level], missing))
     return rows

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.schema import Levels
 from prftps.studies.guard.rules import NEVER, SMALL_CELLS, Guard, Rule, listed
+
+Key = TypeVar("Key")
 
 ALL_ROWS = "all usable rows"
 MORE_ROWS = "Take in more rows or more sites"
@@ -25,14 +27,14 @@ class Cell(NamedTuple):
     """A set of this site's rows that some sum could single out."""
 
     rows: int
-    remedy: str
+    remedy: str = MORE_ROWS
     may_be_more: bool = False  # a site with few rows cannot know which value is the common one
 
 
 Cells = dict[str, Cell]
 
 
-def thin_cells(guard: Guard, cells: Cells, topic: bytes = b"cells") -> Program[list[str] | None]:
+def thin_cells(guard: Guard, cells: Mapping[Key, Cell], topic: bytes = b"cells") -> Program[list[Key] | None]:
     """The cells that no sum may run over, or None if a site withholds its counts."""
     least = guard.min_rows
     own = np.minimum([cell.rows for cell in cells.values()], least)  # more says nothing that is needed

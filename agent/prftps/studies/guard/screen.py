@@ -10,7 +10,7 @@ from prftps.core.averaging import Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.schema import Levels
-from prftps.studies.guard.cells import Rows, check_cells, is_graded
+from prftps.studies.guard.cells import Rows, check_cells, is_graded, off_commonest
 from prftps.studies.guard.outliers import check_outliers, stands_out
 from prftps.studies.guard.pairs import Classes, check_pairs
 from prftps.studies.guard.rules import SMALL_CELLS, Guard, Rule
@@ -42,7 +42,8 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
     # A thin level makes thin pairs too.
     waive: list[Rule] = ["cells", "pairs"] if weighted and len(rows.features) > 1 else ["cells"]
     _, classed = yield from together(
-        check_cells(guard, rows.single_cells(guard.min_rows), waive), classed_among(columns, rows.levels)
+        check_cells(guard, rows.single_cells(guard.min_rows), waive),
+        classed_among(guard, columns, rows.levels),
     )
     classes = Classes.of(classed, rows.levels)
     features = Classes(each for each in classes if each.column in rows.features)
@@ -64,10 +65,16 @@ def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program
         yield from check_weights(guard, nothing, lambda: loads)
 
 
-def classed_among(columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:
+def classed_among(guard: Guard, columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:
     """The columns that have levels, or no more than two values at every site."""
+
+    def says_graded(values: Floats) -> bool:
+        # Where only a few rows stand off a common value, the flag would say whether those few are alike.
+        off = off_commonest(values, guard.min_rows).rows
+        return is_graded(values) and not off < guard.min_rows <= values.size - off
+
     numeric = [name for name in columns if name not in levels]
-    flags = [is_graded(columns[name][~np.isnan(columns[name])]) for name in numeric]
+    flags = [says_graded(columns[name][~np.isnan(columns[name])]) for name in numeric]
     graded = set(compress(numeric, (yield from any_sites(flags, b"graded")))) if numeric else set()
     return {name: values for name, values in columns.items() if name not in graded}
 

@@ -2,10 +2,14 @@
 
 import json
 import subprocess
+import time
 
 import numpy as np
 import pandas as pd
+from click.testing import CliRunner
 
+from prftps.site import approval
+from prftps_coordinator import operator
 from prftps_lab.testbed import free_port
 from processes import PRFTPS, Site, prftps, until
 
@@ -60,10 +64,15 @@ class Standing:
         return prftps(*arguments, "--state", self.state)
 
     def members(self):
-        return json.loads(self.command("members", "--json").stdout)["members"]
+        return self._shown(operator.members)["members"]
 
     def jobs(self):
-        return json.loads(self.command("jobs", "--json").stdout)
+        return self._shown(operator.jobs)
+
+    def _shown(self, command):
+        """Without the cost of a process, and not so often that polling starves the others."""
+        time.sleep(0.03)
+        return json.loads(CliRunner().invoke(command, ["--json", "--state", self.state]).stdout)
 
     async def ended(self, name, sites=None):
         def phases():
@@ -79,8 +88,13 @@ class Standing:
         assert await self.ended("first") == ["done"] * 3
 
 
-async def answer(site, word):
-    await until(lambda: site.stored("review.json"))
-    question = site.stored("review.json")
-    assert prftps(word, "--state", site.state, question["digest"]).returncode == 0
+async def answer(site, word, job=None):
+    """Returns the review."""
+
+    def pending():
+        question = site.stored("review.json")
+        return question if job in (None, question.get("job")) else None
+
+    question = await until(pending)
+    approval.answer(site.state, question["digest"], {"approve": True, "decline": False}[word])
     return " ".join(question["text"].split())

@@ -14,12 +14,12 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from prftps.core.exchange import Neighbours
-from prftps.errors import InputError, PeerError
-from prftps.lifecycle import JobId, Report, State, job_id
+from prftps.errors import InputError, MendableError, PeerError
+from prftps.lifecycle import Account, Nonce, Report, State, job_id
 from prftps.net import descriptors
 from prftps.net.address import Address
 from prftps.net.card import routing_id
-from prftps.net.knocking import has_another_key, shakes_hands
+from prftps.net.knocking import greets, has_another_key, shakes_hands
 from prftps.net.links import Links
 from prftps.net.outlink import Target
 from prftps.net.routes import Route
@@ -37,6 +37,7 @@ _PREFIX = "prftps1:"
 _ASK_AGAIN_MS = 1000
 _ASKS_PER_LINE = 10
 _MOST_NAMES = 10  # that fit in a hello
+_LONGEST_FILE_NAME = 100  # anything longer is a mangled invite, which an error about a path would print
 
 
 class Invite(Struct, frozen=True, array_like=True):
@@ -73,8 +74,7 @@ class Invite(Struct, frozen=True, array_like=True):
     @classmethod
     def find(cls, file_or_text: str | Path) -> "Invite":
         text = str(file_or_text)
-        # Anything that long is a mangled invite, and an error about a path would print it.
-        is_text = text.lstrip().startswith(_PREFIX) or len(Path(text).name) > 100
+        is_text = text.lstrip().startswith(_PREFIX) or len(Path(text).name) > _LONGEST_FILE_NAME
         return cls.from_text(text if is_text else read_text(Path(text)))
 
 
@@ -100,10 +100,11 @@ class Slice(Struct, frozen=True, tag=True):
     number: Count = 0  # of the job, in its network
     members: bytes = b""  # a token that changes with them
     is_over: bool = False  # for agents that go by number: `state` says more
-    ticket: Annotated[bytes, Meta(max_length=16)] = b""
+    ticket: Nonce = b""
     state: State = "queued"  # which stands for running too
-    last_told: JobId | None = None  # the last job whose end this agent told of
+    account: Account = Account()
     other_release: Name | None = None  # a site that must be upgraded before the job can begin
+    dead_proxy: Name | None = None  # a site that is out of reach, and calls through a proxy
 
     @property
     def id(self) -> str:
@@ -127,9 +128,7 @@ class Slice(Struct, frozen=True, tag=True):
 class Idle(Struct, frozen=True, tag=True):
     """There is no job to work on."""
 
-    last_told: JobId | None = None
-    asks: JobId | None = None  # how this job ended
-    twins: tuple[Text, ...] = ()  # the addresses from which copies of this agent call
+    account: Account = Account()
 
 
 class Refusal(Struct, frozen=True, tag=True):
@@ -186,6 +185,11 @@ class Registration:
             self._line.close()
         self._line = self._said = None
 
+    async def is_listening(self) -> bool:
+        """Quick where the coordinator has stopped."""
+        address = await self._route.next_address()
+        return bool(address and await greets(address))
+
     async def is_ignored(self) -> bool:
         """After a silence: whether the coordinator is there all the same."""
         address, key = await self._route.next_address(), self._invite.coordinator_key
@@ -212,10 +216,11 @@ class Registration:
 
 
 def _accept(data: bytes) -> Slice | Idle:
+    """A refusal of this agent is no verdict on its job."""
     try:
         reply = decode_reply(data)
     except MalformedError:
-        raise InputError("the coordinator's answer is unreadable: use the same release on both") from None
+        raise MendableError("the coordinator's answer is unreadable: use the same release on both") from None
     if isinstance(reply, Refusal):
-        raise InputError(f"the coordinator refused this agent: {reply.reason}")
+        raise MendableError(f"the coordinator refused this agent: {reply.reason}")
     return reply

@@ -3,16 +3,21 @@
 Three rules keep a job from being lost or run twice:
 
 1. A job ends only by the table below. Absence, a timeout, or a fault that a site can mend is a wait.
-2. The coordinator puts each of a member's jobs to it, in order, until the member has told how it ended.
+2. The coordinator puts each of a member's jobs to it until the member has told how it ended.
 3. A site knows a job by an id that is never used again, and answers from memory for one that it has ended.
 
-So whichever side is restored from a backup, the other still knows. `daemon/standing.py` is the site's side
-of this, and the coordinator's `board.py` the other. Neither has sockets, a clock or files.
+So whichever side is restored from a backup, the other still knows. None of the rules rests on the order of
+jobs: a site may set one aside for another, and later resumes it as it would after a crash.
+
+`daemon/standing.py` is the site's side of this, and the coordinator's `board.py` the other, with `turns.py`
+for the order. None has sockets, a clock or files.
 """
 
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+
+from prftps.schema import Text
 
 State = Literal["queued", "running", "done", "failed", "withdrawn"]
 Outcome = Literal["done", "failed"]  # all that a site tells of a job's end
@@ -33,17 +38,25 @@ FREES_ITS_NAME: tuple[State, ...] = ("failed", "withdrawn")
 # Data that do not fit the job are none of these: such a site is ready, and the job fails alike everywhere.
 Stage = Literal["preparing", "approval", "paused", "ready"]
 JobId = Annotated[str, Meta(max_length=64)]
+Nonce = Annotated[bytes, Meta(max_length=16)]
 
 
 class Report(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """All that a site says of its jobs."""
 
-    copy: Annotated[bytes, Meta(max_length=16)] = (
-        b""  # random for each serving process; a single run has none
-    )
+    copy: Nonce = b""  # names a serving process; a single run has none
     job: JobId | None = None  # that it is in
     stage: Stage = "preparing"
     ended: tuple[JobId, Outcome] | None = None
+    has_compared: bool = False  # its memory with the jobs that it has told of, since it started
+
+
+class Account(Struct, frozen=True, omit_defaults=True):
+    """What the coordinator says to a serving site, besides the job whose turn it is."""
+
+    untold: tuple[JobId, ...] = ()  # the site's jobs, of whose end it has yet to tell
+    told: tuple[JobId, ...] | None = None  # the others, until the site has compared
+    twins: tuple[Text, ...] = ()  # the addresses from which copies of the site call
 
 
 def after(state: State, event: Event) -> State:

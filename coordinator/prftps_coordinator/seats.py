@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from prftps import storage
 from prftps.bootstrap import Invite
 from prftps.errors import StorageError
-from prftps.lifecycle import Outcome, Report
+from prftps.lifecycle import Outcome, Report, Stage
 from prftps.net.address import Address
 from prftps.net.card import Card
 from prftps.net.outlink import Target
@@ -23,7 +23,8 @@ class Seat(Struct):
     served: bool = False  # it has stored the slice of the job that it is at
     at: int = 0  # it has ended every earlier job
     fetched: int | None = None  # the last job that it has stored
-    told: int | None = None  # it has told how this job ended, and each of its earlier ones
+    is_standing: bool = False  # it runs with --serve, and so calls every second
+    told: frozenset[int] = frozenset()  # the jobs of whose end it has told
 
 
 class State(storage.Stored, frozen=True):
@@ -50,6 +51,7 @@ class Presence(storage.Stored, frozen=True):
     heard: dict[str, float] = field(default_factory=dict)  # when, by the wall clock
     cannot_reach: dict[str, list[str]] = field(default_factory=dict)
     reports: dict[str, Report] = field(default_factory=dict)
+    stages: dict[str, dict[int, Stage]] = field(default_factory=dict)  # the last, in each untold job
     twins: dict[str, Twins] = field(default_factory=dict)
     cards: dict[str, Card] = field(default_factory=dict)
     other_release: set[str] = field(default_factory=set)  # so that no answer searches the cards

@@ -17,7 +17,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from prftps import storage
-from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Invite, Refusal, Reply, Slice
+from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Invite, Refusal, Reply
 from prftps.errors import InputError, StorageError
 from prftps.net import descriptors, names
 from prftps.net.address import Address
@@ -251,7 +251,8 @@ class Coordinator:
         for name in callers:
             if (holder := seats[name].holder) and holder != callers[name].holder:
                 log.info("%s registered at %s (%d of %d)", name, holder.address, registered, len(seats))
-                if job := self._board.job_of(name):  # a neighbour that still waits for others will ask again
+                # A neighbour that still waits for others will ask again.
+                if job := self._board.job_of(name, time.time()):
                     told.update(other for other in job.neighbours(name) if self._is_complete(job, other))
         for number, outcome in ended:
             log.info("the job %s: %s", self._board.jobs[number].name, outcome)
@@ -259,11 +260,7 @@ class Coordinator:
 
     def _tell(self, members: Iterable[str]) -> None:
         for name in members:
-            reply: Reply = self.slice_for(name)
-            if isinstance(reply, Slice):
-                odd = releases.odd_ones(self._presence, self._board.jobs[reply.number].secrets)
-                reply = releases.held_back(reply, name, odd, self._state.seats[name].served)
-            self._send(self._routes[name], reply)
+            self._send(self._routes[name], self.slice_for(name))
 
     def _is_complete(self, job: Entry, name: str) -> bool:
         seats = self._state.seats

@@ -15,6 +15,7 @@ from prftps.daemon.consent import subject_of
 from prftps.daemon.standing import Standing
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.net.card import Card
 from prftps.net.outlink import Target
 from prftps.site import approval
 from prftps.state.place import SERVING, Place
@@ -63,9 +64,8 @@ class Agent:
 
     def start(self):
         place = self.world.disk.get(self.folder / SERVING) or Place(NETWORK)
-        self.standing = Standing(
-            place, self.world.rng.randbytes(8), partial(storage.save, self.folder / SERVING)
-        )
+        save = partial(storage.save, self.folder / SERVING)
+        self.standing = Standing(place, self.world.rng.randbytes(8), save, new_folder=str)
         self.is_up, self.slice, self.question = True, None, None
 
     def has_result(self, job):
@@ -75,22 +75,30 @@ class Agent:
         standing, now = self.standing, self.world.now
         board.hear(self.name, self.holder, 0, False, standing.report(), now)
         if offer := standing.hear(board.answer(self.name, now)):
-            if standing.place.job is None:
-                standing.begin(offer, offer.id)
             self.slice = offer
 
     def work(self):
         standing, job = self.standing, self.standing.place.job
         if job and (standing.over or self.has_result(job.id)):
             return self.end("done" if self.has_result(job.id) else "failed")
+        if standing.is_overtaken:
+            self.move_answer(self.folder, self.folder / "aside" / job.id)
+            standing.set_aside()
+            self.slice = self.question = None
+            self.world.seen["set aside"] += 1
         if job is None or self.slice is None:
             return
+        self.move_answer(self.folder / "aside" / job.id, self.folder)
         subject = subject_of(NETWORK, self.slice)
         self.question = approval.Question(job.name, job.digest, subject, "", standing.risks())
         answer = approval.answer_to(self.folder, self.question)
         standing.stage = "paused" if self.is_broken else "ready" if answer else "approval"
         if answer is False:
             self.end("failed")
+
+    def move_answer(self, source, target):
+        if answer := self.world.disk.pop(source / approval.ANSWER, None):
+            self.world.disk[target / approval.ANSWER] = answer
 
     def end(self, outcome):
         self.standing.end(outcome)
@@ -150,6 +158,11 @@ class World:
                 continue
             self.runs[job.id] += 1
             assert self.runs[job.id] == 1, "run twice"
+            self.seen["run out of order"] += any(
+                self.entries[other].number > job.number and self.entries[other].secrets.keys() & job.secrets
+                for other in self.runs
+                if self.runs[other]
+            )
             for agent in sites:
                 assert (agent.name, job.id) in self.approved, "run unapproved"
                 if self.approved[agent.name, job.id]:
@@ -219,14 +232,10 @@ class World:
     def restore_site(self):
         agent = self.agents[self.rng.choice(RESTORABLE)]
         told = self.state.seats[agent.name].told
-        had = [
-            job
-            for job in self.ledger.entries()[: -1 if told is None else told + 1]
-            if agent.has_result(job.id)
-        ]
+        had = [job for job in self.ledger.entries() if job.number in told and agent.has_result(job.id)]
         if self.restore(agent.folder):
             agent.start()
-            if told is not None and not all(agent.has_result(job.id) for job in had):
+            if not all(agent.has_result(job.id) for job in had):
                 self.unwarned.add(agent.name)
             self.seen["site restored"] += 1
 
@@ -277,17 +286,35 @@ def live(world):
         for _ in range(world.rng.randrange(3)):
             world.step(share=0.8)
     world.come_back()
-    for _ in range(6 * len(world.board.jobs) + 6):  # a job takes a few calls of each site
-        for agent in world.agents.values():
+    laggard = world.rng.choice(world.members())
+    laggard.is_up = world.rng.random() < 0.5  # away, or else it never answers
+    settle(world, without=laggard)
+    world.come_back()
+    settle(world)
+
+
+def settle(world, without=None):
+    """Everybody else answers, until every job has ended that does not need this one."""
+    willing = [agent for agent in world.members() if agent is not without]
+
+    def is_at_rest():
+        if without:
+            jobs = [job for job in world.board.jobs if without.name not in job.secrets]
+            return not any(world.board.state(job, world.now) in lifecycle.OPEN for job in jobs)
+        is_told = all(seat.at == len(world.board.jobs) for seat in world.state.seats.values())
+        return is_told and not any(a.standing.place.job or a.standing.place.aside for a in willing)
+
+    for _ in range(6 * len(world.board.jobs) + 2 * int(OUT_OF_REACH)):  # a job takes a few calls of each
+        for agent in willing:
             agent.answer(True)
         world.step()
-        if all(seat.at == len(world.board.jobs) for seat in world.state.seats.values()):
-            break
+        if is_at_rest():
+            return
+    raise AssertionError(f"held up by {without.name}" if without else "a site is stuck")
 
 
 def check(world):
     members = {agent.name: agent for agent in world.members()}
-    assert not any(agent.standing.place.job for agent in members.values()), "a site is stuck"
     for job, state in world.shown():
         world.seen[state] += 1
         assert state not in lifecycle.OPEN, "never ended"
@@ -310,7 +337,8 @@ def test_in_random_histories_no_job_is_lost_or_run_twice_or_unapproved(disk, his
             raise AssertionError(f"seed {seed}") from error
         seen += world.seen
     print(dict(seen))
-    assert min(seen[each] for each in ("done", "failed", "withdrawn", "site restored", "warned")) >= 20
+    kinds = ("done", "failed", "withdrawn", "site restored", "warned", "set aside", "run out of order")
+    assert min(seen[each] for each in kinds) >= 20
 
 
 def test_jobs_says_for_whom_and_for_what_and_others_are_not_held_up(disk):
@@ -353,3 +381,17 @@ def test_two_copies_are_named_and_get_no_job_but_a_restart_is_not(disk):
     world.now += OUT_OF_REACH
     copy.call(world.board)
     assert not copy.standing.twins and world.state.seats["a"].holder == copy.holder
+
+
+def test_a_serving_site_behind_a_dead_proxy_is_named_to_the_others_and_the_operator(disk):
+    world = World(0, disk)
+    world.board = Board(world.state, Presence(cards={"a": Card(has_proxy=True)}))
+    world.follow()
+    world.step()
+    assert world.board.answer("c", world.now).dead_proxy is None
+    world.agents["a"].is_up = world.agents["b"].is_up = False
+    world.now += OUT_OF_REACH
+    world.step()
+    assert world.agents["c"].slice.dead_proxy == world.agents["d"].slice.dead_proxy == "a"
+    waits = world.board.waits(world.board.jobs[0], world.now)
+    assert (waits["a"], waits["b"]) == ("is out of reach, and its proxy may be down", "is out of reach")

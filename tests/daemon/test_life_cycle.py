@@ -1,7 +1,6 @@
 """Months of a network's life, on real processes. `coordinator/test_histories.py` has many more, in memory."""
 
 import asyncio
-import json
 import random
 import shutil
 import subprocess
@@ -20,14 +19,9 @@ from prftps_coordinator import operator
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
 from processes import stored, until
-from standing import FIT, NAMES
+from standing import FIT, NAMES, answer
 
 ASK, OPEN = "approval = 'ask'", ("queued", "running")
-
-
-def shown(network):
-    """`prftps jobs`, without the cost of a process."""
-    return json.loads(CliRunner().invoke(operator.jobs, ["--json", "--state", network.state]).stdout)
 
 
 def submit(network, name, sites=NAMES, task=FIT):
@@ -41,8 +35,7 @@ def start(site):
 async def test_a_short_history_of_a_typo_a_withdrawal_absence_and_a_restore(network):
     async def latest(state, **waits):
         def agrees():
-            time.sleep(0.03)
-            job = shown(network)[-1]
+            job = network.jobs()[-1]
             return job["state"] == state and all(
                 why in job["waiting_for"].get(n, "") for n, why in waits.items()
             )
@@ -81,7 +74,34 @@ async def test_a_short_history_of_a_typo_a_withdrawal_absence_and_a_restore(netw
     assert "no memory of a job" in question["risks"][0]
     approval.answer(north.state, question["digest"], False)
     await latest("failed")
-    assert [job["state"] for job in shown(network)] == ["done", "withdrawn", "done", "failed"]
+    assert [job["state"] for job in network.jobs()] == ["done", "withdrawn", "done", "failed"]
+
+
+async def test_a_job_passes_one_that_waits_for_another_site_and_nobody_is_asked_twice(network):
+    network.first = network.job("first", order=[*NAMES, "west"])
+    network.restart()
+    sites = [network.add(name, "--serve", policy=ASK) for name in [*NAMES, "west"]]
+    *willing, west = sites
+    for site in sites:
+        start(site)
+    for site in willing:
+        await answer(site, "approve", "first")
+    submit(network, "without-west")
+    for site in willing:
+        await answer(site, "approve", "without-west")
+    assert await network.ended("without-west", willing) == ["done"] * 3
+
+    for site in willing:  # the first approval did not cover this risk
+        assert "members may have changed since the job without-west" in await answer(site, "approve", "first")
+    submit(network, "again", task=f"{FIT}\nl2 = 1")
+    await until(lambda: all(site.stored("review.json").get("job") == "again" for site in willing))
+    await answer(willing[-1], "decline", "again")
+    await answer(west, "approve", "first")
+    assert await network.ended("first") == ["done"] * 4
+    assert west.stored("jobs/first/result.json")["agents"] == 4
+    assert "approved: earlier; in spite of" in (willing[0].state / "record.txt").read_text()
+    assert "paused" not in west.log
+    await until(lambda: [job["state"] for job in network.jobs()] == ["done", "done", "failed"])
 
 
 async def test_single_runs_tell_failed_alike_whoever_is_at_fault_and_then_done(network):
@@ -96,9 +116,9 @@ async def test_single_runs_tell_failed_alike_whoever_is_at_fault_and_then_done(n
         for site in sites:
             start(site)
         assert [await site.exit_status() for site in sites] == statuses
-        await until(lambda state=state: shown(network)[0]["state"] == state)
+        await until(lambda state=state: network.jobs()[0]["state"] == state)
         seats = stored(network.state / "coordinator.json")["seats"].values()
-        assert len({(seat["served"], seat["at"], seat["told"]) for seat in seats}) == 1
+        assert len({(seat["served"], seat["at"], *seat["told"]) for seat in seats}) == 1
         assert not any(stored(network.state / "presence.json")["reports"].values())
 
 
@@ -155,7 +175,7 @@ class History:
         self.answer(self.rng.choice(self.members), False)
 
     def withdraw(self):
-        if names := [job["name"] for job in shown(self.network) if job["state"] in OPEN]:
+        if names := [job["name"] for job in self.network.jobs() if job["state"] in OPEN]:
             self.doomed.add(name := self.rng.choice(names))
             with suppress(InputError):  # it has just ended
                 self.ledger.withdraw(name)
@@ -192,7 +212,7 @@ class History:
             self.members.append(self.network.add(name, "--serve", policy=ASK))
         else:
             self.ledger.remove(name := self.members.pop().name)
-            self.doomed |= {job["name"] for job in shown(self.network) if name in job["sites"]}
+            self.doomed |= {job["name"] for job in self.network.jobs() if name in job["sites"]}
         self.back_up()  # as the manual says to
         self.come_back()
 
@@ -200,7 +220,7 @@ class History:
         time.sleep(0.2)
         self.approve()
         is_idle = all(site.stored("status.json").get("waiting_for") == ["a job"] for site in self.members)
-        return is_idle and not any(job["state"] in OPEN for job in shown(self.network))
+        return is_idle and not any(job["state"] in OPEN for job in self.network.jobs())
 
 
 @pytest.mark.soak
@@ -219,7 +239,7 @@ async def test_a_random_history(network, seed):
     history.submit()
     await until(history.is_at_rest, 120)
 
-    jobs = shown(network)
+    jobs = network.jobs()
     print([job["state"] for job in jobs])
     assert jobs[-1]["state"] == "done"
     for job in jobs:

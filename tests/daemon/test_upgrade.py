@@ -8,12 +8,10 @@ import sys
 
 import msgspec
 import pytest
-from click.testing import CliRunner
 
 import prftps
 from prftps.site.inputs import Site as Files
 from prftps_coordinator.job import load_job
-from prftps_coordinator.operator import jobs
 from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
@@ -184,10 +182,6 @@ async def test_a_standing_network_goes_on_with_jobs_still_queued(released, netwo
         job = network.job(name, task)
         subprocess.run([*PRFTPS, "submit", job, "--state", network.state], env=released, check=True)
 
-    def states():
-        shown = CliRunner().invoke(jobs, ["--json", "--state", network.state]).stdout
-        return [job["state"] for job in json.loads(shown)]
-
     network.restart(env=released)
     for name in NAMES:
         network.add(name, "--serve").start(stdin=subprocess.DEVNULL, env=released)
@@ -210,7 +204,7 @@ async def test_a_standing_network_goes_on_with_jobs_still_queued(released, netwo
     for site in network.sites:
         site.start(stdin=subprocess.DEVNULL)
     assert await network.ended("queued") == ["done"] * 3
-    await until(lambda: states() == ["done", "failed", "done", "done"])
+    await until(lambda: [job["state"] for job in network.jobs()] == ["done", "failed", "done", "done"])
     assert north.stored("jobs/first/result.json") == first
     assert sorted(path.name for path in north.state.glob("jobs/*")) == [
         "asked",

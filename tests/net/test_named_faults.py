@@ -9,12 +9,12 @@ from click.testing import CliRunner
 
 import prftps
 from prftps import bootstrap
-from prftps.cli import main
 from prftps.net import routes
 from prftps.net.address import Address
 from prftps.net.card import Card, card_in, routing_id
 from prftps.net.outlink import Target
 from prftps.packing import pack
+from prftps_coordinator import operator
 from prftps_coordinator.releases import held_back, note_card, odd_ones
 from prftps_coordinator.seats import Presence
 from prftps_lab.testbed import coordinate, free_port
@@ -27,8 +27,9 @@ async def average(coordinator, folder, name, **options):
         return await peer.average(1)
 
 
-def members(coordinator, *flags):
-    return CliRunner().invoke(main, ["members", "--state", str(coordinator._folder), *flags]).stdout
+def shown(command, coordinator, *flags):
+    options = ["--state", coordinator._folder, *flags]
+    return CliRunner().invoke(getattr(operator, command), options).stdout
 
 
 async def test_every_site_and_the_operator_are_told_who_runs_another_release(tmp_path, monkeypatch):
@@ -36,15 +37,17 @@ async def test_every_site_and_the_operator_are_told_who_runs_another_release(tmp
         with monkeypatch.context() as patch:
             patch.setattr(bootstrap, "routing_id", lambda has_proxy: b"an earlier release has no card")
             old = asyncio.create_task(average(coordinator, tmp_path, "agent-0", timeout=30))
-            await until(lambda: "ANOTHER RELEASE (an earlier one)" in members(coordinator))
-        others = [average(coordinator, tmp_path, name, timeout=1.5) for name in names(5)[1:]]
+            await until(lambda: "ANOTHER RELEASE (an earlier one)" in shown("members", coordinator))
+        others = [average(coordinator, tmp_path, name, timeout=2) for name in names(5)[1:]]
         refused, *told = await asyncio.gather(old, *others, return_exceptions=True)
         assert isinstance(refused, prftps.InputError) and f"install {prftps.__version__}" in str(refused)
         assert all("agent-0 runs another release" in str(error) for error in told)
         assert (
-            json.loads(members(coordinator, "--json"))["members"]["agent-1"]["release"] == prftps.__version__
+            json.loads(shown("members", coordinator, "--json"))["members"]["agent-1"]["release"]
+            == prftps.__version__
         )
         assert await asyncio.gather(*(average(coordinator, tmp_path, name) for name in names(5))) == [1] * 5
+        assert '"state": "done"' in shown("jobs", coordinator, "--json")  # a program tells of its end too
 
 
 def test_only_sites_that_differ_from_each_other_are_held_back():

@@ -25,7 +25,7 @@ from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
-from prftps.errors import InputError, PrftpsError
+from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.net.sockets import KeyPair
 from prftps.remedies import Mode, working_as
@@ -169,13 +169,7 @@ async def _take_part(
         if afresh:
             return await run_newest(process, site, show)
         async with open_job(process, chosen) as running:
-            try:
-                result = await run_job(running, site, show)
-            except PrftpsError as error:
-                await running.tell_coordinator(error)
-                raise
-            await running.tell_coordinator(None)
-            return result
+            return await run_job(running, site, show)
 
 
 @click.command()

@@ -59,7 +59,12 @@ async def open_job(process: Process, options: Options, known: Slice | None = Non
         stack.callback(journal.close)
         agent = Agent(process, options, journal, stack, known)
         try:
-            yield agent
+            try:
+                yield agent
+            except PrftpsError as error:
+                await agent.tell_coordinator(error)
+                raise
+            await agent.tell_coordinator(None)
         except BaseException as error:
             await agent.abandon(error)
             raise
@@ -133,7 +138,7 @@ class Agent:
         options, last_port = self.options, self._stored.port if self._stored else 0
         links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
         coordinator = CoordinatorLink(options, links, self.process.standing, self._known, self._stored)
-        self._coordinator = coordinator
+        self._coordinator = self._stack.enter_context(closing(coordinator))
         coordinator.store()
         self.enter("bootstrap")
         self._spawn(self._keep_time())
@@ -187,20 +192,28 @@ class Agent:
         self._end("done", "done, though others may not be")
 
     async def tell_coordinator(self, error: PrftpsError | None) -> None:
-        """How a single run ended, unless it can resume."""
-        # Only a site at fault raises DataError, so it must say nothing where the others would not.
-        if error and not self._is_called_off and isinstance(error, DataError | PeerError):
+        """How a single run ended. If it can resume, only who went silent, of whom it may know more."""
+        if self.options.serve or not (self._coordinator and self.slice and self.process.links):
             return
-        if self._coordinator and self.slice and self.process.links and not (error and only_pauses(error)):
-            outcome: Outcome = "failed" if error else "done"
+        cause = self._driver.node.cause if self._driver else None
+        silent = [cause.name] if error and cause and cause.fault == "silent" else []
+        outcome: Outcome | None = None
+        if error is None:
+            outcome = "done" if self._status.phase == "done" else None
+        # Only a site at fault raises DataError, so it must say nothing where the others would not.
+        elif self._is_called_off or not (only_pauses(error) or isinstance(error, DataError | PeerError)):
+            outcome = "failed"
+        if outcome or silent:
             with closing(CoordinatorLink(self.options, self.process.links, known=self.slice)) as link:
-                await link.tell(outcome)
+                await link.tell(outcome, silent)
 
     async def abandon(self, error: BaseException) -> None:
         if self.options.serve:
             self.worker.interrupt()
         stopped = not isinstance(error, Exception)
-        if self._linking and not (self.process.will_return or self._is_called_off):
+        standing = self.process.standing
+        will_return = self.process.will_return or (standing is not None and standing.is_overtaken)
+        if self._linking and not (will_return or self._is_called_off):
             await asyncio.wait([self._linking], timeout=0 if stopped else _FAREWELL)
             if self._driver:
                 await self._driver.leave()
@@ -215,8 +228,6 @@ class Agent:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        if self._coordinator:
-            self._coordinator.close()
 
     def enter(self, phase: Phase) -> None:
         self._status = replace(self._status, phase=phase, computing_seconds=0)
@@ -232,6 +243,8 @@ class Agent:
     def status(self) -> Status:
         known, driver, links = self.slice, self._driver, self.process.links
         status = replace(self._status, job=known.plan.name if known else None)
+        if self._coordinator and not status.error and status.phase != "done":
+            status = replace(status, error="; ".join(self._coordinator.faults) or None)
         approvals = ["this site's approval"] if status.phase == "review" else []
         if driver is None or links is None:
             return replace(status, waiting_for=approvals + (known.missing if known else ["the coordinator"]))

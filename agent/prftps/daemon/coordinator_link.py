@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -11,7 +12,7 @@ from prftps import storage
 from prftps.bootstrap import Registration, Slice
 from prftps.core.goodbye import Cause
 from prftps.daemon.options import Options
-from prftps.daemon.standing import Standing
+from prftps.daemon.standing import FORGOTTEN, Standing
 from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
 from prftps.lifecycle import Outcome, Report
 from prftps.net.address import Address
@@ -24,7 +25,7 @@ log = logging.getLogger("prftps")
 
 _REFRESH_PATIENCE = 10.0  # enough to dial a coordinator that is two seconds away
 _ASK_AFTER = 2.0  # seconds that a link has been down
-_LAST_WORD = 1.0  # seconds: a few round trips
+_LAST_WORD = 5.0  # seconds: a dozen round trips, as through a tunnel to another continent
 _OVER = "this job has ended at another site, or its operator has withdrawn it"
 
 
@@ -39,6 +40,7 @@ class CoordinatorLink:
     ) -> None:
         self._standing = standing
         self.unsaved: StorageError | None = None  # why the coordinator's word could not be kept
+        self.faults: list[str] = []  # at other sites, for which the job waits
         self.slice = known
         self._options, self._stored, self._links = options, stored, links
         self._number = known.number if known else options.number
@@ -47,31 +49,25 @@ class CoordinatorLink:
 
     async def ask(self, served: bool = False) -> Slice | None:
         """None while the coordinator has no job."""
-        if (standing := self._standing) is None:
+        if self._standing:
+            latest = await self._ask_for(self._standing, served)
+        else:
             reply = await self._registration.ask(served, self._number, (), self._slowdown)
-            return reply if isinstance(reply, Slice) else None
-        try:
-            reply = await self._registration.ask(
-                served, self._number, self._down_links(), report=standing.report()
-            )
-        except InputError as error:  # a refusal of this agent is no verdict on its job
-            raise MendableError(str(error)) from None
-        if isinstance(reply, Slice) and not reply.members:
-            raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
-        try:
-            return standing.hear(reply)
-        except StorageError as error:  # the coordinator says it again
-            self.unsaved = error
-        return None
+            latest = reply if isinstance(reply, Slice) else None
+        if latest:
+            self._name_faults(latest)
+        return latest
 
-    async def tell(self, outcome: Outcome) -> None:
+    async def tell(self, outcome: Outcome | None, silent: Sequence[str] = ()) -> None:
         """The last word of a single run, which is not worth a wait for a coordinator that has stopped."""
         assert self.slice is not None
+        report = Report(ended=(self.slice.id, outcome)) if outcome else None
         with suppress(TimeoutError, PrftpsError):
             async with asyncio.timeout(_LAST_WORD):
-                await self._registration.ask(
-                    True, self._number, report=Report(ended=(self.slice.id, outcome))
-                )
+                if await self._registration.is_listening():
+                    reply = await self._registration.ask(True, self._number, silent, report=report)
+                    if isinstance(reply, Slice):
+                        self._name_faults(reply)
 
     async def awaited(self) -> str:
         """What holds up a serving agent that has had no answer."""
@@ -128,6 +124,34 @@ class CoordinatorLink:
             max(1.0, self._options.patience / 10), slowdown(len(self.slice.targets) if self.slice else 0)
         )
 
+    async def _ask_for(self, standing: Standing, served: bool) -> Slice | None:
+        reply = await self._registration.ask(
+            served, self._number, self._down_links(), report=standing.report()
+        )
+        if isinstance(reply, Slice) and not reply.members:
+            raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
+        had_forgotten, had_twins, latest = standing.place.has_forgotten, bool(standing.twins), None
+        try:
+            latest = standing.hear(reply)
+        except StorageError as error:  # the coordinator says it again
+            self.unsaved = error
+        if standing.place.has_forgotten and not had_forgotten:
+            log.warning("%s. The next job needs a person's approval", FORGOTTEN)
+        if standing.twins and not had_twins:
+            addresses = " and ".join(standing.twins)
+            log.warning("two copies of this site run, at %s, and neither gets a job: stop one", addresses)
+        return latest
+
+    def _name_faults(self, latest: Slice) -> None:
+        """Of other sites, which only the coordinator can see."""
+        faults = [str(Cause("release", latest.other_release))] if latest.other_release else []
+        if latest.dead_proxy:
+            faults.append(f"{latest.dead_proxy} is out of reach, and its proxy may be down: check its tunnel")
+        for fault in faults:
+            if fault not in self.faults:
+                log.warning("%s", fault)
+        self.faults = faults
+
     def _down_links(self) -> list[str]:
         since = time.monotonic() - _ASK_AFTER * self._slowdown
         return [name for name, link in self._links.out.items() if link.down_since and link.down_since < since]
@@ -152,13 +176,12 @@ class CoordinatorLink:
 
     async def _wait_for_slice(self, complete: bool) -> None:
         patience, clock, answered = self._options.patience, asyncio.get_running_loop().time, False
-        named = None
         try:
             # A serving agent has nothing else to do.
             async with asyncio.timeout(None if self._options.serve else patience) as deadline:
                 while self.slice is None or (complete and self.slice.missing):
                     latest, answered = await self.ask(), True
-                    if (self.slice or self._options.serve) and not self._is_current(latest):
+                    if (self.slice or self._standing) and not self._is_current(latest):
                         raise MovedOnError(_OVER)
                     if latest is None:
                         continue
@@ -168,27 +191,26 @@ class CoordinatorLink:
                     if deadline.when() and (own is None or latest.missing != own.missing):
                         deadline.reschedule(clock() + patience)
                     self.slice, self._number = latest, latest.number
-                    if latest.other_release not in (None, named):
-                        named = latest.other_release
-                        logging.getLogger("prftps").warning(
-                            "the job waits: %s runs another release of prftps", named
-                        )
         except TimeoutError:
-            if (proxy := self._links.proxy) and proxy.is_down:
-                raise PeerError(f"{proxy.trouble}, and {Remedy.RETRY_HERE}") from None
-            if self.slice and (odd := self.slice.other_release):
-                raise PeerError(f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}") from None
-            if self.slice:
-                raise PeerError(
-                    f"{', '.join(self.slice.missing)} did not register within {patience:g} s: "
-                    f"with the coordinator running, {Remedy.AFTER_FAILURE}"
-                ) from None
-            if answered:
-                raise PeerError(f"the coordinator has no job for this site: {Remedy.AWAIT_A_JOB}") from None
-            raise PeerError(
-                f"the coordinator at {self._options.invite.coordinator} was silent for {patience:g} s: "
-                "check that it runs, that this machine can reach it, and that the invite is current"
-            ) from None
+            raise PeerError(self._why_no_slice(answered)) from None
+
+    def _why_no_slice(self, answered: bool) -> str:
+        patience, proxy = self._options.patience, self._links.proxy
+        if proxy and proxy.is_down:
+            return f"{proxy.trouble}, and {Remedy.RETRY_HERE}"
+        if self.slice and (odd := self.slice.other_release):
+            return f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}"
+        if self.slice:
+            return (
+                f"{', '.join(self.slice.missing)} did not register within {patience:g} s: "
+                f"with the coordinator and any tunnels running, {Remedy.AFTER_FAILURE}"
+            )
+        if answered:
+            return f"the coordinator has no job for this site: {Remedy.AWAIT_A_JOB}"
+        return (
+            f"the coordinator at {self._options.invite.coordinator} was silent for {patience:g} s: "
+            "check that it runs, that this machine can reach it, and that the invite is current"
+        )
 
     def _check_pins(self, known: Slice) -> None:
         """With any pins, the neighbours must be exactly those: leaving one out can expose a site.

@@ -61,7 +61,7 @@ class Endpoint(Collector):
 
     def __call__(self, status: Status) -> None:
         last, self._status = self._status, status
-        if status.phase == "idle":
+        if status.phase in ("idle", "paused"):  # the next counts begin at zero, and a total never falls
             self._earlier.update({name: getattr(last, name) for name in _COUNTERS})
             self._dropped_earlier.update(last.dropped)
 

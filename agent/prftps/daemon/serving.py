@@ -12,9 +12,8 @@ from prftps.bootstrap import Slice
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.job import ReadSite, Show, run_job
-from prftps.daemon.options import Options
 from prftps.daemon.process import Process
-from prftps.daemon.standing import FORGOTTEN, Standing, only_pauses
+from prftps.daemon.standing import Standing, only_pauses
 from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
 from prftps.lifecycle import State
 from prftps.site import approval
@@ -52,9 +51,8 @@ class _Server:
         self._process, self._site, self._show = process, site, show
         self._state, self._name = process.options.state, process.options.invite.name
         place = load_place(self._state, process.options.invite.job)
-        save = partial(storage.save, self._state / SERVING)
-        self.standing = process.standing = Standing(place, secrets.token_bytes(8), save)
-        self._offer: Slice | None = None
+        save, make_folder = partial(storage.save, self._state / SERVING), partial(new_folder, self._state)
+        self.standing = process.standing = Standing(place, secrets.token_bytes(8), save, make_folder)
         self._last_error: str | None = None
         self._pause, self._paused_by = 0.0, ""
 
@@ -63,24 +61,24 @@ class _Server:
         standing = self.standing
         await self._sit_out_pause()
         standing.listen_on(port)
-        if standing.place.job is None:
-            standing.stage = "preparing"
-            offer = self._offer = await _next_job(self._process, self._process.options, self._last_error)
-            standing.begin(offer, new_folder(self._state, offer.plan.name))
-        job = standing.place.job
-        assert job is not None
+        job = standing.place.job or await self._await_a_job()
         storage.make_subfolder(self._state / job.folder)
+        approval.move_answer(self._state / job.folder, self._state)
         if standing.over:
             return self._end(job, self._note_end_elsewhere(job))
+        if standing.is_overtaken:
+            return self._set_aside(job)
         try:
-            await self._run(job)
+            is_done = await self._run(job)
         except PrftpsError as error:
             return self.pause(error) if only_pauses(error) else self._end(job, str(error))
-        self._end(job, None)
+        if is_done:
+            self._end(job, None)
 
     def pause(self, error: PrftpsError) -> None:
         job, is_own = self.standing.place.job, not isinstance(error, PeerError)
-        if self.standing.over and not isinstance(error, StorageError):
+        if self.standing.must_leave and not isinstance(error, StorageError):
+            self._pause = 0.0
             return
         is_new, self._paused_by = str(error) != self._paused_by, str(error)
         self._pause = _FIRST_PAUSE if is_new else min(2 * self._pause, _LONGEST_PAUSE)
@@ -92,24 +90,61 @@ class _Server:
             Status(self._name, job.name if job else None, "paused", waiting_for=waits, error=str(error))
         )
 
+    def _link(self) -> closing[CoordinatorLink]:
+        assert self._process.links is not None
+        return closing(CoordinatorLink(self._process.options, self._process.links, self.standing))
+
     async def _sit_out_pause(self) -> None:
         """In touch with the coordinator, which may say that the job has ended."""
-        process, was_over = self._process, self.standing.over
-        assert process.links is not None
-        if not self._pause or (was_over and self.standing.stage != "paused"):
+        if not self._pause:
             return
-        with (
-            closing(CoordinatorLink(process.options, process.links, self.standing)) as link,
-            suppress(TimeoutError),
-        ):
+        had_to_leave = self.standing.must_leave
+        with self._link() as coordinator, suppress(TimeoutError):
             async with asyncio.timeout(self._pause):
-                while self.standing.over == was_over:
-                    await link.ask()
+                while self.standing.must_leave == had_to_leave:
+                    await coordinator.ask()
 
-    async def _run(self, job: Taken) -> None:
+    async def _await_a_job(self) -> Taken:
+        standing, waiting_for = self.standing, "the coordinator"
+        standing.stage = "preparing"
+        with self._link() as coordinator:
+            while (job := standing.place.job) is None:
+                idle = Status(self._name, phase="idle", waiting_for=[waiting_for], error=self._last_error)
+                self._process.report(idle)
+                try:
+                    async with asyncio.timeout(_LOOK_FOR_NEWS):
+                        await coordinator.ask()
+                except TimeoutError:
+                    waiting_for = await coordinator.awaited()
+                    continue
+                if coordinator.unsaved:
+                    raise coordinator.unsaved
+                twins = " and ".join(standing.twins)
+                waiting_for = f"one of this site's two copies to stop, at {twins}" if twins else "a job"
+        return job
+
+    async def _run(self, job: Taken) -> bool:
+        """False if it is overtaken. It then stops as for a restart, so that the others just wait."""
         options = replace(self._process.options, number=job.number, job_folder=self._state / job.folder)
-        async with open_job(self._process, options, self._offer) as agent:
-            await run_job(agent, self._read_site, self._show)
+        try:
+            async with asyncio.timeout(None) as turn:
+                self.standing.on_overtaken = partial(turn.reschedule, 0)
+                async with open_job(self._process, options, self.standing.offer) as agent:
+                    await run_job(agent, self._read_site, self._show)
+        except TimeoutError:
+            if not turn.expired():
+                raise
+            return False
+        finally:
+            self.standing.on_overtaken = None
+        return True
+
+    def _set_aside(self, job: Taken) -> None:
+        approval.move_answer(self._state, self._state / job.folder)
+        approval.close(self._state, approved=True)
+        self.standing.set_aside()
+        self._pause, self._paused_by = 0.0, ""
+        log.info("%s waits for another site, and is set aside for a job that need not", job.name)
 
     def _read_site(self) -> Site:
         try:
@@ -138,35 +173,19 @@ class _Server:
         self.standing.end(outcome)
         if error:
             log.error("%s: %s", job.name, error)
-        self._offer, self._last_error, self._pause, self._paused_by = None, error, 0.0, ""
+        self._last_error, self._pause, self._paused_by = error, 0.0, ""
 
 
-async def _next_job(process: Process, options: Options, last_error: str | None) -> Slice:
-    def report(waiting_for: str) -> None:
-        process.report(Status(options.invite.name, phase="idle", waiting_for=[waiting_for], error=last_error))
-
+async def _newer_job(process: Process, number: int, patience: float) -> Slice | None:
+    """The first from this number on."""
     assert process.links is not None
-    standing, twins = process.standing, ""
-    had_forgotten = standing is not None and standing.place.has_forgotten
-    with closing(CoordinatorLink(options, process.links, standing)) as coordinator:
-        report("the coordinator")
-        while True:
-            try:
-                async with asyncio.timeout(_LOOK_FOR_NEWS):
-                    if (known := await coordinator.ask()) is not None:
-                        return known
-            except TimeoutError:
-                report(await coordinator.awaited())
-                continue
-            if coordinator.unsaved:
-                raise coordinator.unsaved
-            if standing and standing.place.has_forgotten and not had_forgotten:
-                had_forgotten = True
-                log.warning("%s. The next job needs a person's approval", FORGOTTEN)
-            before, twins = twins, " and ".join(standing.twins if standing else ())
-            if twins and not before:
-                log.warning("two copies of this site run, at %s, and neither gets a job: stop one", twins)
-            report(f"one of this site's two copies to stop, at {twins}" if twins else "a job")
+    options, known = replace(process.options, number=number), None
+    process.report(Status(options.invite.name, phase="idle", waiting_for=["the coordinator"]))
+    with closing(CoordinatorLink(options, process.links)) as coordinator, suppress(TimeoutError):
+        async with asyncio.timeout(patience):
+            while known is None:
+                known = await coordinator.ask()
+    return known
 
 
 async def run_newest(process: Process, site: ReadSite, show: Show) -> Result:
@@ -178,12 +197,8 @@ async def run_newest(process: Process, site: ReadSite, show: Show) -> Result:
         own = stored.slice if stored and stored.job == options.invite.job else None
         async with process.listening(stored.port if stored else 0):
             has_ended = own is None or (options.state / RESULT).exists()
-            asking = replace(options, number=own.number + has_ended if own else 0)
-            try:
-                async with asyncio.timeout(options.patience if has_ended else _LOOK_FOR_NEWS):
-                    known: Slice | None = await _next_job(process, asking, None)
-            except TimeoutError:
-                known = None
+            number = own.number + has_ended if own else 0
+            known = await _newer_job(process, number, options.patience if has_ended else _LOOK_FOR_NEWS)
             is_new = known is not None and (own is None or known.number != own.number)
             if not is_new and (failure or has_ended):
                 raise failure or PeerError(

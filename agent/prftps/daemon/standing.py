@@ -1,13 +1,13 @@
 """A serving site's side of the life cycle: the job that it is in, and how the earlier ones ended."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
 from prftps.bootstrap import Idle, Slice
 from prftps.errors import MendableError, PeerError, StorageError
-from prftps.lifecycle import OPEN, Outcome, Report, Stage, State
+from prftps.lifecycle import OPEN, Account, Outcome, Report, Stage, State
 from prftps.site.roll_call import CalledOffError
 from prftps.state.place import Place, Taken
 
@@ -26,48 +26,59 @@ def only_pauses(error: BaseException) -> bool:
 class Standing:
     """`save` comes before any word to the coordinator. If it raises, nothing has changed."""
 
-    def __init__(self, place: Place, copy: bytes, save: Callable[[Place], None]) -> None:
-        self.place, self._copy, self._save = place, copy, save
-        self.stage: Stage = "preparing"
-        self.over: State | None = None  # the present job's state, once it has ended elsewhere
+    def __init__(
+        self, place: Place, copy: bytes, save: Callable[[Place], None], new_folder: Callable[[str], str]
+    ) -> None:
+        self.place, self._copy, self._save, self._new_folder = place, copy, save, new_folder
         self.twins: tuple[str, ...] = ()  # the addresses of this site's copies, if several run
-        self._telling = next(reversed(place.ended), None)
+        self.on_overtaken: Callable[[], None] | None = None
+        self._telling: str | None = None
+        self._has_compared = False
+        self._forget_the_turn()
+
+    def _forget_the_turn(self) -> None:
+        self.stage: Stage = "preparing"
+        self.offer: Slice | None = None  # with which this process began the present job
+        self.over: State | None = None  # the present job's state, once it has ended elsewhere
+        self.is_overtaken = False  # it is another job's turn
         self._has_warned = False
+
+    @property
+    def must_leave(self) -> bool:
+        return self.over is not None or self.is_overtaken
 
     def report(self) -> Report:
         place, telling = self.place, self._telling
         ended = (telling, place.ended[telling]) if telling else None
-        return Report(self._copy, place.job.id if place.job else None, self.stage, ended)
+        return Report(self._copy, place.job.id if place.job else None, self.stage, ended, self._has_compared)
 
     def hear(self, reply: Slice | Idle) -> Slice | None:
-        """Returns the slice of the job that this site is in, or should begin."""
-        self.twins = reply.twins if isinstance(reply, Idle) else ()
+        """Returns the slice of the job that this site is in, which may be one that it has just begun."""
+        account, self.twins = reply.account, reply.account.twins
         if self.twins:
             return None
-        present = self.place.job.id if self.place.job else None
-        if reply.last_told and reply.last_told not in self.place.ended and not self.place.has_forgotten:
-            self._change(has_forgotten=True)
+        if account.told is not None:
+            self._compare(account.told)
+        self._telling = next((job for job in account.untold if job in self.place.ended), self._telling)
         if isinstance(reply, Idle):
-            if reply.asks:
-                self._tell(reply.asks)
-            elif present:  # or a restored coordinator does not know it
+            if self.place.job:  # a restored coordinator does not know it
                 self.over = "withdrawn"
+            elif self.place.aside:  # nor perhaps this, which it will say once the site is in it
+                self._take_up(next(iter(self.place.aside.values())))
             return None
         if reply.id in self.place.ended:
-            self._tell(reply.id)
             return None
-        if reply.id == present and reply.state not in OPEN:
-            self.over = reply.state
-        return reply if present in (None, reply.id) else None
+        return self._follow(replace(reply, account=Account()))
 
     def listen_on(self, port: int) -> None:
         if port != self.place.port:
             self._change(port=port)
 
-    def begin(self, offer: Slice, folder: str) -> None:
-        self._change(job=Taken(offer.id, offer.number, folder, offer.plan.name, offer.plan.digest))
-        self.stage, self._has_warned = "preparing", False
-        self.over = None if offer.state in OPEN else offer.state
+    def set_aside(self) -> None:
+        job = self.place.job
+        assert job is not None
+        self._change(job=None, aside=self.place.aside | {job.id: job})
+        self._forget_the_turn()
 
     def risks(self) -> list[str]:
         """For the review. They stand until a job that was approved in spite of them is done."""
@@ -82,12 +93,37 @@ class Standing:
         else:  # no job is done without all of its sites
             has_forgotten = self.place.has_forgotten or self.over == "done"
         self._change(job=None, ended=self.place.ended | {job.id: outcome}, has_forgotten=has_forgotten)
-        self._telling, self.stage, self.over = job.id, "preparing", None
+        self._telling = job.id
+        self._forget_the_turn()
 
-    def _tell(self, job: str) -> None:
-        if job not in self.place.ended:  # it was withdrawn before its turn
-            self._change(ended=self.place.ended | {job: "failed"})
-        self._telling = job
+    def _compare(self, told: Sequence[str]) -> None:
+        """Once is enough, since no process outlives a restore."""
+        place = self.place
+        if lost := [job for job in told if job not in place.ended]:
+            begun = {*place.aside, place.job and place.job.id}  # these end in the usual way
+            ended: dict[str, Outcome] = {job: "failed" for job in lost if job not in begun}
+            self._change(has_forgotten=True, ended=place.ended | ended)
+        self._has_compared = True
+
+    def _follow(self, offer: Slice) -> Slice | None:
+        present, plan = self.place.job, offer.plan
+        if present and present.id != offer.id:
+            if self.on_overtaken and not self.must_leave:
+                self.on_overtaken()
+            self.is_overtaken = self.over is None
+            return None
+        if offer.id in self.place.aside:
+            self._take_up(self.place.aside[offer.id])
+        elif present is None:
+            self._take_up(Taken(offer.id, offer.number, self._new_folder(plan.name), plan.name, plan.digest))
+            self.offer = offer
+        if offer.state not in OPEN:
+            self.over = offer.state
+        return offer
+
+    def _take_up(self, job: Taken) -> None:
+        self._change(job=job, aside={key: each for key, each in self.place.aside.items() if key != job.id})
+        self._forget_the_turn()
 
     def _change(self, **changes: Any) -> None:
         self._save(place := replace(self.place, **changes))

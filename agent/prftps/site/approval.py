@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from prftps import storage
@@ -67,6 +68,12 @@ def answer_to(folder: Path, question: Question) -> bool | None:
     if given and given.subject == question.subject and set(question.risks) <= set(given.risks):
         return given.approved
     return None
+
+
+def move_answer(source: Path, target: Path) -> None:
+    """A job that is set aside keeps its answer in its own folder, so that nobody is asked twice."""
+    with storage.writing(target), suppress(FileNotFoundError):
+        (source / ANSWER).replace(target / ANSWER)
 
 
 def close(folder: Path, approved: bool) -> None:

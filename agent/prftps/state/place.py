@@ -30,7 +30,8 @@ class Place(Struct, frozen=True):
     network: bytes
     port: int = 0
     job: Taken | None = None
-    ended: dict[str, Outcome] = field(default_factory=dict)  # by id, oldest first
+    aside: dict[str, Taken] = field(default_factory=dict)  # by id: begun, and left for another job
+    ended: dict[str, Outcome] = field(default_factory=dict)  # by id
     has_forgotten: bool = False  # a job that it was in
     format: int = _FORMAT
 

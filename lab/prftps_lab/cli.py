@@ -1,12 +1,10 @@
 """`prftps compare`."""
 
-import asyncio
 import csv
 import logging
-import signal
-import sys
 import tempfile
 from collections.abc import Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +26,12 @@ Curves = Mapping[str, Mapping[Any, float]]
 
 _COLOURS = ("#0072B2", "#999999", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9")
 _STYLES = ("-", ":", "--", "-.")
+_FEW_POINTS = 20  # a curve with fewer marks each of them
+_DRAWN_ZERO = 1e-18  # below any rounding error, since a logarithmic axis has no zero
 _AXES = {  # each one's file and label
     "round": ("residuals", "communication rounds, discovery included"),
     "bytes": ("residuals-bytes", "bytes sent by all agents, discovery included"),
-    "seconds": ("residuals-seconds", "seconds, after start-up and discovery"),
+    "seconds": ("residuals-seconds", "seconds, discovery included"),
 }
 _AVERAGERS = {
     "prftps": "Algorithm 1 in a prime field (prftps)",
@@ -65,10 +65,7 @@ def compare(
         problem = Problem.of(job, objective)
         with storage.writing(out):
             out.mkdir(parents=True, exist_ok=True)
-        try:
-            found = residuals.compare(problem, rounds, seed, processes)
-        except asyncio.CancelledError:
-            sys.exit(128 + signal.SIGTERM)
+        found = residuals.compare(problem, rounds, seed, processes)
     title = f"{job.plan.name}: {len(job.sites)} agents" + ", a process for each" * processes
     for axis, (stem, label) in _AXES.items():
         if axis in found[OURS].curves:
@@ -94,25 +91,19 @@ def compare(
 def _save(
     stem: Path, header: tuple[str, ...], curves: Curves, labels: Mapping[str, str], titles: tuple[str, ...]
 ) -> None:
+    title, x_label, y_label = titles
     figure, axes = pyplot().subplots(figsize=(7.5, 5), layout="constrained")
-    for at, (name, label) in enumerate(labels.items()):
-        style = {"color": _COLOURS[at % len(_COLOURS)], "linestyle": _STYLES[at % len(_STYLES)]}
-        marker = "o" if len(curves[name]) < 20 else ""
-        axes.semilogy(
-            list(curves[name]),
-            np.maximum(list(curves[name].values()), 1e-18),
-            label=label,
-            marker=marker,
-            **style,
-        )
-    axes.set_title(titles[0], parse_math=False)
-    axes.set(xlabel=titles[1], ylabel=titles[2])
+    for (name, label), colour, style in zip(labels.items(), cycle(_COLOURS), cycle(_STYLES)):
+        x, y = list(curves[name]), np.maximum(list(curves[name].values()), _DRAWN_ZERO)
+        marker = "o" if len(x) < _FEW_POINTS else ""
+        axes.semilogy(x, y, label=label, marker=marker, color=colour, linestyle=style)
+    axes.set_title(title, parse_math=False)
+    axes.set(xlabel=x_label, ylabel=y_label)
     if header[1] == "bytes":  # the methods differ too much for a linear axis
         axes.set_xscale("log", nonpositive="mask")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2 if len(labels) < 4 else 3, frameon=False)
     with storage.writing(stem), stem.with_suffix(".csv").open("w", newline="") as file:
-        csv.writer(file).writerows(
-            [header, *((name, *point) for name, curve in curves.items() for point in curve.items())]
-        )
+        points = [(name, *point) for name, curve in curves.items() for point in curve.items()]
+        csv.writer(file).writerows([header, *points])
         figure.savefig(stem.with_suffix(".png"), dpi=120)

@@ -1,6 +1,7 @@
 """A job as the optimisers see it: each agent's function and start, and the answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -35,11 +36,8 @@ class Deviance:
         assert isinstance(job.plan.task, Regression)
         model, rows = job.plan.task.model, _rows(job, name)
         assert isinstance(model.family, GlmFamily)
-        self.glm, self.columns = (
-            Glm(model.family, Response.of(rows, model)),
-            Columns(design_matrix(rows, model)),
-        )
-        self._ridge = ridge
+        self.glm = Glm(model.family, Response.of(rows, model))
+        self.columns, self._ridge = Columns(design_matrix(rows, model)), ridge
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         sums = 2 * self.glm.sums(self.columns, x, False)
@@ -62,11 +60,11 @@ class OwnFunction:
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         """NaN where a step was too large."""
-        try:
-            value, slope, *_ = self._function(x.copy(), *self._rows) if np.isfinite(x).all() else (np.nan, x)
-        except ArithmeticError:
-            return np.nan, x * np.nan
-        return float(np.squeeze(value) + self._ridge @ x**2 / 2), np.ravel(slope) + self._ridge * x
+        if np.isfinite(x).all():
+            with suppress(ArithmeticError):
+                value, slope, *_ = self._function(x.copy(), *self._rows)
+                return float(np.squeeze(value) + self._ridge @ x**2 / 2), np.ravel(slope) + self._ridge * x
+        return np.nan, x * np.nan
 
     def gradient(self, x: Floats) -> Floats:
         """At one point, or at each row."""

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,10 @@ log = logging.getLogger("prftps")
 Curve = dict[float, float]  # a cost -> the residual
 Method = Callable[[Step, int], Iterator[dict[str, Floats]]]  # (step, seed) -> the agents' points
 
-_BLOW_UP = 100
+_COARSE_STEPS = 2.0 ** np.arange(-9, 4)  # over the curvature
+_FINE_FACTORS = 2.0 ** (np.arange(-5, 6) / 6)  # they fill the gaps on both sides of the best coarse step
+_LATE_SHARE = 0.1  # of the rounds, over which a noisy method is judged by its worst
+_BLOW_UP = 100  # times the first residual, at which a step is ruled out even if it recovers
 _FLOOR = 1e-13  # below this, rounding would pick the step
 
 
@@ -71,12 +74,13 @@ def _tune(problem: Problem, method: Method, iterations: int, seed: int) -> float
 
     def best(steps: Floats) -> float:
         found = residuals(problem, method(steps[:, None], seed), iterations)
-        late = np.maximum(found[-1 - len(found) // 10 :].max(axis=0), _FLOOR)
-        late[~(found < _BLOW_UP * found[0]).all(axis=0)] = np.inf
-        return float(steps[np.lexsort([(found > _FLOOR).sum(axis=0) * np.isfinite(late), late])[0]])
+        late = np.maximum(found[-1 - int(_LATE_SHARE * len(found)) :].max(axis=0), _FLOOR)
+        is_stable = (found < _BLOW_UP * found[0]).all(axis=0)
+        rounds_to_floor = (found > _FLOOR).sum(axis=0)
+        ranked = compress(zip(late, rounds_to_floor, steps, strict=True), is_stable)
+        return float(min(ranked, default=[steps.min()])[-1])
 
-    coarse = best(2.0 ** np.arange(-9, 4) / problem.curvature)
-    return best(coarse * 2 ** (np.arange(-5, 6) / 6))
+    return best(best(_COARSE_STEPS / problem.curvature) * _FINE_FACTORS)
 
 
 def _centralised(problem: Problem, step: Step, seed: int) -> Iterator[dict[str, Floats]]:

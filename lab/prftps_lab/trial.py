@@ -50,9 +50,11 @@ class Trial(msgspec.Struct):
         return Solver("gd", self.step, self.iterations, tolerance=0)
 
     async def run(self, name: str, peer: Peer, function: Local, start: Floats, optimum: Floats) -> list[Mark]:
-        # Every agent goes through discovery, but a baseline has no use for it.
-        free_rounds, free_bytes = (0, 0) if self.method == OURS else (peer.rounds, peer.bytes)
-        marks = [Mark(0, 0, time.monotonic(), float(np.linalg.norm(start - optimum)))]
+        if self.method == OURS:  # it pays for discovery, which began when the links were up
+            free_rounds, free_bytes, began = 0, 0, peer._driver.linked_at
+        else:  # a baseline goes through discovery too, but has no use for it
+            free_rounds, free_bytes, began = peer.rounds, peer.bytes, time.monotonic()
+        marks = [Mark(0, 0, began, float(np.linalg.norm(start - optimum)))]
 
         def mark(x: Floats) -> None:
             distance = float(np.linalg.norm(x - optimum))

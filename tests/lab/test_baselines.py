@@ -182,7 +182,7 @@ def test_a_custom_problem_is_compared_from_its_own_starts(tmp_path):
 
 @pytest.mark.soak
 def test_compare_draws_a_custom_problem_from_processes(tmp_path):
-    delay = 0.001
+    delay = 0.02
     job, objective = custom(tmp_path, f"testbed.delay = {delay}")
     done = prftps("compare", job, "--objective", objective, "--rounds", 100, "--processes", "--out", tmp_path)
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
@@ -196,9 +196,9 @@ def test_compare_draws_a_custom_problem_from_processes(tmp_path):
         for axis, table in own.items():
             np.testing.assert_allclose(table.residual, list(run.curves["round"].values()), atol=1e-12)
             assert table[axis].iloc[0] == 0 and (np.diff(table[axis]) > 0).all()
-        if (
-            name in baselines.BASELINES
-        ):  # each of 100 rounds takes a hop, with 3 or 4 floats on each of 4 edges
-            assert own["seconds"].seconds.max() > 90 * delay and own["bytes"].bytes.max() > 100 * 4 * 3 * 8
+        # Each round takes a hop, those of discovery too. The clock starts once the first frames have arrived.
+        assert (own["seconds"].seconds.to_numpy() >= (own["round"]["round"].to_numpy() - 3) * delay).all()
+        if name in baselines.BASELINES:  # 3 or 4 floats on each of 4 edges
+            assert own["bytes"].bytes.max() > 100 * 4 * 3 * 8
         if name in ("prftps-gd", "push-pull"):
             assert own["round"].residual.iloc[-1] < 1e-10

@@ -67,7 +67,7 @@ class _Commands(click.Group):
         return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name == "run":  # its agents share the cores, and numpy reads this when it is imported
+        if cmd_name in ("run", "compare"):  # their agents share the cores, and numpy reads this on import
             os.environ.update(thread_limits())
         return getattr(_load(_MODULES[cmd_name]), cmd_name) if cmd_name in _MODULES else None
 

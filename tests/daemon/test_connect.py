@@ -16,12 +16,13 @@ from prftps_lab.testbed import coordinate
 from processes import stored, until
 from support import kinds, names, ring
 
+PATIENCE = 100  # seconds, which only a failing test uses up
 INTERRUPTED = """
 import sys, time, prftps
 
 def stuck(x=None):
     print("stuck", flush=True)
-    time.sleep(60)
+    time.sleep(200)
 
 try:
     with prftps.connect(sys.argv[1], state=sys.argv[2]) as peer:
@@ -49,15 +50,15 @@ def in_threads(work, invites, folder, indices=range(3), **options):
     threads = [
         asyncio.to_thread(site, i) if i else asyncio.to_thread(asyncio.run, in_notebook(0)) for i in indices
     ]
-    return asyncio.wait_for(asyncio.gather(*threads, return_exceptions=True), 30)
+    return asyncio.wait_for(asyncio.gather(*threads, return_exceptions=True), PATIENCE)
 
 
 async def test_it_has_a_peers_calls_and_pulses_while_the_code_computes(invites, tmp_path):
     def work(index, peer):
         peers.append(peer)
-        busy_until = time.monotonic() + (2.5 if index == 0 else 0)
-        while time.monotonic() < busy_until:
-            pass
+        sent, deadline = peer.frames, time.monotonic() + PATIENCE
+        while index == 0 and peer.frames == sent:  # with no call under way, only a pulse can end it
+            assert time.monotonic() < deadline
         mean = peer.average({"w": [index], "b": 1}, weight=index + 1)
         fit = peer.minimize(lambda x: (np.sum((x - index) ** 2), 2 * (x - index)), [0], bounds=(None, 0.5))
         (heard,) = peer.exchange(index).values()
@@ -66,7 +67,7 @@ async def test_it_has_a_peers_calls_and_pulses_while_the_code_computes(invites, 
         return [*mean["w"], *fit.x]
 
     peers = []
-    assert await in_threads(work, invites, tmp_path, timeout=1) == [pytest.approx([4 / 3, 0.5])] * 3
+    assert await in_threads(work, invites, tmp_path) == [pytest.approx([4 / 3, 0.5])] * 3
     assert "prftps" not in [thread.name for thread in threading.enumerate()]
     for name, _ in inspect.getmembers(prftps.Peer, inspect.iscoroutinefunction):
         with pytest.raises(prftps.PeerError, match="block ended"):
@@ -119,9 +120,9 @@ async def test_ctrl_c_says_goodbye(invites, tmp_path, place):
         try:
             if has_others:
                 assert await asyncio.to_thread(process.stdout.readline) == b"stuck\n"
-            await until(lambda: stored(state / "status.json"), 30)
+            await until(lambda: stored(state / "status.json"))
             process.send_signal(signal.SIGINT)
-            assert (await asyncio.to_thread(process.communicate, timeout=20))[0] == b"left\n"
+            assert (await asyncio.to_thread(process.communicate, timeout=PATIENCE))[0] == b"left\n"
         finally:
             process.kill()
     assert stored(state / "status.json")["phase"] == "stopped"

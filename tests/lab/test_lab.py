@@ -10,16 +10,17 @@ from prftps.cli import main
 from prftps.core import frames
 from prftps_coordinator import cost
 from prftps_coordinator.job import load_job
-from prftps_lab import residuals
+from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
-from support import SCHEDULES, averaging_network, random_digraph
+from support import SCHEDULES, averaging_network, long_run, random_digraph
 
 
-def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path):
-    assert (
-        CliRunner().invoke(main, ["compare", "--out", str(tmp_path)], catch_exceptions=False).exit_code == 0
-    )
+@pytest.mark.parametrize(("rounds", "sizes"), [(600, (3, 20)), long_run(1000, precision.SIZES)])
+def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path, monkeypatch, rounds, sizes):
+    monkeypatch.setattr(precision, "SIZES", sizes)
+    arguments = ["compare", "--out", str(tmp_path), "--rounds", str(rounds)]
+    assert CliRunner().invoke(main, arguments, catch_exceptions=False).exit_code == 0
     curves = pd.read_csv(tmp_path / "residuals.csv")
     assert list(curves) == ["algorithm", "round", "residual"]
     last = curves.groupby("algorithm").residual.last()

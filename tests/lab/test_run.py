@@ -15,7 +15,7 @@ import psutil
 import pytest
 import statsmodels.formula.api as smf
 
-from prftps.cli import THREAD_SETTINGS
+from prftps.cli import THREAD_SETTINGS, thread_limits
 from prftps_lab.examples import example_files, write_example
 from processes import PRFTPS, assert_refused, prftps, until
 from support import ROOT, exact_mean, long_run, shared, write_csv
@@ -202,9 +202,16 @@ def test_an_abort_fails_the_run_only_before_the_agent_is_done(tmp_path, dies_in,
         ({"OMP_NUM_THREADS": "2,1", "MKL_NUM_THREADS": "3"}, "2,1 2 3 2"),
     ],
 )
-def test_agents_get_the_users_thread_limit_by_any_name(tmp_path, monkeypatch, given, expected):
+def test_the_users_thread_limit_counts_by_any_name(monkeypatch, given, expected):
     for name in THREAD_SETTINGS:
         monkeypatch.setenv(name, given[name]) if name in given else monkeypatch.delenv(name, raising=False)
+    assert " ".join(thread_limits().values()) == expected
+
+
+def test_agents_get_the_users_thread_limit(tmp_path, monkeypatch):
+    for name in THREAD_SETTINGS:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "2")
     (tmp_path / "job.toml").write_text(
         'graph.edges = [["a", "b"], ["b", "c"], ["c", "a"]]\ntask = {kind = "custom", size = 1}'
     )
@@ -214,4 +221,4 @@ def test_agents_get_the_users_thread_limit_by_any_name(tmp_path, monkeypatch, gi
         "def f(x):\n    return x @ x, 2 * x\n"
     )
     assert prftps("run", "job.toml", "--objective", "mine:f", cwd=tmp_path).returncode == 0
-    assert [path.read_text() for path in tmp_path.glob("seen-*")] == [expected] * 3
+    assert [path.read_text() for path in tmp_path.glob("seen-*")] == ["2 2 2 2"] * 3

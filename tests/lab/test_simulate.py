@@ -60,8 +60,7 @@ async def test_a_program_written_against_peer_runs_inside_a_notebooks_loop(tmp_p
     assert prftps_lab.simulate(job, program=program) == dict.fromkeys("abcd", (4, 1.75, [1.5, 1.5]))
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
-def test_the_counts_agree_with_check(tmp_path, schedule):
+def test_the_counts_agree_with_check(tmp_path):
     def counts(averages):
         async def program(name, peer):
             for _ in range(averages):
@@ -70,14 +69,13 @@ def test_the_counts_agree_with_check(tmp_path, schedule):
         found = prftps_lab.simulate(job, program=program)
         return np.array([found.rounds, found.frames, found.bytes])
 
-    (job := tmp_path / "job.toml").write_text(f"{RING}task.size = 500\nprotocol.schedule = '{schedule}'")
-    cost = json.loads(prftps("check", job, "--json").stdout)["cost"][schedule]
-    assert counts(0)[0] == cost["set_up_rounds"]
-    assert (counts(2) - counts(1)).tolist() == [
-        cost["rounds"],
-        cost["frames"],
-        pytest.approx(cost["bytes"], rel=1e-3),
-    ]
+    (job := tmp_path / "job.toml").write_text(f"{RING}task.size = 500\n")
+    costs = json.loads(prftps("check", job, "--json").stdout)["cost"]
+    for schedule in SCHEDULES:
+        job.write_text(f"{RING}task.size = 500\nprotocol.schedule = '{schedule}'")
+        cost, (rounds, frames, size) = costs[schedule], counts(2) - counts(1)
+        assert (counts(0)[0], rounds, frames) == (cost["set_up_rounds"], cost["rounds"], cost["frames"])
+        assert size == pytest.approx(cost["bytes"], rel=1e-3)
 
 
 async def mean(name, peer):

@@ -114,6 +114,31 @@ def test_max_is_also_a_name_and_rows_are_numbered_from_0():
         assert (table.rows, table.warnings) == (rows, [])
 
 
+def test_n_for_no_is_no_count():
+    """As in the bacteria data of R's MASS, where each week is the least, the greatest or a quartile."""
+    found = np.random.default_rng(0).choice(["y", "n"], 220, p=[0.7, 0.3])
+    table = read_table(pd.DataFrame({"found": found, "week": [0, 2, 4, 6, 11] * 44}), [Column("week")])
+    assert (table.rows, table.warnings) == (220, [])
+
+
+@pytest.mark.parametrize(("last", "warnings"), [(["57a", "57b", "57c"], 1), (["control"] * 3, 0)])
+def test_unusual_ids_with_ordinary_values_are_people(last, warnings):
+    frame = pd.DataFrame({"id": [*map(str, range(1, 58)), *last], "died": [0, 1] * 30})
+    table = read_table(frame, [Column("died")])
+    assert (table.rows, len(table.warnings)) == (60, warnings)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("name", ["rossi", "lung", "gbsg2", "dd", "leukemia", "waltons", "larynx"])
+def test_public_tables_lose_no_row(name):
+    from lifelines import datasets
+
+    frame = getattr(datasets, f"load_{name}")()
+    numeric = list(frame.select_dtypes("number"))
+    for names in (numeric, numeric[:1], numeric[-1:]):
+        assert read_table(frame, list(map(Column, names))).rows == len(frame)
+
+
 def test_the_visits_of_the_first_and_least_patient_are_no_summaries():
     base = np.repeat(np.arange(6, 26), 4)
     frame = pd.DataFrame({"patient": base - 5, "visit": [1, 2, 3, 4] * 20, "log": np.log(base / 4)})

@@ -17,7 +17,7 @@ _SAMPLE = 1000
 _COMMON = 0.05  # in a long table, a row whose every value has this share is not worth sorting columns for
 _ALONE = 5  # with fewer values to add up, one column's match can be chance
 _SUM_OF_FEW, _SUM_OF_MANY = 2e-4, 1e-9  # chances: a sum of few is sure in two columns, and of many in one
-_FEWEST = 2  # values, to have statistics
+FEWEST_VALUES = 2  # to have statistics
 _MOST_STEPS = 50_000  # of a lattice, such as days given in years: more than a life has
 _CLEAR_STEP = 100  # units of the last decimal. Values fit a finer lattice by chance.
 _FINE = 1e-4  # coarser decimals are themselves most of a lattice
@@ -28,7 +28,7 @@ _QUARTERS = (0, 0.25, 0.5, 0.75, 1)
 @np.errstate(all="ignore")
 def adds_up(parts: Floats, total: float) -> bool:
     parts = parts[np.isfinite(parts) & (parts != 0)]
-    if parts.size < _FEWEST or not np.abs(parts).max() < abs(total) < math.inf:
+    if parts.size < FEWEST_VALUES or not np.abs(parts).max() < abs(total) < math.inf:
         return False
     return bool(abs(parts.sum() - total) <= (_ROUNDED * abs(total) if _unit(parts) < 1 else 0))
 
@@ -111,7 +111,7 @@ class _Column:
         """For each statistic, the chance of a person's value being this one, or infinity if it differs."""
         value, core, ends = float(self.values[row]), self._sorted, self.values[list(others)]
         ends = ends[np.isfinite(ends)]
-        if (count := core.size + ends.size) < _FEWEST:
+        if (count := core.size + ends.size) < FEWEST_VALUES:
             return np.full(1, np.inf)
         if (key := tuple(others)) not in self._known:
             self._known[key] = self._statistics(ends), min(self._usual_unit, _unit(ends))
@@ -145,7 +145,7 @@ class _Column:
             chances[:] = _AS_ITS_NEIGHBOUR
         chances[~matches] = np.inf
         parts, low, high = self._moments[2] + np.count_nonzero(ends), statistics[_LOW], statistics[_HIGH]
-        if matches[0] and parts >= _FEWEST and abs(value) > max(-low, high):
+        if matches[0] and parts >= FEWEST_VALUES and abs(value) > max(-low, high):
             chances[0] = min(chances[0], _SUM_OF_MANY if parts >= _ALONE else _SUM_OF_FEW)
         return chances
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from prftps.core.encoding import Floats
 from prftps.tables.cells import is_missing_text
 from prftps.tables.numbers import value_of
-from prftps.tables.summary_chances import Body, adds_up
+from prftps.tables.summary_chances import FEWEST_VALUES, Body, adds_up
 
 # Also for Arrow, so in the syntax that Python and RE2 share.
 _WORDS = (
@@ -74,7 +74,7 @@ def _subtotals(columns: Sequence[Floats], rows: int, marked: list[int]) -> list[
     for above, row in pairwise([-1, *marked[:_FIRST_SUBTOTALS]]):
         is_amid = row + len(marked) - marked.index(row) < rows
         known = [column for column in columns if math.isfinite(column[row])]
-        if known and is_amid and row - above > 2:
+        if known and is_amid and row - above > FEWEST_VALUES:
             group = slice(above + 1, row)
             chance = Body(known, group).chance(row)
             if (chance is not None and chance < _SURE) or all(
@@ -96,7 +96,11 @@ class _End:
     """The rows at one end of a table, from the outermost inwards."""
 
     def __init__(self, rows: Sequence[int], words: Mapping[int, str], labels: Mapping[int, object]) -> None:
-        self._rows, self._words, self._labels = rows, words, labels
+        self._rows, self._words = rows, words
+        # A label that recurs is a value, such as n for no, or a group that the table is sorted by.
+        counts = Counter(map(str, labels.values()))
+        self._single = {row for row, label in labels.items() if counts[str(label)] == 1}
+        self._worded = {*words, *(row for row in self._single if _is_short_word(str(labels[row])))}
         self._kinds = [_kind(labels.get(row)) for row in rows]
         self.named = list(takewhile(lambda row: is_bare_word(words.get(row, "")), rows[:_BLOCK_ROWS]))
 
@@ -123,45 +127,43 @@ class _End:
         found = [Suspects(self.named, "labelled"), Suspects(rest, chosen.verdict)]
         return [suspects for suspects in found if suspects.rows]
 
-    def _is_odd(self, kind: str, size: int) -> bool:
-        """Whether such a label, in a block of that size, differs from all those beyond it."""
-        usual, fewest = self._kinds[size:], _FEWEST_FILLED if kind == "blank" else _FEWEST_PEOPLE
+    def _is_odd(self, at: int, size: int) -> bool:
+        """Whether that label, in a block of that size, differs in kind from all those beyond it."""
+        kind, usual = self._kinds[at], self._kinds[size:]
+        if kind != "blank" and self._rows[at] not in self._single:
+            return False
+        fewest = _FEWEST_FILLED if kind == "blank" else _FEWEST_PEOPLE
         return len(set(usual)) == 1 and len(usual) >= max(fewest, size) and kind != usual[0]
 
     def _has_label(self, block: list[int]) -> bool:
-        return any(
-            row in self._words or _is_short_word(str(self._labels.get(row))) or self._is_odd(kind, len(block))
-            for row, kind in zip(block, self._kinds, strict=False)
-        )
+        return any(row in self._worded or self._is_odd(at, len(block)) for at, row in enumerate(block))
 
     def _judge(self, block: list[int], body: Body, others: list[int]) -> tuple[float, Suspects]:
-        chance, is_matched, labelled = 1.0, True, []
-        for row, kind in zip(block, self._kinds, strict=False):
-            label = self._labels.get(row)
-            is_odd = self._is_odd(kind, len(block))
+        chance, is_matched, is_labelled, has_odd = 1.0, True, False, False
+        for at, (row, kind) in enumerate(zip(block, self._kinds, strict=False)):
+            is_odd = self._is_odd(at, len(block))
             is_bare = bool(is_bare_word(self._words.get(row, "")))
             match = body.chance(row, others)
-            if is_bare or (match is not None and (row in self._words or _is_short_word(str(label)))):
+            if is_bare or (match is not None and row in self._worded):
                 chance *= _BY_WORD
-                labelled.append(True)
+                is_labelled = True
             elif is_odd and (match is not None or kind != "blank"):
-                chance *= _BY_ODD_LABEL
-                labelled.append(kind != "blank")
+                # Odd labels come together, as when late entries are numbered 57a and 57b, so they count once.
+                chance *= 1 if has_odd else _BY_ODD_LABEL
+                is_labelled, has_odd = kind != "blank", True
             elif match is not None or body.is_empty(row):
-                labelled.append(False)
+                is_labelled = False
             else:
                 return math.inf, Suspects([], "doubtful")
             if match is None:
                 is_matched &= is_bare or body.is_empty(row)
-            elif is_bare or is_odd:
-                chance *= min(match, 1)
-            elif match < _TELLING and not body.repeats(row, block[: block.index(row)]):
+            elif match < (1 if is_bare else _TELLING) and not body.repeats(row, block[:at]):
                 chance *= match
-            else:
+            elif not (is_bare or is_odd):
                 chance *= max(match, 1)
         if chance >= _SURE or not is_matched or all(map(body.is_empty, block)):
             return chance, Suspects(block, "doubtful")
-        if labelled[-1]:  # no person stands beyond a labelled summary
+        if is_labelled:  # the innermost row is, and no person stands beyond a labelled summary
             return chance, Suspects(block, "labelled")
         # Columns go together, so one person can well have the least or greatest value in each.
         is_ordinary = all(map(body.has_only_known_values, block))

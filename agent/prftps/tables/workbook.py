@@ -21,18 +21,19 @@ from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
 from prftps.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
 from prftps.tables.text import PIECE
-from prftps.tables.xlsx import Markup, sheet_markup
+from prftps.tables.xls import xls_markup
+from prftps.tables.xlsx import Markup, xlsx_markup
 
 _MAX_UNPACKED_BYTES = 512 << 20  # a sheet is held in memory whole
 _NO_MARKUP = Markup(None, {}, set())
 _UNCOMPUTED = CellError(
-    "a formula that was never computed: open the workbook in Excel or the like, recalculate and save it"
+    "a formula that was never computed: open the workbook in Excel or the like, recalculate, and save as .xlsx"
 )
 _SET_SHEET = "set sheet in the site file's [data]"
 
 
 def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
-    markups = _check_archive(path, order) if zipfile.is_zipfile(path) else {}
+    markups = _check_archive(path, order) if zipfile.is_zipfile(path) else xls_markup(path.read_bytes())
     try:
         sheet = _load(path, markups, order)
     except CalamineError as error:
@@ -43,7 +44,7 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
         raise DataError(
             f"{path} is damaged, has a password, or is no Excel workbook: save it again as .xlsx"
         ) from None
-    markup, header = markups.get(sheet.name, _NO_MARKUP), order.data.header
+    markup, header = _usable(markups.get(sheet.name), order), order.data.header
     line, names = (0, header) if header else _find_header(sheet, order)
     place = f"{order.name}, sheet {sheet.name!r}, row"
     layout = Layout(place, names, order.positions(names, f"{place} {line}"), first_filled(names))
@@ -53,6 +54,18 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
     below = islice((row for row in _rows(sheet, markup) if row[0] > line), order.data.skip_rows, None)
     rows = (row for row in below if row[0] > last)
     yield from batches(_watched(rows, merges, markup, layout, order), layout, order)
+
+
+def _usable(markup: Markup | None, order: Order) -> Markup:
+    if markup is None:
+        order.warn(
+            f"{order.name} was not checked for hidden rows, or for formulas that were never computed: "
+            "for that, save it as .xlsx"
+        )
+    elif markup.uncomputed and order.is_row_by_row:  # since only its column shows that a 0 is no result
+        order.refuse(f"{order.name} has {_UNCOMPUTED}. Such a cell reads as empty or as 0")
+        return markup._replace(uncomputed={})
+    return markup or _NO_MARKUP
 
 
 def _check_archive(path: Path, order: Order) -> dict[str, Markup]:
@@ -67,7 +80,7 @@ def _check_archive(path: Path, order: Order) -> dict[str, Markup]:
             with archive.open(member) as stream:
                 while stream.read(PIECE):
                     pass
-        return sheet_markup(archive)
+        return xlsx_markup(archive)
 
 
 def _load(path: Path, markups: dict[str, Markup], order: Order) -> CalamineSheet:
@@ -75,7 +88,7 @@ def _load(path: Path, markups: dict[str, Markup], order: Order) -> CalamineSheet
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             return _choose(book, markups, order)
     except CalamineError:
-        if not markups:
+        if not zipfile.is_zipfile(path):
             raise
     # calamine refuses harmless quirks of real exports, such as two times for one member.
     packed = io.BytesIO()

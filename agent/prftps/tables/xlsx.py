@@ -31,12 +31,10 @@ class Markup(NamedTuple):
     hidden: set[int]
 
 
-def sheet_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
+def xlsx_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
     """By sheet. Other kinds of workbook give nothing, and calamine reports any damage."""
-    parts, found = (
-        {PurePosixPath(name.replace("\\", "/").lower()).name: name for name in archive.namelist()},
-        {},
-    )
+    parts = {PurePosixPath(name.replace("\\", "/").lower()).name: name for name in archive.namelist()}
+    found = {}
     with suppress(KeyError, ElementTree.ParseError):
         book, links = (
             ElementTree.fromstring(archive.read(parts[name]))

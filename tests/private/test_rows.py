@@ -188,6 +188,13 @@ def test_a_title_is_passed_by_the_site_file(write):
     np.testing.assert_array_equal(read(path, stated), read(write(people())))
 
 
+def test_the_first_row_does_not_decide_where_a_total_is_labelled(write):
+    def rows(lines):
+        return read_row_by_row(write(lines, ";knee;x"), [Column("x")], Rules()).rows
+
+    assert rows([";partial;1", "2;total;5", "3;total;2"]) == rows(["2;total;5", "3;total;2"]) + 1
+
+
 def test_only_a_bare_word_marks_a_total(write):
     lines = [row(id="Total knee"), *people(), row(id="Total knee"), summary(np.sum, "Total")]
     assert len(read(write(lines))) == len(lines) - 1

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from click.testing import CliRunner
 
+from prftps.cli.inspect import inspect
 from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps_lab.examples import write_example
@@ -140,6 +142,6 @@ def test_inspect_shows_rows_ranges_warnings_thin_cells_and_refusals(tmp_path):
     assert report["columns"]["dose"]["max"] == 9999 and report["columns"]["age"]["missing"] == 3
     assert "code 9999" in report["warnings"][0] and "guard would refuse" in report["warnings"][1]
     assert "uses relapse, sex" in report["refusals"][0]
-    shown = prftps("inspect", job, "--data", tmp_path / "east.csv").stdout
+    shown = CliRunner().invoke(inspect, [str(job), "--data", str(tmp_path / "east.csv")]).stdout
     assert "88 rows used, and 3 dropped" in shown and "stage=III: 1" in shown and "policy" not in shown
     assert_refused(prftps("inspect", job, "--data", job), "has no column 'relapse'")

@@ -16,6 +16,7 @@ from prftps.tables import delimited, delimited_by_arrow, text
 from prftps.tables.reader import read_table
 from prftps.tables.rules import Column, ColumnRules, Rules
 from prftps.tasks.mean import Mean
+from support import shared
 
 DAY = Column("day", is_date=True)
 JAN_31, FEB_3, NAN = 18292, 18295, np.nan  # of 2020
@@ -143,6 +144,25 @@ def test_stored_dates(tmp_path, kind, has_times):
     np.testing.assert_array_equal(found, [first, NAN, -7305, FEB_3])
     with pytest.raises(InputError, match="the job needs a number"):
         read_table(source, [Column("day")])
+
+
+def test_dates_of_a_sas7bdat_file(tmp_path):
+    """No library here writes one, so the numbers of a real one get a date's format."""
+    path, length = tmp_path / "iris", Column("Sepal_Length", is_date=True)
+    path.write_bytes(shared("formats/iris.sas7bdat").read_bytes().replace(b"BEST", b"DATE"))
+    days = pd.read_sas(shared("formats/iris.sas7bdat")).Sepal_Length + np.datetime64("1960-01-01").astype(int)
+    np.testing.assert_array_equal(read_table(path, [length]).columns[length.name], days)
+
+
+@pytest.mark.parametrize(("kind", "style"), [("sav", "TIME8"), ("xport", "TIME8.")])
+def test_a_time_of_day_may_be_a_level_but_is_no_date_or_number(tmp_path, kind, style):
+    write, path = getattr(pyreadstat, f"write_{kind}"), tmp_path / "site"
+    write(pd.DataFrame({"day": [23_405, NAN, 0]}), path, variable_format={"day": style})
+    found = read_table(path, [Column("day", ("00:00:00", "06:30:05"))]).columns["day"]
+    np.testing.assert_array_equal(found, [1, NAN, 0])
+    for column in (DAY, Column("day")):
+        with pytest.raises(InputError, match=r"row 1.*time"):
+            read_table(path, [column])
 
 
 def test_objects_in_a_frame_keep_their_times_and_numbers_stay_bare():

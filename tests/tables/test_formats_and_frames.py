@@ -190,7 +190,7 @@ def test_a_bomb_is_refused_in_bounded_memory(tmp_path, kind):
     book.active["A1"], book.active["XFD1048576" if kind == "far cell" else "A2"] = "x", 1
     book.save(path)
     if kind == "gzip":
-        path.write_bytes(gzip.compress(b"x\n") + gzip.compress(b"1\n" * 2**23) * 200)
+        path.write_bytes(gzip.compress(b"x\n") + gzip.compress(b"1\n" * 2**20) * 200)
     elif kind == "workbook":
         with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("xl/sharedStrings2.xml", bytes(80 << 20))

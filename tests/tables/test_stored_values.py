@@ -14,6 +14,7 @@ from pyarrow import parquet
 
 from prftps.errors import InputError
 from prftps.tables.reader import read_table
+from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Column, ColumnRules, Data, Rules
 from prftps.tables.single_precision import as_typed
 
@@ -95,11 +96,49 @@ def test_labelled_codes_for_no_answer_are_warned_of(path):
     assert read(path) == ([-2, -1, 2], "")
 
 
-def test_a_far_date_matters_only_where_it_is_used(path):
-    pyreadstat.write_dta(pd.DataFrame({"end": [1e7, 1], "x": [1, 2]}), path, variable_format={"end": "%td"})
+@pytest.mark.parametrize("kind", ["dta", "parquet"])
+def test_a_date_beyond_the_calendar_is_one_bad_cell(path, kind):
+    if kind == "dta":
+        frame = pd.DataFrame({"end": [3654, 1e7], "x": [1, 2]})
+        pyreadstat.write_dta(frame, path, variable_format={"end": "%td"})
+    else:
+        parquet.write_table(pa.table({"end": pa.array([1, 2**31 - 1], pa.date32()), "x": [1, 2]}), path)
     assert read(path) == ([1, 2], "")
-    with pytest.raises(InputError, match="holds dates"):
-        read_table(path, [Column("end")])
+    for column, first, fault in (
+        (Column("end"), np.nan, "row 1.*needs a number"),
+        (Column("end", is_date=True), 1, "row 2.*years 1 to 9999"),
+        (Column("end", ("1970-01-01", "1970-01-02")), 1, "row 2.*levels"),
+    ):
+        with pytest.raises(InputError, match=fault):
+            read_table(path, [column])
+        np.testing.assert_array_equal(
+            read_row_by_row(path, [column], Rules()).columns["end"], [first, np.nan]
+        )
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta", "xport", "parquet"])
+def test_a_stray_byte_changes_the_reading_of_no_other_cell(path, kind):
+    frame = pd.DataFrame({"x": ["Łódź", "Koeln", "Other"]})
+    if kind == "parquet":
+        frame.to_parquet(path, compression=None)
+    else:
+        getattr(pyreadstat, f"write_{kind}")(frame, path)
+    path.write_bytes(path.read_bytes().replace(b"Koeln", b"K\xf6ln ").replace(b"Other", b"O\x81her"))
+    found = read_row_by_row(path, [Column("x", ("Köln", "Łódź"))], Rules()).columns["x"]
+    np.testing.assert_array_equal(found, [1, 0, np.nan])
+
+
+def test_names_and_labels_are_in_the_encoding_that_the_file_or_the_site_states(path):
+    frame, column = pd.DataFrame({"ab": [2, 1]}), Column("ил", ("да", "нет"))
+    pyreadstat.write_sav(frame, path, variable_value_labels={"ab": {1: "yy", 2: "nnn"}})
+    content = path.read_bytes()
+    for old, new in {b"=ab": "=ил", b"yy": "да", b"nnn": "нет"}.items():
+        content = content.replace(old, new.encode("cp866"))
+    for stated, encoding in ((b"CP866", None), (b"UTF-8", "cp866")):
+        path.write_bytes(
+            content.replace(b"UTF-8", stated).replace(b"\xe9\xfd\0\0", (866).to_bytes(4, "little"))
+        )
+        assert read_table(path, [column], Rules(Data(encoding=encoding))).columns["ил"].tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("version", [5, 8])

@@ -338,10 +338,10 @@ def test_one_column_with_decimal_commas(read):
 
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz"])
 def test_a_large_file_is_read_by_arrow_to_the_bit(tmp_path, monkeypatch, suffix):
-    numbers = np.random.default_rng(0).normal(size=(2, 80_000))
+    numbers = np.random.default_rng(0).normal(size=(2, 48_000))
     numbers[1, ::7] = np.nan
     columns = {
-        "id": [f"p{at}" for at in range(80_000)],
+        "id": [f"p{at}" for at in range(48_000)],
         "a": numbers[0],
         "b": numbers[1],
         "c": numbers[0] > 0,

@@ -14,7 +14,7 @@ from pyarrow import compute, types
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import DAY_SECONDS, Days, microseconds
+from prftps.tables.dates import DAY_SECONDS, Days, Moment, microseconds
 from prftps.tables.order import Order
 from prftps.tables.rules import ColumnError
 from prftps.tables.single_precision import as_typed
@@ -74,7 +74,7 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
         if getattr(series.dtype, "categories", series).dtype.name.startswith("interval"):  # from pandas.cut
             places, bands = series.factorize()
             return Coded([*map(str, bands), None], np.where(places < 0, len(bands), places))
-        with suppress(pa.ArrowException, TypeError, OverflowError):
+        with suppress(pa.ArrowException, TypeError, OverflowError, UnicodeError):
             array = pa.chunked_array([pa.array(series)]).combine_chunks()
             # Among objects, Arrow makes a date of a number, and drops a time that follows a date.
             if not (reader.dates and series.dtype == object and types.is_temporal(array.type)):
@@ -154,8 +154,19 @@ def cells_of(
     places = _buffer(array.indices.cast(pa.int64()), np.int64, len(array.dictionary))[chosen]
     if reader and reader.may_cut_times and (cut := _cut_times(array.dictionary, places)):
         return cut
-    distinct = [decode(cell) if isinstance(cell, bytes) else cell for cell in array.dictionary.to_pylist()]
-    return Coded([*distinct, None], places)
+    return Coded([*_plain_cells(array.dictionary), None], places)
+
+
+def _plain_cells(array: pa.Array) -> list[object]:
+    """As Python's values, though a text may not be UTF-8, or a date be a database's infinity."""
+    try:
+        return [decode(cell) if isinstance(cell, bytes) else cell for cell in array.to_pylist()]
+    except UnicodeError:
+        return _plain_cells(array.cast(pa.large_binary()))
+    except OverflowError:
+        if len(array) == 1:
+            return [Moment("beyond the calendar")]
+        return [*_plain_cells(array[: len(array) // 2]), *_plain_cells(array[len(array) // 2 :])]
 
 
 def _cut_times(texts: pa.Array, places: NDArray[np.int64]) -> Coded | None:
@@ -194,8 +205,8 @@ def label_of(array: pa.Array, row: int) -> object:
     """Only text can label a row, so any other value stands as a number."""
     if not _is_text(array.type):
         return 0 if array[row].is_valid else None
-    cell = array[row].as_py()
-    return decode(cell) if isinstance(cell, bytes) else cell
+    cell = array.slice(row, 1)
+    return _plain_cells(cell.dictionary_decode() if types.is_dictionary(array.type) else cell)[0]
 
 
 def total_rows(array: pa.Array) -> dict[int, str]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Any
@@ -44,6 +45,16 @@ def as_text(days: float) -> str:
     """In ISO's spelling, to the second."""
     seconds = min(round(days * DAY_SECONDS), END_DAY * DAY_SECONDS - 1)
     return (_START + timedelta(seconds=seconds)).isoformat(" ").removesuffix(" 00:00:00")
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A stored date or time where the job wants none. It may be a level or an ID, but is no number."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class Dates:

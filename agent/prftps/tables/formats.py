@@ -10,7 +10,7 @@ from prftps.errors import DataError
 from prftps.tables.cells import Batch
 from prftps.tables.delimited import read_delimited
 from prftps.tables.order import Order
-from prftps.tables.text import TextFile, marked_encoding
+from prftps.tables.text import START, TextFile, marked_encoding
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -27,7 +27,6 @@ _SIGNATURES = {
 }
 _UNREAD = {"markup": "HTML or XML", "portable": "an SPSS portable file", "folder": "a folder"}
 _READABLE = "CSV (plain or gzip), Excel (.xlsx), Parquet, Feather, SPSS (.sav), Stata or SAS"
-_START = 4096
 
 
 def batches_of(order: Order) -> Iterator[Batch]:
@@ -38,7 +37,7 @@ def batches_of(order: Order) -> Iterator[Batch]:
         return
     try:
         yield from _batches(path, order)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError):
+    except (zipfile.BadZipFile, zlib.error, EOFError, OverflowError, RuntimeError):
         raise DataError(f"{path} is cut short or damaged: copy or export it again") from None
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror or 'it is cut short or damaged'}") from None
@@ -48,7 +47,7 @@ def _kind(file: TextFile) -> str:
     if file.path.is_dir():
         return "folder"
     with file.open() as stream:
-        start = stream.read(_START)
+        start = stream.read(START)
     found = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
     is_binary = (
         found == "text" and not marked_encoding(start) and re.search(rb"\x00[^\x00]*[\x01-\x08]", start)

@@ -1,10 +1,12 @@
 """The files of SPSS, Stata and SAS. Their declared missing values arrive as gaps."""
 
 import codecs
+import math
 import mmap
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,11 @@ import pyreadstat
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import DAY_SECONDS, Days
+from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Days, Moment, as_text
 from prftps.tables.order import Order
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import total_words
-from prftps.tables.text import ENCODING_HINT
+from prftps.tables.text import ENCODING_HINT, decode
 from prftps.tables.value_labels import labelled
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way
@@ -34,68 +36,93 @@ _SAS = ((_SAS_MOMENTS, DAY_SECONDS, _SINCE_1960), (_SAS_DAYS, 1, _SINCE_1960))
 # The display formats that make a number a date, each with its units in a day and its origin.
 _DATE_FORMATS = {
     "sav": ((r"(?:[AEJS]?DATE|DATETIME|YMDHMS)[0-9.]*", DAY_SECONDS, _SINCE_1582),),
-    "dta": ((r"%-?t?d.*", 1, _SINCE_1960), (r"%-?tc.*", 1000 * DAY_SECONDS, _SINCE_1960)),
+    "dta": ((r"%-?t?d.*", 1, _SINCE_1960), (r"%-?t[cC].*", 1000 * DAY_SECONDS, _SINCE_1960)),
 }
+_TIME_FORMATS = r"(?:D?TIME|TIMEAMPM|HHMM|TOD|(?:[BE]|IS)8601TM)[0-9.]*"  # of SAS and SPSS, in seconds
+_BYTE_FOR_BYTE = "iso8859-1"
+_ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
 
 
 def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
     try:
-        yield from _batches(path, order, kind)
-    except OverflowError:
-        raise DataError(
-            f"{path}: a column of the job holds dates, and the job needs numbers: export it as a number"
-        ) from None
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
+        yield from _File(path, order, kind).batches()
+    except _ERRORS:
         raise DataError(
             f"{path} is cut short or damaged, or its text is not in the encoding that it states: "
             "export it again, or set encoding in the site file's [data]"
         ) from None
 
 
-def _batches(path: Path, order: Order, kind: str) -> Iterator[Batch]:
-    about = _read(path, order, kind, metadataonly=True)[1]
-    if kind == "xport":
-        _check_transport(path, sum(about.variable_storage_width.values()))
-    order.expect_rows(about.number_rows or 0)
-    wanted = [about.column_names[at] for at in order.positions(about.column_names)]
-    types, first = about.readstat_variable_types, about.column_names[0]
-    if types[first] != "string":  # so it labels no row, and may hold a date that Python cannot
-        first = wanted[0]
-    # pyreadstat knows few of the formats, and makes an object of each date, so those are read as numbers.
-    dates = {
-        name: (per_day, origin)
-        for name, reader in zip(wanted, order.readers, strict=True)
-        for shown, per_day, origin in _DATE_FORMATS.get(kind, _SAS)
-        if reader.dates
-        and types[name] != "string"
-        and re.fullmatch(shown, about.original_variable_types.get(name) or "")
-    }
-    chosen, step = list({first, *wanted} - set(dates)), _BATCH_VALUES // len(wanted)
-    done, count = 0, step
-    while count == step and done != about.number_rows:
-        found: dict[str, Any] = {}
-        span = {"row_offset": done, "row_limit": step}
-        for names, as_numbers in ((list(dates), True), (chosen, False)):
-            if names:
-                more, part = _read(
-                    path, order, kind, usecols=names, disable_datetime_conversion=as_numbers, **span
-                )
-                found |= more
-        count = len(found[first])
-        order.check_rows(done + count)
-        columns: list[Cells] = []
-        for name, reader in zip(wanted, order.readers, strict=True):
-            if name in dates:
-                columns.append(_days(found[name], *dates[name], reader))
-                continue
-            cells = Coded.of(found[name])
-            if types[name] == "float" and all(isinstance(cell, float | None) for cell in cells.distinct):
-                typed = as_typed(np.array(cells.distinct, np.float32), reader.column.is_identifier)
-                cells = Coded(typed.tolist(), cells.places)
-            columns.append(labelled(cells, part.variable_value_labels.get(name, {}), reader, order))
-        lines = range(done + 1, done + count + 1)
-        yield Batch(columns, f"{path}, row", lines, total_words(found[first]), found[first].__getitem__)
-        done += count
+class _File:
+    """ReadStat gives up at one far date or stray byte, so both are converted here, cell by cell."""
+
+    def __init__(self, path: Path, order: Order, kind: str) -> None:
+        self._path, self._order, self._kind = path, order, kind
+        self._read = partial(
+            getattr(pyreadstat, f"read_{kind}"), path, output_format="dict", disable_datetime_conversion=True
+        )
+        self._stated = None
+        with suppress(*_ERRORS):
+            self._stated = self._read(metadataonly=True)[1].file_encoding
+        self._codec = None
+        with suppress(LookupError):  # ReadStat knows a few that Python does not, and then has to do the work
+            self._codec = codecs.lookup(order.data.encoding or self._stated or "utf-8")
+            self._read = partial(self._read, encoding=_BYTE_FOR_BYTE)
+
+    def batches(self) -> Iterator[Batch]:
+        order, about = self._order, self._read(metadataonly=True)[1]
+        if self._kind == "xport":
+            _check_transport(self._path, sum(about.variable_storage_width.values()))
+        order.expect_rows(about.number_rows or 0)
+        names = about.column_names
+        wanted = [names[at] for at in order.positions(list(map(self._decoded, names)))]
+        first = names[0] if about.readstat_variable_types[names[0]] == "string" else wanted[0]
+        step = _BATCH_VALUES // len(wanted)
+        done, count = 0, step
+        while count == step and done != about.number_rows:
+            found, part = self._read(usecols=list({first, *wanted}), row_offset=done, row_limit=step)
+            labels = list(map(self._decoded, found[first]))
+            count = len(labels)
+            order.check_rows(done + count)
+            readers = zip(wanted, order.readers, strict=True)
+            columns = [self._cells(found[name], name, part, reader) for name, reader in readers]
+            lines = range(done + 1, done + count + 1)
+            yield Batch(columns, f"{self._path}, row", lines, total_words(labels), labels.__getitem__)
+            done += count
+
+    def _cells(self, values: list[Any], name: str, about: Any, reader: ColumnReader) -> Cells:
+        stored_as, shown_as = about.readstat_variable_types[name], about.original_variable_types.get(name)
+        shown_as = "" if stored_as == "string" else shown_as or ""
+        for pattern, per_day, origin in _DATE_FORMATS.get(self._kind, _SAS):
+            if re.fullmatch(pattern, shown_as):
+                days = _days(values, per_day, origin, reader)
+                return days if reader.dates else Coded.of(map(_day_as_moment, days.tolist()))
+        if re.fullmatch(_TIME_FORMATS, shown_as):
+            return Coded.of(map(_time_as_moment, values))
+        distinct, places, _ = Coded.of(values)
+        if stored_as == "float":
+            distinct = as_typed(np.array(distinct, np.float32), reader.column.is_identifier).tolist()
+        elif stored_as == "string":
+            distinct = list(map(self._decoded, distinct))
+        labels = about.variable_value_labels.get(name, {})
+        labels = {self._decoded(code): self._decoded(label) for code, label in labels.items()}
+        return labelled(Coded(distinct, places), labels, reader, self._order)
+
+    def _decoded(self, cell: Any) -> Any:
+        """By the same rules as a text file."""
+        if not (self._codec and isinstance(cell, str)) or cell.isascii():
+            return cell
+        try:
+            data = cell.encode(_BYTE_FOR_BYTE)
+        except UnicodeError:  # Stata's long strings come decoded
+            return cell
+        # A field of fixed width may end amid a letter, which is dropped if the encoding is sure.
+        with suppress(UnicodeError):
+            return self._codec.incrementaldecoder().decode(data, final=not self._stated)
+        if self._codec.name != "utf-8":
+            return data.decode(self._codec.name, "replace")
+        self._order.encoding_hint = lambda: ENCODING_HINT
+        return decode(data)
 
 
 def _days(cells: list[float | None], per_day: int, origin: int, reader: ColumnReader) -> Days:
@@ -106,19 +133,16 @@ def _days(cells: list[float | None], per_day: int, origin: int, reader: ColumnRe
     return days
 
 
-def _read(path: Path, order: Order, kind: str, **options: object) -> Any:
-    def read(encoding: str | None) -> Any:
-        return getattr(pyreadstat, f"read_{kind}")(path, output_format="dict", encoding=encoding, **options)
+def _day_as_moment(day: float) -> Moment | None:
+    if math.isnan(day):
+        return None
+    return Moment(as_text(day) if FIRST_DAY <= day < END_DAY else "beyond the calendar")
 
-    if order.data.encoding:  # iconv knows fewer spellings than Python
-        return read(codecs.lookup(order.data.encoding).name.replace("_", "-"))
-    with suppress(UnicodeError):
-        return read(None)
-    # As for text files. Latin-1 also takes the five bytes that Windows-1252 lacks.
-    order.encoding_hint = lambda: ENCODING_HINT
-    with suppress(pyreadstat.ReadstatError):
-        return read("cp1252")
-    return read("iso8859-1")
+
+def _time_as_moment(seconds: float | None) -> Moment | None:
+    if seconds is None or math.isnan(seconds):
+        return None
+    return Moment(f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:02g}")
 
 
 def _check_transport(path: Path, row_bytes: int) -> None:

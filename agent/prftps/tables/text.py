@@ -14,6 +14,7 @@ from prftps.errors import InputError
 
 PIECE = 1 << 22
 _FIRST_PIECE = 1 << 13
+START = 4096  # bytes, which show a file's format and encoding
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,7 +60,7 @@ class TextFile:
     def pieces(self) -> Iterator[bytes]:
         """Whole lines, for `decode`. The first piece is small, since it is read again and again."""
         with self.open() as file:
-            start = file.read(4096)
+            start = file.read(START)
             has_mark = start.startswith(codecs.BOM_UTF8)
             file.seek(len(codecs.BOM_UTF8) if has_mark else 0)
             encoding, size = None if has_mark else marked_encoding(start) or self.encoding, _FIRST_PIECE

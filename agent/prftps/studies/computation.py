@@ -16,6 +16,7 @@ from prftps.studies.cohort import Cohort, Fault, columns_to_read, lost_rows
 from prftps.studies.fitting.model import Model
 from prftps.studies.formulas.terms import Variable
 from prftps.studies.guard.cells import Cells, Rows
+from prftps.studies.guard.rounding import Counted
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, screen
 from prftps.studies.section import Result, Section, Stored
@@ -111,6 +112,10 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         """Its result, once all of the study's analyses have theirs. It takes no averages."""
         return result
 
+    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+        """Its counts of people by column, which the report rounds if they could give back another's."""
+        return {}
+
     def check_groups(self, by: str | None) -> None:
         if by and by not in self.levels:
             raise ValueError(f"{by!r} makes the groups, so declare its levels in [task.levels]")
@@ -167,6 +172,11 @@ class Task(Computation, Table, tag_field="kind"):
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         raise NotImplementedError
+
+    @staticmethod
+    def shown_rows(result: Stored) -> str:
+        """Its pooled rows, as the report may give them."""
+        return f"{result['rows']:,}"
 
     @staticmethod
     def printed(result: Stored) -> list[str]:

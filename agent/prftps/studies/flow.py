@@ -1,14 +1,14 @@
 """The flow of rows through a study: read, excluded by each criterion, missing by column, and analysed."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from prftps.core.averaging import Program
 from prftps.studies.guard.rules import Guard
-from prftps.studies.section import Result, Section, Stored, Tabular, count
+from prftps.studies.section import Result, Section, Stored, Tabular, about, count, few
 from prftps.studies.selection import Tally
 
 _COSTLY = 0.1  # of a model's rows, lost to columns that only other analyses use
+_LEFT_OUT = "left out, so as not to differ from other rows by a few"
 
 
 def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
@@ -19,57 +19,94 @@ def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
     flow: Result = {"excluded": {}, "missing": {}}
     for at, (way, what) in enumerate(tally):
         found = None if pooled is None or guard.are_few(pooled[at]) else int(pooled[at])
-        (flow[way] if what else flow)[what or way] = found
+        if what:
+            flow[way][what] = found
+        else:
+            flow[way] = found
     if "complete" in flow:
         complete = flow.pop("complete")
         flow["left_out"] = None if complete is None else complete - analysed
     return flow | {"analysed": analysed} | ({"is_withheld": True} if pooled is None else {})
 
 
-def flow_section(study: Stored) -> Section:
-    flows = {"study": study["flow"]} | {
-        name: each["flow"] for name, each in study["analyses"].items() if "flow" in each
-    }
-    tidy: Tabular = [
-        ("analysis", "step", "rows"),
-        *((name, *step) for name, flow in flows.items() for step in _steps(flow)),
-    ]
-    table: Tabular = [
-        ("", "rows"),
-        *((step, _shown(rows, study["flow"], study)) for step, rows in _steps(study["flow"])),
-    ]
-    return Section(tables=[table], files={"": tidy})
+class Flow:
+    """For the report, which must not give a thin count back by subtraction.
 
+    A total with a thin part is given as the sum of its other parts, which says nothing of that one. And since
+    the analyses' losses and the columns' gaps overlap, one thin count among them has them all rounded.
+    """
 
-def flow_notes(analysis: Stored, study: Stored) -> Iterator[str]:
-    """How its rows differ from the study's."""
-    flow = analysis.get("flow")
-    if flow is None:
-        return
-    if flow["analysed"] != study["rows"]:
-        *lost, _ = (f"{step.strip()}: {_shown(rows, flow, study)}" for step, rows in _steps(flow))
-        yield (
-            f"It uses {count(flow['analysed'], study['min_rows'])} of the study's {study['rows']:,} rows "
-            f"({'; '.join(lost)})."
+    def __init__(self, study: Stored) -> None:
+        self._own, self._least = study["flow"], study["min_rows"]
+        self._analyses = {name: each["flow"] for name, each in study["analyses"].items() if "flow" in each}
+        self._is_rounded = self._own["left_out_anywhere"] != 0 or any(
+            map(self._has_thin, (self._own, *self._analyses.values()))
         )
-    if (own := flow.get("on_its_own")) and own - flow["analysed"] >= max(_COSTLY * own, study["min_rows"]):
-        yield (
-            f"Warning: it has {flow['analysed']:,} rows, and would have {own:,} on its own. The rest lack a "
-            'column of another analysis: set missing = "by-analysis" in [task] to keep them.'
-        )
+        self._rows = rows = study["rows"]
+        if all(flow["analysed"] < rows for flow in self._analyses.values()):
+            known = (flow["analysed"] + self._known_losses(flow) for flow in self._analyses.values())
+            self._rows = min(known, default=rows)
+
+    @property
+    def rows(self) -> str:
+        return self._total(self._rows, self._own["analysed"])
+
+    def section(self) -> Section:
+        own = self._own
+        shown = {
+            step: self._shown(rows, own, may_round=step not in _losses(own)) for step, rows in _steps(own)
+        }
+        read = self._total(self._rows + self._known_losses(own), own["read"])
+        table: Tabular = [("", "rows"), ("read", read), *shown.items(), ("analysed", self.rows)]
+        tidy: Tabular = [("analysis", "step", "rows"), ("study", "read", own["read"])]
+        for name, flow in ("study", own), *self._analyses.items():
+            tidy += [(name, step.strip(), rows) for step, rows in _steps(flow)]
+            tidy.append((name, "analysed", flow["analysed"]))
+        why = f"Some counts are rounded or open-ended, so that none under {self._least} can be worked out."
+        return Section([why] if self._is_rounded else [], [table], files={"": tidy})
+
+    def notes(self, name: str) -> Iterator[str]:
+        """How an analysis's rows differ from the study's."""
+        flow = self._analyses[name]
+        used = count(flow["analysed"], self._least)
+        if flow["analysed"] != self._own["analysed"]:
+            lost = (f"{step.strip()}: {self._shown(rows, flow)}" for step, rows in _steps(flow))
+            yield f"It uses {used} rows, of {self.rows} in the study ({'; '.join(lost)})."
+        if (own := flow.get("on_its_own")) and own - flow["analysed"] >= max(_COSTLY * own, self._least):
+            yield (
+                f"Warning: it has {used} rows, and would have {self._shown(own, flow)} on its own. The rest "
+                'lack a column of another analysis: set missing = "by-analysis" in [task] to keep them.'
+            )
+
+    def _is_thin(self, rows: int | None) -> bool:
+        return rows is None or 0 < rows < self._least
+
+    def _has_thin(self, flow: Stored) -> bool:
+        """Also the few whom one column's gaps leave of the incomplete."""
+        if any(self._is_thin(rows) for _, rows in _steps(flow)):
+            return True
+        return any(self._is_thin(flow["incomplete"] - rows) for rows in flow["missing"].values())
+
+    def _known_losses(self, flow: Stored) -> int:
+        return sum(rows for rows in _losses(flow).values() if rows and not self._is_thin(rows))
+
+    def _total(self, known: int, true: int | None) -> str:
+        shown = count(known, self._least)
+        return shown if known == true else f"at least {shown}"
+
+    def _shown(self, rows: int | None, flow: Stored, may_round: bool = True) -> str:
+        if flow.get("is_withheld"):
+            return "hidden"
+        return about(rows or 0, self._least) if self._is_rounded and may_round else few(rows, self._least)
 
 
-def _steps(flow: Stored) -> Iterator[tuple[str, Any]]:
-    if "read" in flow:
-        yield "read", flow["read"]
-    yield from ((f"excluded by {text}", rows) for text, rows in flow["excluded"].items())
-    if flow["incomplete"] != 0:
-        yield "incomplete", flow["incomplete"]
-    yield from ((f"  missing {name}", rows) for name, rows in flow["missing"].items() if rows != 0)
-    if flow.get("left_out"):
-        yield "left out, so as not to differ from other rows by a few", flow["left_out"]
-    yield "analysed", flow["analysed"]
+def _losses(flow: Stored) -> dict[str, int | None]:
+    """With the analysed, these add up to the rows that the flow starts from."""
+    losses = {f"excluded by {text}": rows for text, rows in flow["excluded"].items()}
+    further = {"incomplete": flow["incomplete"], _LEFT_OUT: flow.get("left_out", 0)}
+    return losses | {step: rows for step, rows in further.items() if rows != 0}
 
 
-def _shown(rows: int | None, flow: Stored, study: Stored) -> str:
-    return count(1 if rows is None and not flow.get("is_withheld") else rows, study["min_rows"])
+def _steps(flow: Stored) -> list[tuple[str, int | None]]:
+    gaps = [(f"  missing {name}", rows) for name, rows in flow["missing"].items() if rows != 0]
+    return sorted([*_losses(flow).items(), *gaps], key=lambda step: step[0] == _LEFT_OUT)

@@ -1,5 +1,6 @@
 """A result as plain tables, figures and sentences. The terminal, the page and the CSV files render these."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ Result = dict[str, Any]
 Stored = Mapping[str, Any]  # a result as it is read back, from this release or any earlier one
 Tabular = list[Sequence[object]]  # a table, with its header first
 
+_ROUND = 10  # rounded counts are multiples of this
 _LARGEST_IN_FULL = 1e12  # beyond this, an exponent is easier to read
 
 
@@ -71,9 +73,26 @@ def short(value: float | None, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < _LARGEST_IN_FULL else f"{value:.{digits}g}"
 
 
-def count(value: int | None, min_rows: int) -> str:
-    """The report is published, so it has no count of a few people, whatever the result holds."""
-    return "hidden" if value is None else f"<{min_rows}" if 0 < value < min_rows else f"{value:,}"
+def count(value: int | None, min_rows: int, of: int | None = None) -> str:
+    """The report is published, so it has no count of a few people, nor of all but a few `of` a total."""
+    if value is None:
+        return "hidden"
+    if 0 < value < min_rows:
+        return f"<{min_rows}"
+    return f">{of - min_rows:,}" if of and 0 < of - value < min_rows else f"{value:,}"
+
+
+def few(value: int | None, min_rows: int, of: int | None = None) -> str:
+    """Of a count that is None only if it is thin."""
+    return count(1 if value is None else value, min_rows, of)
+
+
+def about(value: int | None, min_rows: int) -> str:
+    """A count that is too rough to leave a few people when it is taken from another."""
+    step = _ROUND * math.ceil(2 * min_rows / _ROUND)
+    if value is None or value < step:
+        return "hidden" if value is None else f"<{step}"
+    return f"about {(value + step // 2) // step * step:,}"
 
 
 def fixed(value: float | None, places: int) -> str:

@@ -16,7 +16,7 @@ from prftps.studies.formulas.derived import Criterion, Derived
 from prftps.studies.formulas.evaluation import evaluate
 from prftps.studies.formulas.terms import needs_of
 from prftps.studies.guard.pairs import overlaps
-from prftps.studies.guard.rules import Flags, Guard
+from prftps.studies.guard.rules import SMALL_CELLS, Flags, Guard
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
@@ -74,28 +74,26 @@ class Selection(Cohort):
 
     def leave_out_few(self, guard: Guard) -> Program[None]:
         """Where two sets of rows differ by a few people, their sums would show them. They leave both."""
-        sets = list(self.masks)
+        sets, at_first = list(self.masks), dict(self.masks)
         first, second = np.triu_indices(len(sets), 1)
         while guard.is_on and first.size:
-            both = overlaps(list(self.masks.values()))
-            own = np.minimum(
-                both[first, first] + both[second, second] - 2 * both[first, second], guard.min_rows
-            )
+            _, apart = overlaps(list(self.masks.values()))
+            counts = np.minimum(apart[first, second], guard.min_rows)
             # A site that withholds its few leaves them out by itself, and so has none to enter.
-            pooled = (
-                own
-                if guard.withholds(own)
-                else (yield from guard.count(own, b"rows apart", "counts of small cells"))
-            )
-            assert pooled is not None
-            if not (near := guard.are_few(pooled)).any():
-                return
+            if not guard.withholds(counts):
+                pooled = yield from guard.count(counts, b"rows apart", SMALL_CELLS)
+                assert pooled is not None
+                counts = pooled
+            if not (near := guard.are_few(counts)).any():
+                break
             before = dict(self.masks)
             for one, other in zip((*first[near], *second[near]), (*second[near], *first[near]), strict=True):
                 self.masks[sets[one]] = self.masks[sets[one]] & before[sets[other]]
-            for each in (each for each in sets if each.within):
+            for each in sets:
                 self.masks[each] = self.masks[each] & self.masks[each.within or each]
             self._copies.clear()
+        left_out = np.logical_or.reduce([at_first[each] & ~self.masks[each] for each in sets])
+        self.tallies[None]["left_out_anywhere", ""] = int(left_out.sum())
 
 
 def parts_of_study(

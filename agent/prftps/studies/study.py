@@ -14,13 +14,15 @@ from prftps.core.averaging import Program
 from prftps.schema import DeclaredLevels, Levels, Text, check_names, fold, levels_as_text
 from prftps.solvers.settings import Solver
 from prftps.studies.analyses import AnyAnalysis
+from prftps.studies.analyses.describe import Describe
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import COUNTS_AND_SPREADS, Setting, Task
 from prftps.studies.fitting.model import Model
-from prftps.studies.flow import flow_notes, flow_section
+from prftps.studies.flow import Flow
 from prftps.studies.formulas.derived import Derived
 from prftps.studies.formulas.terms import Variable
 from prftps.studies.guard.cells import Cells
+from prftps.studies.guard.rounding import CountedColumn, to_round
 from prftps.studies.labels import Labels
 from prftps.studies.private.kinds import private_section
 from prftps.studies.private.words import in_methods
@@ -106,23 +108,13 @@ class Study(Task, tag="study"):
         return select(table, self.definitions, self.criteria, self.parts, self.shares_rows)
 
     def in_words(self) -> list[str]:
-        def where(texts: list[str] | UnsetType) -> str:
-            return f", on the rows where {'; and '.join(texts)}" if texts else ""
-
-        return [
-            *([f"the whole study{where(self.where)}"] if self.where else []),
-            *(f"{name} = {text}" for name, text in (self.derived or {}).items()),
-            *(
-                f"{each.name}: {words}{where(each.where)}"
-                for each in self.analyses
-                for words in each.in_words()
-            ),
-            *(
-                []
-                if self.shares_rows
-                else ["each analysis and each column of a table, on its own complete rows"]
-            ),
-        ]
+        words = [f"the whole study{_on_rows(self.where)}"] if self.where else []
+        words += [f"{name} = {text}" for name, text in (self.derived or {}).items()]
+        for analysis in self.analyses:
+            words += [f"{analysis.name}: {each}{_on_rows(analysis.where)}" for each in analysis.in_words()]
+        if not self.shares_rows:
+            words.append("each analysis and each column of a table, on its own complete rows")
+        return words
 
     def reveals(self, solver: Solver) -> list[str]:
         flow = "how many pooled rows were read, excluded by each criterion, and missing in each column"
@@ -161,6 +153,8 @@ class Study(Task, tag="study"):
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         assert isinstance(cohort, Selection)
         found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
+        for column in to_round(setting.guard, list(self._counted(found["analyses"], setting.guard.min_rows))):
+            found["analyses"][column.analysis].setdefault("rounded", []).append(column.name)
         about = {
             "rows_dropped_here": cohort.dropped,
             "min_rows": setting.guard.min_rows,
@@ -169,66 +163,83 @@ class Study(Task, tag="study"):
         }
         return about | self.as_asked() | found
 
+    def _counted(self, results: Stored, min_rows: int) -> Iterator[CountedColumn]:
+        for analysis in (each for each in self.analyses if "error" not in results[each.name]):
+            for name, counts in analysis.counted(results[analysis.name], min_rows).items():
+                sources = frozenset(need.name for need in self.definitions.behind([Column(name)]))
+                is_main = isinstance(analysis, Describe) and not analysis.where and sources == {name}
+                yield CountedColumn(
+                    analysis.name, name, sources, frozenset(analysis.where or ()), counts, is_main
+                )
+
     def as_asked(self) -> Result:
         keys = "columns", "where", "missing", "derived", "labels", "units"
         return {key: value for key in keys if (value := getattr(self, key))}
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
-        sections = {}
-        if "flow" in result:
+        sections, flow = {}, Flow(result) if "flow" in result else None
+        if flow:
             title = "Flow of rows"
             while title in result["analyses"]:
                 title += " in the study"
-            sections[title] = flow_section(result)
+            sections[title] = flow.section()
         for name, each in result["analyses"].items():
             if "error" in each:
                 sections[name] = Section([f"Failed: {each['error']}"], failed=True)
             else:
                 section = private_section if "privacy" in result else _KINDS[each["kind"]].section
                 sections[name] = section(each, result).noting_failure(each)
-                sections[name].notes += flow_notes(each, result)
+                sections[name].notes += flow.notes(name) if flow else []
                 if where := each["asked"].get("where"):
                     sections[name].methods.append(f"It takes the rows where {'; and '.join(where)}.")
         labels = Labels(result.get("labels", {}), result.get("units", {}))
         return {name: labels.put_on(section) for name, section in sections.items()}
 
     @staticmethod
+    def shown_rows(result: Stored) -> str:
+        return (
+            Flow(result).rows if "flow" in result else f"{'about ' * ('privacy' in result)}{result['rows']:,}"
+        )
+
+    @staticmethod
     def printed(result: Stored) -> list[str]:
-        lines = [f", {'about ' * ('privacy' in result)}{result['rows']:,} pooled rows"]
+        lines = [f", {Study.shown_rows(result)} pooled rows"]
         for name, section in Study.sections(result).items():
             lines += ["", f"== {name}", *section.notes, *("\n" + aligned(table) for table in section.tables)]
         return [*lines, ""]
 
     @staticmethod
     def methods(result: Stored) -> list[str]:
-        guard = f"A disclosure guard checked for cells of fewer than {result['min_rows']} rows."
-        if waived := result.get("waived"):
-            guard += f" These of its rules were waived: {', '.join(waived)}."
-        rows = (
-            f"All analyses use one cohort: the {result['rows']:,} rows that are complete in "
-            f"{', '.join(result['columns'])}, less any with no weight, exposure or trials."
-        )
+        where, least = result.get("where"), result["min_rows"]
+        methods = [f"The study takes the rows where {'; and '.join(where)}."] if where else []
+        methods += [f"{name} is {text}." for name, text in result.get("derived", {}).items()]
         if result.get("missing") == "by-analysis":
-            rows = "Each analysis, and each column of a table, uses the rows that are complete for it."
-        if "privacy" in result:
-            guard = in_methods(result)
-        elif result["min_rows"] == 1:
-            guard = "The disclosure guard was off."
-        elif any(each.get("flow", {}).get("left_out") for each in result["analyses"].values()):
-            rows += (
-                " Where two sets of rows would have differed by a few people, those were left out of both."
+            methods.append(
+                "Each analysis, and each column of a table, uses the rows that are complete for it."
             )
-        return [
-            *(
-                [f"The study takes the rows where {'; and '.join(result['where'])}."]
-                if "where" in result
-                else []
-            ),
-            *(f"{name} is {text}." for name, text in result.get("derived", {}).items()),
-            rows,
-            guard,
-        ]
+        else:
+            methods.append(
+                f"All analyses use one cohort: the rows that are complete in {', '.join(result['columns'])}, "
+                "less any with no weight, exposure or trials."
+            )
+        if "privacy" in result:
+            return [*methods, in_methods(result)]
+        if least == 1:
+            return [*methods, "The disclosure guard was off."]
+        if result.get("flow", {}).get("left_out_anywhere", 0) != 0:
+            methods.append(
+                "Where two sets of rows would have differed by a few people, those were left out of both. "
+                "A table counts a value that was left out as missing."
+            )
+        methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
+        if waived := result.get("waived"):
+            methods.append(f"These of its rules were waived: {', '.join(waived)}.")
+        return methods
+
+
+def _on_rows(where: list[str] | UnsetType) -> str:
+    return f", on the rows where {'; and '.join(where)}" if where else ""
 
 
 def shortfalls(result: Stored) -> list[str]:

@@ -33,12 +33,8 @@ def report(result_file: Path, out: Path) -> None:
             'figures need matplotlib: in the checkout, run pip install ".[plot]"'
         )
     try:
-        task = task_of(result)
-        sections = task.sections(result)
-        files = {
-            "report.html": page(result, sections, task.methods(result), with_figures),
-            **csv_files(sections),
-        }
+        sections = task_of(result).sections(result)
+        files = {"report.html": page(result, sections, with_figures), **csv_files(sections)}
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(
             f"{result_file} is no result of prftps: give the result.json in an agent's state folder"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from html import escape
 
 from prftps.studies.section import Section, Stored, Tabular
+from prftps.tasks import task_of
 from prftps_lab.report import figures
 
 _HEAD = """<!doctype html>
@@ -38,9 +39,10 @@ svg { width: 100%; height: auto; }
 """
 
 
-def page(result: Stored, sections: Mapping[str, Section], methods: list[str], with_figures: bool) -> str:
+def page(result: Stored, sections: Mapping[str, Section], with_figures: bool) -> str:
+    task = task_of(result)
     job, is_private = escape(result["job"]), "privacy" in result
-    rows = f", {'about ' * is_private}{result['rows']:,} pooled rows" if "rows" in result else ""
+    rows = f", {escape(task.shown_rows(result))} pooled rows" if "rows" in result else ""
     parts = [_HEAD, f"<title>{job}</title>", f"<h1>{job}</h1>", f"<p>{result['agents']:d} sites{rows}</p>"]
     for name, section in sections.items():
         parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(section, with_figures), "</section>"]
@@ -49,7 +51,7 @@ def page(result: Stored, sections: Mapping[str, Section], methods: list[str], wi
         f"rows, and the results are those of the pooled data{', with noise' * is_private}."
     )
     paragraphs = [
-        [opening, *methods],
+        [opening, *task.methods(result)],
         *([f"{name}:", *s.methods] for name, s in sections.items() if s.methods),
     ]
     parts += ["<h2>Methods</h2>", *(f"<p>{escape(' '.join(sentences))}</p>" for sentences in paragraphs)]

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from prftps.core.averaging import Program
 from prftps.schema import Levels
 from prftps.solvers.settings import Solver
-from prftps.studies.analyses.kaplan_meier import Curves, error_note, few, numbers_at_risk
+from prftps.studies.analyses.kaplan_meier import Curves
 from prftps.studies.cohort import Cohort, not_negative
 from prftps.studies.computation import Setting
 from prftps.studies.guard.cells import Cells, column_cells
-from prftps.studies.guard.rules import FULL_INTERVAL
 from prftps.studies.guard.screen import Cleared
-from prftps.studies.section import Line, Lines, Result, Section, Stored, Tabular, short
+from prftps.studies.section import Forest, Line, Lines, Result, Section, Stored, Tabular, few, short
+from prftps.studies.survival import reporting
 from prftps.studies.survival.incidence import incidences
 from prftps.tables.rules import Column
 
@@ -46,11 +44,12 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
         return dict(causes)
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
-        (censored, *causes), grid = self.levels[self.event], np.array(self.times, float)
-        found = yield from self.count(self.leaving(cohort, 1 + len(causes)), setting.guard)
-        curves = {name: incidences(each, causes, grid, setting.guard) for name, each in found.items()}
-        result = {"time": self.time, "outcome": self.event, "censored": censored, "by": self.by}
-        return result | {"curves": curves}
+        (censored, *causes), guard = self.levels[self.event], setting.guard
+        leaving = self.leaving(cohort, 1 + len(causes))
+        found = yield from self.estimate(
+            leaving, guard, lambda each, grid: incidences(each, causes, grid, guard)
+        )
+        return found | {"outcome": self.event, "censored": censored}
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
@@ -61,36 +60,29 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
             ("group", "cause", "time", "at_risk", "events", "incidence", "standard_error", "lower", "upper")
         ]
         lines: dict[str, dict[str, Line]] = {}
+        events, rounding = reporting.shown_events(result, least)
         for name, curve in curves.items():
-            shown = [*curve["at_risk"], 0].index(0)  # it ends where nobody is left
-            for cause, own in curve["causes"].items():
+            for (cause, own), total in zip(curve["causes"].items(), events[name], strict=True):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
-                counts = few(curve["n"], least), few(own["total_events"], least)
-                table.append((name, cause, *counts, short(values[-1]), interval))
+                table.append((name, cause, few(curve["n"], least), total, short(values[-1]), interval))
                 columns = curve["times"], curve["at_risk"], own["events"], values, own["standard_errors"]
                 tidy += [(name, cause, *row, *ends) for *row, ends in zip(*columns, band, strict=True)]
-                lines.setdefault(cause, {})[f"{by}={name}" if by else ""] = Line(
-                    [0, *curve["times"][:shown]], [0, *values[:shown]], [(0, 0), *band[:shown]]
+                lines.setdefault(cause, {})[reporting.label(result, name)] = reporting.line(
+                    curve, 0, values, band
                 )
-        notes = [f"Time to each {outcome}, in {result['time']}; {result['censored']} is censored."]
+        notes = [f"Time to each {outcome}, in {result['time']}; {result['censored']} is censored.", *rounding]
         each = [curve | own for curve in curves.values() for own in curve["causes"].values()]
-        notes += error_note(each, "incidence", "Aalen-Johansen's")
-        section = Section(notes, [table], [], {"": tidy}, _methods(result, least))
-        for cause, drawn in lines.items():
-            label = f"incidence of {cause}, with 95% interval"
-            section.figures.append(Lines(result["time"], label, drawn, numbers_at_risk(curves, least)))
-        return section
-
-
-def _methods(result: Stored, min_rows: int) -> list[str]:
-    halving = (
-        f"Intervals in which at least {FULL_INTERVAL * min_rows} people of a group left were halved. In the "
-        "others, the censored count as at risk for half of the interval."
-    )
-    return [
-        f"Aalen-Johansen estimates of the cumulative incidence of each {result['outcome']}, with the others "
-        f"as competing risks, at {len(result['asked']['times'])} given times, which figures join by lines.",
-        *([halving] if min_rows > 1 else []),
-        "Errors are the infinitesimal jackknife's, with 95% intervals on the log-log scale.",
-    ]
+        notes += reporting.error_note(each, "incidence", "Aalen-Johansen's")
+        at_risk = reporting.numbers_at_risk(curves, least)
+        figures: list[Forest | Lines] = [
+            Lines(result["time"], f"incidence of {cause}, with 95% interval", drawn, at_risk)
+            for cause, drawn in lines.items()
+        ]
+        methods = [
+            f"Aalen-Johansen estimates of the cumulative incidence of each {outcome}, with the others as "
+            f"competing risks, at {len(result['asked']['times'])} given times, which figures join by lines.",
+            *reporting.halving_method(least),
+            "Errors are the infinitesimal jackknife's, with 95% intervals on the log-log scale.",
+        ]
+        return Section(notes, [table], figures, {"": tidy}, methods)

@@ -14,11 +14,12 @@ from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL, Analysis, Setting
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.outliers import stands_out
+from prftps.studies.guard.rounding import Counted, rounding_note
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, classed_among
 from prftps.studies.in_step import all_of
 from prftps.studies.quartiles import RESOLUTION
-from prftps.studies.section import Result, Section, Stored, Tabular, count, fixed, short
+from prftps.studies.section import Result, Section, Stored, Tabular, about, count, fixed, short
 from prftps.studies.summaries import Categories, Counts, Summary, categorise, cross_levels, measure
 from prftps.tables.rules import Column
 
@@ -115,9 +116,19 @@ class Describe(Analysis, tag="describe"):
             },
         }
 
+    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+        return {
+            name: {
+                (group, level): count
+                for group, table in _tables(result)
+                for level, count in table[name]["counts"].items()
+            }
+            for name in self.columns
+            if name in self.levels
+        }
+
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        groups = [("overall", result["overall"]), *(result["groups"].items() if result["by"] else ())]
         methods = [
             "standard deviations divide by n - 1. Quartiles interpolate linearly between order statistics, "
             f"which were found to {RESOLUTION:g} standard deviations."
@@ -129,15 +140,17 @@ class Describe(Analysis, tag="describe"):
                 "A standardised difference is from the first group, over the root of the two groups' "
                 "mean variance."
             )
-        table = _table(result, groups, study["min_rows"])
+        table = _table(result, study["min_rows"])
         hiding = (
             f"What rests on fewer than {study['min_rows']} people, or on a far-out value, is hidden, with "
             "enough else that the totals do not give it back."
         )
         notes = [hiding] if any("hidden" in row[1:] for row in table[1:]) else []
+        if rounded := result.get("rounded"):
+            notes.append(rounding_note(rounded))
         if result.get("without_group"):
             notes.append(f"Overall includes {result['without_group']:,} rows with no {result['by']}.")
-        return Section(notes, [table], [], {"": _tidy(result, groups)}, methods)
+        return Section(notes, [table], [], {"": _tidy(result)}, methods)
 
 
 def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary:
@@ -178,15 +191,21 @@ def differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, 
     }
 
 
-def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) -> Tabular:
+def _tables(analysis: Stored) -> list[tuple[str, Stored]]:
+    """With their headings."""
+    by = analysis["by"]
+    return [
+        ("overall", analysis["overall"]),
+        *((f"{by}={name}", table) for name, table in analysis["groups"].items() if by),
+    ]
+
+
+def _table(analysis: Stored, min_rows: int) -> Tabular:
     def share(column: Stored, level: str) -> str:
-        found = column["counts"][level]
-        shown = count(found, min_rows)
-        return (
-            shown
-            if column["percentages"][level] is None or 0 < found < min_rows
-            else f"{shown} ({fixed(column['percentages'][level], 1)}%)"
-        )
+        found, percentage = column["counts"][level], column["percentages"][level]
+        if percentage is None or 0 < found < min_rows:
+            return count(found, min_rows)
+        return f"{found:,} ({fixed(percentage, 1)}%)"
 
     def mean(column: Stored) -> str:
         if column["mean"] is None and column["n"] != 0:
@@ -199,17 +218,22 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
         first, middle, third = (short(each, 4) for each in column["quartiles"])
         return f"{middle} [{first}, {third}]"
 
-    differences, tables = analysis["standardised_differences"], [table for _, table in groups]
-    header = [name if not at else f"{analysis['by']}={name}" for at, (name, _) in enumerate(groups)]
-    header += ["std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences]
+    differences, (header, tables) = analysis["standardised_differences"], zip(*_tables(analysis), strict=True)
+    header += tuple("std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences)
     blank = [""] * len(differences)
     sizes = analysis.get("sizes") or [next(iter(table.values()))["n"] for table in tables]
     rows: Tabular = [("", *header), ("n", *(count(size, min_rows) for size in sizes), *blank)]
     for name, overall in tables[0].items():
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
         for level in overall.get("counts", ()):
-            shares = (share(column, level) for column in columns)
-            rows.append((f"{name}={level}", *shares, *(fixed(each[level], 2) for each in apart)))
+            if name in analysis.get("rounded", ()):
+                cells = [*(about(column["counts"][level], min_rows) for column in columns), *blank]
+            else:
+                cells = [
+                    *(share(column, level) for column in columns),
+                    *(fixed(each[level], 2) for each in apart),
+                ]
+            rows.append((f"{name}={level}", *cells))
         if "counts" not in overall:
             rows.append((f"{name}, mean (sd)", *map(mean, columns), *(fixed(each, 2) for each in apart)))
             rows.append(("  median [quartiles]", *map(median, columns), *blank))
@@ -218,7 +242,8 @@ def _table(analysis: Stored, groups: list[tuple[str, Stored]], min_rows: int) ->
     return rows
 
 
-def _tidy(analysis: Stored, groups: list[tuple[str, Stored]]) -> Tabular:
+def _tidy(analysis: Stored) -> Tabular:
+    groups = [("overall", analysis["overall"]), *(analysis["groups"].items() if analysis["by"] else ())]
     spread = "mean", "sd", "q1", "median", "q3"
     rows: Tabular = [
         ("group", "column", "level", "n", "percent", *spread, "standardised_difference", "missing")

@@ -1,6 +1,6 @@
 """Survival curves from pooled counts at the job's times, with their medians and the log-rank test."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Annotated
 
@@ -15,32 +15,19 @@ from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault
 from prftps.studies.computation import ALL, Analysis, Setting
 from prftps.studies.formulas.parser import parse
-from prftps.studies.guard.cells import MORE_ROWS, Cell, Cells, Rows
+from prftps.studies.guard.cells import Cell, Cells, Rows
 from prftps.studies.guard.grid import open_times
-from prftps.studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES, Flags, Guard
+from prftps.studies.guard.rounding import Counted
+from prftps.studies.guard.rules import MAX_OPEN_TIMES, Flags, Guard
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.in_step import all_of
-from prftps.studies.section import (
-    Beneath,
-    Line,
-    Lines,
-    Result,
-    Section,
-    Stored,
-    Tabular,
-    count,
-    p_value,
-    short,
-)
+from prftps.studies.section import Lines, Result, Section, Stored, Tabular, few, p_value, short
+from prftps.studies.survival import reporting
 from prftps.studies.survival.curve import Curve
 from prftps.studies.survival.intervals import Intervals, count_intervals
 from prftps.studies.survival.log_rank import NO_COMPARISON, common_log_rank, log_rank
 from prftps.studies.survival.times import Baseline, event_fault, survival_needs, tied
 from prftps.tables.rules import Column
-
-_SHOWN_TIMES = 6  # that have their numbers at risk beneath the figure
-_ENOUGH_AT_RISK = 10  # with fewer, a curve is not read closely anyway
-_WORTH_SAYING = 0.0005  # a smaller error does not show in three digits
 
 
 class Curves(Analysis):
@@ -88,7 +75,8 @@ class Curves(Analysis):
             ]
         if len(self.times) > MAX_OPEN_TIMES:
             return [
-                f"{self.time} has a grid of {len(self.times)} times, which is finer than {MAX_OPEN_TIMES}"
+                f"{self.time} has a grid of {len(self.times)} times. Beyond {MAX_OPEN_TIMES}, a curve either "
+                'is interpolated by the rule "grid", or tells single people\'s times apart'
             ]
         return []
 
@@ -119,14 +107,25 @@ class Curves(Analysis):
         shared = np.array(self.all_times if guard.holds("grid") else self.times, float)
         return open_times(guard, self.times, self.all_times), shared
 
-    def count(self, leaving: dict[str, list[Floats]], guard: Guard) -> Program[dict[str, Intervals]]:
-        first, shared = self.cuts(guard)
+    def estimate(
+        self, leaving: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], Result]
+    ) -> Program[Result]:
+        """`read` gives a group's curve from its intervals, at some times."""
+        (first, shared), grid = self.cuts(guard), np.array(self.times, float)
 
         def matters(so_far: Intervals) -> Flags:
             return Curve(so_far).worth_splitting(guard, shared)
 
-        programs = [count_intervals(guard, own, first, matters, shared) for own in leaving.values()]
-        return dict(zip(leaving, (yield from all_of(programs)), strict=True))
+        found = yield from all_of(
+            [count_intervals(guard, own, first, matters, shared) for own in leaving.values()]
+        )
+        counted = np.intersect1d(first, grid).tolist()
+        gaps = {"counted_at": counted} if len(counted) < grid.size else {}
+        curves = {name: read(each, grid) | gaps for name, each in zip(leaving, found, strict=True)}
+        return {"time": self.time, "by": self.by, "curves": curves}
+
+    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+        return {self.event: reporting.ways_of_leaving(result, min_rows)}
 
 
 class KaplanMeier(Curves, tag="kaplan-meier"):
@@ -171,22 +170,20 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
         return super().cannot_hide() + [across] * (self.baseline == "common")
 
     def event_cells(self, cohort: Cohort) -> Cells:
-        return {f"the events of {self.event}": Cell(int(cohort.columns[self.event].sum()), MORE_ROWS)}
+        return {f"the events of {self.event}": Cell(int(cohort.columns[self.event].sum()))}
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
-        guard, grid, leaving = setting.guard, np.array(self.times, float), self.leaving(cohort, 2)
-        test = None
+        guard, leaving, test = setting.guard, self.leaving(cohort, 2), None
         # First, since its one exact sum can share the average with which the study's models begin.
         if self.by and self.baseline != "common":
             times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
             test = yield from log_rank(times, events, self.groups(cohort), len(leaving))
-        found = yield from self.count(leaving, guard)
-        curves = {name: Curve(intervals).at(grid, guard) for name, intervals in found.items()}
+        found = yield from self.estimate(leaving, guard, lambda each, grid: Curve(each).at(grid, guard))
         if self.baseline == "common":
             test = yield from common_log_rank(guard, leaving.values(), *self.cuts(guard))
         outcome_levels = self.levels.get(self.event)
         event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
-        return {"time": self.time, "outcome": event, "by": self.by, "curves": curves, "log_rank": test}
+        return found | {"outcome": event, "log_rank": test}
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
@@ -196,15 +193,16 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
             ("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")
         ]
         keys, lines = ("times", "at_risk", "events", "survival", "standard_errors", "intervals"), {}
+        events, rounding = reporting.shown_events(result, least)
         for name, curve in curves.items():
-            total = curve["total_events"] if "total_events" in curve else sum(curve["events"])
-            table.append((name, few(curve["n"], least), few(total, least), *_median(curve)))
+            table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
             tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
-            shown = [*curve["at_risk"], 0].index(0)  # it ends where nobody is left
-            times, survival, band = (curve[key][:shown] for key in ("times", "survival", "intervals"))
-            lines[f"{by}={name}" if by else ""] = Line([0, *times], [1, *survival], [(1, 1), *band])
-        figure = Lines(result["time"], "survival, with 95% interval", lines, numbers_at_risk(curves, least))
-        notes = [f"Time to {result['outcome']}, in {result['time']}."]
+            lines[reporting.label(result, name)] = reporting.line(
+                curve, 1, curve["survival"], curve["intervals"]
+            )
+        at_risk = reporting.numbers_at_risk(curves, least)
+        figure = Lines(result["time"], "survival, with 95% interval", lines, at_risk)
+        notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
         section = Section(notes, [table], [figure], {"": tidy}, _methods(result, least))
         if test:
             section.methods.append(_log_rank_method(result, least))
@@ -220,69 +218,23 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
                 "the study again."
             )
         else:
-            notes += error_note(curves.values(), "survival", "Kaplan-Meier's")
+            notes += reporting.error_note(list(curves.values()), "survival", "Kaplan-Meier's")
         return section
 
 
-def few(value: int | None, min_rows: int) -> str:
-    return count(value if value is not None else 1, min_rows)
-
-
 def _median(curve: Stored) -> tuple[str, str]:
+    """With its 95% interval."""
     if "median_status" not in curve:
         return short(curve["median"], 6), "-"
-    low, high = curve["median_between"] or (None, None)
-    if curve["median"] is None:
-        median = curve["median_status"] + ("" if low is None else f" (after {short(low, 4)})")
+    median, (low, high) = curve["median"], curve["median_between"] or (None, None)
+    if median is None:
+        shown = curve["median_status"] + ("" if low is None else f" (after {short(low, 4)})")
     else:
-        median = short(curve["median"], 4) + (
-            "" if low == high else f" (in {short(low, 4)} to {short(high, 4)})"
-        )
+        shown = short(median, 4) + ("" if low == high else f" (in {short(low, 4)} to {short(high, 4)})")
     first, last = curve["median_interval"]
-    return (
-        median,
-        "-"
-        if first is None
-        else f"{short(first, 4)} {'or more' if last is None else f'to {short(last, 4)}'}",
-    )
-
-
-def error_note(curves: Iterable[Stored], key: str, whose: str) -> list[str]:
-    error = max(_largest_error(curve, key) for curve in curves)
-    note = f"Wherever {_ENOUGH_AT_RISK} are at risk, {key} is within {error:.2g} of {whose} own."
-    return [note] if error >= _WORTH_SAYING else []
-
-
-def _largest_error(curve: Stored, key: str) -> float:
-    """The number at risk is unknown at an interpolated time, so the last known one stands for it."""
-    largest, at_risk = 0.0, curve["n"] or 0
-    for value, ends, known in zip(curve[key], curve[f"{key}_between"], curve["at_risk"], strict=True):
-        at_risk = at_risk if known is None else known
-        if at_risk >= _ENOUGH_AT_RISK:
-            largest = max(largest, value - ends[0], ends[1] - value)
-    return largest
-
-
-def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
-    """Just after some of the times."""
-    after = {
-        name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
-        for name, curve in curves.items()
-    }
-    times = sorted(
-        time
-        for time in set.intersection(*map(set, after.values()))
-        if any(each[time] for each in after.values())
-    )
-    shown = times[:: -(-len(times) // _SHOWN_TIMES) or 1]
-    return Beneath(
-        "number at risk",
-        shown,
-        {
-            name: [count(each[time], min_rows) if each[time] is not None else "few" for time in shown]
-            for name, each in after.items()
-        },
-    )
+    if first is None:
+        return shown, "-"
+    return shown, f"{short(first, 4)} {'or more' if last is None else f'to {short(last, 4)}'}"
 
 
 def _log_rank_method(result: Stored, min_rows: int) -> str:
@@ -297,16 +249,10 @@ def _log_rank_method(result: Stored, min_rows: int) -> str:
 
 
 def _methods(result: Stored, min_rows: int) -> list[str]:
-    halving = (
-        f"Intervals in which at least {FULL_INTERVAL * min_rows} people of a group left were halved. In the "
-        "others, the censored count as at risk for half of the interval, and a median is given with the "
-        "interval that it lies in."
-    )
     return [
-        f"Kaplan-Meier estimates of the time to {result['outcome']}, at "
-        f"{len(result['asked']['times'])} given "
-        "times, which the figure joins by lines.",
-        *([halving] if min_rows > 1 else []),
-        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's interval is where those "
-        "hold one half.",
+        f"Kaplan-Meier estimates of the time to {result['outcome']}, at {len(result['asked']['times'])} "
+        "given times, which the figure joins by lines.",
+        *reporting.halving_method(min_rows),
+        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's 95% interval is where "
+        "those hold one half. One that is not known exactly comes with the times between which it lies.",
     ]

@@ -22,6 +22,8 @@ def hidden_in_table(guard: Guard, counts: Floats) -> Flags:
     What is hidden is a block of at least two rows and two columns, in which none sums to a few. Given the
     block's margins, each of its counts can then take at least `min_rows` + 1 values.
     """
+    if counts.T.tolist() < counts.tolist():  # or a table and its transpose could each show the other's
+        return hidden_in_table(guard, counts.T).T
     thin = guard.are_few(counts)
     rows, columns = thin.sum(axis=1) > 0, thin.sum(axis=0) > 0
     while _widen(guard, counts, rows, columns) | _widen(guard, counts.T, columns, rows):

@@ -58,18 +58,18 @@ class Classes(list[Class]):
         if len(set(columns)) < 2:
             return [], np.empty(0), np.empty(0)
         first, second = np.nonzero(np.triu(columns[:, None] != columns))
-        both = overlaps([each.members for each in self])
-        apart = both[first, first] + both[second, second] - 2 * both[first, second]
-        return [(self[a], self[b]) for a, b in zip(first, second, strict=True)], both[first, second], apart
+        both, apart = overlaps([each.members for each in self])
+        pairs = [(self[one], self[other]) for one, other in zip(first, second, strict=True)]
+        return pairs, both[first, second], apart[first, second]
 
 
-def overlaps(sets: Sequence[Flags]) -> Floats:
-    """How many rows each two sets share."""
+def overlaps(sets: Sequence[Flags]) -> tuple[Floats, Floats]:
+    """For each two sets, how many rows are in both, and how many in just one."""
     both = np.zeros((len(sets),) * 2)
     for start in range(0, sets[0].size, _BLOCK_ROWS):
         block = np.array([each[start : start + _BLOCK_ROWS] for each in sets], np.float32)
         both += block @ block.T
-    return both
+    return both, np.add.outer(both.diagonal(), both.diagonal()) - 2 * both
 
 
 def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: bool) -> Program[bool]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.studies.analyses.kaplan_meier import KaplanMeier, numbers_at_risk
+from prftps.studies.analyses.kaplan_meier import KaplanMeier
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL
 from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole
@@ -19,6 +19,7 @@ from prftps.studies.private.door import Door, Noisy
 from prftps.studies.section import Lines, Result, Section, Stored, short
 from prftps.studies.survival.curve import Z
 from prftps.studies.survival.log_rank import chi_squared
+from prftps.studies.survival.reporting import numbers_at_risk
 from prftps.studies.survival.times import just_after
 
 _MOST_TIMES = 200  # each adds noise to the curve beyond it

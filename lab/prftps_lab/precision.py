@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import partial
 
 import networkx as nx
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from prftps.core.averaging import Outcome, Program, Request
+from prftps.api.peer import Peer
 from prftps.core.encoding import Floats
-from prftps_lab.network import Network
+from prftps_lab.simulation import simulate
 
 SIZES = (3, 5, 7, 10, 15, 20, 30)
 _TRIALS = 3
@@ -32,11 +31,18 @@ def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
 def _trials(graph: nx.DiGraph, random: np.random.Generator) -> Iterator[list[float]]:
     """They share one average of a vector, since discovery takes most of the time."""
     inputs = random.normal(size=(len(graph), _TRIALS))
-    programs = {name: partial(_average, own) for name, own in zip(graph, inputs, strict=True)}
-    outcomes = list(Network(graph.edges, programs, seed=int(random.integers(2**32))).run().values())
+
+    async def average(name: str, peer: Peer) -> tuple[Floats, int]:
+        set_up_rounds = peer.rounds
+        return await peer.average(inputs[int(name)]), peer.rounds - set_up_rounds
+
+    job = {"graph": {"edges": graph.edges}, "task": {"kind": "custom"}}
+    means, rounds = zip(
+        *simulate(job, program=average, seed=int(random.integers(2**32))).values(), strict=True
+    )
     hears = nx.to_numpy_array(graph).T + np.eye(len(graph))
-    mixed = np.linalg.matrix_power(hears / hears.sum(axis=0), outcomes[0].rounds)
-    for values, ours in zip(inputs.T, np.transpose([outcome.mean for outcome in outcomes]), strict=True):
+    mixed = np.linalg.matrix_power(hears / hears.sum(axis=0), rounds[0])
+    for values, ours in zip(inputs.T, np.transpose(means), strict=True):
         printed = min(_error(_as_printed(graph, values, limit, random), values) for limit in _RANK_THRESHOLDS)
         yield [_error(mixed @ values / mixed.sum(axis=1), values), printed, _error(ours, values)]
 
@@ -44,10 +50,6 @@ def _trials(graph: nx.DiGraph, random: np.random.Generator) -> Iterator[list[flo
 def _error(estimates: Floats, inputs: Floats) -> float:
     mean = sum(map(Fraction, inputs.tolist()), Fraction()) / len(inputs)
     return max(float(abs(Fraction(x) - mean)) if np.isfinite(x) else np.inf for x in estimates.tolist())
-
-
-def _average(values: Floats) -> Program[Outcome]:
-    return (yield Request(lambda: values))
 
 
 @np.errstate(all="ignore")

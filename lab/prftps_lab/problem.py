@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, minres
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
+from prftps.plan import Protocol
 from prftps.site.inputs import Site
 from prftps.site.objective import load_objective
 from prftps.solvers.settings import Solver
@@ -21,8 +23,8 @@ from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns, design_matrix
 from prftps.tasks.custom import Custom
 from prftps.tasks.regression import Regression
-from prftps_coordinator.job import Job
-from prftps_lab.network import Network
+from prftps_coordinator.job import Job, Testbed
+from prftps_lab.simulation import Part, play
 
 _NUDGE = 1e-8  # for differences of gradients: the root of float64's precision
 _POWER_STEPS = 30  # the curvature only centres a search over a factor of 4,000
@@ -152,9 +154,13 @@ def _rows(job: Job, name: str) -> Cohort:
 
 
 def _solve(job: Job, objective: str | None) -> Floats:
-    plan = structs.replace(job.plan, solver=Solver("lbfgs" if objective else "newton"))
-    programs = {name: partial(_site(job, name, objective).prepare, plan) for name in job.graph}
-    result = next(iter(Network(job.graph.edges, programs, "tree").run().values()))
+    """On the quickest schedule and ideal links, since only the answer matters."""
+    solver, protocol = Solver("lbfgs" if objective else "newton"), Protocol(schedule="tree")
+    plan = structs.replace(job.plan, solver=solver, protocol=protocol)
+    parts: dict[str, Part] = {
+        name: methodcaller("run", _site(job, name, objective).prepare(plan)) for name in job.graph
+    }
+    result = next(iter(play(replace(job, plan=plan, testbed=Testbed()), parts).values()))
     if not result["converged"]:
         raise InputError("this job has no solution to compare with: check it with `prftps run`")
     return np.array(result["x"] if objective else list(result["coefficients"].values()))

@@ -28,7 +28,7 @@ from prftps_lab.programs import PeerProgram, follow
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
 
-_Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
+Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
 
 
 class Simulation(dict[str, Any]):
@@ -56,7 +56,7 @@ def simulate(
     loaded = job_of(_as_in_a_file(job)) if isinstance(job, Mapping) else load_job(Path(job))
     data = {} if data is None else data
     _check(loaded, data, program, objective)
-    parts: dict[str, _Part] = {}
+    parts: dict[str, Part] = {}
     for name in loaded.sites:
         with _at(name):
             if program:
@@ -64,11 +64,15 @@ def simulate(
             else:
                 work = _program_of(loaded, name, data.get(name), objective)
                 parts[name] = partial(_compute, loaded, name, work)
+    return play(loaded, parts, seed)
+
+
+def play(job: Job, parts: Mapping[str, Part], seed: int = 0) -> Simulation:
     if _is_in_a_loop():  # as in a notebook
         with closing(LoopThread(VirtualLoop)) as thread:
-            return thread.wait(partial(_play, loaded, parts, seed))
+            return thread.wait(partial(_play, job, parts, seed))
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(_play(loaded, parts, seed))
+        return runner.run(_play(job, parts, seed))
 
 
 def _is_in_a_loop() -> bool:
@@ -91,7 +95,7 @@ def _as_in_a_file(value: Any) -> Any:
     return value
 
 
-async def _play(job: Job, parts: Mapping[str, _Part], seed: int) -> Simulation:
+async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
     wires, found = Wires(job, seed), Simulation(dict.fromkeys(parts))
     unfinished, errors, ended = set(parts), list[BaseException](), asyncio.Event()
 

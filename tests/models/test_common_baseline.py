@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from lifelines.datasets import load_waltons
 from statsmodels.duration.survfunc import survdiff
 
 from cohorts import LEVELS, by_site, cohort, cox
@@ -95,6 +96,15 @@ def test_it_is_near_to_an_unstratified_cox_model_and_no_bin_is_thin():
         and not counts.rsub(totals, axis=0).isin([1, 2]).any(axis=None)
     )
     assert "constant within each of" in " ".join(CoxRegression.section(result, {"min_rows": 3}).methods)
+
+
+def test_the_guard_does_not_refuse_a_strong_effect_for_a_step_that_overshoots():
+    flies = load_waltons().assign(
+        site=lambda rows: rows.index % 3, big=lambda rows: 1 * (rows.group != "control")
+    )
+    (result,) = run(common("Surv(T, E) ~ big"), rows=flies)
+    fitter = lifelines.CoxPHFitter().fit(flies, "T", "E", formula="big")
+    assert result["converged"] and abs(column(result) - fitter.params_).big < fitter.standard_errors_.big / 2
 
 
 def test_an_exposure_of_whole_sites_is_pointed_to_the_common_baseline():

@@ -187,7 +187,8 @@ def test_nist_gives_seven_digits_or_a_true_message(name, start):
 
         return loss
 
-    fit = solve([squares(slice(site, None, 3)) for site in range(3)], given[:, start])
+    sites = [squares(slice(site, None, 3)) for site in range(3)]
+    fit = solve(sites, given[:, start])
     digits = -np.log10(np.abs(in_order(name, fit.x) / given[:, 2] - 1).max())
     print(f"{name}, start {start + 1}: {digits:.1f} digits, {fit.iterations} iterations, {fit.message[:50]}")
     if fit.converged or start == 1:
@@ -197,6 +198,8 @@ def test_nist_gives_seven_digits_or_a_true_message(name, start):
         assert singular[-1] < 1e-7 * singular[0]
     else:
         assert "max_iterations" in fit.message and fit.iterations == Solver().max_iterations
+        longer = solve(sites, given[:, start], Solver("lbfgs", max_iterations=2000))
+        assert longer.converged and in_order(name, longer.x) == pytest.approx(given[:, 2], rel=1e-7)
 
 
 def sensor(place, distance):
@@ -214,7 +217,7 @@ def test_sensors_in_a_line_step_off_it():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("start", [0, 2e3 * np.pi, 2e6 * np.pi])
-@pytest.mark.parametrize("offset", [0, 1e9])
+@pytest.mark.parametrize("offset", [0, 1e12])
 def test_a_cosine_leaves_its_maximum(method, start, offset):
     fit = solve(lambda x: (offset + cosine(x)[0], *cosine(x)[1:]), [start], method)
     assert fit.converged and np.cos(fit.x[0]) == pytest.approx(-1, abs=1e-6)

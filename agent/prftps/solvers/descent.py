@@ -8,6 +8,7 @@ import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
+from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.quasi_newton import QuasiNewton
@@ -167,6 +168,8 @@ class _Search:
     ) -> Program[Point | None]:
         pooled, hessian = self._pooled, learner is None and self._pooled.has_hessian
         length, noise = 1.0, pooled.noise(point.value)
+        if pooled.longest_step:
+            length = pooled.longest_step / max(pooled.longest_step, largest(direction))
         for _ in range(_MAX_TRIALS):
             x = _moved(pooled, point.x, length * direction, on_face)
             if (x == point.x).all():
@@ -180,6 +183,8 @@ class _Search:
             if abs(change) <= noise:
                 # Near the minimum, the value drowns in rounding long before the gradients do.
                 change = self._by_gradients(point, trial)
+                if measured and change < -_BEYOND_NOISE * noise:
+                    change = 0.0  # but it would have shown so great a fall: the step has passed over hills
             elif 0 < change < _BEYOND_NOISE * noise and self._by_gradients(point, trial) < -noise:
                 break  # they contradict the value
             accepted = change <= _SUFFICIENT * promised + max(self._rises)

@@ -117,10 +117,11 @@ class Pooled:
         standardised: bool = False,
         screen: Screen = unscreened,
         noise: float = 1e-13,  # in the value of a standardised function
+        longest_step: float | None = None,  # in any coordinate
     ) -> None:
         self.penalty, self.has_hessian, self.standardised = penalty, has_hessian, standardised
         self._noise_floor = noise if standardised else 0.0
-        self._local, self._screen = local, screen
+        self._local, self._screen, self.longest_step = local, screen, longest_step
         self._divisor = 1 if standardised else None
         self.exact = not standardised and penalty.l1.size <= SHORT
         self._scale_known = standardised or self.exact

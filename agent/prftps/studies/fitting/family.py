@@ -36,6 +36,7 @@ class Family:
     counted = "the coefficients alone"  # by the AIC
     reveals: str | None = None  # beyond what any model does
     uneven = UNEVEN  # the reason and the remedy, where the guard refuses a trial point's weights
+    longest_step: float | None = None  # under the guard, in spreads of the predictor
 
     @property
     def or_penalty(self) -> str:

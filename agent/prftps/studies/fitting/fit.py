@@ -140,8 +140,14 @@ class Problem:
     def _pooled(self, solver: Solver) -> Pooled:
         is_cheap = len(self.model.names) <= NEWTON_UP_TO
         has_hessian = self.gram is not None or solver.method == "newton" or is_cheap
-        sums, screen = self.objective.sums, self.objective.screen
-        return Pooled(sums, self.penalty, has_hessian=has_hessian, standardised=True, screen=screen)
+        return Pooled(
+            self.objective.sums,
+            self.penalty,
+            has_hessian=has_hessian,
+            standardised=True,
+            screen=self.objective.screen,
+            longest_step=self.model.family.longest_step if self.objective.guard.holds("weights") else None,
+        )
 
     def _unknowns(self, standardised: Floats) -> Floats:
         return standardised if self.to_unknowns is None else matvec(self.to_unknowns, standardised)

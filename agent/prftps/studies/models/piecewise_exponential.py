@@ -32,6 +32,8 @@ class PiecewiseExponential(Cox):
     name, title = "piecewise-exponential", "a piecewise exponential"
     fitted = "with one baseline hazard for all sites, fitted by maximum likelihood"
     compares, if_constant = "over the pooled rows", "Remove it from the job"
+    # Newton's first step overshoots a strong effect, and the guard would refuse a late bin's few rows there.
+    longest_step = 0.5
 
     def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
         return ProfileLikelihood(cohort, model, weight)

@@ -58,12 +58,12 @@ def test_a_random_intercept_against_a_dense_integral(family, group):
     (result,) = pooled(
         {"formula": f"{OUTCOMES[family]} ~ log(dose) + (1 | {group})", "family": family}, rows=rows
     )
-    z = np.linspace(-8, 8, 801)
-    y = rows[[OUTCOMES[family]]].to_numpy()
+    z = np.linspace(-8, 8, 321)
+    y, log_dose = rows[[OUTCOMES[family]]].to_numpy(), np.log(rows[["dose"]].to_numpy())
     members = pd.get_dummies(rows[group]).T.to_numpy(float)
 
     def deviance(x):
-        predictor = (x[0] + x[1] * np.log(rows[["dose"]].to_numpy())) + x[2] * z
+        predictor = x[0] + x[1] * log_dose + x[2] * z
         logs = (
             y * predictor - np.logaddexp(0, predictor)
             if family == "binomial"

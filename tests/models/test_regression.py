@@ -33,7 +33,7 @@ def generate(family, features=5, rows=400, seed=0):
 
 @pytest.fixture
 def fit(tmp_path):
-    def fit(x, y, family="gaussian", solver=None, extra=None, cuts=(3, 60), schedule="push-sum", **task):
+    def fit(x, y, family="gaussian", solver=None, extra=None, cuts=(3, 60), schedule="tree", **task):
         """Sorted by outcome and cut unevenly: so sites have one outcome, and fewer rows than features."""
         rows = x.assign(y=y, **extra or {}).sort_values("y", kind="stable")
         parts = [rows.iloc[a:b] for a, b in zip((0, *cuts), (*cuts, None), strict=True)]
@@ -67,14 +67,15 @@ def assert_matches(result, expected, scales=1.0):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_matches_pooled_statsmodels(fit, family, method, scales):
     x, y = generate(family)
-    assert_matches(fit(x * scales, y, family, {"method": method}), pooled(x, y, family), np.append(1, scales))
+    result = fit(x * scales, y, family, {"method": method}, schedule="push-sum")
+    assert_matches(result, pooled(x, y, family), np.append(1, scales))
 
 
 @pytest.mark.parametrize("near", [1, 1e-3])
 def test_a_wide_model_matches_pooled_statsmodels_whether_or_not_it_needs_a_basis(fit, near):
     x, y = generate("gaussian", 90, 1500)
     x["x1"], y = x.x0 + near * x.x1, 1.0 * (y + 9 * np.random.default_rng(1).normal(size=1500) > 3)
-    assert_matches(fit(x, y, "binomial", schedule="tree"), pooled(x, y, "binomial"))
+    assert_matches(fit(x, y, "binomial"), pooled(x, y, "binomial"))
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
@@ -84,15 +85,13 @@ def test_the_target_may_have_any_scale(fit, scale):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_weights_offsets_and_levels_on_the_tree(fit, family):
+def test_weights_offsets_and_levels(fit, family):
     x, y = generate(family, 2)
     rng = np.random.default_rng(1)
     extra = {"w": rng.uniform(0.1, 3, len(y)), "o": rng.normal(2, 0.5, len(y))}
     x["g"] = np.where(y > y.min(), rng.choice(["b", "a", "c"], len(y)), rng.choice(["b", "a"], len(y)))
     x.loc[np.flatnonzero(y == y.min())[-1], "g"] = "c"
-    result = fit(
-        x, y, family, extra=extra, weight="w", offset="o", levels={"g": ["b", "a", "c"]}, schedule="tree"
-    )
+    result = fit(x, y, family, extra=extra, weight="w", offset="o", levels={"g": ["b", "a", "c"]})
     dummies = x[["x0", "x1"]].assign(a=(x.g == "a") * 1.0, c=(x.g == "c") * 1.0)
     assert list(result["coefficients"]) == ["intercept", "x0", "x1", "g=a", "g=c"]
     assert_matches(result, pooled(dummies, y, family, var_weights=extra["w"], offset=extra["o"]))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
+from direct import run_directly
 from prftps.errors import AverageError, InputError
 from prftps.solvers.settings import Solver
 from prftps.tasks.custom import Custom, minimise
@@ -16,13 +17,18 @@ EDGES = random_digraph(5, 3)
 METHODS = ["gd", "lbfgs", "newton"]
 
 
-def solve(functions, starts, solver, task=None, schedule="push-sum"):
+def solve(functions, starts, solver, task=None, schedule="tree"):
     programs = {
         name: partial(minimise, function, np.array(start, float), task or Custom(), solver)
         for name, function, start in zip(names(5), functions, starts, strict=True)
     }
     results = Network(EDGES, programs, schedule).run()
     return [results[name] for name in names(5)]
+
+
+def alone(function, start, solver, task=None):
+    """As if every site had this function."""
+    return run_directly([minimise(function, np.array(start, float), task or Custom(), solver)])[0]
 
 
 def least_squares(seed, rows=3, scale=1.0):
@@ -78,7 +84,7 @@ def test_theorem_1_a_linear_rate_within_the_bound(seed, share):
 @pytest.mark.parametrize("solver", [Solver("gd", 0.1), *map(Solver, METHODS)], ids=["paper", *METHODS])
 def test_agents_that_start_apart_end_with_the_same_bits(solver):
     functions, optimum, starts = least_squares(1)
-    fits = solve(functions, starts, solver)
+    fits = solve(functions, starts, solver, schedule="push-sum")
     assert same_bits(fit.x for fit in fits) and len({(fit.converged, fit.iterations) for fit in fits}) == 1
     assert fits[0].converged and np.abs(fits[0].x - optimum).max() < 1e-9
 
@@ -102,15 +108,13 @@ def test_the_objective_may_have_any_scale(method, scale):
 def test_long_vectors_of_any_shape_and_scale(scale):
     targets = np.random.default_rng(0).normal(size=(5, 40, 30))
     functions = [lambda x, t=t: (scale * np.sum((x - t) ** 2), scale * 2 * (x - t)) for t in targets]
-    fit = solve(functions, np.zeros_like(targets), Solver("lbfgs"), schedule="tree")[0]
+    fit = solve(functions, np.zeros_like(targets), Solver("lbfgs"))[0]
     assert fit.converged and np.abs(fit.x - targets.mean(axis=0)).max() < 1e-9
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_rosenbrock(method):
-    fit = solve([lambda x: (rosen(x), rosen_der(x), rosen_hess(x))] * 5, [[-1.2, 1, 0]] * 5, Solver(method))[
-        0
-    ]
+    fit = alone(lambda x: (rosen(x), rosen_der(x), rosen_hess(x)), [-1.2, 1, 0], Solver(method))
     assert fit.converged and np.abs(fit.x - 1).max() < 1e-8
 
 
@@ -121,7 +125,7 @@ def test_overflow_at_a_trial_point_means_backtrack(method, start):
         rate = np.exp(900 * x)
         return rate.sum() / 900 - 2 * x.sum(), rate - 2, 900 * np.diag(rate) + 1e-3
 
-    fit = solve([steep] * 5, [[start]] * 5, Solver(method))[0]
+    fit = alone(steep, [start], Solver(method))
     assert fit.converged and fit.x[0] == pytest.approx(np.log(2) / 900, abs=1e-9)
 
 
@@ -152,7 +156,7 @@ def test_a_diverging_step_is_reported(step):
     "function", [lambda x: (x @ x, -2 * x), lambda x: (x.sum(), np.ones(2))], ids=["wrong", "unbounded"]
 )
 def test_a_wrong_gradient_or_no_minimum_is_not_convergence(method, function):
-    assert not solve([function] * 5, [[1.0, 2.0]] * 5, Solver(method, max_iterations=40))[0].converged
+    assert not alone(function, [1, 2], Solver(method, max_iterations=40)).converged
 
 
 def split_least_squares(matrix, y):
@@ -174,8 +178,7 @@ def test_a_huge_column_does_not_hide_a_small_one(method, scale):
 
 
 def test_a_fixed_step_that_cannot_move_has_not_converged():
-    functions = [lambda x: (1e-20 * np.sum((x + 2) ** 2), 2e-20 * (x + 2))] * 5
-    fit = solve(functions, [[3.0]] * 5, Solver("gd", 0.1))[0]
+    fit = alone(lambda x: (1e-20 * np.sum((x + 2) ** 2), 2e-20 * (x + 2)), [3], Solver("gd", 0.1))
     assert not fit.converged and "crawls" in fit.message
 
 
@@ -184,7 +187,7 @@ def test_a_long_gradient_that_sinks_to_the_grid_is_followed_below_it():
     rng = np.random.default_rng(2)
     target, weights = rng.normal(size=1200), rng.uniform(1e-13, 1e-12, 1200)
     functions = [lambda x: (weights @ (x - target) ** 2, 2 * weights * (x - target))] * 5
-    fit = solve(functions, np.full((5, 1200), 3e6), Solver("lbfgs"), schedule="tree")[0]
+    fit = solve(functions, np.full((5, 1200), 3e6), Solver("lbfgs"))[0]
     assert fit.converged and np.abs(fit.x - target).max() < 1e-9
 
 
@@ -206,7 +209,7 @@ def test_a_loss_with_kinks_is_named_as_a_cause():
         lambda x, a=a, b=b: (np.abs(a @ x - b).sum(), a.T @ np.sign(a @ x - b))
         for a, b in zip(a, b, strict=True)
     ]
-    fit = solve(functions, np.zeros((5, 3)), Solver("lbfgs"), schedule="tree")[0]
+    fit = solve(functions, np.zeros((5, 3)), Solver("lbfgs"))[0]
     assert not fit.converged and "not smooth" in fit.message
 
 

@@ -77,8 +77,7 @@ def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:
     if names := ", ".join(privacy["can_split_the_graph"]):
         splitting = (
             f"is NOT enough, since one member can split the graph ({names}): add edges, or have the "
-            "sites set "
-            'noise = "own" in [policy]'
+            'sites set noise = "own" in [policy]'
         )
     return {
         "Shared noise": [splitting],

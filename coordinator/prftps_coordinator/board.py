@@ -40,10 +40,14 @@ class Board:
 
     def follow(self, new: list[Entry], marked: Set[int], roster: Mapping[str, bytes]) -> None:
         """Takes in the ledger: its new jobs, those marked as withdrawn, and the members."""
+        self.jobs += new
+        count = len(self.jobs)
         kept = {name: seat for name, seat in self._seats.items() if seat.secret == roster.get(name)}
         self._seats.clear()
-        self._seats.update({name: kept.get(name, Seat(secret)) for name, secret in roster.items()})
-        self.jobs += new
+        for name, secret in roster.items():
+            self._seats[name] = kept[name].within(count) if name in kept else Seat(secret)
+        for number in self._outcomes.keys() - range(count):  # a backup can lack a job and have its end
+            del self._outcomes[number]
         self._by_id.update({job.id: job for job in new})
         self._withdrawn = withdrawn_among(self.jobs, marked, roster)
         self._open = {job.number: job for job in self.jobs if self._ending(job) in OPEN}

@@ -32,9 +32,8 @@ def write_project(job: Job, out: Path, objective: str | None, allow_two_agents: 
         context = "." if is_checkout and not extra else _copy_source(out / "image", extra)
         project = _Project(job, out, context, objective, allow_two_agents).describe()
         path = out / "docker-compose.yml"
-        path.write_text(
-            _HEADER + yaml.safe_dump(_escape(project), sort_keys=False, default_flow_style=None, width=110)
-        )
+        text = yaml.safe_dump(project, sort_keys=False, default_flow_style=None, width=110)
+        path.write_text(_HEADER + text.replace("$", "$$"))  # Compose would expand a $ in a user's path
     return path
 
 
@@ -136,15 +135,6 @@ def _service_names(names: list[str]) -> dict[str, str]:
             service = f"agent-{service or len(services)}"
         services[name] = service
     return services
-
-
-def _escape(value: Any) -> Any:
-    """Compose would expand a $ in a user's path."""
-    if isinstance(value, dict):
-        return {key: _escape(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_escape(item) for item in value]
-    return value.replace("$", "$$") if isinstance(value, str) else value
 
 
 def _copy_source(image: Path, extra: str | None) -> str:

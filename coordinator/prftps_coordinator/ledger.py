@@ -127,22 +127,17 @@ class Ledger:
     def submit(self, job: "Job") -> None:
         with self._editing() as roster:
             entries = self.entries()
-            if strangers := [name for name in job.sites if name not in roster]:
+            if strangers := [site for site in job.sites if site not in roster]:
                 raise InputError(
                     f"the job names {listed(strangers)}, who is no member: use `prftps invite` first"
                 )
-            for _, state in self._named(job.plan.name, entries):
+            for _, state in self._named(name := job.plan.name, entries):
                 if state not in lifecycle.FREES_ITS_NAME:
+                    why = "results are kept by name:" if state == "done" else "has not ended: withdraw it, or"
                     raise InputError(
-                        f"a job named {job.plan.name} was submitted before, and "
-                        + (
-                            "results are kept by name: "
-                            if state == "done"
-                            else "has not ended: withdraw it, or "
-                        )
-                        + "give this one another name"
+                        f"a job named {name} was submitted before, and {why} give this one another name"
                     )
-            self._append(job, len(entries), {name: roster[name] for name in job.sites}, False)
+            self._append(job, len(entries), {site: roster[site] for site in job.sites}, False)
 
     def withdraw(self, name: str) -> None:
         with self._editing():

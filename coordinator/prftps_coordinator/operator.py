@@ -76,9 +76,8 @@ def withdraw(name: str, state: Path) -> None:
 def invite(name: str, state: Path, replace: bool) -> None:
     """Make an invite for a new member. It takes part in the jobs that are submitted from now on."""
     check_agent_names([name], "NAME")
-    secret, stored = Ledger(state).invite(name, replace), storage.load(state / STATE, State)
-    assert stored is not None
-    write_invite(stored.invite(name, secret), state / INVITES / name)
+    stored = _stored(state)
+    write_invite(stored.invite(name, Ledger(state).invite(name, replace)), state / INVITES / name)
     click.echo(state / INVITES / name)
     if replace:
         log.info("%s's key is void, and %s. Neighbours that pin it need the new one", name, _WITHDRAWN)
@@ -130,13 +129,17 @@ def members(state: Path, as_json: bool) -> None:
     click.echo(aligned([("member", "address", "last job fetched", "state"), *rows]))
 
 
-def _read(state: Path) -> tuple[Board, State, Presence]:
-    ledger = Ledger(state)
-    roster, stored, presence = ledger.require(), storage.load(state / STATE, State), load_presence(state)
-    if stored is None:
+def _stored(state: Path) -> State:
+    Ledger(state).require()
+    if (stored := storage.load(state / STATE, State)) is None:
         raise StorageError(f"{state / STATE} is missing: restore the folder from a backup")
+    return stored
+
+
+def _read(state: Path) -> tuple[Board, State, Presence]:
+    ledger, stored, presence = Ledger(state), _stored(state), load_presence(state)
     board = Board(stored, presence)
-    board.follow(ledger.entries(), ledger.marked(), roster)
+    board.follow(ledger.entries(), ledger.marked(), ledger.require())
     return board, stored, presence
 
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from prftps import storage
 from prftps.bootstrap import Invite
@@ -26,6 +27,11 @@ class Seat(Struct):
     is_standing: bool = False  # it runs with --serve, and so calls every second
     told: frozenset[int] = frozenset()  # the jobs of whose end it has told
 
+    def within(self, jobs: int) -> "Seat":
+        """Less what it says of jobs that the ledger lacks, whose numbers will be used again."""
+        fetched = self.fetched if self.fetched in range(jobs) else None
+        return replace(self, at=min(self.at, jobs), fetched=fetched, told=self.told.intersection(range(jobs)))
+
 
 class State(storage.Stored, frozen=True):
     digest: bytes  # of the first job
@@ -36,6 +42,10 @@ class State(storage.Stored, frozen=True):
     address: Address | None = None
     timeout: float = 300.0
     outcomes: dict[int, Outcome] = field(default_factory=dict)  # by job, and never by site
+
+    @property
+    def roster(self) -> dict[str, bytes]:
+        return {name: seat.secret for name, seat in self.seats.items()}
 
     def invite(self, name: str, secret: bytes) -> Invite:
         assert self.address is not None

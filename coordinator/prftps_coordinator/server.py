@@ -18,7 +18,7 @@ from msgspec.structs import replace
 
 from prftps import storage
 from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Invite, Refusal, Reply
-from prftps.errors import InputError, StorageError
+from prftps.errors import InputError, PrftpsError, StorageError
 from prftps.net import descriptors, names
 from prftps.net.address import Address
 from prftps.net.card import card_in
@@ -34,6 +34,7 @@ from prftps_coordinator.seats import INVITES, PRESENCE, STATE, Seat, State, load
 log = logging.getLogger("prftps.server")
 
 _FILES_TO_START = 12
+_QUEUED_ANSWERS, _QUEUED_HELLOS = 16, 64  # for each caller, which asks again if one is lost
 _LOOK_EVERY = 0.2  # seconds, for what the operator's commands have written
 
 
@@ -74,7 +75,7 @@ class Coordinator:
         self._routes: dict[str, bytes] = {}
         self._marked: set[int] | None = None
         self._callers: dict[str, Seat] = {}  # that await an answer, with their seats as they were
-        self._has_news = False
+        self._has_news, self._complaint = False, ""
         self._presence = load_presence(folder)
         self._state = storage.load(folder / STATE, State) or State(
             job.digest() if job else b"", secrets.token_bytes(16), KeyPair.generate(), {}
@@ -82,13 +83,13 @@ class Coordinator:
         if job and not afresh and not self._is_known(job):
             job = None
         self._board, self._outcomes_saved = Board(self._state, self._presence), dict(self._state.outcomes)
-        router.sndhwm, router.rcvhwm = 16, 64
+        router.sndhwm, router.rcvhwm = _QUEUED_ANSWERS, _QUEUED_HELLOS
         router.router_handover = True  # an agent that reconnects brings the same routing id
         self.address = self._listen(bind, advertise)
         timeout = job.plan.protocol.timeout if job else self._state.timeout
         self._state = replace(self._state, address=self.address, timeout=timeout)
         storage.save(folder / STATE, self._state)
-        known = self._secrets()
+        known = self._state.roster
         if job and afresh and known and not self._ledger.entries():
             self._ledger.begin(job, known, False)  # in the place of a job from before there was a ledger
         if job:
@@ -131,7 +132,7 @@ class Coordinator:
                 self._send(route.bytes, Refusal("it runs another release of prftps: use the same on both"))
             return self._drop("malformed")
         if self._invited_seat(hello) is None:
-            with suppress(StorageError):
+            with suppress(PrftpsError):
                 self._read_ledger()  # the invite may be a moment old
         if (seat := self._invited_seat(hello)) is None:
             self._drop("uninvited")
@@ -162,12 +163,12 @@ class Coordinator:
             if self._has_news:
                 storage.save(self._folder / PRESENCE, self._presence, durable=False)
                 self._has_news = False
-        except StorageError as error:
-            self._drop(str(error))
+        except PrftpsError as error:
+            self._complain(str(error))
 
     def _read_ledger(self) -> None:
         roster, marked = self._ledger.require(), self._ledger.marked()
-        new, before = self._ledger.entries(len(self._board.jobs)), self._secrets()
+        new, before = self._ledger.entries(len(self._board.jobs)), self._state.roster
         if not new and (roster, marked) == (before, self._marked):
             return
         self._board.follow(new, marked, roster)
@@ -177,9 +178,6 @@ class Coordinator:
         }
         self._save()
         self._tell(self._routes)
-
-    def _secrets(self) -> dict[str, bytes]:
-        return {name: seat.secret for name, seat in self._state.seats.items()}
 
     def _listen(self, bind: Address, advertise: Address | None) -> Address:
         interface = names.interface(bind, names.look_up(bind.host))
@@ -246,7 +244,7 @@ class Coordinator:
                 self._save()
         except StorageError as error:
             seats.update(callers)
-            return log.error("%s", error)
+            return self._complain(str(error))
         told, registered = set(callers), sum(seat.holder is not None for seat in seats.values())
         for name in callers:
             if (holder := seats[name].holder) and holder != callers[name].holder:
@@ -268,7 +266,7 @@ class Coordinator:
 
     def _save(self) -> None:
         storage.save(self._folder / STATE, self._state)
-        self._outcomes_saved = dict(self._state.outcomes)
+        self._outcomes_saved, self._complaint = dict(self._state.outcomes), ""
         # Served with the latest job, or beyond it.
         if all(seat.at + seat.served >= len(self._board.jobs) for seat in self._state.seats.values()):
             self.all_served.set()
@@ -277,6 +275,12 @@ class Coordinator:
         self._router.send_multipart([route, pack(reply)])  # a ROUTER drops what it cannot deliver
         # Sending swallows the signal of a message that came meanwhile.
         asyncio.get_running_loop().call_soon(self._reader.drain)
+
+    def _complain(self, trouble: str) -> None:
+        """Of the folder, which is tried several times a second."""
+        if trouble != self._complaint:
+            self._complaint = trouble
+            log.error("%s", trouble)
 
     def _drop(self, reason: str) -> None:
         self.dropped[reason] += 1

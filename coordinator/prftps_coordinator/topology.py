@@ -59,15 +59,7 @@ def _read(path: Path) -> nx.Graph:
             graph = nx.parse_gml(text, label=None)
             labels = nx.get_node_attributes(graph, "label")
             return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
-    except (
-        nx.NetworkXError,
-        ParseError,
-        KeyError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-    ) as error:
+    except (nx.NetworkXError, ParseError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not valid {suffix[1:].upper()}: {error}") from None
     graph = nx.DiGraph()
     for number, line in enumerate(text.splitlines(), 1):

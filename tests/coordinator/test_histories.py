@@ -395,3 +395,16 @@ def test_a_serving_site_behind_a_dead_proxy_is_named_to_the_others_and_the_opera
     assert world.agents["c"].slice.dead_proxy == world.agents["d"].slice.dead_proxy == "a"
     waits = world.board.waits(world.board.jobs[0], world.now)
     assert (waits["a"], waits["b"]) == ("is out of reach, and its proxy may be down", "is out of reach")
+
+
+def test_a_backup_with_the_end_of_a_job_but_not_the_job_skips_none(disk):
+    world = World(0, disk)
+    world.ledger.submit(job_of("second", FOUNDERS))
+    world.entries |= {job.id: job for job in world.ledger.entries()}
+    world.follow()
+    settle(world)
+    del disk[COORDINATOR / "ledger" / "1.json"]  # it was copied before that job, and the rest after
+    world.start_coordinator()
+    world.ledger.submit(job_of("third", FOUNDERS))
+    world.follow()
+    assert [(job.name, state) for job, state in world.shown()] == [("first", "done"), ("third", "queued")]

@@ -45,7 +45,9 @@ async def test_a_short_history_of_a_typo_a_withdrawal_absence_and_a_restore(netw
     await network.start()
     north, south, east = network.sites
     await until(lambda: not north.stored("serving.json")["job"])
-    shutil.copytree(north.state, backup := network.folder / "backup")
+    shutil.copytree(
+        north.state, backup := network.folder / "backup", ignore=shutil.ignore_patterns("*.draft")
+    )
     good = (file := network.folder / "north.toml").read_text()
     file.write_text(f"{good}\nmin_row = 5")
     submit(network, "second")

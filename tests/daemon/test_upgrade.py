@@ -1,6 +1,7 @@
 """Runs that earlier releases' own processes left half way, taken up by this one."""
 
 import asyncio
+import compileall
 import json
 import os
 import subprocess
@@ -41,6 +42,8 @@ def released(request, tmp_path_factory):
     if archive.returncode:
         pytest.skip("this copy has no git history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    for package in ("agent", "coordinator"):  # or each of its processes may compile it anew
+        compileall.compile_dir(folder / package, quiet=1)
     return os.environ | {"PYTHONPATH": f"{folder}/agent:{folder}/coordinator", "FORMAT": str(request.param)}
 
 

@@ -85,10 +85,9 @@ async def test_terminal_second_shell_and_restart_with_no_average_before_the_last
         await digest_at(east)
         await asyncio.sleep(TIMEOUT * 1.5)
         for site, whose in ((north, "another"), (south, "another"), (east, "this")):
-            assert (
-                f"waiting for {whose} site's approval"
-                in (await command("status", "--state", site.state)).stdout
-            )
+            due = f"{whose} site's approval"
+            await until(lambda site=site, due=due: due in site.stored("status.json").get("waiting_for", ()))
+            assert f"waiting for {due}" in (await command("status", "--state", site.state)).stdout
             assert site.stored("status.json")["averages"] == 0
             assert site.commitments == 0
 

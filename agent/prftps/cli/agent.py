@@ -36,12 +36,13 @@ from prftps.state.status import Status
 from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
+_KEY_DIGITS = 64
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)
 
 
 def _pin(text: str) -> tuple[str, str]:
     name, _, key = text.partition("=")
-    if len(key.strip()) != 64:
+    if len(key.strip()) != _KEY_DIGITS:
         raise InputError("write NAME=KEY, with the 64 hex digits that `prftps key` prints at that site")
     return name, key
 

@@ -10,7 +10,7 @@ from prftps import storage
 from prftps.cli import options
 from prftps.cli.progress import describe
 from prftps.errors import InputError
-from prftps.state.status import STATUS, Status
+from prftps.state.status import load_status
 
 
 @click.command()
@@ -18,10 +18,10 @@ from prftps.state.status import STATUS, Status
 @options.as_json
 def status(state: Path, as_json: bool) -> None:
     """Show an agent's phase, progress and links, and whom it waits for."""
-    running, found = storage.is_claimed(state), storage.load(state / STATUS, Status)
+    running, found = storage.is_claimed(state), load_status(state)
     if found is None:
         raise InputError(
-            f"no agent has run in {state}: give the folder that `prftps agent` got as --state. For a "
+            f"no agent has run in {state}, or left a status there: give the folder that `prftps agent` got as --state. For a "
             "coordinator's, use `prftps members`"
         )
     if not running and found.phase not in ("done", "failed"):

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from memory_network import Network
 from prftps.core.averaging import Request
 from prftps.errors import PrftpsError
 from prftps.plan import Plan
 from prftps.site.inputs import Site
-from prftps_lab.network import Network
 
 ROOT = Path(__file__).parent.parent
 SCHEDULES = ["push-sum", "tree"]

@@ -23,7 +23,7 @@ from prftps.net.address import Address
 from prftps.net.outlink import FIRST_PAUSE, next_pause
 from prftps_coordinator.job import Job
 from prftps_lab.conditions import TOO_HARSH, Conditions
-from prftps_lab.network import MemoryJournal
+from prftps_lab.memory_journal import MemoryJournal
 
 T = TypeVar("T")
 

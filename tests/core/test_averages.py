@@ -16,7 +16,7 @@ from prftps.core.exchange import SET_UP, Neighbours
 from prftps.core.node import Node
 from prftps.core.words import Scale
 from prftps.errors import AverageError, InputError, PeerError
-from prftps_lab.network import MemoryJournal
+from prftps_lab.memory_journal import MemoryJournal
 from support import SCHEDULES, averaging_network, exact_mean, long_run, names, random_digraph, ring, same_bits
 
 

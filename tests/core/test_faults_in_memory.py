@@ -7,12 +7,12 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from memory_network import Network
 from prftps.core import encoding, frames, tree, words
 from prftps.core.averaging import Averager, Request
 from prftps.core.history import Step
 from prftps.core.words import Scale
 from prftps.errors import InputError, PeerError
-from prftps_lab.network import Network
 from support import SCHEDULES, averaging_network, long_run, names, random_digraph, ring, same_bits
 
 STEPS = 4

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 import prftps
+from memory_network import Network
 from prftps.core.history import Step
 from prftps.errors import InputError
 from prftps.site import inputs
-from prftps_lab.network import MemoryJournal, Network
+from prftps_lab.memory_journal import MemoryJournal
 from support import SCHEDULES, averages, averaging_network, kinds, make_plan, names, ring, write_csv
 
 

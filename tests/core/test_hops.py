@@ -6,12 +6,12 @@ import random
 import numpy as np
 import pytest
 
+from memory_network import Network
 from prftps import InputError, PeerError
 from prftps.api import arrays
 from prftps.core.averaging import Request
 from prftps.core.frames import Kind, decode
 from prftps.packing import MalformedError
-from prftps_lab.network import Network
 from support import SCHEDULES, kinds, names, random_digraph, ring
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pytest
 
+from memory_network import Network
 from prftps.core import encoding
 from prftps.core.averaging import Request
-from prftps_lab.network import Network
 from support import SCHEDULES, names, ring, same_bits
 
 

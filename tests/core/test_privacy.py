@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from memory_network import Network
 from prftps.cli import main
 from prftps.core import encoding, field, frames, tree_set_up
 from prftps.core.averaging import Request
@@ -25,7 +26,7 @@ from prftps_coordinator import exposure
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines
 from prftps_lab.examples import write_example
-from prftps_lab.network import MemoryJournal, Network
+from prftps_lab.memory_journal import MemoryJournal
 from prftps_lab.problem import Problem
 from support import SCHEDULES, averaging_network, names, random_digraph, ring, shared
 

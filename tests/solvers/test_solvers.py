@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from direct import run_directly
+from memory_network import Network
 from prftps.errors import AverageError, InputError
 from prftps.solvers.settings import Solver
 from prftps.tasks.custom import Custom, minimise
-from prftps_lab.network import Network
 from support import SCHEDULES, names, random_digraph, same_bits
 
 EDGES = random_digraph(5, 3)

@@ -11,8 +11,8 @@ import numpy as np
 from prftps.core.averaging import Program
 from prftps.core.exchange import Neighbours
 from prftps.core.field import Entropy
-from prftps.core.journal import Commitment, Marks, Record
 from prftps.core.node import Node, ScheduleName
+from prftps_lab.memory_journal import MemoryJournal
 
 T = TypeVar("T")
 Edge = tuple[str, str]
@@ -22,41 +22,6 @@ _QUIET_PULSES = 3
 
 class StuckError(Exception):
     """Everybody is up and nothing is in flight, but somebody has no result."""
-
-
-class MemoryJournal:
-    def __init__(self) -> None:
-        self.marks = Marks()
-        self._records: list[Record] = []
-        self._commitments: dict[int, Commitment] = {}
-
-    @property
-    def committed(self) -> int:
-        return len(self._commitments)
-
-    def commitment(self, index: int) -> Commitment | None:
-        return self._commitments.get(index)
-
-    def commit(self, index: int, commitment: Commitment) -> None:
-        self._commitments[index] = commitment
-
-    def __len__(self) -> int:
-        return len(self._records)
-
-    def read(self, index: int) -> Record:
-        return self._records[index]
-
-    def append(self, record: Record) -> None:
-        self._records.append(record)
-
-    def truncate(self, length: int) -> None:
-        del self._records[length:]
-
-    def mark(self, marks: Marks) -> None:
-        if marks.session != self.marks.session:
-            self._records.clear()
-            self._commitments.clear()
-        self.marks = marks
 
 
 class Network(Generic[T]):

@@ -21,8 +21,8 @@ def status(state: Path, as_json: bool) -> None:
     running, found = storage.is_claimed(state), load_status(state)
     if found is None:
         raise InputError(
-            f"no agent has run in {state}, or left a status there: give the folder that `prftps agent` got as --state. For a "
-            "coordinator's, use `prftps members`"
+            f"no agent has left a status in {state}: give the folder that `prftps agent` got as --state. "
+            "For a coordinator's, use `prftps members`"
         )
     if not running and found.phase not in ("done", "failed"):
         found = msgspec.structs.replace(found, phase="stopped", computing_seconds=0)

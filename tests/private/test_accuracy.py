@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from statsmodels.datasets import fair
 
 from cohorts import FAMILIES, ours
 from direct import run_directly, study_directly
@@ -172,7 +173,7 @@ def test_a_models_intervals_cover_the_truth(outcome, runs):
     random, truth = np.random.default_rng(2), {"intercept": -2.5, "age": 0.03, "arm=b": 0.5}
     family = "binomial" if outcome == "logistic" else "gaussian"
     plan = job(1, model("y ~ age + arm", family), levels=ARMS, ranges={"age": [0, 110], "y": [-20, 100]})
-    hits, noisy = [], []
+    hits, noisy, pulled = [], [], 0
     for _ in range(runs):
         age, arm = random.normal(60, 11, 3000), random.integers(0, 2, 3000)
         y = OUTCOMES[outcome](random, -2.5 + 0.03 * age + 0.5 * arm)
@@ -180,9 +181,25 @@ def test_a_models_intervals_cover_the_truth(outcome, runs):
         if found["converged"]:
             hits.append([holds(found["intervals"][name], value) for name, value in truth.items()])
             noisy.append((found["noise"]["age"] / found["standard_errors"]["age"]) ** 2)
-    print(f"the noise is {np.median(noisy):.0%} of the variance")
+            pulled += bool(found["pull"])
+    print(f"the noise is {np.median(noisy):.0%} of the variance, and {pulled} true formulas were doubted")
+    assert pulled <= 0.05 * runs
     assert_covered(hits, runs)
     assert np.median(noisy) > 0.2
+
+
+@pytest.mark.parametrize("runs", [3, long_run(50)])
+@pytest.mark.parametrize("epsilon", [1, 4])
+def test_intervals_reach_the_pooled_fit_where_a_skewed_covariate_has_the_wrong_form(epsilon, runs):
+    """Fair's survey. The few with many affairs flatten the pooled slope, by eight of its standard errors."""
+    rows, formula = fair.load_pandas().data, "rate_marriage ~ affairs + age"
+    ranges = {"affairs": [0, 60], "age": [15, 50], "rate_marriage": [1, 5]}
+    plan, pooled = job(epsilon, model(formula), ranges=ranges), smf.ols(formula, rows).fit().params["affairs"]
+    results = [unread(plan, {name: rows[name].to_numpy() for name in ranges}) for _ in range(runs)]
+    hits = [holds(each["intervals"]["affairs"], pooled) for each in results]
+    print(f"{sum(bool(each['pull']) for each in results)} of {runs} were flagged, and {sum(hits)} hold it")
+    assert sum(hits) >= COVERED * runs
+    assert "they would move affairs from" in printed(whole_result(plan, rows))
 
 
 def curves(formula="Surv(time, died) ~ arm", times=(4, 8, 12, 16, 20, 24)):

@@ -1,7 +1,8 @@
 """A linear or logistic fit in a fixed number of noisy Newton steps.
 
-A row is weighted down by its covariates alone, which leaves the estimate unbiased, until it fits through the
-door. Each step works in coordinates that the last Hessian has made round, so that the noise is even.
+A row is weighted down by its covariates alone, which leaves a true model unbiased, until it fits through the
+door. Each step works in coordinates that the last Hessian has made round, so that the noise is even. A last
+sum shows whether the rows that were weighted down pull the other way, as they do under a wrong formula.
 """
 
 import math
@@ -33,10 +34,11 @@ class Shares(NamedTuple):
 STEPS = (
     *[Shares(0.006, 0.012, 0.012)] * 2,
     Shares(0.006, 0.025, 0.015),
-    Shares(0.006, 0.12, 0.025),
-    Shares(0.02, 0.63, 0.07, 0.15),
+    Shares(0.006, 0.1, 0.025),
+    Shares(0.02, 0.61, 0.07, 0.13),
 )
 _FOR_START = _FOR_VARIANCE = 0.01
+_FOR_PULL = 0.04
 _LIMITS = 2.0 ** (np.arange(-48, 28) / 4)  # to choose from, on rows' lengths and on residuals
 _CLEAR = 4.5  # sds of noise, above which a count is taken to be real: a false one would loosen a limit
 _LOST = 0.4  # of one direction's information, to the weights that keep the noise small
@@ -48,6 +50,10 @@ _LOPSIDED = 3.3  # sds of noise, which one of the octaves reaches by chance in o
 _PREVAILS = 0.5  # of an octave's rows, so three to one: less comes of an estimate that is not yet final
 _BEYOND_LOPSIDED = 4.0  # as _BEYOND, where a cut would bias the fit. It is enough for a log-normal tail.
 _LONGEST_MOVE = 1.5  # in a typical row's log odds; beyond this, Newton's step overshoots
+_PULLING = 2.0  # sds of the residuals. A tighter cut would take skewed errors for a pull.
+_BY_CHANCE = 0.01  # how often noise alone passes for a pull
+_MATTERS = 1.0  # standard errors. Under a true model, a pull is sampling error, and seldom gets that far.
+_UNSEEN = 2.0  # times the pull that is seen, since the door cuts the farthest rows there too
 
 
 class NoisyFit(NamedTuple):
@@ -56,6 +62,14 @@ class NoisyFit(NamedTuple):
     noise: Floats  # the part of each variance that is noise
     is_sound: bool  # whether the rows outweigh the noise in every direction
     miss: float  # the limit on residuals
+    pull: Floats | None = None  # how far the lost weight would move the fit, if that matters
+
+
+class _Step(NamedTuple):
+    fit: NoisyFit  # with the noise's covariance alone
+    basis: Floats  # for the next
+    weights: Floats
+    reach: float  # the length that they cut rows to
 
 
 @dataclass
@@ -79,23 +93,42 @@ class Newton:
             self.typical, start = start * (1 - start), math.log(events / others)
         coefficients = level * start
         for shares in STEPS:
-            found, basis = yield from self._step(coefficients, basis, shares)
-            coefficients = found.coefficients
-        variance, miss = 1.0, found.miss
+            last = yield from self._step(coefficients, basis, shares)
+            coefficients, basis = last.fit.coefficients, last.basis
+        variance, miss = 1.0, last.fit.miss
         if self.family.is_least_squares:
             squares = np.square((self.y - matvec(self.matrix, coefficients))[:, None] / miss)
             sums, sd = yield from self._sum(lambda at: squares[at], 1, _FOR_VARIANCE, coefficients.tobytes())
             variance = (max(sums.item(), 0) + sd) * miss**2 / self.rows  # rather too large than too small
         # With weights of at most 1, the inverse Hessian is no less than the sandwich.
         sampling = basis @ basis.T * variance / (self.rows * self.typical)
-        return found._replace(covariance=sampling + found.covariance)
+        covariance = sampling + last.fit.covariance
+        pull = yield from self._pull(last, min(_PULLING * math.sqrt(variance), miss))
+        if not (np.abs(pull) > _MATTERS * np.sqrt(covariance.diagonal())).any():
+            return last.fit._replace(covariance=covariance)
+        return last.fit._replace(covariance=covariance + _UNSEEN**2 * np.outer(pull, pull), pull=pull)
 
-    def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[tuple[NoisyFit, Floats]]:
-        """The fit with the noise's covariance alone, and the next basis."""
+    def _pull(self, last: _Step, miss: float) -> Program[Floats]:
+        """The Newton step that the lost weight would add, or zero if it does not show through the noise."""
+        from scipy.special import chdtri
+
+        coefficients, size = last.fit.coefficients, len(last.basis)
+        _, residuals, _ = self.family.terms(matvec(self.matrix, coefficients), self.y)
+        lost = self._turned(last.basis) * ((1 - last.weights) / last.reach)[:, None]
+        parts = np.clip(residuals / miss, -1, 1) / np.maximum(np.linalg.norm(lost, axis=1), 1)
+        query = coefficients.tobytes() + last.basis.tobytes()
+        (sums,), sd = yield from self._sum(lambda at: lost[at] * parts[at, None], size, _FOR_PULL, query)
+        shows = np.square(sums / sd).sum() > chdtri(size, _BY_CHANCE)
+        step: Floats = -last.basis @ sums * (shows * last.reach * miss / (self.rows * self.typical))
+        return step
+
+    def _turned(self, basis: Floats) -> Floats:
+        """Not by BLAS, which rounds a row by its place: one row must change no bit of another."""
+        return np.array([matvec(self.matrix, axis) for axis in basis.T]).T
+
+    def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[_Step]:
         size, query, is_last = len(basis), coefficients.tobytes() + basis.tobytes(), shares == STEPS[-1]
-        # Not by BLAS, which rounds a row by its place: one row must change no bit of another.
-        turned = np.array([matvec(self.matrix, axis) for axis in basis.T]).T
-        linear = self.family.is_least_squares
+        turned, linear = self._turned(basis), self.family.is_least_squares
         _, residuals, curvatures = self.family.terms(matvec(self.matrix, coefficients), self.y)
         lengths = np.linalg.norm(turned, axis=1)
         heights = lengths * np.sqrt(curvatures / self.typical)  # their squares are rows' parts in the Hessian
@@ -142,7 +175,8 @@ class Newton:
         sd = math.hypot(gradient.sd * reach * miss, hessian.sd * unit * np.linalg.norm(move))
         noise = basis @ inverse @ inverse @ basis.T * sd**2
         rounder = basis @ (axes * np.sqrt(self.rows * self.typical / values) @ axes.T)
-        return NoisyFit(coefficients + basis @ move, noise, noise.diagonal(), is_sound, miss), rounder
+        fit = NoisyFit(coefficients + basis @ move, noise, noise.diagonal(), is_sound, miss)
+        return _Step(fit, rounder, weights, reach)
 
     def _longer_tail(self, residuals: Floats, counts: Floats, share: float, query: bytes) -> Program[float]:
         """A limit well beyond any size at which one sign prevails. A cut of even tails biases nothing."""

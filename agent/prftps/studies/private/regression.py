@@ -29,9 +29,10 @@ _TOO_NOISY = (
     "the noise outweighs the rows in some direction, so these estimates cannot be trusted: take in more "
     "rows, raise epsilon, narrow the ranges, merge any rare or empty level, or fit fewer terms and analyses"
 )
-_WEIGHTED = (
-    "Rows with unusual covariates were weighted down. Where the formula does not hold for them, as with a "
-    "skewed column that needs a logarithm, the estimates describe the other rows, unlike an exact fit's."
+_PULLED = (
+    "The formula seems not to hold for the rows with unusual covariates, which were weighted down. At their "
+    "full weight, they would move {name} from {found} to {pulled} or beyond, so the errors and intervals "
+    "were widened. Take the logarithm of a skewed column, or add a curve."
 )
 
 
@@ -87,9 +88,14 @@ class Model(Private[Regression]):
         fit = Fit(coefficients, found.is_sound, len(STEPS), "converged" if found.is_sound else _TOO_NOISY)
         estimate = Estimate(fit, None, None, covariance if found.is_sound else None)
         result = inference.summary(model, estimate, whole(newton.rows))
-        noise = dict(zip(model.names, (np.sqrt(found.noise) * width).tolist(), strict=True))
+
+        def by_name(values: Floats) -> dict[str, float]:
+            return dict(zip(model.names, (values * width).tolist(), strict=True))
+
+        noise = by_name(np.sqrt(found.noise))
         limit = found.miss * width if found.miss < 1 else None
         more = {"noise": noise if found.is_sound else None, "residual_limit": limit}
+        more["pull"] = by_name(found.pull) if found.is_sound and found.pull is not None else None
         return result | inference.details(model, estimate, result) | more
 
     @staticmethod
@@ -97,12 +103,13 @@ class Model(Private[Regression]):
         methods = [
             f"The model {result['asked']['formula']} is {result['family']}, for {result['outcome']}, "
             f"on about {result['rows']:,} complete rows. It took {result['iterations']} Newton steps on "
-            "noisy sums. Standard errors add the noise to the model-based ones. Tests and 95% intervals are "
+            "noisy sums, in which rows with unusual covariates were weighted down. Standard errors add the noise to the model-based ones. Tests and 95% intervals are "
             "Wald's, two-sided, with no correction for multiplicity."
         ]
         section = Regression.section(result, study)
         if result["converged"]:
-            section.notes.append(_WEIGHTED)
+            if result["pull"]:
+                section.notes.append(_pull_in_words(result))
             if limit := result["residual_limit"]:
                 section.notes.append(
                     f"Residuals were cut at {short(limit, 2)}. If a few rows lie far beyond that, the "
@@ -117,3 +124,11 @@ class Model(Private[Regression]):
         noise, errors = (np.array(list(result[key].values())) for key in ("noise", "standard_errors"))
         wider = float(np.max(errors / np.sqrt(errors**2 - noise**2)))
         return f"The noise makes the intervals up to {short(wider)} times as wide."
+
+
+def _pull_in_words(result: Stored) -> str:
+    """Of the slope that is pulled the most for its own noise."""
+    pull, noise = result["pull"], result["noise"]
+    name = max(list(pull)[1:] or pull, key=lambda each: abs(pull[each]) / noise[each])
+    found = result["coefficients"][name]
+    return _PULLED.format(name=name, found=short(found), pulled=short(found + pull[name]))

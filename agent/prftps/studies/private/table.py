@@ -150,8 +150,8 @@ class Table(Private[Describe]):
                 noise.append((f"{name}, {key}", *(_within(each[name]["noise"][key]) for each in tables)))
         methods = [
             "each column uses the rows that have it. Quartiles are interpolated within "
-            f"{_BINS} bins, whose width counts as noise. "
-            "A group that is lost in the noise has its means and shares hidden.",
+            f"{_BINS} bins, whose width counts as noise. A group that is lost in the noise has its means and "
+            "shares hidden.",
             *(section.methods[-1:] if result["by"] else ()),
         ]
         files = section.files | {"-noise": noise}

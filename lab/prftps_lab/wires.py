@@ -21,7 +21,7 @@ from prftps.daemon.options import Options
 from prftps.errors import PeerError
 from prftps.net.address import Address
 from prftps.net.outlink import FIRST_PAUSE, next_pause
-from prftps_coordinator.job import Job
+from prftps_coordinator.job import Job, Testbed
 from prftps_lab.conditions import TOO_HARSH, Conditions
 from prftps_lab.memory_journal import MemoryJournal
 
@@ -40,7 +40,7 @@ class Wires:
         self.frames = self.bytes = 0
         self.loop, self._job, self._random = asyncio.get_running_loop(), job, random.Random(f"order {seed}")
         self._due: list[tuple[float, float, Callable[[], None]]] = []
-        self._wires = {edge: _Wire(self, *edge, Conditions(job.testbed, *edge)) for edge in job.graph.edges}
+        self._wires = {edge: _Wire(self, job.testbed, *edge) for edge in job.graph.edges}
         self.drivers = {name: self._driver(name, seed) for name in job.sites}
 
     async def keep_up(self) -> NoReturn:
@@ -91,8 +91,8 @@ class _Wire:
 
     diagnosis = "a simulated link is down"
 
-    def __init__(self, wires: Wires, source: str, target: str, conditions: Conditions) -> None:
-        self.conditions = conditions
+    def __init__(self, wires: Wires, testbed: Testbed, source: str, target: str) -> None:
+        self.conditions = Conditions(testbed, source, target)
         self._wires, self._source, self._target = wires, source, target
         self._waiting: list[bytes] = []
         self._pause = FIRST_PAUSE

@@ -50,14 +50,14 @@ def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as
 
 def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     tables = read_settings(job_file, dict[str, Any], {"name": job_file.stem})
-    plan = convert_settings(
-        {k: v for k, v in tables.items() if k not in ("graph", "agents")}, Plan, str(job_file)
-    )
+    told = {key: table for key, table in tables.items() if key not in ("graph", "agents")}
+    plan = convert_settings(told, Plan, str(job_file))
     if not plan.task.columns:
         raise InputError("the job uses no columns: give one that does, or no job for a dictionary")
     policy = site.policy or Policy()
     report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
-    min_rows, misfits = plan.min_rows if plan.min_rows > 1 or plan.privacy else Policy().min_rows, []
+    min_rows = plan.min_rows if plan.min_rows > 1 or plan.privacy else Policy().min_rows
+    misfits = []
     try:
         report |= preview(site.read(plan), plan.task, min_rows)
     except DataError as error:
@@ -98,30 +98,25 @@ def _line(misfit: Misfit) -> str:
 
 
 def _describe(report: dict[str, Any], policy: Policy) -> str:
-    columns = [
-        (printable(name), column["missing"], printable(_values(column)))
-        for name, column in report["columns"].items()
-    ]
-    head, *lines = aligned([("column", "missing"), *(column[:2] for column in columns)]).splitlines()
+    columns = report["columns"]
+    missing = [(printable(name), column["missing"]) for name, column in columns.items()]
+    head, *lines = aligned([("column", "missing"), *missing]).splitlines()
+    values = [printable(_values(column)) for column in columns.values()]
     cover = "which the guard refuses or hides"
     if policy.small_cells == "covered":
         cover += " unless other sites have rows in them too"
     thin = [f"{name}: {count}" for name, count in report["thin_cells"].items()]
+    sections = {"Warnings": report["warnings"] or ["none"]}
+    if report["min_rows"] > 1:
+        sections[f"Cells of under {report['min_rows']} rows, {cover}"] = thin or ["none"]
+    sections["The policy refuses the job, because"] = report["refusals"]
     return "\n".join(
         [
             f"{report['file']}, for the job {printable(report['job'])} with digest {report['digest']}",
             f"{report['rows_used']:,} rows used, and {report['rows_dropped']:,} dropped\n",
             f"{head}  values in the rows used",
-            *(f"{line}  {column[2]}" for line, column in zip(lines, columns, strict=True)),
-            as_sections(
-                "",
-                {
-                    "Warnings": report["warnings"] or ["none"],
-                    f"Cells of under {report['min_rows']} rows, {cover}": thin
-                    or ["none"] * (report["min_rows"] > 1),
-                    "The policy refuses the job, because": report["refusals"],
-                },
-            ),
+            *(f"{line}  {shown}" for line, shown in zip(lines, values, strict=True)),
+            as_sections("", sections),
         ]
     )
 

@@ -12,28 +12,25 @@ from prftps.tables.rules import key_of
 
 _NINES = [float(start * digits + end) for digits in range(8) for start, end in ("99", "98", "97", "88", "77")]
 _CODES = {0.0, -1.0, *_NINES, *(-code for code in _NINES)}
+_LARGE_CODES = [code for code in _CODES if code > 90 or code < -1]  # the others are as often ordinary values
+_DIGIT = 9  # a column of one single digit may be a real constant
 _FAR = 3  # spans of the values' middle half: no ordinary tail leaves such a gap after its last value
 _FEWEST = 5  # values, to judge by
-_SAMPLE = 10_000
+_SAMPLE = 10_000  # values, which give a spread well enough
 # In days since 1970. No one's date is on or before 1900-01-01, or from 2099 on, but placeholders are.
 _EARLIEST, _LATEST = -25_566, 47_117
 _ZERO_DATES = (-24_107, -3653, 0)  # what a 0 shows as: 1 January of 1904, 1960 and 1970
 
 
 def traps(table: Table, task: Task) -> list[str]:
-    numeric = [
-        column.name for column in task.columns_to_read() if not (column.levels or column.is_identifier)
-    ]
-    dates = {column.name for column in task.columns_to_read() if column.is_date}
-    found = [
-        trap
-        for name in numeric
-        for trap in (_in_dates if name in dates else _in_column)(name, table.columns[name])
-    ]
+    found: list[str] = []
+    for column in task.columns_to_read():
+        if not (column.levels or column.is_identifier):
+            found += (_in_dates if column.is_date else _in_numbers)(column.name, table.columns[column.name])
     return list(dict.fromkeys([*found, *task.traps(table)]))
 
 
-def _in_column(name: str, values: Floats) -> Iterator[str]:
+def _in_numbers(name: str, values: Floats) -> Iterator[str]:
     ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     if ends == (1, 2) and not ((values > 1) & (values < 2)).any():
         yield (
@@ -62,11 +59,10 @@ def _in_dates(name: str, values: Floats) -> Iterator[str]:
 
 
 def _far_codes(values: Floats) -> list[float]:
-    if values.size >= _FEWEST and values.min() == values.max() and abs(values[0]) > 9:
+    if values.size >= _FEWEST and values.min() == values.max() and abs(values[0]) > _DIGIT:
         return [float(values[0])]
-    # Small numbers are ordinary values as often as codes, so they are only judged at the very ends.
-    ends = {float(end) for end in (values.min(), values.max())} & _CODES
-    suspect = np.isin(values, [code for code in _CODES if abs(code) > 90 or code < -1 or code in ends])
+    ends = {float(values.min()), float(values.max())} & _CODES
+    suspect = np.isin(values, [*_LARGE_CODES, *ends])
     rest = values[~suspect]
     if rest.size < _FEWEST:
         return []

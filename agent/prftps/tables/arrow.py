@@ -14,7 +14,7 @@ from pyarrow import compute, types
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import DAY_SECONDS, Days, Moment, microseconds
+from prftps.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, Days, microseconds
 from prftps.tables.order import Order
 from prftps.tables.rules import ColumnError
 from prftps.tables.single_precision import as_typed
@@ -165,7 +165,7 @@ def _plain_cells(array: pa.Array) -> list[object]:
         return _plain_cells(array.cast(pa.large_binary()))
     except OverflowError:
         if len(array) == 1:
-            return [Moment("beyond the calendar")]
+            return [BEYOND_THE_CALENDAR]
         return [*_plain_cells(array[: len(array) // 2]), *_plain_cells(array[len(array) // 2 :])]
 
 

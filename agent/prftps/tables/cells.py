@@ -26,7 +26,7 @@ MISSING = (
 )
 _MISSING = re.compile("|".join([*map(re.escape, MISSING), r"\.[a-z_]?"]), re.IGNORECASE)
 BAD = math.inf  # stands for a cell that cannot be read; no readable one is infinite
-_SPELT, _FOLDED, _VALUE = range(3)
+_SPELT, _FOLDED, _VALUE = range(3)  # the ways in which a text can match
 _REMEMBERED = 1 << 16  # distinct cells of a column
 _WHOLE = 1 << 53  # from here on, whole numbers share a float
 _SHORTENED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]{2}")  # as a spreadsheet saves a long number
@@ -258,9 +258,9 @@ class ColumnReader:
             )
         if whole := _AS_FLOAT.fullmatch(name):
             name = whole[1]
-        return (
-            None if _MISSING.fullmatch(name) else self._identifiers.setdefault(name, len(self._identifiers))
-        )
+        if _MISSING.fullmatch(name):
+            return None
+        return self._identifiers.setdefault(name, len(self._identifiers))
 
     def _why_not(self, cell: object) -> str:
         table = f"the site file's {key_of(self.column.name)}"

@@ -57,6 +57,9 @@ class Moment:
         return self.text
 
 
+BEYOND_THE_CALENDAR = Moment("a date beyond the calendar")
+
+
 class Dates:
     def __init__(self, spelling: str | None, table: str, missing: Iterable[object], numbers: Numbers) -> None:
         self._spelling, self._numbers = spelling or "", numbers

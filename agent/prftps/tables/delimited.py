@@ -19,10 +19,10 @@ from prftps.tables.text import ENCODING_HINT, PIECE, TextFile, decode
 if TYPE_CHECKING:
     from _csv import Reader
 
-LARGE_BYTES = 2 << 20
+LARGE_BYTES = 2 << 20  # from here on, Arrow saves more time than its import takes
 _DELIMITERS = ";,\t|"
 _SAMPLE_ROWS = 200
-_MAX_CELL = 1 << 24
+_MAX_CELL = 1 << 24  # letters; the csv module's own limit would refuse a long note
 _LIKE_AN_ID = re.compile(
     r"(?i)^$|^id|id$|\b(no|nr|key)\b|name|num|code|index|row|case|record|subject|patient"
 )
@@ -40,7 +40,9 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
     order.encoding_hint = lambda: ENCODING_HINT if file.is_guessed() else ""
     delimiter, header, header_lines = _find_header(file, order)
     positions = order.positions(header, f"{order.name}, line {header_lines}")
-    _expect_marks(order, delimiter, len(header))
+    if len(header) > 1:
+        order.numbers.usual_mark = "," if delimiter == ";" else "."
+        order.numbers.point_is_decimal = delimiter == ","  # such a file has no points between thousands
 
     reader = _reader(_after(file.pieces(), header_lines), delimiter)
     sample: list[list[str]] = []
@@ -108,7 +110,7 @@ def _find_header(file: TextFile, order: Order) -> _Start:
         if any(score[0] or score[1] for score, _ in candidates):
             break
     if not candidates:
-        raise DataError(f"{order.name} is empty: it needs at least a header row")
+        raise order.empty()
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     return _Start(best.delimiter, given, 0) if given else best
 
@@ -129,16 +131,8 @@ def _guess_header(file: TextFile, order: Order) -> _Start:
         candidates.append((score, _Start(delimiter, list(map(str, header)), line)))
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     if not best.header:
-        raise DataError(f"{order.name} is empty: it needs at least a header row")
+        raise order.empty()
     return best
-
-
-def _expect_marks(order: Order, delimiter: str, width: int) -> None:
-    numbers = order.numbers
-    if width > 1 and delimiter == ";":
-        numbers.usual_mark = ","
-    # Where commas part the cells, a point is no thousands separator.
-    numbers.point_is_decimal = width > 1 and delimiter == ","
 
 
 def _rows(pieces: Iterable[bytes], done: int, delimiter: str, layout: Layout) -> Iterator[Row]:

@@ -78,6 +78,9 @@ class Order:
                 "give the agent more memory, or fewer rows"
             ) from None
 
+    def empty(self) -> DataError:
+        return DataError(f"{self.name} is empty: it needs at least a header row")
+
     def matches(self, row: Sequence[object]) -> int:
         return len(self._folded & set(_folded(row)))
 

@@ -15,7 +15,7 @@ import pyreadstat
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Days, Moment, as_text
+from prftps.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, END_DAY, FIRST_DAY, Days, Moment, as_text
 from prftps.tables.order import Order
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import total_words
@@ -76,12 +76,13 @@ class _File:
         order.expect_rows(about.number_rows or 0)
         names = about.column_names
         wanted = [names[at] for at in order.positions(list(map(self._decoded, names)))]
-        first = names[0] if about.readstat_variable_types[names[0]] == "string" else wanted[0]
+        has_labels = about.readstat_variable_types[names[0]] == "string"
+        first = names[0] if has_labels else wanted[0]
         step = _BATCH_VALUES // len(wanted)
         done, count = 0, step
         while count == step and done != about.number_rows:
             found, part = self._read(usecols=list({first, *wanted}), row_offset=done, row_limit=step)
-            labels = list(map(self._decoded, found[first]))
+            labels = list(map(self._decoded, found[first])) if has_labels else found[first]
             count = len(labels)
             order.check_rows(done + count)
             readers = zip(wanted, order.readers, strict=True)
@@ -136,7 +137,7 @@ def _days(cells: list[float | None], per_day: int, origin: int, reader: ColumnRe
 def _day_as_moment(day: float) -> Moment | None:
     if math.isnan(day):
         return None
-    return Moment(as_text(day) if FIRST_DAY <= day < END_DAY else "beyond the calendar")
+    return Moment(as_text(day)) if FIRST_DAY <= day < END_DAY else BEYOND_THE_CALENDAR
 
 
 def _time_as_moment(seconds: float | None) -> Moment | None:

@@ -7,13 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from python_calamine import (
-    CalamineError,
-    CalamineSheet,
-    CalamineWorkbook,
-    SheetTypeEnum,
-    SheetVisibleEnum,
-)
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch
@@ -27,7 +21,7 @@ from prftps.tables.xlsx import Markup, xlsx_markup
 _MAX_UNPACKED_BYTES = 512 << 20  # a sheet is held in memory whole
 _NO_MARKUP = Markup(None, {}, set())
 _UNCOMPUTED = CellError(
-    "a formula that was never computed: open the workbook in Excel or the like, recalculate, and save as .xlsx"
+    "a formula that was never computed: open the file in Excel or the like, recalculate, and save as .xlsx"
 )
 _SET_SHEET = "set sheet in the site file's [data]"
 
@@ -132,7 +126,7 @@ def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) ->
     if unread and not fitting:
         raise DataError(next(iter(unread.values())))
     if nearest is None:
-        raise DataError(f"{order.name} is empty: it needs at least a header row")
+        raise order.empty()
     if fitting and nearest.name in hidden:
         raise DataError(
             f"{order.name}: only the hidden sheet {nearest.name!r} has all the job's columns, and it may "

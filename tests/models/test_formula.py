@@ -74,7 +74,8 @@ def test_any_text_gets_only_the_parsers_own_errors(text, start):
 
 def test_any_run_of_tokens_gives_a_model_or_a_message():
     rng, built = random.Random(0), 0
-    tokens = [*"+++**::-()(),^|~=/`01 ", *"a b a sex arm log( ns(a, I( c( 2 1e999 (1|g) knots".split()]
+    words = "a", "b", "a", "sex", "arm", "log(", "ns(a,", "I(", "c(", "2", "1e999", "(1|g)", "knots"
+    tokens = [*"+++**::-()(),^|~=/`01 ", *words]
     for _ in range(20_000):
         formula = "y ~ " + " ".join(rng.choices(tokens, k=rng.randint(1, 7)))
         try:

@@ -5,7 +5,9 @@ import json
 import msgspec
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from further_rows import ALL_LEVELS, DATA, GRADES, fitted
+from lifelines.datasets import load_gbsg2
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
@@ -188,3 +190,20 @@ def test_a_lone_regression_takes_them(analysis, estimates, words):
     assert words in "\n".join(plan.task.printed(result))
     with pytest.raises(Exception, match="takes no fixed step"):
         make_plan(task, solver={"method": "gd", "step": 0.1})
+
+
+@pytest.mark.filterwarnings("ignore:The Log link")
+def test_the_guard_does_not_refuse_risk_ratios_for_a_step_that_overshoots():
+    rows = load_gbsg2().assign(site=lambda rows: rows.index % 3, nodes=lambda rows: np.log(rows.pnodes))
+    rows = rows.assign(early=rows.cens * (rows.time < 730), treated=1 * (rows.horTh == "yes"))
+    formula = "early ~ treated + nodes"
+    expected = sm.GLM.from_formula(formula, rows, family=sm.families.Binomial(sm.families.links.Log()))
+    found = fitted(RISKS | {"formula": formula}, rows)
+    assert_allclose(column(found), expected.fit(tol=1e-13).params, rtol=1e-6)
+
+
+def test_a_narrow_interval_is_shown_with_two_different_ends():
+    result = fitted(RISKS | {"formula": "hit ~ I(age * 20)"})
+    _, ratio, interval, _ = Regression.section(result, {"min_rows": 3}).tables[0][-1]
+    low, high = map(float, interval.split(" to "))
+    assert low < high and low <= float(ratio) <= high

@@ -10,6 +10,7 @@ from prftps.studies.fitting.random_intercept import POINTS
 from prftps.studies.section import Forest, Section, Stored, Tabular, p_value, short
 
 _LARGEST_EXPONENT = 700  # that a float64 can hold
+_DIGITS = range(3, 8)  # the fewest are shown that tell an interval's ends apart
 _NO_INTERVAL = None, None
 _KEYS = {
     "weight": "Rows were weighted by {}, as variance weights.",
@@ -34,8 +35,9 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
     for name, (middle, low, high) in shown.items():
         if factor := next((each for each in references if name.startswith(f"{each}=")), None):
             table.append((f"{factor}={references.pop(factor)}", "reference", "", ""))
-        interval = f"{short(low)} to {short(high)}" if intervals else "-"
-        table.append((name, short(middle), interval, p_value(p_values.get(name))))
+        digits = next((each for each in _DIGITS if short(low, each) != short(high, each)), _DIGITS[0])
+        interval = f"{short(low, digits)} to {short(high, digits)}" if intervals else "-"
+        table.append((name, short(middle, digits), interval, p_value(p_values.get(name))))
         test = [(model.get(key) or {}).get(name) for key in ("standard_errors", "statistics", "p_values")]
         tidy.append([name, points[name][0], *test, *points[name][1:]])
     if family.ratio:

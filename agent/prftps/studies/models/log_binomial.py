@@ -33,6 +33,7 @@ class LogBinomial(Logistic):
     fitted = "with a log link for risk ratios, fitted by maximum likelihood"
     reveals = "whether any row's fitted risk reaches 1"
     is_staged = True
+    longest_step = 0.1  # a longer one can take a risk near to 1 on the way, where the guard would refuse
     uneven = (
         "one row at some site would carry nearly all of a sum's weight, as when its fitted risk nears 1 and "
         "the log-binomial likelihood has no interior maximum",

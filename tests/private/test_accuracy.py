@@ -199,7 +199,7 @@ def test_intervals_reach_the_pooled_fit_where_a_skewed_covariate_has_the_wrong_f
     hits = [holds(each["intervals"]["affairs"], pooled) for each in results]
     print(f"{sum(bool(each['pull']) for each in results)} of {runs} were flagged, and {sum(hits)} hold it")
     assert sum(hits) >= COVERED * runs
-    assert "they would move affairs from" in printed(whole_result(plan, rows))
+    assert "their full weight moved affairs from" in printed(whole_result(plan, rows))
 
 
 def curves(formula="Surv(time, died) ~ arm", times=(4, 8, 12, 16, 20, 24)):

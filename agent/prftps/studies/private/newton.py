@@ -53,7 +53,7 @@ _LONGEST_MOVE = 1.5  # in a typical row's log odds; beyond this, Newton's step o
 _PULLING = 2.0  # sds of the residuals. A tighter cut would take skewed errors for a pull.
 _BY_CHANCE = 0.01  # how often noise alone passes for a pull
 _MATTERS = 1.0  # standard errors. Under a true model, a pull is sampling error, and seldom gets that far.
-_UNSEEN = 2.0  # times the pull that is seen, since the door cuts the farthest rows there too
+_UNSEEN = 1.5  # times the pull, as the sd of what remains: the door cuts the farthest rows there too
 
 
 class NoisyFit(NamedTuple):
@@ -62,7 +62,7 @@ class NoisyFit(NamedTuple):
     noise: Floats  # the part of each variance that is noise
     is_sound: bool  # whether the rows outweigh the noise in every direction
     miss: float  # the limit on residuals
-    pull: Floats | None = None  # how far the lost weight would move the fit, if that matters
+    pull: Floats | None = None  # what was added to the coefficients for the lost weight, if that mattered
 
 
 class _Step(NamedTuple):
@@ -106,7 +106,8 @@ class Newton:
         pull = yield from self._pull(last, min(_PULLING * math.sqrt(variance), miss))
         if not (np.abs(pull) > _MATTERS * np.sqrt(covariance.diagonal())).any():
             return last.fit._replace(covariance=covariance)
-        return last.fit._replace(covariance=covariance + _UNSEEN**2 * np.outer(pull, pull), pull=pull)
+        covariance += _UNSEEN**2 * np.outer(pull, pull)
+        return last.fit._replace(coefficients=coefficients + pull, covariance=covariance, pull=pull)
 
     def _pull(self, last: _Step, miss: float) -> Program[Floats]:
         """The Newton step that the lost weight would add, or zero if it does not show through the noise."""

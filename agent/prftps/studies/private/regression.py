@@ -30,9 +30,9 @@ _TOO_NOISY = (
     "rows, raise epsilon, narrow the ranges, merge any rare or empty level, or fit fewer terms and analyses"
 )
 _PULLED = (
-    "The formula seems not to hold for the rows with unusual covariates, which were weighted down. At their "
-    "full weight, they would move {name} from {found} to {pulled} or beyond, so the errors and intervals "
-    "were widened. Take the logarithm of a skewed column, or add a curve."
+    "The formula seems not to hold for the rows with unusual covariates, which had to be weighted down. "
+    "Allowing roughly for their full weight moved {name} from {before} to {after}, and widened the errors "
+    "and intervals. Take the logarithm of a skewed column, or add a curve."
 )
 
 
@@ -103,8 +103,9 @@ class Model(Private[Regression]):
         methods = [
             f"The model {result['asked']['formula']} is {result['family']}, for {result['outcome']}, "
             f"on about {result['rows']:,} complete rows. It took {result['iterations']} Newton steps on "
-            "noisy sums, in which rows with unusual covariates were weighted down. Standard errors add the noise to the model-based ones. Tests and 95% intervals are "
-            "Wald's, two-sided, with no correction for multiplicity."
+            "noisy sums, in which rows with unusual covariates were weighted down. Standard errors add the "
+            "noise to the model-based ones. Tests and 95% intervals are Wald's, two-sided, with no "
+            "correction for multiplicity."
         ]
         section = Regression.section(result, study)
         if result["converged"]:
@@ -131,4 +132,4 @@ def _pull_in_words(result: Stored) -> str:
     pull, noise = result["pull"], result["noise"]
     name = max(list(pull)[1:] or pull, key=lambda each: abs(pull[each]) / noise[each])
     found = result["coefficients"][name]
-    return _PULLED.format(name=name, found=short(found), pulled=short(found + pull[name]))
+    return _PULLED.format(name=name, before=short(found - pull[name]), after=short(found))

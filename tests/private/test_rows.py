@@ -19,6 +19,7 @@ from prftps.site.policy import Policy
 from prftps.studies.private import door, noise
 from prftps.studies.private.door import GRID, Door, Unstored
 from prftps.tables import delimited
+from prftps.tables.reader import read_table
 from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Column, ColumnRules, Data, Rules
 
@@ -269,3 +270,10 @@ def test_a_jobs_names_reach_the_sites_log_as_text(monkeypatch):
     plan = private_plan([{"kind": "describe", "columns": ["\u202ex"]}], 1.0, ranges={"\u202ex": [0, 1]})
     run_directly([Site(pd.DataFrame({"\u202ex": [0.5, 7.0]})).prepare(plan)])
     assert logged == ["a0: 1 values of \\u202ex were clamped to the job's range"]
+
+
+def test_a_whole_number_beyond_any_float_is_one_bad_cell():
+    frame = pd.DataFrame({"x": pd.Series([1, 10**400, 3], dtype=object)})
+    np.testing.assert_array_equal(read_row_by_row(frame, [Column("x")], Rules()).columns["x"], [1, np.nan, 3])
+    with pytest.raises(DataError, match="row 2, column 'x': not a plain number"):
+        read_table(frame, [Column("x")])

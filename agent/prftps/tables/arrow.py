@@ -1,5 +1,7 @@
 """Parquet, Feather and tables in memory. It goes by Arrow's buffers, since its conversions load pandas."""
 
+import math
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import date
@@ -96,6 +98,8 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
 
 def _hashable(cell: object) -> object:
     plain = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(plain, int) and abs(plain) > sys.float_info.max:
+        return math.inf
     return plain if isinstance(plain, str | int | float | date | None) else (str(plain),)
 
 

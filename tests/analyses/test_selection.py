@@ -302,3 +302,12 @@ def test_the_review_sees_through_derived_variables(text, is_plain):
     for analysis in ({"formula": "y ~ w"}, {"kind": "describe", "columns": ["w"]}):
         plan = plan_of(analysis, derived={"v": text, "w": "v" if "cut" not in text else text})
         assert (not review.oddities(plan)) == is_plain and f"v = {text}" in review.summary(plan)
+
+
+def test_a_criterion_that_rules_out_the_censored_makes_no_cause_censored():
+    rows = ROWS.assign(how=np.where(ROWS.died == 0, "alive", np.where(ROWS.k > 0, "relapse", "death")))
+    analysis = {"kind": "cumulative-incidence", "formula": "Surv(days, how) ~ 1", "times": [100]}
+    result = run(rows, analysis, where=["how != 'alive'"], levels={"how": ["alive", "relapse", "death"]})
+    causes = result["analyses"]["0"]["curves"]["all"]["causes"]
+    shares = rows.how[rows.died == 1].value_counts(normalize=True).to_dict()
+    assert {cause: each["incidence"][0] for cause, each in causes.items()} == pytest.approx(shares)

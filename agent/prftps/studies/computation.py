@@ -101,6 +101,10 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         """Those that it can take one by one, each on the rows that have it."""
         return []
 
+    def keeps_levels_of(self) -> list[str]:
+        """The columns that keep even the levels that a criterion rules out."""
+        return []
+
     def declare(self, levels: Levels) -> None:
         """Takes the study's levels, and raises ValueError for a mistake in the keys."""
         self.levels = levels

@@ -1,8 +1,10 @@
 """Which of a site's rows are in a study, and in each of its analyses."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -100,11 +102,14 @@ def parts_of_study(
     analyses: Sequence[Analysis], derived: Derived, criteria: Sequence[Criterion], shared: bool
 ) -> list[Part]:
     """Declares each analysis, and works out from the job alone which rows it asks for."""
-    own, levels = {}, {}
+    own: dict[str, tuple[Criterion, ...]] = {}
+    levels: dict[str, Levels] = {}
     for analysis in analyses:
         with within(analysis):
             own[analysis.name] = derived.criteria(analysis.where or ())
             levels[analysis.name] = derived.levels_within([*criteria, *own[analysis.name]])
+            for name in derived.levels.keys() & analysis.keeps_levels_of():
+                levels[analysis.name][name] = derived.levels[name]
             analysis.declare(levels[analysis.name])
     for analysis in analyses:
         with within(analysis):
@@ -167,14 +172,11 @@ def select(
         return among
 
     def gaps(needs: Iterable[Column], among: Flags, tally: Tally) -> Flags:
-        by_column: dict[str, Flags] = {}
+        by_column: dict[str, Flags] = defaultdict(lambda: np.zeros_like(among))
         for need in needs:
-            by_column[need.name] = by_column.get(need.name, False) | (
-                among & lacking(need, columns[need.name])
-            )
+            by_column[need.name] |= among & lacking(need, columns[need.name])
         tally |= {("missing", name): int(found.sum()) for name, found in by_column.items()}
-        found: Flags = np.logical_or.reduce([np.zeros_like(among), *by_column.values()])
-        return found
+        return reduce(np.logical_or, by_column.values(), np.zeros_like(among))
 
     whole: Tally = {("read", ""): table.rows}
     tallies: dict[str | None, Tally] = {None: whole}

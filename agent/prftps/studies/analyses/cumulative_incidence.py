@@ -8,6 +8,7 @@ from prftps.solvers.settings import Solver
 from prftps.studies.analyses.kaplan_meier import Curves
 from prftps.studies.cohort import Cohort, not_negative
 from prftps.studies.computation import Setting
+from prftps.studies.formulas.parser import parse
 from prftps.studies.guard.cells import Cells, column_cells
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.section import Forest, Line, Lines, Result, Section, Stored, Tabular, few, short
@@ -17,6 +18,10 @@ from prftps.tables.rules import Column
 
 
 class CumulativeIncidence(Curves, tag="cumulative-incidence"):
+    def keeps_levels_of(self) -> list[str]:
+        """Without the censored's level, a cause would take its place."""
+        return [parse(self.formula).outcome.name]
+
     def declare(self, levels: Levels) -> None:
         super().declare(levels)
         if self.time in levels or len(levels.get(self.event, ())) < 2 or self.event == self.by:
@@ -65,7 +70,8 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
             for (cause, own), total in zip(curve["causes"].items(), events[name], strict=True):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
-                table.append((name, cause, few(curve["n"], least), total, short(values[-1]), interval))
+                at_last = "-" if curve["n"] == 0 else short(values[-1])
+                table.append((name, cause, few(curve["n"], least), total, at_last, interval))
                 columns = curve["times"], curve["at_risk"], own["events"], values, own["standard_errors"]
                 tidy += [(name, cause, *row, *ends) for *row, ends in zip(*columns, band, strict=True)]
                 lines.setdefault(cause, {})[reporting.label(result, name)] = reporting.line(

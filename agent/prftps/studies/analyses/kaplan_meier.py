@@ -40,20 +40,12 @@ class Curves(Analysis):
         super().declare(levels)
         formula = parse(self.formula)
         groups = [variable for term in formula.terms for variable in term]
-        if (
-            not formula.time
-            or formula.group
-            or formula.entry
-            or formula.strata
-            or len(groups) > 1
-            or any(v.name != v.expression for v in groups)
-        ):
+        are_columns = all(each.name == each.expression for each in groups)
+        has_more = formula.group or formula.entry or formula.strata or len(groups) > 1
+        if has_more or not (formula.time and are_columns):
             raise ValueError("write Surv(time, event) ~ COLUMN, or ~ 1 for one curve")
-        self.time, self.event, self.by = (
-            formula.time,
-            formula.outcome.name,
-            groups[0].name if groups else None,
-        )
+        self.time, self.event = formula.time, formula.outcome.name
+        self.by = groups[0].name if groups else None
         if any(earlier >= later for earlier, later in pairwise(self.times)):
             raise ValueError("the times must rise")
         self.check_groups(self.by)
@@ -224,7 +216,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
 
 def _median(curve: Stored) -> tuple[str, str]:
     """With its 95% interval."""
-    if "median_status" not in curve:
+    if curve["n"] == 0 or "median_status" not in curve:
         return short(curve["median"], 6), "-"
     median, (low, high) = curve["median"], curve["median_between"] or (None, None)
     if median is None:

@@ -34,7 +34,7 @@ def text_of(result):
             {"age": 7},
             [TABLE],
             {"where": ["age > 10", "y > -1"]},
-            "read at least 700 excluded by age &gt; 10 &lt;3",
+            "read at least 700 excluded unless age &gt; 10 &lt;3",
         ),
         ({"age": np.nan}, [TABLE], {}, "missing age &lt;10 missing dose about 100"),
         ({"age": np.nan}, [{"formula": "y ~ age"}, {"formula": "y ~ dose"}], {}, "have about 700 on its own"),
@@ -54,7 +54,7 @@ def test_the_page_is_the_same_whether_one_person_was_lost_or_two(lost, analyses,
 def test_a_flow_with_no_thin_count_is_exact():
     text = text_of(run(GAPS, TABLE, {"formula": "y ~ age"}, missing="by-analysis"))
     assert (
-        "700 pooled rows" in text and "read 700 missing dose 100 analysed 700" in text and "about" not in text
+        "700 pooled rows" in text and "read 700 analysed 700 missing dose 100" in text and "about" not in text
     )
 
 

@@ -1,6 +1,6 @@
 """The flow of rows through a study: read, excluded by each criterion, missing by column, and analysed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from prftps.core.averaging import Program
 from prftps.studies.guard.rules import Guard
@@ -8,7 +8,6 @@ from prftps.studies.section import Result, Section, Stored, Tabular, about, coun
 from prftps.studies.selection import Tally
 
 _COSTLY = 0.1  # of a model's rows, lost to columns that only other analyses use
-_LEFT_OUT = "left out, so as not to differ from other rows by a few"
 
 
 def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
@@ -53,11 +52,15 @@ class Flow:
 
     def section(self) -> Section:
         own = self._own
-        shown = {
-            step: self._shown(rows, own, may_round=step not in _losses(own)) for step, rows in _steps(own)
-        }
         read = self._total(self._rows + self._known_losses(own), own["read"])
-        table: Tabular = [("", "rows"), ("read", read), *shown.items(), ("analysed", self.rows)]
+        table: Tabular = [("", "rows"), ("read", read)]
+        table += [(step, self._shown(rows, own, may_round=False)) for step, rows in _losses(own).items()]
+        gaps, analysed = (
+            [(step, self._shown(rows, own)) for step, rows in _gaps(own).items()],
+            ("analysed", self.rows),
+        )
+        # The gaps stand under the rows that have them: in a shared cohort, the incomplete.
+        table += [analysed, *gaps] if own["incomplete"] == 0 else [*gaps, analysed]
         tidy: Tabular = [("analysis", "step", "rows"), ("study", "read", own["read"])]
         for name, flow in ("study", own), *self._analyses.items():
             tidy += [(name, step.strip(), rows) for step, rows in _steps(flow)]
@@ -102,11 +105,14 @@ class Flow:
 
 def _losses(flow: Stored) -> dict[str, int | None]:
     """With the analysed, these add up to the rows that the flow starts from."""
-    losses = {f"excluded by {text}": rows for text, rows in flow["excluded"].items()}
-    further = {"incomplete": flow["incomplete"], _LEFT_OUT: flow.get("left_out", 0)}
+    losses = {f"excluded unless {text}": rows for text, rows in flow["excluded"].items()}
+    further = {"incomplete": flow["incomplete"], "left out by the guard": flow.get("left_out", 0)}
     return losses | {step: rows for step, rows in further.items() if rows != 0}
 
 
-def _steps(flow: Stored) -> list[tuple[str, int | None]]:
-    gaps = [(f"  missing {name}", rows) for name, rows in flow["missing"].items() if rows != 0]
-    return sorted([*_losses(flow).items(), *gaps], key=lambda step: step[0] == _LEFT_OUT)
+def _gaps(flow: Stored) -> dict[str, int | None]:
+    return {f"  missing {name}": rows for name, rows in flow["missing"].items() if rows != 0}
+
+
+def _steps(flow: Stored) -> Iterable[tuple[str, int | None]]:
+    return (_losses(flow) | _gaps(flow)).items()

@@ -17,6 +17,7 @@ _MOST_MARKS = 20  # with more points, a line needs no marks
 _ROW_POINTS = 13
 _AXIS_LABEL = 32  # letters that fit beside the axis
 _FARTHEST = 1e12  # an axis cannot hold a ratio beyond this
+_NARROW_AXIS, _WIDE_AXIS = 4, 300  # ratios of its ends, between which ticks at 1, 2 and 5 read well
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "prftps",
@@ -70,9 +71,9 @@ def _ratio_axis(axes: Any) -> None:
 
     axes.set_xscale("log")
     low, high = axes.get_xlim()
-    steps = (1, 2, 5) if high / low < 300 else (1,)
+    steps = (1, 2, 5) if high / low < _WIDE_AXIS else (1,)
     axes.xaxis.set_major_locator(
-        ticker.MaxNLocator(5) if high / low < 4 else ticker.LogLocator(subs=steps, numticks=8)
+        ticker.MaxNLocator(5) if high / low < _NARROW_AXIS else ticker.LogLocator(subs=steps, numticks=8)
     )
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.xaxis.set_minor_locator(ticker.NullLocator())

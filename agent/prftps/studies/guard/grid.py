@@ -1,5 +1,6 @@
 """The rule "grid": however many grids a study has for a time, people's times are told apart only so far."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,5 +13,5 @@ def open_times(guard: Guard, times: Sequence[float], of_all_grids: Sequence[floa
     """Where counts are always taken. The grids' other times are counted at only to halve a full interval."""
     if not guard.holds("grid"):
         return np.array(times, float)
-    every = -(-len(of_all_grids) // MAX_OPEN_TIMES)
+    every = math.ceil(len(of_all_grids) / MAX_OPEN_TIMES)
     return np.array(of_all_grids[::-every][::-1], float)

@@ -1,5 +1,6 @@
 """What the sections of survival curves and of cumulative incidences share."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from prftps.studies.guard.rounding import Counted, rounding_note
@@ -59,7 +60,7 @@ def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
     }
     counted = set.intersection(*({0, *curve.get("counted_at", curve["times"])} for curve in curves.values()))
     times = sorted(time for time in counted if any(each.get(time) for each in after.values()))
-    times = times[:: -(-len(times) // _SHOWN_TIMES) or 1]
+    times = times[:: math.ceil(len(times) / _SHOWN_TIMES) or 1]
 
     def row(at_risk: dict[float, int | None]) -> Iterable[str]:
         last = None  # that was shown in full

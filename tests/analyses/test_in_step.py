@@ -96,3 +96,12 @@ def test_fifty_analyses_hold_no_more_than_the_budget(monkeypatch):
 
     budget = 2**20
     assert peak(budget) < 2 * 8 * budget < peak(np.inf) / 4
+
+
+def test_a_curve_is_halved_while_a_model_is_fitted():
+    def averages(*analyses):
+        plan = study_plan(*analyses, levels=LEVELS)
+        return run_directly([Site(part).prepare(plan) for part in by_site(ROWS)[1:]])[1]
+
+    curves, model, exact_sums_of_a_fit = OTHERS[3], TEN[4], 3
+    assert averages(curves, model) <= max(averages(curves), averages(model)) + exact_sums_of_a_fit

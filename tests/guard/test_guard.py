@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from direct import run_directly
 from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
@@ -22,10 +23,13 @@ def sites(tmp_path):
     ]
 
 
-def assert_unchanged(task, sites, **tables):
+def directly(plan, sites):
+    return run_directly([site.prepare(plan) for site in sites])
+
+
+def assert_unchanged(task, sites, run=directly, **tables):
     (plain, averages), (guarded, more) = (
-        run_sites(make_plan(task, **tables, **guard), sites)
-        for guard in ({}, {"disclosure": {"min_rows": 3}})
+        run(make_plan(task, **tables, **guard), sites) for guard in ({}, {"disclosure": {"min_rows": 3}})
     )
     print(f"{averages} averages, and {more} under the guard")
     assert guarded == plain and plain.get("converged", True) and averages < more <= 2 * averages + 2
@@ -46,7 +50,7 @@ def logistic(target, features, **levels):
 def test_cnsim_passes(schedule):
     files = [Site(shared(f"cnsim/CNSIM{number}.csv")) for number in (1, 2, 3)]
     task = logistic("DIS_DIAB", ["LAB_TRIG", "GENDER", "PM_BMI_CATEGORICAL"], PM_BMI_CATEGORICAL=[1, 2, 3])
-    assert_unchanged(task, files, protocol={"schedule": schedule})
+    assert_unchanged(task, files, run_sites, protocol={"schedule": schedule})
 
 
 @pytest.mark.parametrize("features", [HEART, HEART[:3], ["age", "sex", "cp", "thalach", "exang", "oldpeak"]])

@@ -102,14 +102,13 @@ def parts_of_study(
     analyses: Sequence[Analysis], derived: Derived, criteria: Sequence[Criterion], shared: bool
 ) -> list[Part]:
     """Declares each analysis, and works out from the job alone which rows it asks for."""
-    own: dict[str, tuple[Criterion, ...]] = {}
-    levels: dict[str, Levels] = {}
+    own, levels = {}, {}
     for analysis in analyses:
         with within(analysis):
             own[analysis.name] = derived.criteria(analysis.where or ())
-            levels[analysis.name] = derived.levels_within([*criteria, *own[analysis.name]])
-            for name in derived.levels.keys() & analysis.keeps_levels_of():
-                levels[analysis.name][name] = derived.levels[name]
+            left = derived.levels_within([*criteria, *own[analysis.name]])
+            kept = {name: derived.levels[name] for name in analysis.keeps_levels_of() if name in left}
+            levels[analysis.name] = {**left, **kept}
             analysis.declare(levels[analysis.name])
     for analysis in analyses:
         with within(analysis):

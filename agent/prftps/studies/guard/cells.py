@@ -114,21 +114,18 @@ class Rows:
             self.views += parts
 
     def single_cells(self, min_rows: int) -> Cells:
-        cells = {ALL_ROWS: Cell(self.count, MORE_ROWS)}
+        cells = {ALL_ROWS: Cell(self.count)}
         for name, values in (self.others | self.features).items():
             if name == self.event:
-                cells[f"the events of {name}"] = Cell(int(values.sum()), MORE_ROWS)
+                cells[f"the events of {name}"] = Cell(int(values.sum()))
             else:
                 cells |= column_cells(name, values, self.levels.get(name, ()), min_rows)
-        return self._as_cover(cells, min_rows)
-
-    def further_cells(self, min_rows: int) -> Cells:
-        return self._as_cover(self.cells, min_rows)
+        return self.as_cover(cells, min_rows)
 
     def all_cells(self, min_rows: int) -> Cells:
-        return self.single_cells(min_rows) | self.further_cells(min_rows)
+        return self.single_cells(min_rows) | self.as_cover(self.cells, min_rows)
 
-    def _as_cover(self, cells: Cells, min_rows: int) -> Cells:
+    def as_cover(self, cells: Cells, min_rows: int) -> Cells:
         """Only the risk sets at events are summed, so a site with few events covers no more than those."""
         if self.event is None or (events := int(self.others[self.event].sum())) >= min_rows:
             return cells

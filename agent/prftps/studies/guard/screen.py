@@ -49,7 +49,7 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
     features = Classes(each for each in classes if each.column in rows.features)
     (_, has_thin_pair), _ = yield from together(
         together(
-            check_cells(guard, rows.further_cells(guard.min_rows)),
+            check_cells(guard, rows.as_cover(rows.cells, guard.min_rows)),
             check_pairs(guard, classes, features, weighted),
         ),
         _check_given_weights(guard, rows, features),

@@ -17,6 +17,7 @@ from prftps.tasks.custom import Custom
 from prftps.tasks.mean import Mean
 
 _MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
+_GUESSED_SIZE = 10  # of x, where a job does not say
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,6 @@ def typical_values(plan: Plan) -> int:
     if isinstance(task, Mean):
         return len(task.columns)
     model = max(task.models(), key=lambda model: len(model.names), default=None)
-    size = len(model.names) if model else (isinstance(task, Custom) and task.size) or 10
+    size = len(model.names) if model else (isinstance(task, Custom) and task.size) or _GUESSED_SIZE
     solver = model.choose(plan.solver) if model else plan.solver
     return 1 + size + (size * (size + 1) // 2 if solver.method == "newton" else 0)

@@ -10,7 +10,7 @@ from prftps.errors import InputError
 
 Edge = tuple[str, str]
 _MAX_SUGGESTIONS = 10
-_MAX_SEARCH = 100_000
+_MAX_SEARCH = 100_000  # agents times edges
 
 
 def groups(

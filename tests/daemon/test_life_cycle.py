@@ -79,13 +79,14 @@ async def test_a_short_history_of_a_typo_a_withdrawal_absence_and_a_restore(netw
     assert [job["state"] for job in network.jobs()] == ["done", "withdrawn", "done", "failed"]
 
 
-async def test_a_job_passes_one_that_waits_for_another_site_and_nobody_is_asked_twice(network):
+async def test_a_job_passes_one_that_waits_for_another_site_and_an_approval_is_kept(network):
     network.first = network.job("first", order=[*NAMES, "west"])
     network.restart()
     sites = [network.add(name, "--serve", policy=ASK) for name in [*NAMES, "west"]]
     *willing, west = sites
     for site in sites:
         start(site)
+    await until(lambda: west.stored("review.json") and "approve" in network.jobs()[0]["waiting_for"]["west"])
     for site in willing:
         await answer(site, "approve", "first")
     submit(network, "without-west")

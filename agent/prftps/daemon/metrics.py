@@ -14,6 +14,7 @@ from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.state.status import Status
 
+_REQUEST_SECONDS = 5  # so that a caller who says nothing keeps no thread
 _COUNTERS = {
     "averages": "Finished averages",
     "rounds": "Communication rounds",
@@ -26,13 +27,13 @@ _COUNTERS = {
 class Endpoint(Collector):
     def __init__(self, address: Address, status: Status) -> None:
         self._status = status
-        self._earlier: Counter[str] = Counter()  # over a serving agent's finished jobs
+        self._earlier: Counter[str] = Counter()  # over a serving agent's earlier jobs and tries
         self._dropped_earlier: Counter[str] = Counter()
         registry, endpoint = CollectorRegistry(), self
         registry.register(self)
 
         class Handler(BaseHTTPRequestHandler):
-            timeout = 5
+            timeout = _REQUEST_SECONDS
 
             def do_GET(self) -> None:
                 code, body = 404, b"try /metrics or /health\n"

@@ -76,13 +76,13 @@ class FileJournal:
     @property
     def is_under_way(self) -> bool:
         """Whether a share of some input may have left, in a run that has not been closed."""
-        return bool(self.committed or self._checkpoint.earlier_inputs or self._checkpoint.earlier_commitments)
+        return bool(self.committed or self.earlier)
 
     @property
-    def earlier(self) -> upgrade.EarlierInputs:
-        return upgrade.EarlierInputs(
-            self._secret, self._checkpoint.earlier_inputs, self._checkpoint.earlier_commitments
-        )
+    def earlier(self) -> upgrade.EarlierInputs | None:
+        """Of a run that an earlier release left half way."""
+        seals, commitments = self._checkpoint.earlier_inputs, self._checkpoint.earlier_commitments
+        return upgrade.EarlierInputs(self._secret, seals, commitments) if seals or commitments else None
 
     def bind(self, inputs: str) -> None:
         self._save(replace(self._checkpoint, inputs=self._sealed(inputs)))

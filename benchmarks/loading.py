@@ -1,4 +1,4 @@
-"""Reading a site's file, beside the first release and pandas."""
+"""Reading a site's file, beside pandas."""
 
 import json
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from measuring import HERE, RELEASE, earlier_release, ms, output, table
+from measuring import HERE, ms, output, table
 
 
 def loading():
@@ -21,7 +21,6 @@ def loading():
         load = (sys.executable, HERE / "load_table.py")
         commands = [
             (*load, "prftps", text),
-            (*earlier_release(folder), *load, "prftps", text),
             (*load, "pandas", text),
             (*load, "prftps", parquet),
         ]
@@ -37,17 +36,9 @@ def loading():
                     ms(seconds[0]),
                     *times,
                     f"{peaks[0]:.0f} MB",
-                    f"{peaks[3]:.0f} MB",
+                    f"{peaks[2]:.0f} MB",
                 )
 
     with tempfile.TemporaryDirectory() as folder:
-        header = (
-            "rows",
-            "CSV",
-            f"CSV, release {RELEASE}",
-            "pandas.read_csv",
-            "Parquet",
-            "CSV's peak",
-            "Parquet's peak",
-        )
+        header = ("rows", "CSV", "pandas.read_csv", "Parquet", "CSV's peak", "Parquet's peak")
         table("Loading 50 columns", header, rows(Path(folder)))

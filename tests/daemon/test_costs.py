@@ -31,6 +31,26 @@ def test_the_buffers_of_one_long_average_serve_the_next():
     assert reused < plain / 10
 
 
+_COUNT_FREED = """
+import numpy as np, psutil
+from prftps.daemon.agent import _reuse_freed_memory
+from prftps.studies.cohort import keep_rows
+_reuse_freed_memory()
+columns = dict.fromkeys(range(20), np.ones(250_000))
+keep_rows(columns, np.arange(250_000) > 0)
+before = psutil.Process().memory_info().rss
+for at in range(19):
+    del columns[at]
+print(before - psutil.Process().memory_info().rss)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_a_column_of_complete_rows_gives_its_memory_back_once_it_is_in_the_matrix():
+    freed = int(subprocess.check_output([sys.executable, "-c", _COUNT_FREED], timeout=60))
+    assert freed > 0.9 * 19 * 250_000 * 8
+
+
 def test_the_new_kinds_of_one_average_are_each_noted_once_and_share_a_sync(tmp_path, monkeypatch):
     syncs, record = [], Record(tmp_path)
     monkeypatch.setattr(storage, "sync", syncs.append)

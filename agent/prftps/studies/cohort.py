@@ -12,6 +12,7 @@ from prftps.errors import DataError
 from prftps.schema import Levels
 from prftps.studies.formulas.evaluation import evaluate
 from prftps.studies.formulas.terms import Expression
+from prftps.tables.column_buffer import empty_column
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
@@ -62,7 +63,7 @@ def keep_rows(columns: dict[str, Floats], chosen: NDArray[np.bool_]) -> NDArray[
     """One column at a time, so that memory never holds them all twice. Returns which those were."""
     kept = np.flatnonzero(chosen)
     for name, values in columns.items() if kept.size < chosen.size else ():
-        columns[name] = values.take(kept, mode="clip")  # the mode that spares a check
+        columns[name] = values.take(kept, out=empty_column(kept.size), mode="clip")  # which spares a copy
     return kept
 
 

@@ -29,12 +29,20 @@ class ColumnBuffer:
 def _room_for(size: int) -> Floats:
     if size <= _SHORT:
         return np.empty(_SHORT)
-    for growth in (_GROWTH, _TIGHT_GROWTH):
-        with suppress(OSError):
-            # A mapping of its own, since the heap would not give it back once it is copied into a matrix.
-            room = mmap.mmap(-1, 8 * int(growth * size), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-            if size >= _WORTH_HUGE_PAGES:
-                with suppress(AttributeError, OSError):  # only Linux has them
-                    room.madvise(mmap.MADV_HUGEPAGE)
-            return np.frombuffer(room)
-    raise MemoryError
+    with suppress(MemoryError):
+        return empty_column(size, _GROWTH)
+    return empty_column(size, _TIGHT_GROWTH)
+
+
+def empty_column(size: int, growth: float = 1) -> Floats:
+    """In a mapping of its own, since the heap would not give it back once it is copied into a matrix."""
+    if size <= _SHORT:
+        return np.empty(size)
+    try:
+        room = mmap.mmap(-1, 8 * int(growth * size), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except OSError:
+        raise MemoryError from None
+    if size >= _WORTH_HUGE_PAGES:
+        with suppress(AttributeError, OSError):  # only Linux has them
+            room.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(room)

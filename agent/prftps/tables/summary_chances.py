@@ -64,8 +64,11 @@ class Body:
         known = [each.values for each in self._columns if math.isfinite(each.values[row])]
         if not known:
             return 0
-        same = np.logical_and.reduce([values == values[row] for values in known])
-        return (int(same[self._core].sum() + same[list(others)].sum()) - 1) / int(same.size)
+        same = np.flatnonzero(known[0] == known[0][row])
+        for values in known[1:]:  # on ever fewer rows
+            same = same[values[same] == values[row]]
+        are_people = (self._core.start <= same) & (same < self._core.stop) | np.isin(same, others)
+        return (int(are_people.sum()) - 1) / known[0].size
 
     def repeats(self, row: int, among: list[int]) -> bool:
         """Whether one of those rows has the same numbers."""

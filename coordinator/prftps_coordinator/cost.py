@@ -51,7 +51,8 @@ def largest_degree(graph: nx.DiGraph) -> tuple[int, bool]:
 def diameter(graph: nx.DiGraph) -> int:
     from scipy.sparse.csgraph import shortest_path
 
-    return int(shortest_path(nx.to_scipy_sparse_array(graph), unweighted=True).max())
+    # Dense, as the distances are, since scipy 1.13 refuses the indices of networkx's sparse arrays.
+    return int(shortest_path(nx.to_numpy_array(graph), unweighted=True).max())
 
 
 def costs(graph: nx.DiGraph, d_max: int, values: int) -> dict[str, Cost]:

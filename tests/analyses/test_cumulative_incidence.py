@@ -1,5 +1,6 @@
 """Cumulative incidence under competing risks, against R's survfit."""
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -51,5 +52,5 @@ def test_under_the_guard_the_bounds_hold_and_thin_counts_are_hidden():
 def test_a_rare_cause_is_refused_and_the_causes_must_be_declared():
     rows = COMPETING.assign(how=COMPETING.how.mask(ROWS.index == 50, "other"))
     assert "how=other" in run(rows, ways=[*WAYS, "other"])["error"]
-    with pytest.raises(ValueError, match="first the one for the censored"):
+    with pytest.raises(msgspec.ValidationError, match="first the one for the censored"):
         run(rows, ways=None)

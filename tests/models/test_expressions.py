@@ -11,7 +11,7 @@ from direct import study_directly
 from prftps.site.inputs import Site
 from prftps.studies.formulas.derived import Derived
 from prftps.studies.formulas.evaluation import evaluate
-from support import make_plan
+from support import make_plan, study_plan
 
 GAP, NO_MEANING = np.nan, np.inf
 
@@ -64,3 +64,9 @@ def test_rs_outer_breaks_are_pointed_at():
 def test_an_idiom_of_r_says_what_to_write(formula, message):
     with pytest.raises(msgspec.ValidationError, match=re.escape(message)):
         fitted(formula)
+
+
+@pytest.mark.parametrize("name", ["TRUE", "FALSE", "NA", "and", "not", "cut", "days", "strata"])
+def test_a_column_may_be_named_as_a_word_of_the_expressions(name):
+    plan = study_plan({"formula": f"y ~ {name} + I({name} * x)"})
+    assert set(plan.task.columns) == {"y", "x", name}

@@ -164,7 +164,9 @@ class Expressions(Tokens):
         return Operation("^", (base, exponent))
 
     def _primary(self) -> Expression:
-        if self._next.kind == "number" or self._word in TRUTHS:
+        # Anywhere else, TRUE is a column's name, as it is in stored jobs.
+        is_truth = self._word in TRUTHS and self._tokens[self._at - 1].text in ("==", "!=", ",")
+        if self._next.kind == "number" or is_truth:
             return self._number()
         if self._next.kind == "text":
             self._fail("text goes on the right of a comparison, or in every branch of a derived ifelse()")

@@ -30,7 +30,7 @@ def assert_exact(found, rows):
     assert np.all(np.abs(found[0] - expected) <= 2 * np.spacing(np.abs(expected)) + GRID)
 
 
-@pytest.mark.parametrize("count", range(2, 41))
+@pytest.mark.parametrize("count", [*range(2, 21), *map(long_run, range(21, 40)), 40])
 def test_both_schedules_give_every_agent_the_same_bits_of_the_exact_mean(count):
     rng = np.random.default_rng(count)
     rows = rng.normal(size=(count, 40)) * 10.0 ** np.linspace(-20, 15.5, 40)
@@ -228,7 +228,7 @@ def test_blocks_overlap_on_the_tree_in_bounded_windows():
     assert 15e6 < max(held) < 35e6
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(10), *map(long_run, range(10, 25))])
 def test_narrow_words_hold_the_exact_sum_of_the_rounded_values(seed):
     rng, count = np.random.default_rng(seed), 2 + seed
     scale = Scale(bound := 10.0 ** rng.uniform(-30, 30), bound / 10.0 ** rng.uniform(0, 16))

@@ -172,7 +172,7 @@ async def test_a_site_that_starts_over_alone_or_lost_its_key_is_told_so(sites):
     assert all("started over alone" in site.log for site in sites)
 
 
-@pytest.mark.parametrize(("limits", "statuses"), [((16, 4096), [0] * 3), ((26, 26), [2, 3, 3])])
+@pytest.mark.parametrize(("limits", "statuses"), [((16, 4096), [0] * 3), long_run((26, 26), [2, 3, 3])])
 async def test_the_limit_on_open_files_is_raised_or_named(sites, limits, statuses):
     await bootstrap(sites, timeout=8)
     sites[0].kill()

@@ -271,7 +271,7 @@ async def test_a_column_that_is_barred_during_a_later_review_is_not_used(network
     assert "uses y, which columns" in north.stored("jobs/second/status.json")["error"]
 
 
-@pytest.mark.parametrize("objective", ["mine:f", "mine.py:f"])
+@pytest.mark.parametrize("objective", ["mine:f", long_run("mine.py:f")])
 async def test_each_job_minimises_the_code_that_is_in_the_files(network, objective):
     def write(file, text):
         (network.folder / file).write_text(text)

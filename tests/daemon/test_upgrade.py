@@ -17,7 +17,7 @@ from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
 from standing import FIT, NAMES
-from support import ROOT, kinds, run_sites
+from support import ROOT, kinds, long_run, run_sites
 
 RELEASES = {1: "5564fa4", 2: "304b24f"}  # by the format of their checkpoints
 PROGRAM = """
@@ -64,6 +64,7 @@ def coordinator(tmp_path):
     started[-1].wait()
 
 
+@pytest.mark.parametrize("released", [long_run(1), 2], indirect=True)
 async def test_a_regression_resumes_to_the_bits_of_a_fresh_run(tmp_path, released, coordinator):
     path = write_example("paper", tmp_path)
     path.write_text(path.read_text().replace("step = 0.1", "step = 0.1\ntolerance = 0\nmax_iterations = 150"))
@@ -94,6 +95,7 @@ async def test_a_regression_resumes_to_the_bits_of_a_fresh_run(tmp_path, release
         assert (found["coefficients"], found["averages"]) == (expected["coefficients"], averages)
 
 
+@pytest.mark.parametrize("released", [long_run(1), 2], indirect=True)
 async def test_that_releases_folders_and_invites_go_on_as_a_standing_network(tmp_path, released, coordinator):
     path = write_example("paper", tmp_path)
     job, later = load_job(path), path.with_name("later.toml")

@@ -20,6 +20,7 @@ from prftps.api.peer import Peer, join
 from prftps.cli import logs
 from prftps.daemon.job import result_of
 from prftps.errors import InputError, PrftpsError
+from prftps.notices import warn_of_data
 from prftps.remedies import Mode, working_as
 from prftps.site.objective import load_objective
 from prftps.state.folder import RESULT
@@ -113,9 +114,7 @@ def plain(value: Any) -> Any:
 
     converted = convert(value, 0)
     if has_nulls:
-        log.warning(
-            "a returned number is not finite, and is stored as null", extra={"fields": {"of": "data"}}
-        )
+        warn_of_data("a returned number is not finite, and is stored as null")
     return converted
 
 

@@ -4,7 +4,6 @@
 The solver's *unknowns* are those again, or without a penalty or bounds, belong to orthonormal columns.
 """
 
-import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ import numpy as np
 from prftps.core.averaging import Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
+from prftps.notices import warn_of_data
 from prftps.schema import INTERCEPT
 from prftps.solvers.algebra import cholesky, dot, flattest_direction, invert, largest, matvec
 from prftps.solvers.problem import Penalty
@@ -143,7 +143,7 @@ def check_empty_levels(names: Iterable[str], counts: Floats, is_allowed: bool = 
             message += ", or its break from cut(), whose outer bands have no end"
         if not is_allowed:
             raise InputError(message)
-        logging.getLogger("prftps").warning("%s", message, extra={"fields": {"of": "data"}})
+        warn_of_data(message)
 
 
 def whitening_basis(gram: Floats, model: Model) -> Floats:

@@ -14,10 +14,10 @@ from prftps.core.encoding import Floats
 from prftps.studies.analyses.kaplan_meier import KaplanMeier
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole
 from prftps.studies.private.door import Door, Noisy
 from prftps.studies.section import Lines, Result, Section, Stored, short
-from prftps.studies.survival.curve import Z
 from prftps.studies.survival.log_rank import chi_squared
 from prftps.studies.survival.reporting import numbers_at_risk
 from prftps.studies.survival.times import just_after
@@ -99,7 +99,7 @@ class Curves(Private[KaplanMeier]):
         greenwood = ((before - survival) / (at_risk * np.maximum(survival, 1 / at_risk))).cumsum()
         noise = redrawn(estimate, noisy).std(axis=0)
         errors = np.sqrt(survival**2 * greenwood + noise**2)
-        band = np.clip(survival[:, None] + np.outer(errors, [-Z, Z]), 0, 1)
+        band = np.clip(survival[:, None] + np.outer(errors, [-Z_95, Z_95]), 0, 1)
         hidden = [None] * (self._times.size - shown)
         return {
             "n": whole(noisy.sums.sum()),
@@ -171,5 +171,5 @@ class Curves(Private[KaplanMeier]):
             return "Some curve is lost in the noise."
         return (
             "At a typical time, the noise moves survival by up to "
-            f"{short(Z * max(map(np.median, known)), 2)}."
+            f"{short(Z_95 * max(map(np.median, known)), 2)}."
         )

@@ -14,6 +14,7 @@ from prftps.studies.cohort import Cohort
 from prftps.studies.fitting import inference
 from prftps.studies.fitting.glm import GlmFamily
 from prftps.studies.fitting.matrix import design_matrix
+from prftps.studies.fitting.of_model import that_apply
 from prftps.studies.fitting.uncertainty import Estimate
 from prftps.studies.private.analysis import Private, Ranges, whole
 from prftps.studies.private.door import Door
@@ -49,7 +50,7 @@ class Model(Private[Regression]):
             f"more than {_MOST_COEFFICIENTS} coefficients": len(model.names) > _MOST_COEFFICIENTS,
             "dates in a formula (define that in [task.derived])": any(need.is_date for need in model.needs()),
         } | {key: value for key, value in to_builtins(analysis).items() if key not in _KEYS}
-        if named := [words for words, applies in refused.items() if applies]:
+        if named := that_apply(refused):
             raise ValueError(
                 f"differential privacy does not cover {', or '.join(named)}: remove that, or epsilon"
             )

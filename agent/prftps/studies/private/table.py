@@ -11,12 +11,12 @@ from prftps.core.encoding import Floats
 from prftps.studies.analyses.describe import Describe, differences_from
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.in_step import all_of, together
 from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole
 from prftps.studies.private.door import Door, Noisy
 from prftps.studies.section import Result, Section, Stored, Tabular, short
 from prftps.studies.summaries import Summary
-from prftps.studies.survival.curve import Z
 
 _BINS = 40  # more would find the quartiles no better, since each brings its own noise
 _REACH = math.sqrt(3)  # sds from the mean, within which any quartile lies, by Cantelli's inequality
@@ -104,8 +104,8 @@ class Table(Private[Describe]):
         means, variances = np.clip(mean_and_variance(moments.sums), [low, 0], [high, half**2]).T
         of_means, of_variances = redrawn(mean_and_variance, moments).std(axis=0).T
         # Near zero, an sd's noise is far from normal, so it is taken from the variance's interval.
-        least, sds, most = (np.sqrt(np.maximum(variances + by * of_variances, 0)) for by in (-Z, 0, Z))
-        of_sds = np.maximum(most - sds, sds - least) / Z
+        least, sds, most = (np.sqrt(np.maximum(variances + by * of_variances, 0)) for by in (-Z_95, 0, Z_95))
+        of_sds = np.maximum(most - sds, sds - least) / Z_95
 
         # The bins go where the quartiles can be, so that a wide range does not make them coarse.
         reach = np.where(are_clear.any(), CLEAR * of_means + _REACH * most, np.inf)
@@ -124,7 +124,7 @@ class Table(Private[Describe]):
         with np.errstate(all="ignore"):  # an empty bin is passed at once
             numbers = np.column_stack([means, sds, quartiles(histogram.sums)])
         # A quartile may be anywhere in its bin.
-        blur = np.hypot(redrawn(quartiles, histogram).std(axis=0), (last - first) / _BINS / Z)
+        blur = np.hypot(redrawn(quartiles, histogram).std(axis=0), (last - first) / _BINS / Z_95)
         spreads = np.column_stack([of_means, of_sds, blur])
         found = []
         for at, count in enumerate(counts):
@@ -168,4 +168,4 @@ class Table(Private[Describe]):
 
 
 def _within(sd: float | list[float] | None) -> str:
-    return "-" if sd is None else short(Z * float(np.max(sd)), 2)
+    return "-" if sd is None else short(Z_95 * float(np.max(sd)), 2)

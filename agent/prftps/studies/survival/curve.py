@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from prftps.core.encoding import Floats
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.guard.rules import Flags, Guard
 from prftps.studies.survival.intervals import Intervals
 from prftps.studies.survival.reading import Reading
 
-Z = 1.959963984540054  # for 95%
 _HALF_SLACK = 1e-12  # a product that is one half may be rounded either way
 _NEGLIGIBLE = 1e-7  # of survival: under the guard, the order in an interval is not sought for less
 _FEW_AT_RISK = 50  # with so few, the 95% band can cross one half and come back within an interval
@@ -109,7 +109,7 @@ def _crossing(values: Floats) -> list[int]:
 
 def log_log_band(survival: Floats, variance: Floats) -> Floats:
     """For 95%, on the log-log scale. It has no value where survival is 0 or 1."""
-    band: Floats = survival[:, None] ** np.exp(np.outer(Z * np.sqrt(variance) / np.log(survival), [-1, 1]))
+    band: Floats = survival[:, None] ** np.exp(np.outer(Z_95 * np.sqrt(variance) / np.log(survival), [-1, 1]))
     return np.where(((survival > 0) & (survival < 1))[:, None], band, np.nan)
 
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
+from prftps.studies.fitting import inference
 from prftps.studies.fitting.coordinates import exact_sums
-from prftps.studies.fitting.inference import wald
 from prftps.studies.guard.rules import FULL_INTERVAL, NEVER, Flags, Guard
 from prftps.studies.survival.intervals import Intervals, count_intervals
 
@@ -79,9 +79,5 @@ def _none(why: str) -> dict[str, Any]:
 
 
 def chi_squared(excess: Floats, covariance: Floats, if_none: str) -> dict[str, Any]:
-    from scipy import special
-
-    statistic, freedom = wald(excess, covariance)
-    if not freedom:
-        return _none(if_none)
-    return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}
+    statistic, freedom = inference.wald(excess, covariance)
+    return inference.chi_squared(statistic, freedom) if freedom else _none(if_none)

@@ -1,0 +1,254 @@
+"""A standing network without processes: the product's ledger, board and standing, on disks in memory."""
+
+import random
+from collections import Counter
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from msgspec.structs import replace
+
+from prftps import lifecycle, storage
+from prftps.daemon.consent import subject_of
+from prftps.daemon.standing import Standing
+from prftps.errors import InputError
+from prftps.net.address import Address
+from prftps.net.outlink import Target
+from prftps.site import approval
+from prftps.state.place import SERVING, Place
+from prftps_coordinator.board import OUT_OF_REACH, Board
+from prftps_coordinator.job import Job, Site
+from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.seats import STATE, Presence, State
+from support import make_plan
+
+NETWORK, COORDINATOR = bytes(16), Path("/nowhere/coordinator")
+FOUNDERS = ["a", "b", "c", "d"]
+RESTORABLE = FOUNDERS[:2]  # fewer than any job has: if every party forgets a job, nothing can know of it
+
+
+def copy_of(state):
+    return replace(state, seats=dict(state.seats), outcomes=dict(state.outcomes))
+
+
+def job_of(name, sites):
+    plan = make_plan({"kind": "custom"})
+    plan.name = name
+    return Job(plan, nx.cycle_graph(sites, nx.DiGraph), dict.fromkeys(sites, Site()), Path(), None)
+
+
+class Agent:
+    """The loop of `serving.py`, with a step for each of its waits."""
+
+    def __init__(self, world, name, secret):
+        self.world, self.name, self.secret, self.folder = world, name, secret, Path("/nowhere", name)
+        self.holder = Target(name.encode().ljust(32), Address(name, 1))
+        self.is_broken = False
+        self.start()
+
+    def start(self):
+        place = self.world.disk.get(self.folder / SERVING) or Place(NETWORK)
+        save = partial(storage.save, self.folder / SERVING)
+        self.standing = Standing(place, self.world.rng.randbytes(8), save, new_folder=str)
+        self.is_up, self.slice, self.question = True, None, None
+
+    def has_result(self, job):
+        return self.folder / job in self.world.disk
+
+    def call(self, board):
+        standing, now = self.standing, self.world.now
+        board.hear(self.name, self.holder, 0, False, standing.report(), now)
+        if offer := standing.hear(board.answer(self.name, now)):
+            self.slice = offer
+
+    def work(self):
+        standing, job = self.standing, self.standing.place.job
+        if job and (standing.over or self.has_result(job.id)):
+            return self.end("done" if self.has_result(job.id) else "failed")
+        if standing.is_overtaken:
+            self.move_answer(self.folder, self.folder / "aside" / job.id)
+            standing.set_aside()
+            self.slice = self.question = None
+            self.world.seen["set aside"] += 1
+        if job is None or self.slice is None:
+            return
+        self.move_answer(self.folder / "aside" / job.id, self.folder)
+        subject = subject_of(NETWORK, self.slice)
+        self.question = approval.Question(job.name, job.digest, subject, "", standing.risks())
+        answer = approval.answer_to(self.folder, self.question)
+        standing.stage = "paused" if self.is_broken else "ready" if answer else "approval"
+        if answer is False:
+            self.end("failed")
+
+    def move_answer(self, source, target):
+        if answer := self.world.disk.pop(source / approval.ANSWER, None):
+            self.world.disk[target / approval.ANSWER] = answer
+
+    def end(self, outcome):
+        self.standing.end(outcome)
+        self.slice = self.question = None
+
+    def answer(self, approved):
+        if self.is_up and self.question and self.standing.stage == "approval":
+            storage.save(self.folder / approval.ANSWER, self.question.answered(approved))
+            if approved:
+                self.world.approved[self.name, self.slice.id] = self.question.risks
+            else:
+                self.world.doomed.add(self.slice.id)
+
+
+class World:
+    def __init__(self, seed, disk):
+        disk.clear()
+        self.rng, self.disk, self.now, self.ledger = random.Random(seed), disk, 0.0, Ledger(COORDINATOR)
+        self.runs, self.approved, self.doomed, self.backups = Counter(), {}, set(), {}
+        self.seen = Counter()  # what this history has exercised
+        self.unwarned = set()  # sites that have lost a result, and whose people do not know it yet
+        disk[COORDINATOR / STATE] = State(b"", NETWORK, None, {})
+        self.ledger.begin(job_of("first", FOUNDERS), {}, False)
+        self.entries = {job.id: job for job in self.ledger.entries()}
+        self.agents = {name: Agent(self, name, secret) for name, secret in self.ledger.require().items()}
+        self.start_coordinator()
+
+    def start_coordinator(self):
+        self.state = self.disk[COORDINATOR / STATE] = copy_of(self.disk[COORDINATOR / STATE])
+        self.board = Board(self.state, Presence())
+        self.follow()
+
+    def follow(self):
+        if self.board:
+            new = self.ledger.entries(len(self.board.jobs))
+            self.board.follow(new, self.ledger.marked(), self.ledger.require())
+
+    def members(self):
+        roster = self.ledger.require()
+        return [agent for agent in self.agents.values() if roster.get(agent.name) == agent.secret]
+
+    def step(self, share=1.0):
+        self.now += 1
+        for agent in self.rng.sample(members := self.members(), len(members)):
+            if agent.is_up and self.rng.random() < share:
+                if self.board:
+                    agent.call(self.board)
+                agent.work()
+        self.run_ready_jobs()
+
+    def run_ready_jobs(self):
+        """The protocol needs no coordinator, and knows a job by its number and plan."""
+        ready = [a for a in self.agents.values() if a.is_up and a.slice and a.standing.stage == "ready"]
+        for job in {agent.slice.id: self.entries[agent.slice.id] for agent in ready}.values():
+            sites = [a for a in ready if a.slice.id == job.id and not a.has_result(job.id)]
+            if len(sites) < len(job.secrets):
+                continue
+            self.runs[job.id] += 1
+            assert self.runs[job.id] == 1, "run twice"
+            self.seen["run out of order"] += any(
+                self.entries[other].number > job.number and self.entries[other].secrets.keys() & job.secrets
+                for other in self.runs
+                if self.runs[other]
+            )
+            for agent in sites:
+                assert (agent.name, job.id) in self.approved, "run unapproved"
+                if self.approved[agent.name, job.id]:
+                    self.unwarned.discard(agent.name)
+                    self.seen["warned"] += 1
+                assert agent.name not in self.unwarned, "run with no word of a forgotten job"
+                self.disk[agent.folder / job.id] = "result"
+
+    # What happens.
+
+    def submit(self):
+        names = [agent.name for agent in self.members()]
+        sites = self.rng.sample(names, self.rng.randint(3, len(names)))
+        name = f"job-{self.rng.randrange(8)}"
+        taken = any(
+            job.name == name and state in ("queued", "running", "done") for job, state in self.shown()
+        )
+        with pytest.raises(InputError, match="submitted before") if taken else nullcontext():
+            self.ledger.submit(job_of(name, sites))
+        self.entries |= {job.id: job for job in self.ledger.entries()}
+
+    def withdraw(self):
+        if open_jobs := [job for job, state in self.shown() if state in lifecycle.OPEN]:
+            self.ledger.withdraw((job := self.rng.choice(open_jobs)).name)
+            self.doomed.add(job.id)
+
+    def approve(self):
+        for agent in self.agents.values():
+            if self.rng.random() < 0.8:
+                agent.answer(True)
+
+    def decline(self):
+        self.someone().answer(False)
+
+    def go_away(self):
+        self.someone().is_up = False
+        self.now += self.rng.choice([0, OUT_OF_REACH, 86400])
+
+    def come_back(self):
+        for agent in self.agents.values():
+            agent.is_broken = False
+            if not agent.is_up:
+                agent.start()
+        if not self.board:
+            self.start_coordinator()
+
+    def kill(self):
+        self.someone().start()
+
+    def break_a_file(self):
+        self.someone().is_broken = True
+
+    def stop_coordinator(self):
+        self.board = None
+
+    def back_up(self):
+        for folder in (COORDINATOR, *(self.agents[name].folder for name in RESTORABLE)):
+            self.backups[folder] = self.files_in(folder)
+            if folder == COORDINATOR:
+                self.backups[folder][folder / STATE] = copy_of(self.state)
+
+    def restore_coordinator(self):
+        if self.restore(COORDINATOR):
+            self.start_coordinator()
+            self.unwarned.clear()  # it may have been the only one to know
+
+    def restore_site(self):
+        agent = self.agents[self.rng.choice(RESTORABLE)]
+        told = self.state.seats[agent.name].told
+        had = [job for job in self.ledger.entries() if job.number in told and agent.has_result(job.id)]
+        if self.restore(agent.folder):
+            agent.start()
+            if not all(agent.has_result(job.id) for job in had):
+                self.unwarned.add(agent.name)
+            self.seen["site restored"] += 1
+
+    def join(self):
+        name = f"new{len(self.agents)}"
+        self.agents[name] = Agent(self, name, self.ledger.invite(name, False))
+
+    def leave(self):
+        if len(names := [agent.name for agent in self.members()]) > 3:
+            self.ledger.remove(name := self.rng.choice(names[len(RESTORABLE) :]))
+            self.doomed |= {job.id for job in self.entries.values() if name in job.secrets}
+
+    def someone(self):
+        return self.rng.choice(list(self.agents.values()))
+
+    def files_in(self, folder):
+        return {path: value for path, value in self.disk.items() if path.parts[2] == folder.name}
+
+    def restore(self, folder):
+        if folder in self.backups:
+            for path in self.files_in(folder):
+                del self.disk[path]
+            self.disk.update(self.backups[folder])
+        return folder in self.backups
+
+    def shown(self):
+        """As `prftps jobs` works it out."""
+        board = Board(copy_of(self.state), Presence())
+        board.follow(self.ledger.entries(), self.ledger.marked(), self.ledger.require())
+        return [(job, board.state(job, self.now)) for job in board.jobs]

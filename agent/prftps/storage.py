@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import msgspec
 
+from prftps import forking
 from prftps.errors import StorageError
 from prftps.remedies import Remedy
 
@@ -129,6 +130,7 @@ def claim(folder: Path) -> Iterator[None]:
     with writing(folder):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = private(str(folder / _LOCK), os.O_CREAT | os.O_RDWR)
+    forking.withhold(lock)
     try:
         for _ in range(10):  # `is_claimed` holds the lock for a moment
             with suppress(BlockingIOError):
@@ -139,6 +141,7 @@ def claim(folder: Path) -> Iterator[None]:
             raise StorageError(f"another process is using {folder}: stop it, or choose another folder")
         yield
     finally:
+        forking.release(lock)
         os.close(lock)
 
 

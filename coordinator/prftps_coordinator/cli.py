@@ -4,7 +4,6 @@ import asyncio
 import json
 import logging
 import math
-import signal
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from prftps.cli import logs, options
 from prftps.cli.signals import cancel_on
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.stopping import STOP_SIGNALS
 from prftps_coordinator import audit, exposure, server
 from prftps_coordinator.job import Job, load_job
 from prftps_coordinator.ledger import Ledger
@@ -82,8 +82,11 @@ def coordinator(
     job = _first_job(job_file, is_needed=afresh or not Ledger(state).entries())
 
     async def serve() -> None:
-        cancel_on(signal.SIGINT, signal.SIGTERM)
-        with server.serve(job, state, bind, advertise, afresh) as serving, suppress(asyncio.CancelledError):
+        with (
+            cancel_on(*STOP_SIGNALS),
+            server.serve(job, state, bind, advertise, afresh) as serving,
+            suppress(asyncio.CancelledError),
+        ):
             if mailboxes:
                 for name, invite in serving.invites.items():
                     write_invite(invite, mailboxes / name / "invite")

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import signal
-import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -15,7 +14,7 @@ from typing import Any
 import click
 import uvloop
 
-from prftps import storage
+from prftps import forking, storage
 from prftps.bootstrap import Invite
 from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
@@ -25,7 +24,8 @@ from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
-from prftps.errors import InputError
+from prftps.daemon.worker import is_any_call_unfinished
+from prftps.errors import InputError, PrftpsError
 from prftps.net.address import Address
 from prftps.net.sockets import KeyPair
 from prftps.remedies import Mode, working_as
@@ -33,6 +33,7 @@ from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
 from prftps.state.folder import KEY, own_keys
 from prftps.state.status import Status
+from prftps.stopping import STOP_SIGNALS, exit_now, status_for
 from prftps.studies.section import Result
 
 log = logging.getLogger("prftps")
@@ -123,6 +124,7 @@ def agent(
 ) -> None:
     """Run one site's agent. The same command resumes after a crash."""
     logs.outlive_outputs()
+    forking.supervise_children()
     chosen_modes = {Mode.SERVING: settings["serve"], Mode.COMPOSE: afresh, Mode.RUN: under_run}
     mode = next((mode for mode, is_chosen in chosen_modes.items() if is_chosen), Mode.SINGLE)
     click.get_current_context().with_resource(working_as(mode))
@@ -141,25 +143,32 @@ def agent(
         results.exit_with(uvloop.run(_take_part(chosen, site, metrics, afresh, caught)))
     except asyncio.CancelledError:
         log.info("stopped; the same command resumes")
-        sys.exit(128 + caught[0])
+        exit_now(status_for(caught[0]))
+    except PrftpsError as error:
+        if not is_any_call_unfinished():
+            raise
+        log.error("%s", error)
+        exit_now(error.exit_status)
 
 
 async def _take_part(
     chosen: Options, site: Callable[[], Site], metrics: Address | None, afresh: bool, caught: list[int]
 ) -> Result:
-    with open_process(chosen) as process, closing(Progress()) as progress:
+    def note(number: int) -> None:
+        caught.append(number)
+        # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye to a single job.
+        process.will_return = number == signal.SIGTERM or chosen.serve
 
-        def note(number: int) -> None:
-            caught.append(number)
-            # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye to a single job.
-            process.will_return = number == signal.SIGTERM or chosen.serve
+    def show(result: Result) -> None:
+        progress.wipe()
+        results.show(result)
 
-        def show(result: Result) -> None:
-            progress.wipe()
-            results.show(result)
-
+    with (
+        open_process(chosen) as process,
+        cancel_on(*STOP_SIGNALS, first=note),
+        closing(Progress()) as progress,
+    ):
         load_budget(chosen.state, site().policy)
-        cancel_on(signal.SIGINT, signal.SIGTERM, first=note)
         process.watchers.append(progress)
         if metrics:
             from prftps.daemon.metrics import Endpoint

@@ -1,17 +1,28 @@
 """Signals end a command by cancelling its task, so that it cleans up as it would after an error."""
 
 import asyncio
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 
-def cancel_on(*numbers: int, first: Callable[[int], None] = lambda number: None) -> None:
-    """Cancel the running task on any of these signals, after telling `first` which one came."""
-    task = asyncio.current_task()
+@contextmanager
+def cancel_on(*numbers: int, first: Callable[[int], None] = lambda number: None) -> Iterator[None]:
+    """Within the block, any of these signals cancels the running task, once `first` is told which came."""
+    task, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert task is not None
 
     def stop(number: int) -> None:
         first(number)
         task.cancel()
 
-    for number in numbers:
-        asyncio.get_running_loop().add_signal_handler(number, stop, number)
+    # Not the loop's own handlers: they also fire for a forked child's signals, and none is put back after.
+    earlier = {
+        number: signal.signal(number, lambda number, _: loop.call_soon_threadsafe(stop, number))
+        for number in numbers
+    }
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

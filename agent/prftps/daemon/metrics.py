@@ -10,6 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from prftps import forking
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.state.status import Status
@@ -58,6 +59,7 @@ class Endpoint(Collector):
             raise InputError(
                 f"cannot serve metrics on {address}: {error.strerror}. Change --metrics"
             ) from None
+        forking.withhold(self._server.fileno())
         threading.Thread(target=self._server.serve_forever, args=(None,), daemon=True).start()
 
     def __call__(self, status: Status) -> None:

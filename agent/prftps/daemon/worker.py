@@ -1,6 +1,7 @@
 """A thread for the site's own computing, so that a slow gradient never silences the agent."""
 
 import asyncio
+import atexit
 import contextvars
 import ctypes
 import threading
@@ -12,6 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+
+_EXIT_SECONDS = 5.0  # for an interrupted call to end: enough for a library to finish reading a large file
+_unfinished: dict[asyncio.Future[Any], "Worker"] = {}
 
 
 class Worker:
@@ -29,6 +33,7 @@ class Worker:
 
     def submit(self, call: Callable[[], T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        _unfinished[future] = self
         self._calls.put((call, future))
         self._pending = future
         return future
@@ -51,14 +56,29 @@ class Worker:
     def _serve(self) -> None:
         while job := self._calls.get():
             call, future = job
-            self._is_calling = True
             try:
+                self._is_calling = True
                 outcome = future.set_result, call()
             except BaseException as error:
                 outcome = future.set_exception, error
-            self._is_calling = False
+            finally:
+                self._is_calling = False
+                del _unfinished[future]
             with suppress(RuntimeError):  # the loop has closed
                 future.get_loop().call_soon_threadsafe(_settle, future, *outcome)
+
+
+def is_any_call_unfinished() -> bool:
+    return bool(_unfinished)
+
+
+@atexit.register
+def _end_calls() -> None:
+    """Wait for calls that were given up, since Python's exit aborts on a thread that is inside C++."""
+    for worker in set(_unfinished.copy().values()):
+        worker.interrupt()
+        worker.close()
+        worker._thread.join(_EXIT_SECONDS)
 
 
 def _settle(future: asyncio.Future[Any], setter: Callable[[Any], None], value: object) -> None:

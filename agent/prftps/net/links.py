@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Protocol
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
+from prftps import forking
 from prftps.core.frames import MAX_FRAME_BYTES
 from prftps.net import descriptors
 from prftps.net.address import Address
@@ -63,11 +65,16 @@ class Links:
         # Heartbeats flow freely against the edge. Along it they queue behind data, so this end is patient.
         beat(self._pull, min(_DEAD_AFTER, self._longest), self._longest)
         try:
-            # A frame of up to twice the limit is read and counted. A larger one costs its sender the link.
-            self.address = listen(self._pull, keys, interface, 2 * MAX_FRAME_BYTES, last_port)
+            with self._pull.get_monitor_socket(zmq.EVENT_LISTENING) as monitor:
+                # A frame of up to twice the limit is read and counted. A larger one costs the link.
+                self.address = listen(self._pull, keys, interface, 2 * MAX_FRAME_BYTES, last_port)
+                # libzmq gives the listener's descriptor in no other way.
+                self._listener = int(recv_monitor_message(monitor)["value"])
+                self._pull.disable_monitor()
         except BaseException:
             self.context.destroy(0)
             raise
+        forking.withhold(self._listener)
 
     def open(
         self, sources: Mapping[str, bytes | None], targets: Mapping[str, Target | None], listener: Listener
@@ -117,6 +124,7 @@ class Links:
         if self._reader:
             self._reader.close()
         self._gate.close()
+        forking.release(self._listener)
         self._pull.close(0)
         await asyncio.gather(*self._dialling, return_exceptions=True)
         await asyncio.to_thread(self.context.term)

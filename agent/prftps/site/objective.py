@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -66,16 +67,32 @@ def _import_from(folder: Path) -> None:
 
 def _import(objective: str) -> Any:
     name, _, function = objective.rpartition(":")
-    if name.endswith(".py"):
-        import runpy
-
-        _import_from(Path(name).resolve().parent)
-        found = runpy.run_path(name).get(function)
-    else:
-        found = getattr(importlib.import_module(name), function, None)
-    if not callable(found):
+    module = _run_file(name) if name.endswith(".py") else importlib.import_module(name)
+    if not callable(found := getattr(module, function, None)):
         raise InputError(f"{name} has no function {function!r}: check --objective")
     return found
+
+
+def _run_file(name: str) -> ModuleType:
+    """Run a file as a new module. It gets its own name if that is free, as `multiprocessing` needs."""
+    file = Path(name).resolve()
+    code = compile(file.read_bytes(), name, "exec")
+    _import_from(file.parent)
+    module = ModuleType(file.stem)
+    module.__file__ = str(file)
+    if _is_imported_as(file.stem, file):
+        sys.modules[file.stem] = module
+    exec(code, vars(module))
+    return module
+
+
+def _is_imported_as(name: str, file: Path) -> bool:
+    if name in sys.modules:
+        origin = _file_of(sys.modules[name])
+    else:
+        found = importlib.util.find_spec(name) if name.isidentifier() else None
+        origin = found.origin if found else None
+    return origin is not None and Path(origin).resolve() == file
 
 
 def _guarded(doing: str, call: Callable[..., Any], *arguments: object) -> Any:

@@ -21,6 +21,7 @@ from prftps.net.address import Address
 from prftps.site.earlier import EARLIER
 from prftps.state.folder import RESULT, RUN_FILES, stored_result
 from prftps.state.status import STATUS, Status
+from prftps.stopping import STOP_SIGNALS, status_for
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
 from prftps_lab.conditions import TOO_HARSH
@@ -58,11 +59,11 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
         agents: Agents = Forks(job, out, invites, work)
     else:
         agents = RayTasks(ray, job, out, invites, work)
+    caught: list[int] = []
     try:
-        with closing(agents):
-            began = asyncio.run(_serve(job, out, agents))
+        began = asyncio.run(_serve(job, out, agents, caught))
     except asyncio.CancelledError:
-        sys.exit(128 + signal.SIGTERM)
+        sys.exit(status_for(signal.SIGINT if signal.SIGINT in caught else signal.SIGTERM))
     except PeerError as error:
         if job.testbed.is_ideal:
             raise
@@ -76,13 +77,13 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
     return found
 
 
-async def _serve(job: Job, out: Path, agents: Agents) -> float | None:
-    cancel_on(signal.SIGTERM, signal.SIGHUP)
-    async with Relays(job) as relays:
-        with server.serve(job, out / _COORDINATOR, Address(agents.host, 0)) as coordinator:
-            relays.stand_in(coordinator)
-            agents.start()
-            await _watch(agents, out, next(iter(job.sites)))
+async def _serve(job: Job, out: Path, agents: Agents, caught: list[int]) -> float | None:
+    with cancel_on(*STOP_SIGNALS, signal.SIGHUP, first=caught.append), closing(agents):
+        async with Relays(job) as relays:
+            with server.serve(job, out / _COORDINATOR, Address(agents.host, 0)) as coordinator:
+                relays.stand_in(coordinator)
+                agents.start()
+                await _watch(agents, out, next(iter(job.sites)))
     return relays.began
 
 

@@ -15,7 +15,7 @@ import click
 import numpy as np
 import uvloop
 
-from prftps import storage
+from prftps import forking, storage
 from prftps.api.peer import Peer, join
 from prftps.cli import logs
 from prftps.daemon.job import result_of
@@ -43,6 +43,7 @@ _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
 @click.option("--trace", is_flag=True)
 @logs.json_logs
 def main(program: str, job: str, name: str, state: str, **settings: Any) -> None:
+    forking.supervise_children()
     folder = Path(state).resolve()  # the program may change the working folder
 
     async def take_part(function: Callable[..., Any]) -> None:

@@ -18,9 +18,11 @@ from prftps.api.peer import Peer
 from prftps.api.whole_job import site_of
 from prftps.core.averaging import Program
 from prftps.core.exchange import Neighbours
+from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.driver import Driver
 from prftps.daemon.job import result_of
 from prftps.errors import InputError, PeerError
+from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
 from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job, job_of, load_job
@@ -29,6 +31,8 @@ from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
 
 Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
+
+_CHECKS_IN_A_LIMIT = 10
 
 
 class Simulation(dict[str, Any]):
@@ -120,12 +124,24 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
 
     tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
     tasks.append(asyncio.create_task(guard(wires.keep_up)))
+    if limit := job.plan.protocol.compute_limit:
+        tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, wires, limit))))
     await ended.wait()
     for task in tasks:
         task.cancel()
     if errors:  # an agent that only follows another out is not the cause
         raise min(errors, key=lambda error: isinstance(error, PeerError))
     return found
+
+
+async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
+    """Computing takes no simulated time, so this ends a program that sleeps or waits between its calls."""
+    timers = {name: ComputeTimer(limit, wires.loop.time) for name in wires.drivers}
+    while True:
+        await asyncio.sleep(limit / _CHECKS_IN_A_LIMIT)
+        for name, timer in timers.items():
+            with _at(name), working_as(Mode.RUN):  # for which the limit is the job's, too
+                timer.check(computation_at(wires.drivers[name].node))
 
 
 @contextmanager

@@ -40,6 +40,13 @@ def test_the_agent_that_knows_the_cause_is_shown_and_not_one_that_followed_it(tm
     assert "(at mine.py, line 3). If it is the links that fail, lower `resets`" in done.stderr
 
 
+@pytest.mark.parametrize("wait", ["await __import__('asyncio').sleep(600)", "__import__('time').sleep(600)"])
+def test_a_program_that_overruns_the_compute_limit_is_named(tmp_path, wait):
+    body = f"name == 'b' and {wait}; await peer.average(1)"
+    done = run(tmp_path, body, RING + "protocol.compute_limit = 2")
+    assert_refused(done, "b: this site's own computation has run for over 2 s")
+
+
 def test_a_missing_file_is_named_before_any_agent_starts(tmp_path):
     (job := tmp_path / "job.toml").write_text(RING)
     with pytest.raises(InputError, match="there is no file"):

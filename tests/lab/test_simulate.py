@@ -144,3 +144,19 @@ def test_a_wrong_argument_is_named(tmp_path, arguments, message):
     (job := tmp_path / "job.toml").write_text(RING)
     with pytest.raises(InputError, match=message):
         prftps_lab.simulate(job, **arguments)
+
+
+@pytest.mark.parametrize("seconds", [1.5, 3, float("inf")])
+def test_the_compute_limit_ends_a_program_that_waits_too_long(tmp_path, seconds):
+    async def program(name, peer):
+        for _ in range(3):
+            await asyncio.sleep(seconds if name == "b" else 0)
+            mean = await peer.average(1)
+        return mean
+
+    (job := tmp_path / "job.toml").write_text(RING + "protocol.compute_limit = 2")
+    if seconds < 2:
+        assert prftps_lab.simulate(job, program=program) == dict.fromkeys("abcd", 1)
+    else:
+        with pytest.raises(InputError, match=r"has run for over 2 s.*\nat the agent b"):
+            prftps_lab.simulate(job, program=program)

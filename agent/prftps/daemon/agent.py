@@ -4,7 +4,6 @@ import asyncio
 import dataclasses
 import logging
 import math
-import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import cached_property, partial
@@ -17,6 +16,7 @@ from prftps import storage
 from prftps.bootstrap import Slice
 from prftps.core import frames
 from prftps.core.node import Node
+from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.driver import Driver
 from prftps.daemon.options import Options
@@ -97,8 +97,7 @@ class Agent:
         self._driver: Driver | None = None
         self._linking: asyncio.Task[Driver] | None = None
         self._is_called_off = False
-        self._work: tuple[Phase, int] | None = None  # which of the site's computations is under way
-        self._work_began, self._compute_limit = 0.0, math.inf
+        self._compute_timer = ComputeTimer()
         self._tasks: list[asyncio.Task[Any]] = []
 
     @property
@@ -147,7 +146,7 @@ class Agent:
         finally:
             if coordinator.slice:
                 self.record.begin(coordinator.slice.plan)
-        self._compute_limit = options.compute_limit or known.plan.protocol.compute_limit or math.inf
+        self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
         self._linking = self._spawn(self._link_up(coordinator, links))
         return known.plan
@@ -303,22 +302,15 @@ class Agent:
             self.process.report(self.status())
 
     def _time_own_work(self) -> None:
-        """Pulses keep the others waiting for as long as it takes, so only this agent can call a halt."""
-        phase, node = self._status.phase, self._driver.node if self._driver else None
-        busy = phase == "loading" or (phase == "averaging" and node is not None and node.wants_request)
-        work = (phase, node.calls if node else 0) if busy else None
-        if work is None or work != self._work:
-            self._work, self._work_began = work, time.monotonic()
-        seconds = time.monotonic() - self._work_began
-        self._status = replace(self._status, computing_seconds=int(seconds))
-        if seconds > self._compute_limit:
-            error = InputError(
-                f"this site's own computation has run for over {self._compute_limit:g} s: mend the code, "
-                f"or {Remedy.MORE_TIME}"
-            )
+        phase = self._status.phase
+        call = computation_at(self._driver.node) if self._driver and phase == "averaging" else None
+        try:
+            self._compute_timer.check(phase if phase == "loading" else call)
+        except InputError as error:
             self.worker.give_up(error)
             if self._driver:
                 self._driver.fail(error)
+        self._status = replace(self._status, computing_seconds=int(self._compute_timer.seconds))
 
 
 async def _leave_when_over(coordinator: CoordinatorLink, driver: Driver) -> None:

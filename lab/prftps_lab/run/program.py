@@ -5,9 +5,12 @@ import dataclasses
 import logging
 import math
 import sys
+import threading
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +21,21 @@ import uvloop
 from prftps import forking, storage
 from prftps.api.peer import Peer, join
 from prftps.cli import logs
+from prftps.core.node import Node
+from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.job import result_of
 from prftps.errors import InputError, PrftpsError
 from prftps.notices import warn_of_data
 from prftps.remedies import Mode, working_as
 from prftps.site.objective import load_objective
 from prftps.state.folder import RESULT
+from prftps.stopping import exit_now
 from prftps_lab import programs
 
 log = logging.getLogger("prftps")
 
 _OUR_FRAMES = 2  # of a traceback, before the program's: `_call` and `follow`
+_CHECK_SECONDS = 0.1
 _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
 
 
@@ -41,13 +48,17 @@ _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
 @click.option("--bind", required=True)
 @click.option("--allow-two-agents", is_flag=True)
 @click.option("--trace", is_flag=True)
+@click.option("--compute-limit", type=float)
 @logs.json_logs
-def main(program: str, job: str, name: str, state: str, **settings: Any) -> None:
+def main(program: str, job: str, name: str, state: str, compute_limit: float | None, **settings: Any) -> None:
     forking.supervise_children()
     folder = Path(state).resolve()  # the program may change the working folder
 
     async def take_part(function: Callable[..., Any]) -> None:
         async with join(state=folder, **settings) as peer:
+            if compute_limit:
+                watch = partial(_enforce_compute_limit, peer._driver.node, compute_limit)
+                threading.Thread(target=watch, daemon=True).start()
             found = {"program": program, "value": plain(await _call(program, function, name, peer))}
             storage.save(folder / RESULT, result_of(job, name, peer._driver.node, found))
 
@@ -56,9 +67,26 @@ def main(program: str, job: str, name: str, state: str, **settings: Any) -> None
             uvloop.run(take_part(_load(program)))
     except PrftpsError as error:
         (folder / RESULT).unlink(missing_ok=True)
-        print(file=sys.stderr)  # the launcher reads the last line, which the program may have begun
-        log.error("%s", error)
+        _log_last(error)
         sys.exit(error.exit_status)
+
+
+def _enforce_compute_limit(node: Node, limit: float) -> None:
+    """End the process if the program overruns. It may be blocking the event loop, so this is a thread."""
+    timer = ComputeTimer(limit)
+    try:
+        with working_as(Mode.RUN):
+            while True:
+                time.sleep(_CHECK_SECONDS)
+                timer.check(computation_at(node))
+    except InputError as error:
+        _log_last(error)
+        exit_now(error.exit_status)
+
+
+def _log_last(error: PrftpsError) -> None:
+    print(file=sys.stderr)  # the launcher reads the last line, which the program may have begun
+    log.error("%s", error)
 
 
 def _load(program: str) -> Callable[..., Any]:

@@ -47,6 +47,8 @@ class Work:
         trace = ["--trace"] * self.trace
         if self.program:
             flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}", *trace]
+            if limit := job.plan.protocol.compute_limit:
+                flags.append(f"--compute-limit={limit!r}")
             return [program.__name__, "--json-logs", *flags, *["--allow-two-agents"] * self.allow_two_agents]
         flags = job.agent_flags(name, self.objective, self.allow_two_agents)
         return ["prftps", "agent", "--json-logs", "--under-run", *flags, *trace]

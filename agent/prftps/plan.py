@@ -20,6 +20,7 @@ from prftps.tasks.custom import Custom
 
 DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
 DEFAULT_DELTA = 1e-6
+OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, which no agent is told
 
 MinRows = Annotated[int, Meta(ge=1, le=10**6)]
 

@@ -10,7 +10,7 @@ import click
 from prftps.cli import options
 from prftps.errors import DataError, InputError
 from prftps.notices import printable
-from prftps.plan import Plan
+from prftps.plan import OPERATOR_TABLES, Plan
 from prftps.settings import convert_settings, read_settings
 from prftps.site.dictionary import as_toml, dictionary
 from prftps.site.inputs import Site
@@ -50,7 +50,7 @@ def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as
 
 def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     tables = read_settings(job_file, dict[str, Any], {"name": job_file.stem})
-    told = {key: table for key, table in tables.items() if key not in ("graph", "agents")}
+    told = {key: table for key, table in tables.items() if key not in OPERATOR_TABLES}
     plan = convert_settings(told, Plan, str(job_file))
     if not plan.task.columns:
         raise InputError("the job uses no columns: give one that does, or no job for a dictionary")

@@ -311,3 +311,23 @@ def test_a_criterion_that_rules_out_the_censored_makes_no_cause_censored():
     causes = result["analyses"]["0"]["curves"]["all"]["causes"]
     shares = rows.how[rows.died == 1].value_counts(normalize=True).to_dict()
     assert {cause: each["incidence"][0] for cause, each in causes.items()} == pytest.approx(shares)
+
+
+@pytest.mark.parametrize("missing", ["cohort", "by-analysis"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "y ~ age", "weight": "amount"},
+        {"formula": "k ~ age", "family": "poisson", "exposure": "amount"},
+        {"formula": "died ~ age", "family": "binomial", "trials": "amount"},
+    ],
+)
+def test_the_flow_tells_a_zero_amount_from_a_missing_one(model, missing):
+    rows = ROWS.assign(
+        amount=np.select([ROWS.index % 100 == 1, ROWS.index % 50 == 2], [0, np.nan], 2 + ROWS.k)
+    )
+    result = run(rows, model, missing=missing)
+    assert (result["flow"]["zero"], result["flow"]["missing"]["amount"]) == ({"amount": 7}, 14)
+    assert result["analyses"]["0"]["rows"] == 679
+    printed = "\n".join(Study.printed(result))
+    assert re.search(r"zero amount +7\n", printed) and re.search(r"incomplete or zero:? +21", printed)

@@ -34,7 +34,8 @@ class Cohort:
         """The complete rows. It empties the table, whose columns are too large to hold twice."""
         usable = np.ones(table.rows, bool)
         for need in needs:
-            usable &= ~lacking(need, table.columns[need.name])
+            for way in ways_to_lack(need):
+                usable &= ~lacking(way, table.columns[need.name])
         columns = {name: table.columns.pop(name) for name in list(table.columns)}
         numbers = keep_rows(columns, usable)
         cohort = Cohort(columns, numbers.size, table.rows - numbers.size)
@@ -53,9 +54,13 @@ class Cohort:
         return evaluate(expression, self.columns)
 
 
-def lacking(need: Column, values: Floats) -> NDArray[np.bool_]:
-    """A negative amount is not lacking, but a fault."""
-    found: NDArray[np.bool_] = np.isnan(values) | (need.is_amount & (values == 0))
+def ways_to_lack(need: Column) -> tuple[str, ...]:
+    """A row with no weight, exposure or trials counts for nothing. A negative amount is a fault."""
+    return ("missing", "zero") if need.is_amount else ("missing",)
+
+
+def lacking(way: str, values: Floats) -> NDArray[np.bool_]:
+    found: NDArray[np.bool_] = values == 0 if way == "zero" else np.isnan(values)
     return found
 
 

@@ -8,6 +8,7 @@ from prftps.studies.section import Result, Section, Stored, Tabular, about, coun
 from prftps.studies.selection import Tally
 
 _COSTLY = 0.1  # of a model's rows, lost to columns that only other analyses use
+_GAPS = "missing", "zero"
 
 
 def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
@@ -19,7 +20,7 @@ def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
     for at, (way, what) in enumerate(tally):
         found = None if pooled is None or guard.are_few(pooled[at]) else int(pooled[at])
         if what:
-            flow[way][what] = found
+            flow.setdefault(way, {})[what] = found
         else:
             flow[way] = found
     if "complete" in flow:
@@ -88,7 +89,8 @@ class Flow:
         """Also the few whom one column's gaps leave of the incomplete."""
         if any(self._is_thin(rows) for _, rows in _steps(flow)):
             return True
-        return any(self._is_thin(flow["incomplete"] - rows) for rows in flow["missing"].values())
+        both = (rows + flow["missing"][name] for name, rows in flow.get("zero", {}).items())
+        return any(self._is_thin(flow["incomplete"] - rows) for rows in (*_gaps(flow).values(), *both))
 
     def _known_losses(self, flow: Stored) -> int:
         return sum(rows for rows in _losses(flow).values() if rows and not self._is_thin(rows))
@@ -106,12 +108,15 @@ class Flow:
 def _losses(flow: Stored) -> dict[str, int | None]:
     """With the analysed, these add up to the rows that the flow starts from."""
     losses = {f"excluded unless {text}": rows for text, rows in flow["excluded"].items()}
-    further = {"incomplete": flow["incomplete"], "left out by the guard": flow.get("left_out", 0)}
+    has_zeros = any(rows != 0 for rows in flow.get("zero", {}).values())
+    unusable = "incomplete or zero" if has_zeros else "incomplete"
+    further = {unusable: flow["incomplete"], "left out by the guard": flow.get("left_out", 0)}
     return losses | {step: rows for step, rows in further.items() if rows != 0}
 
 
 def _gaps(flow: Stored) -> dict[str, int | None]:
-    return {f"  missing {name}": rows for name, rows in flow["missing"].items() if rows != 0}
+    found = {f"  {way} {name}": rows for way in _GAPS for name, rows in flow.get(way, {}).items()}
+    return {step: rows for step, rows in found.items() if rows != 0}
 
 
 def _steps(flow: Stored) -> Iterable[tuple[str, int | None]]:

@@ -1,10 +1,8 @@
 """Which of a site's rows are in a study, and in each of its analyses."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +10,7 @@ import numpy as np
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels
-from prftps.studies.cohort import Cohort, Fault, check_rows, keep_rows, lacking
+from prftps.studies.cohort import Cohort, Fault, check_rows, keep_rows, lacking, ways_to_lack
 from prftps.studies.computation import Analysis
 from prftps.studies.formulas.derived import Criterion, Derived
 from prftps.studies.formulas.evaluation import evaluate
@@ -171,11 +169,12 @@ def select(
         return among
 
     def gaps(needs: Iterable[Column], among: Flags, tally: Tally) -> Flags:
-        by_column: dict[str, Flags] = defaultdict(lambda: np.zeros_like(among))
-        for need in needs:
-            by_column[need.name] |= among & lacking(need, columns[need.name])
-        tally |= {("missing", name): int(found.sum()) for name, found in by_column.items()}
-        return reduce(np.logical_or, by_column.values(), np.zeros_like(among))
+        lost = np.zeros_like(among)
+        for way, name in dict.fromkeys((way, need.name) for need in needs for way in ways_to_lack(need)):
+            found = among & lacking(way, columns[name])
+            tally[way, name] = int(found.sum())
+            lost |= found
+        return lost
 
     whole: Tally = {("read", ""): table.rows}
     tallies: dict[str | None, Tally] = {None: whole}

@@ -101,17 +101,26 @@ def test_by_analysis_each_has_rs_own_rows_but_for_the_few_that_it_says_it_left_o
 
     _, result = run(name, tmp_path, edit)
     answers = json.loads(shared(f"studies/{name}/R.json").read_text())
+    tables = {key for key, found in result["analyses"].items() if found["kind"] == "describe"}
     for key, found in result["analyses"].items():
         expected = answers[key]["own_rows_site_strata"] or answers[key]["standard"]
         left_out = found["flow"]["left_out"]
         print(f"{name}, {key}: {left_out} left out" * bool(left_out), end="")
         assert left_out <= 2 * (least - 1)
-        if found["kind"] == "describe":
+        gave_way = found["flow"].get("gave_way", [])
+        if key in tables:
+            withheld = {each["column"] for each in gave_way if each["is_withheld"]}
+            print(f"{name}, {key}: {sorted(withheld)} withheld" * bool(withheld), end="")
             if least == 1:
                 assert_table(found, expected)
             for column, summary in found["overall"].items():
-                assert 0 <= expected["overall"][column]["n"] - summary["n"] <= 2 * (least - 1)
+                if column in withheld:
+                    assert summary["n"] is None
+                else:
+                    assert 0 <= expected["overall"][column]["n"] - summary["n"] <= 2 * (least - 1)
         else:
+            assert bool(left_out) == bool(gave_way)
+            assert not any(tables & set(each["analyses"]) for each in gave_way)
             assert found["rows"] + left_out == np.sum(expected["n"])
             if not left_out:
                 (assert_curves if found["kind"] == "kaplan-meier" else assert_model)(found, expected)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from prftps.core.averaging import Program
+from prftps.studies.giving_way import notes_on
 from prftps.studies.guard.rules import Guard
 from prftps.studies.section import Result, Section, Stored, Tabular, about, count, few
 from prftps.studies.selection import Tally
@@ -40,7 +41,7 @@ class Flow:
         self._own, self._least = study["flow"], study["min_rows"]
         self._analyses = {name: each["flow"] for name, each in study["analyses"].items() if "flow" in each}
         self._is_rounded = self._own["left_out_anywhere"] != 0 or any(
-            map(self._has_thin, (self._own, *self._analyses.values()))
+            "gave_way" in flow or self._has_thin(flow) for flow in (self._own, *self._analyses.values())
         )
         self._rows = rows = study["rows"]
         if all(flow["analysed"] < rows for flow in self._analyses.values()):
@@ -76,6 +77,7 @@ class Flow:
         if flow["analysed"] != self._own["analysed"]:
             lost = (f"{step.strip()}: {self._shown(rows, flow)}" for step, rows in _steps(flow))
             yield f"It uses {used} rows, of {self.rows} in the study ({'; '.join(lost)})."
+        yield from notes_on(flow.get("gave_way", ()), name)
         if (own := flow.get("on_its_own")) and own - flow["analysed"] >= max(_COSTLY * own, self._least):
             yield (
                 f"Warning: it has {used} rows, and would have {self._shown(own, flow)} on its own. The rest "

@@ -1,6 +1,6 @@
 """Runs a study's analyses in step. One that fails does so alike at every site, and the rest go on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,12 +11,14 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.studies.computation import Setting
 from prftps.studies.flow import pool_flow
+from prftps.studies.giving_way import in_words, with_hidden
 from prftps.studies.guard.cells import count_rows
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, compare
 from prftps.studies.in_step import in_step, together
+from prftps.studies.near_sets import separate
 from prftps.studies.section import Result
-from prftps.studies.selection import Part, Selection
+from prftps.studies.selection import Part, RowSet, Selection
 
 _VALUES_AT_ONCE = 2**26  # over all sites, in the analyses that run together: half a gigabyte
 _WORKING_COLUMNS = 8  # that an analysis holds beside its design matrix
@@ -32,9 +34,14 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
     """The guard sees every analysis before any of them takes a sum."""
     guard = setting.guard
     rows = yield from _count_rows(guard, selection.rows, "the study's")
-    yield from selection.leave_out_few(guard)
+    gave_way = yield from separate(selection, parts, guard)
+
+    def withheld(part: Part) -> set[str]:
+        return {name for name, each in part.by_column.items() if gave_way.get(each, {}).get("is_withheld")}
 
     def prepare(part: Part) -> Program[_Ready]:
+        if gave_way.get(part.rows, {}).get("is_withheld"):
+            raise InputError(in_words(gave_way[part.rows], part.analysis.name))
         cohort, is_whole = (
             selection.of_part(part),
             not (part.rows.criteria or setting.has_gaps or len(selection.masks) > 1),
@@ -49,14 +56,16 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
         found = yield from part.analysis.run(
             selection.of_part(part), replace(setting, rows=ready.rows), ready.cleared
         )
-        return {"rows": ready.rows} | found | {"flow": ready.flow}
+        if hidden := withheld(part):
+            found = with_hidden(found, hidden)
+        return {"rows": ready.rows} | found | {"flow": ready.flow | _giving_way(part, gave_way)}
 
     widths = [sum(len(model.names) for model in part.analysis.models()) for part in parts]
     costs = [(rows + width) * (width + _WORKING_COLUMNS) for width in widths]
     preparing = in_step(list(map(prepare, parts)), costs, _VALUES_AT_ONCE)
     flow, verdicts = yield from together(pool_flow(guard, selection.tallies[None], rows), preparing)
     passed = {
-        at: _on_all_rows(selection, parts[at], each.cleared)
+        at: _on_all_rows(selection, parts[at], each.cleared, withheld(parts[at]))
         for at, each in enumerate(verdicts)
         if isinstance(each, _Ready)
     }
@@ -85,7 +94,14 @@ def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
     return rows
 
 
-def _on_all_rows(selection: Selection, part: Part, cleared: Cleared) -> Cleared:
+def _giving_way(part: Part, gave_way: Mapping[RowSet, Result]) -> Result:
+    """For its flow: its own rows if they gave way, and each column that did."""
+    found = [gave_way[part.rows]] if part.rows in gave_way else []
+    found += [{"column": name} | gave_way[each] for name, each in part.by_column.items() if each in gave_way]
+    return {"gave_way": found} if found else {}
+
+
+def _on_all_rows(selection: Selection, part: Part, cleared: Cleared, withheld: set[str]) -> Cleared:
     """So that analyses on different rows can be compared. Its criteria single out rows as a column does."""
     mask = selection.masks[part.rows]
 
@@ -97,7 +113,7 @@ def _on_all_rows(selection: Selection, part: Part, cleared: Cleared) -> Cleared:
         return found
 
     classed, numbers = (
-        {name: spread(name, values) for name, values in columns.items()}
+        {name: spread(name, values) for name, values in columns.items() if name not in withheld}
         for columns in (cleared.classed, cleared.numbers)
     )
     classed |= {f"where {text}": selection.evaluate(expression) for text, expression in part.rows.criteria}

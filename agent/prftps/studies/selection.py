@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels
 from prftps.studies.cohort import Cohort, Fault, check_rows, keep_rows, lacking, ways_to_lack
@@ -15,8 +14,7 @@ from prftps.studies.computation import Analysis
 from prftps.studies.formulas.derived import Criterion, Derived
 from prftps.studies.formulas.evaluation import evaluate
 from prftps.studies.formulas.terms import needs_of
-from prftps.studies.guard.pairs import overlaps
-from prftps.studies.guard.rules import SMALL_CELLS, Flags, Guard
+from prftps.studies.guard.rules import Flags
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
@@ -72,28 +70,12 @@ class Selection(Cohort):
         masks = {mask.tobytes(): mask for mask in self.masks.values()}.values()
         return ((name, self.columns[name][mask]) for name in names for mask in masks)
 
-    def leave_out_few(self, guard: Guard) -> Program[None]:
-        """Where two sets of rows differ by a few people, their sums would show them. They leave both."""
-        sets, at_first = list(self.masks), dict(self.masks)
-        first, second = np.triu_indices(len(sets), 1)
-        while guard.is_on and first.size:
-            _, apart = overlaps(list(self.masks.values()))
-            counts = np.minimum(apart[first, second], guard.min_rows)
-            # A site that withholds its few leaves them out by itself, and so has none to enter.
-            if not guard.withholds(counts):
-                pooled = yield from guard.count(counts, b"rows apart", SMALL_CELLS)
-                assert pooled is not None
-                counts = pooled
-            if not (near := guard.are_few(counts)).any():
-                break
-            before = dict(self.masks)
-            for one, other in zip((*first[near], *second[near]), (*second[near], *first[near]), strict=True):
-                self.masks[sets[one]] = self.masks[sets[one]] & before[sets[other]]
-            for each in sets:
-                self.masks[each] = self.masks[each] & self.masks[each.within or each]
-            self._copies.clear()
-        left_out = np.logical_or.reduce([at_first[each] & ~self.masks[each] for each in sets])
-        self.tallies[None]["left_out_anywhere", ""] = int(left_out.sum())
+    def narrow(self, rows: RowSet, kept: Flags) -> None:
+        """A table's columns lose what the table does."""
+        for each in self.masks:
+            if rows in (each, each.within):
+                self.masks[each] = self.masks[each] & kept
+        self._copies.clear()
 
 
 def parts_of_study(

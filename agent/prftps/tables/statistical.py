@@ -15,8 +15,10 @@ import pyreadstat
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, END_DAY, FIRST_DAY, Days, Moment, as_text
+from prftps.tables.date_formats import DateFormat, date_format, is_time_format
+from prftps.tables.dates import BEYOND_THE_CALENDAR, END_DAY, FIRST_DAY, Days, Moment, as_text
 from prftps.tables.order import Order
+from prftps.tables.rules import ColumnError
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import total_words
 from prftps.tables.text import ENCODING_HINT, decode
@@ -26,19 +28,6 @@ _BATCH_VALUES = 1 << 24  # each is a Python object on the way
 _RECORD = 80  # bytes, to which every part of a SAS transport file is padded
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD")
-_SINCE_1960, _SINCE_1582 = 3653, 141_428  # days before 1970
-_SAS_MOMENTS = r"(?:DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(?:[BE]|IS)8601D[TNZ])[0-9.]*"
-_SAS_DAYS = (
-    r"(?:DATE|(?:YYMMDD|MMDDYY|DDMMYY)[BCDNPS]?|(?:[BE]|IS)8601DA|(?:WEEK|WORD)DAT[EX]|NLDATE|JULIAN|MONYY)"
-    r"[0-9.]*"
-)
-_SAS = ((_SAS_MOMENTS, DAY_SECONDS, _SINCE_1960), (_SAS_DAYS, 1, _SINCE_1960))
-# The display formats that make a number a date, each with its units in a day and its origin.
-_DATE_FORMATS = {
-    "sav": ((r"(?:[AEJS]?DATE|DATETIME|YMDHMS)[0-9.]*", DAY_SECONDS, _SINCE_1582),),
-    "dta": ((r"%-?t?d.*", 1, _SINCE_1960), (r"%-?t[cC].*", 1000 * DAY_SECONDS, _SINCE_1960)),
-}
-_TIME_FORMATS = r"(?:D?TIME|TIMEAMPM|HHMM|TOD|(?:[BE]|IS)8601TM)[0-9.]*"  # of SAS and SPSS, in seconds
 _BYTE_FOR_BYTE = "iso8859-1"
 _ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
 
@@ -94,11 +83,10 @@ class _File:
     def _cells(self, values: list[Any], name: str, about: Any, reader: ColumnReader) -> Cells:
         stored_as, shown_as = about.readstat_variable_types[name], about.original_variable_types.get(name)
         shown_as = "" if stored_as == "string" else shown_as or ""
-        for pattern, per_day, origin in _DATE_FORMATS.get(self._kind, _SAS):
-            if re.fullmatch(pattern, shown_as):
-                days = _days(values, per_day, origin, reader)
-                return days if reader.dates else Coded.of(map(_day_as_moment, days.tolist()))
-        if re.fullmatch(_TIME_FORMATS, shown_as):
+        if (stated := date_format(self._kind, shown_as)) and (reader.dates or not stated.period):
+            days = self._days(values, stated, shown_as, reader)
+            return days if reader.dates else Coded.of(map(_day_as_moment, days.tolist()))
+        if is_time_format(shown_as):
             return Coded.of(map(_time_as_moment, values))
         distinct, places, _ = Coded.of(values)
         if stored_as == "float":
@@ -108,6 +96,22 @@ class _File:
         labels = about.variable_value_labels.get(name, {})
         labels = {self._decoded(code): self._decoded(label) for code, label in labels.items()}
         return labelled(Coded(distinct, places), labels, reader, self._order)
+
+    def _days(self, cells: list[Any], stated: DateFormat, shown_as: str, reader: ColumnReader) -> Days:
+        name = reader.column.name
+        counts = f"{self._path}, column {name!r}: its format {shown_as!r} counts {stated.period}"
+        if stated.days is None:
+            raise ColumnError(
+                f"{counts}, and the file has no calendar for them: convert it to a daily date in Stata, and "
+                "give it the format %td",
+                name,
+            )
+        if stated.period:
+            self._order.warn(f"{counts}, and each was read as its first day")
+        stored = np.array(cells, float)
+        # Only the column's own codes: a 0 that is meant for all columns is a real birthday in 1960.
+        codes = [code for code in reader.rules.missing if not isinstance(code, str)]
+        return stated.days(np.where(np.isin(stored, codes), np.nan, stored)).view(Days)
 
     def _decoded(self, cell: Any) -> Any:
         """By the same rules as a text file."""
@@ -124,14 +128,6 @@ class _File:
             return data.decode(self._codec.name, "replace")
         self._order.encoding_hint = lambda: ENCODING_HINT
         return decode(data)
-
-
-def _days(cells: list[float | None], per_day: int, origin: int, reader: ColumnReader) -> Days:
-    stored = np.array(cells, float)
-    # Only the column's own codes: a 0 that is meant for all columns is a real birthday in 1960.
-    stored[np.isin(stored, [code for code in reader.rules.missing if not isinstance(code, str)])] = np.nan
-    days: Days = ((stored - origin * per_day) / per_day).view(Days)
-    return days
 
 
 def _day_as_moment(day: float) -> Moment | None:

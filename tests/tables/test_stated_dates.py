@@ -1,0 +1,88 @@
+"""What a file states about its dates decides how they are read."""
+
+from datetime import date, datetime
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from prftps.errors import InputError
+from prftps.tables.reader import read_table
+from prftps.tables.rules import Column, ColumnRules, Rules
+
+DAY = Column("day", is_date=True)
+
+
+def read(source, reader=read_table, **rules):
+    return reader(source, [DAY], Rules(columns={"day": ColumnRules(**rules)}))
+
+
+def days(*moments):
+    return (pd.to_datetime(list(moments), format="ISO8601") - pd.Timestamp(0)) / pd.Timedelta(days=1)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(kind, style, values):
+        path, frame = tmp_path / f"site.{kind}", pd.DataFrame({"day": np.array(values, float)})
+        getattr(pyreadstat, f"write_{kind}")(frame, path, variable_format={"day": style})
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("style", ["%tw", "%tm", "%tq", "%th", "%ty", "%tmMon_CCYY"])
+@pytest.mark.parametrize("rules", [{}, {"date": "stata"}])
+def test_statas_periods_read_as_in_pandas_and_stay_numbers_for_a_model(write, style, rules):
+    counts = [*(np.arange(-110, 110) + 1960 * (style == "%ty")), np.nan]
+    table = read(path := write("dta", style, counts), **rules)
+    np.testing.assert_array_equal(table.columns["day"], days(*pd.read_stata(path).day))
+    assert len(table.warnings) == 1 and "first day" in table.warnings[0]
+    np.testing.assert_array_equal(read_table(path, [Column("day")]).columns["day"], counts)
+
+
+@pytest.mark.parametrize("style", ["%tw", "%-tm", "%ty"])
+@pytest.mark.parametrize("count", [1e30, -1e30])
+def test_a_period_beyond_the_calendar_is_refused_until_it_is_called_missing(write, style, count):
+    with pytest.raises(InputError, match=r"row 2.*years 1 to 9999"):
+        read(path := write("dta", style, [2000, count]))
+    assert np.isnan(read(path, missing=[count]).columns["day"]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("style", ["%tbsimple", "%tg"])
+def test_periods_with_no_calendar_are_no_dates(write, style):
+    with pytest.raises(InputError, match=f"{style}.*%td"):
+        read(write("dta", style, [5, 6]), date="stata")
+
+
+def test_leap_seconds_do_not_move_a_time_to_the_next_day(write):
+    leaps = {"1972-06-30 23:59:59": 0, "1972-07-01": 1, "2016-12-31 23:59:50": 26, "2020-01-31": 27}
+    seconds = [(pd.Timestamp(at) - datetime(1960, 1, 1)).total_seconds() + more for at, more in leaps.items()]
+    found = read(write("dta", "%tC", 1000 * np.array(seconds))).columns["day"]
+    np.testing.assert_allclose(found, days(*leaps), rtol=0, atol=1e-9)
+
+
+SAS_DAY = (date(2020, 4, 1) - date(1960, 1, 1)).days
+SPSS_SECOND = (date(2020, 4, 1) - date(1582, 10, 14)).days * 86_400
+
+
+@pytest.mark.parametrize(
+    ("kind", "styles", "stored"),
+    [
+        ("sav", "MOYR8 QYR8 WKYR10 EDATE10", SPSS_SECOND),
+        ("xport", "EURDFDD10. DEUDFDE9. YYMMN6. YYMON7. date9. YYQ6. YEAR4. MMYYS7. NLDATEW.", SAS_DAY),
+        ("xport", "datetime20. EURDFDT20. DTMONYY7. E8601DX. NLDATMW.", SAS_DAY * 86_400),
+    ],
+)
+def test_date_formats_of_spss_and_sas(write, kind, styles, stored):
+    for style in styles.split():
+        path = write(kind, style, [stored])
+        assert read(path).columns["day"] == days("2020-04-01"), style
+        with pytest.raises(InputError, match="the job needs a number"):
+            read_table(path, [Column("day")])
+
+
+@pytest.mark.parametrize(("kind", "style"), [("sav", "MONTH3"), ("sav", "WKDAY3"), ("xport", "YEARGRP.")])
+def test_formats_with_like_names_leave_a_number(write, kind, style):
+    assert read_table(write(kind, style, [3]), [Column("day")]).columns["day"] == [3]

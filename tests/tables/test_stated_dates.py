@@ -1,9 +1,12 @@
 """What a file states about its dates decides how they are read."""
 
 from datetime import date, datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pyreadstat
 import pytest
 
@@ -86,3 +89,59 @@ def test_date_formats_of_spss_and_sas(write, kind, styles, stored):
 @pytest.mark.parametrize(("kind", "style"), [("sav", "MONTH3"), ("sav", "WKDAY3"), ("xport", "YEARGRP.")])
 def test_formats_with_like_names_leave_a_number(write, kind, style):
     assert read_table(write(kind, style, [3]), [Column("day")]).columns["day"] == [3]
+
+
+def saved(frame, kind, path):
+    if kind in ("parquet", "feather", "csv"):
+        getattr(frame, f"to_{kind}")(path)
+        return path
+    if kind == "polars":
+        return pl.from_pandas(frame)
+    return frame if kind == "frame" else frame.astype(kind)
+
+
+@pytest.mark.parametrize("kind", ["frame", "object", "category", "polars", "parquet", "feather", "csv"])
+@pytest.mark.parametrize("zone", ["Europe/Amsterdam", "America/St_Johns", "Australia/Lord_Howe"])
+def test_a_time_with_a_zone_stays_on_its_local_day(tmp_path, kind, zone):
+    midnights = pd.to_datetime(["2020-01-01", None, "2020-07-01", "1965-03-01"])
+    table = read(saved(pd.DataFrame({"day": midnights.tz_localize(zone)}), kind, tmp_path / "site"))
+    np.testing.assert_array_equal(table.columns["day"], days(*midnights))
+    assert not table.warnings
+
+    hours = pd.date_range("2020-03-07", "2020-04-06", freq="97min", tz=zone)  # each zone's clock changes
+    table = read(saved(pd.DataFrame({"day": hours}), kind, tmp_path / "site"))
+    np.testing.assert_array_equal(table.columns["day"], days(*hours.tz_localize(None)))
+    assert len(table.warnings) == 1 and "in UTC" in table.warnings[0]
+
+    table = read(saved(pd.DataFrame({"day": hours.tz_convert("UTC")}), kind, tmp_path / "site"))
+    np.testing.assert_array_equal(table.columns["day"], days(*hours.tz_convert(None)))
+    assert not table.warnings
+
+
+def test_one_instant_in_two_zones_is_on_two_days():
+    here = pd.Timestamp("2020-01-01", tz="Asia/Tokyo")
+    table = read(pd.DataFrame({"day": [here, here.tz_convert("UTC")]}, dtype=object))
+    np.testing.assert_array_equal(table.columns["day"], days("2020-01-01", "2019-12-31 15:00"))
+
+
+def test_columns_in_different_zones_are_warned_of():
+    noon = pd.to_datetime(["2020-01-01 12:00"])
+    frame = pd.DataFrame({"day": noon.tz_localize("UTC"), "end": noon.tz_localize("Asia/Tokyo")})
+    assert (
+        "day, end have several offsets" in read_table(frame, [DAY, Column("end", is_date=True)]).warnings[0]
+    )
+
+
+def test_fixed_offsets_far_times_and_unknown_zones():
+    def table(zone, *seconds):
+        return pa.table({"day": pa.array(seconds, pa.timestamp("s", zone))})
+
+    assert read(table("-06:00", 0)).columns["day"] == [-0.25]
+    summer = int(datetime(2050, 7, 1, tzinfo=ZoneInfo("Europe/Paris")).timestamp())
+    assert read(table("Europe/Paris", summer)).columns["day"] == days("2050-07-01")
+    assert np.isnan(read(table("Asia/Tokyo", None)).columns["day"]).all()
+    for far in (2**63 - 1, -(2**63) + 1):
+        with pytest.raises(InputError, match="years 1 to 9999"):
+            read(table("Asia/Tokyo", 0, far))
+    with pytest.raises(InputError, match=r"Mars/Olympus.*no zone"):
+        read(table("Mars/Olympus", 0))

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ from pyarrow import compute, types
 
 from prftps.errors import DataError
 from prftps.tables.cells import Batch, Cells, Coded, ColumnReader
-from prftps.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, Days, microseconds
+from prftps.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, Dates, Days, time_of_day
 from prftps.tables.order import Order
 from prftps.tables.rules import ColumnError
 from prftps.tables.single_precision import as_typed
 from prftps.tables.summary_rows import TOTAL_WORDS, total_words
 from prftps.tables.text import decode
+from prftps.tables.zones import offsets_at, zone_named
 
 _BATCH_ROWS = 1 << 16
 _CLOCK = r"[0-9]+[-/.][0-9]+[-/.][0-9]+ (?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5][0-9])?"
@@ -81,7 +82,10 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
             # Among objects, Arrow makes a date of a number, and drops a time that follows a date.
             if not (reader.dates and series.dtype == object and types.is_temporal(array.type)):
                 return cells_of(array, reader=reader)
-        return Coded.of(_hashable(cell) for cell in series.astype(object).where(series.notna(), None))
+        objects = series.astype(object).where(series.notna(), None)
+        if dates := reader.dates:  # one instant in two zones would count as one cell
+            objects = (dates.local(cell) if isinstance(cell, datetime) else cell for cell in objects)
+        return Coded.of(map(_hashable, objects))
 
     columns = list(map(cells, order.positions(list(frame.columns)), order.readers))
     first = frame.iloc[:, 0]
@@ -140,7 +144,7 @@ def cells_of(
     if types.is_float64(kind):
         return _buffer(array, np.float64, np.nan)[chosen]
     if reader and reader.dates and _is_date(kind):
-        return _days(array)[chosen].view(Days)
+        return _days(array, reader.dates, reader.column.name)[chosen].view(Days)
     if types.is_dictionary(kind) and (types.is_floating(kind.value_type) or _is_date(kind.value_type)):
         return cells_of(array.dictionary_decode(), rows, reader)
     if types.is_float32(kind):
@@ -185,7 +189,7 @@ def _cut_times(texts: pa.Array, places: NDArray[np.int64]) -> Coded | None:
         return None
     parts = compute.split_pattern(texts, " ")
     days, clocks = (compute.list_slice(parts, at, at + 1).flatten().dictionary_encode() for at in (0, 1))
-    known = np.array([microseconds(clock.decode()) for clock in clocks.dictionary.to_pylist()])
+    known = np.array([time_of_day(clock.decode())[0] for clock in clocks.dictionary.to_pylist()])
     seconds = np.zeros(len(texts) + 1)
     timed = np.flatnonzero(_buffer(has_time.cast(pa.int8()), np.int8, 0))
     seconds[timed] = known[_buffer(clocks.indices, np.int32, 0)] / _PER_SECOND["us"]
@@ -197,12 +201,24 @@ def _is_date(kind: pa.DataType) -> bool:
     return bool(types.is_date(kind) or types.is_timestamp(kind))
 
 
-def _days(array: pa.Array) -> NDArray[np.float64]:
+def _days(array: pa.Array, dates: Dates, name: str) -> NDArray[np.float64]:
+    """By the column's own clock, though Arrow stores a time with a zone in UTC."""
     if types.is_date32(array.type):
         return _buffer(array, np.int32, np.nan).astype(float)
-    per_day = DAY_SECONDS * _PER_SECOND[getattr(array.type, "unit", "ms")]
-    days: NDArray[np.float64] = _buffer(array, np.int64, np.nan) / float(per_day)
-    return days
+    per_second = _PER_SECOND[getattr(array.type, "unit", "ms")]
+    ticks: NDArray[np.float64] = _buffer(array, np.int64, np.nan).astype(float)
+    if stated := getattr(array.type, "tz", None):
+        if (zone := zone_named(stated)) is None:
+            raise ColumnError(
+                f"the column {name!r} has the time zone {stated!r}, which this machine does not know: "
+                "install the package tzdata, or save the column as local times with no zone",
+                name,
+            )
+        is_known = ~np.isnan(ticks)
+        offsets = offsets_at(_buffer(array, np.int64, 0)[is_known] // per_second, zone)
+        dates.offsets.update(np.unique(offsets).tolist())
+        ticks[is_known] += offsets * per_second
+    return ticks / float(DAY_SECONDS * per_second)
 
 
 def label_of(array: pa.Array, row: int) -> object:

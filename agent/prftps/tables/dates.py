@@ -29,10 +29,9 @@ _PIVOT = 69  # as in POSIX and R, a two-digit year from here on is of the 1900s
 _FIRST_SERIAL = 61  # Excel counts a 29 February 1900, which never was
 _CLOCK = re.compile(
     r"([0-9]{2}|[0-9](?=:))(?::?([0-9]{2})(?::?([0-9]{2})(?:[.,]([0-9]+))?)?)?"
-    r" ?(?:([ap])m)? ?(?:Z|UTC|GMT|([+-])([01][0-9])(?::?([0-5][0-9]))?)?",
+    r" ?(?:([ap])m)? ?(Z|UTC|GMT|([+-])([01][0-9])(?::?([0-5][0-9]))?)?",
     re.IGNORECASE,
 )
-_ZONED = re.compile("[+-]")
 _DAY_FIRST, _MONTH_FIRST, _EITHER = "day", "month", "either"
 _ORDERS = '"%d/%m/%Y" or "%m/%d/%Y"'
 
@@ -71,6 +70,7 @@ class Dates:
         century = re.search("(19|20)%y", self._spelling)
         self._century = int(century[1]) * 100 if century else None
         self.orders: dict[str, object] = {}  # the first cell to show each order of day and month
+        self.offsets: set[float] = set()  # from UTC, in seconds, of the times that have a zone
         self._has_sure = self._has_guessed_century = False
         self._missing = [day for code in missing if (day := self._code(code)) is not None]
 
@@ -86,8 +86,7 @@ class Dates:
         """Where the order is open, it takes the day first, which `settle` puts right."""
         order: str | None = None
         if isinstance(cell, datetime):
-            since = cell.replace(tzinfo=None) - _START - (cell.utcoffset() or timedelta())
-            days = since / timedelta(days=1)
+            days = (self.local(cell) - _START) / timedelta(days=1)
         elif isinstance(cell, date):
             days = cell.toordinal() - EPOCH
         elif isinstance(cell, str):
@@ -103,6 +102,12 @@ class Dates:
         elif order is None and days not in self._missing:
             self._has_sure = True
         return days
+
+    def local(self, moment: datetime) -> datetime:
+        """As its own clock shows it, so that it stays on its own day."""
+        if (offset := moment.utcoffset()) is not None:
+            self.offsets.add(offset.total_seconds())
+        return moment.replace(tzinfo=None)
 
     @property
     def out_of_range(self) -> str:
@@ -162,8 +167,6 @@ class Dates:
                 return self._days(*found.group("year", "month", "day", "clock")), None
         if not self._spelling and (found := EITHER_ORDER.fullmatch(text)):
             year, month, day, clock = found.group("year", "month", "day", "clock")
-            if clock and _ZONED.search(clock):  # in UTC it may be another day, which cannot be swapped
-                raise CellError(f"a time zone needs the order stated: set {self._key}, such as {_ORDERS}")
             if int(month) > _LAST_MONTH:
                 return self._days(year, day, month, clock), _MONTH_FIRST
             order = _DAY_FIRST if int(day) > _LAST_MONTH else _EITHER if int(day) != int(month) else ""
@@ -187,7 +190,10 @@ class Dates:
             whole = date(number, _MONTHS.get(month.lower()) or int(month), int(day)).toordinal() - EPOCH
             if not clock:
                 return whole
-            return (whole * DAY_SECONDS * _MICRO + microseconds(clock)) / (DAY_SECONDS * _MICRO)
+            microseconds, offset = time_of_day(clock)
+            if offset is not None:
+                self.offsets.add(offset)
+            return (whole * DAY_SECONDS * _MICRO + microseconds) / (DAY_SECONDS * _MICRO)
         except ValueError:
             raise CellError(
                 f"no such day or time, or a month that is not in English: check {self._key}, or use missing "
@@ -196,19 +202,18 @@ class Dates:
 
 
 @lru_cache(DAY_SECONDS)
-def microseconds(clock: str) -> int:
-    """Since midnight, in UTC if it has a zone."""
+def time_of_day(clock: str) -> tuple[int, int | None]:
+    """The microseconds since local midnight, and the offset from UTC in seconds if it has a zone."""
     if not (found := _CLOCK.fullmatch(clock)):
         raise ValueError
-    hour, minute, second, fraction, half, sign, zone_hours, zone_minutes = found.groups("")
+    hour, minute, second, fraction, half, zone, sign, zone_hours, zone_minutes = found.groups("")
     hours, minutes, seconds = int(hour), int(minute or 0), int(second or 0)
     if hours > (12 if half else 23) or max(minutes, seconds) > 59:
         raise ValueError
     if half:
         hours = hours % 12 + 12 * (half in "pP")
-    if sign:
-        minutes -= int(sign + "1") * (60 * int(zone_hours) + int(zone_minutes or 0))
-    return ((hours * 60 + minutes) * 60 + seconds) * _MICRO + int(fraction[:6].ljust(6, "0"))
+    offset = int(sign + "60") * (60 * int(zone_hours or 0) + int(zone_minutes or 0)) if zone else None
+    return ((hours * 60 + minutes) * 60 + seconds) * _MICRO + int(fraction[:6].ljust(6, "0")), offset
 
 
 def _swapped(days: Floats) -> Floats:

@@ -71,6 +71,7 @@ class _Collector:
                 except DataError as error:
                     order.refuse_column(reader.column.name, str(error))
             order.warnings += reader.warnings()
+        self._judge_zones(columns)
         named = {reader.column.name: column for reader, column in zip(order.readers, columns, strict=True)}
         return Table(named, self._rows - len(totals), order.warnings, order.name)
 
@@ -123,6 +124,21 @@ class _Collector:
             order.warnings += order.numbers.judge(places)
         except DataError as error:
             order.refuse(str(error))
+
+    def _judge_zones(self, columns: list[Floats]) -> None:
+        """Local clocks give the right days, but not the hours that passed between two of them."""
+        readers = zip(self._order.readers, columns, strict=True)
+        zoned = [
+            (each, each.dates.offsets, days) for each, days in readers if each.dates and each.dates.offsets
+        ]
+        offsets = {offset for _, own, _ in zoned for offset in own}
+        if len(offsets) > 1 and any((days % 1 > 0).any() for _, _, days in zoned):
+            names = ", ".join(reader.column.name for reader, _, _ in zoned)
+            self._order.warn(
+                f"the times of {names} have several offsets from UTC, as with summer time, and were read as "
+                "their own clocks show them. An interval between two offsets is out by their difference: "
+                "if hours matter, export all times in UTC"
+            )
 
     def _as_label(self, cell: object) -> object:
         """What the job or the site has declared marks no summary."""

@@ -4,11 +4,14 @@ from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyreadstat
 import pytest
+import xlwt
+from openpyxl.utils.datetime import MAC_EPOCH
 
 from prftps.errors import InputError
 from prftps.tables.reader import read_table
@@ -17,8 +20,8 @@ from prftps.tables.rules import Column, ColumnRules, Rules
 DAY = Column("day", is_date=True)
 
 
-def read(source, reader=read_table, **rules):
-    return reader(source, [DAY], Rules(columns={"day": ColumnRules(**rules)}))
+def read(source, **rules):
+    return read_table(source, [DAY], Rules(columns={"day": ColumnRules(**rules)}))
 
 
 def days(*moments):
@@ -145,3 +148,27 @@ def test_fixed_offsets_far_times_and_unknown_zones():
             read(table("Asia/Tokyo", 0, far))
     with pytest.raises(InputError, match=r"Mars/Olympus.*no zone"):
         read(table("Mars/Olympus", 0))
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
+@pytest.mark.parametrize("is_1904", [False, True])
+def test_a_setting_that_contradicts_the_workbooks_date_system_is_refused(tmp_path, kind, is_1904):
+    cells, path = ["day", date(2020, 2, 3), 43861 - 1462 * is_1904], tmp_path / f"site.{kind}"
+    if kind == "xlsx":
+        book = openpyxl.Workbook()
+        if is_1904:
+            book.epoch = MAC_EPOCH
+        for cell in cells:
+            book.active.append([cell])
+    else:
+        book = xlwt.Workbook()
+        book.dates_1904, sheet = is_1904, book.add_sheet("rows")
+        for row, cell in enumerate(cells):
+            sheet.write(row, 0, cell, xlwt.easyxf(num_format_str="YYYY-MM-DD" if row == 1 else "General"))
+    book.save(path)
+    right, wrong = ("excel-1904", "excel") if is_1904 else ("excel", "excel-1904")
+    with pytest.raises(InputError, match=f'contradicts date = "{wrong}".*write "{right}"'):
+        read(path, date=wrong)
+    table = read(path, date=right)
+    np.testing.assert_array_equal(table.columns["day"], days("2020-02-03", "2020-01-31"))
+    assert not table.warnings

@@ -14,6 +14,7 @@ from prftps.tables.cells import Batch
 from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
 from prftps.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
+from prftps.tables.rules import ColumnError, key_of
 from prftps.tables.text import PIECE
 from prftps.tables.xls import xls_markup
 from prftps.tables.xlsx import Markup, xlsx_markup
@@ -23,6 +24,7 @@ _NO_MARKUP = Markup(None, {}, set())
 _UNCOMPUTED = CellError(
     "a formula that was never computed: open the file in Excel or the like, recalculate, and save as .xlsx"
 )
+_DATE_SYSTEMS = ("excel", "excel-1904")
 _SET_SHEET = "set sheet in the site file's [data]"
 
 
@@ -38,6 +40,7 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
         raise DataError(
             f"{path} is damaged, has a password, or is no Excel workbook: save it again as .xlsx"
         ) from None
+    _check_date_system(markups.get(sheet.name), order)
     markup, header = _usable(markups.get(sheet.name), order), order.data.header
     line, names = (0, header) if header else _find_header(sheet, order)
     place = f"{order.name}, sheet {sheet.name!r}, row"
@@ -48,6 +51,23 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
     below = islice((row for row in _rows(sheet, markup) if row[0] > line), order.data.skip_rows, None)
     rows = (row for row in below if row[0] > last)
     yield from batches(_watched(rows, merges, markup, layout, order), layout, order)
+
+
+def _check_date_system(markup: Markup | None, order: Order) -> None:
+    """The two are 1,462 days apart. No cell is looked at, so a refusal says nothing of a row."""
+    for reader in order.readers:
+        if not (reader.dates and reader.rules.date in _DATE_SYSTEMS):
+            continue
+        setting = f'date = "{reader.rules.date}" in the site file\'s {key_of(reader.column.name)}'
+        if markup is None:
+            order.warn(f"{order.name}: its date system was not checked against {setting}: save it as .xlsx")
+        elif reader.rules.date != (stated := _DATE_SYSTEMS[markup.is_1904]):
+            raise ColumnError(
+                f"{order.name} counts its days from {1904 if markup.is_1904 else 1900}, which contradicts "
+                f'{setting}: write "{stated}". If the column\'s numbers came from a workbook of the other '
+                "system, save the sheet as CSV",
+                reader.column.name,
+            )
 
 
 def _usable(markup: Markup | None, order: Order) -> Markup:

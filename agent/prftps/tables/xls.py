@@ -1,4 +1,4 @@
-"""What an .xls file says of a sheet and calamine does not: its formulas and hidden rows.
+"""What an .xls file says of a sheet and calamine does not: its formulas, hidden rows and date system.
 
 The names and offsets are those of Microsoft's [MS-CFB], for the container, and [MS-XLS].
 """
@@ -13,7 +13,7 @@ from prftps.tables.xlsx import Markup
 _ENTRY_BYTES = 128
 _BOOK = "Workbook\0".encode("utf-16-le")
 _SHORTEST_STREAM = 4096  # a shorter one lies elsewhere, and is not followed there
-_FORMULA, _EOF, _BOUND_SHEET, _ROW = 0x0006, 0x000A, 0x0085, 0x0208
+_FORMULA, _EOF, _DATE_1904, _BOUND_SHEET, _ROW = 0x0006, 0x000A, 0x0022, 0x0085, 0x0208
 _IS_HIDDEN, _COMPUTE_ON_LOAD = 0x20, 0x02
 _EMPTY_TEXT = b"\x03\0\0\0\0\0\xff\xff"
 
@@ -23,10 +23,11 @@ def xls_markup(content: bytes) -> dict[str, Markup]:
     found = {}
     with suppress(struct.error, IndexError, ValueError):
         book = _book(content)
+        is_1904 = any(kind == _DATE_1904 and any(data) for kind, data in _records(book, 0))
         for kind, data in _records(book, 0):
             if kind == _BOUND_SHEET:
                 start, is_wide = struct.unpack_from("<I3xB", data)
-                found[data[8:].decode("utf-16-le" if is_wide else "latin-1")] = _markup(book, start)
+                found[data[8:].decode("utf-16-le" if is_wide else "latin-1")] = _markup(book, start, is_1904)
     return found
 
 
@@ -71,7 +72,7 @@ def _records(book: bytes, at: int) -> Iterator[tuple[int, bytes]]:
         at += 4 + size
 
 
-def _markup(book: bytes, start: int) -> Markup:
+def _markup(book: bytes, start: int, is_1904: bool) -> Markup:
     """xlwt stores an empty text for each formula, and other libraries a 0 that is to be computed."""
     hidden, has_results = set(), False
     blank: dict[int, list[int]] = {}
@@ -85,4 +86,4 @@ def _markup(book: bytes, start: int) -> Markup:
             else:
                 has_results = True
     # Both can be true results, so they are believed where any formula has another.
-    return Markup(None, {} if has_results else blank, hidden)
+    return Markup(None, {} if has_results else blank, hidden, is_1904)

@@ -1,4 +1,4 @@
-"""What an .xlsx file says of a sheet and calamine does not: its span, formulas and hidden rows."""
+"""What an .xlsx file says and calamine does not: a sheet's span, formulas, hidden rows and date system."""
 
 import re
 import zipfile
@@ -29,6 +29,7 @@ class Markup(NamedTuple):
     far_corner: str | None  # of a span that is nearly all empty
     uncomputed: dict[int, list[int]]  # by row, the columns whose formula has no result
     hidden: set[int]
+    is_1904: bool = False  # the workbook counts its days from 1904, not 1900
 
 
 def xlsx_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
@@ -43,12 +44,13 @@ def xlsx_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
         targets = {link.get("Id"): PurePosixPath(link.get("Target", "").lower()).name for link in links}
         # A library that cannot compute asks the next program to do it.
         is_stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr"))
+        is_1904 = any(each.get("date1904") in ("1", "true") for each in book.iterfind("{*}workbookPr"))
         for sheet in book.iterfind("{*}sheets/{*}sheet"):
             link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
             if (target := targets.get(link)) in parts:
                 xml = archive.read(parts[target])
                 found[sheet.attrib["name"]] = Markup(
-                    _far_corner(xml), _uncomputed(xml, is_stale), _hidden(xml)
+                    _far_corner(xml), _uncomputed(xml, is_stale), _hidden(xml), is_1904
                 )
     return found
 

@@ -136,6 +136,41 @@ def test_a_persons_row_is_never_given_as_the_columns_names(run, chosen):
     assert list(columns(run(text, "--json", site=f"data.header = {chosen}"))) == chosen
 
 
+def test_a_name_may_be_a_level_of_its_own_column_if_the_others_show_a_header(run):
+    table = PEOPLE[["id", "age", "stage"]].assign(y=["n", "y"] * 12)
+    assert columns(run(table, "--json"))["y"]["levels"] == ["n", "y"]
+
+
+@pytest.mark.parametrize(
+    ("person", "chosen"),
+    [
+        ("y,refused", ["y", "age"]),
+        ("y,refused,unsure,Ann Roy", ["y", "age", "dose", "story"]),
+        ("y,rare,other", ["y", "stage", "sex"]),
+        ("III,refused,unsure", ["stage", "age", "dose"]),
+    ],
+)
+def test_a_person_with_words_for_numbers_is_no_header(run, person, chosen):
+    table = PEOPLE.assign(y=["n", "y"] * 12, sex=["F", "M"] * 12)[chosen]
+    done = run(f"{person}\n{table.to_csv(index=False, header=False)}")
+    assert isinstance(done.exception, DataError) and "set header" in str(done.exception) and not done.stdout
+
+
+def test_a_common_text_among_a_few_numbers_is_a_level(run):
+    found = columns(run(PEOPLE.assign(children=[0, 1, 2, "3+"] * 5 + [0, 1, 7, "twins"]), "--json"))
+    levels = ["0", "1", "2", "3+"]
+    assert found["children"] == {"kind": "category", "levels": levels, "rare_levels_withheld": True}
+
+
+def test_values_that_are_not_of_the_columns_kind_are_said_to_be_withheld_and_not_shown(run):
+    strays = {"age": ["secret"] * 3, "seen": ["secret"], "dead": ["secret"]}
+    table = PEOPLE.assign(**{name: [*some, *PEOPLE[name][len(some) :]] for name, some in strays.items()})
+    marked = {name: EXPECTED[name] | {"other_values_withheld": True} for name in strays}
+    assert columns(run(table, "--json")) == EXPECTED | marked
+    shown = run(table).stdout
+    assert "# age    whole number; other values were withheld" in shown and "secret" not in shown
+
+
 def test_the_text_is_toml_whatever_the_levels_hold(run, tmp_path, caplog):
     levels = ["\x1b[2J\u202e", 'a"]\\ #']
     done = run(PEOPLE.assign(**{'o"d\x1bd': levels * 12, "age": [*PEOPLE.age[1:], "secret"]}))

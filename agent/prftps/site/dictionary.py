@@ -61,6 +61,8 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
         for column in columns
         if fold(column.name) in allowed
     }
+    for name in entries.keys() & {misfit.column for misfit in more if misfit.values}:
+        entries[name] = _with_unread_values(entries[name])
     if header.is_guess and policy.columns is None and not _is_header(found, entries):
         raise DataError(
             f"{path}: the row that would give the columns' names may be a person's values. In the site file, "
@@ -96,11 +98,25 @@ def _column(name: str, found: Contents, min_rows: int) -> Column:
         return Column(name, is_date=True)
     if _PERSON.fullmatch(_words(name)) or _IDENTIFYING.search(_words(name)):
         return Column(name, is_identifier=True)
-    if kind == "number":
+    if kind == "number" and not _has_codes_and_words(found, min_rows):
         return Column(name)
     if 0 < len(found.texts) <= _MAX_LEVELS:
         return Column(name, tuple(sorted(found.texts)))
     return Column(name, is_identifier=True)
+
+
+def _has_codes_and_words(found: Contents, min_rows: int) -> bool:
+    """As 0, 1, 2 and 3+. More numbers than that are amounts, and a rare word is a stray."""
+    words = {text: rows for text, rows in found.texts.items() if kind_of(text) == "text"}
+    has_few_numbers = len(found.texts) <= min(_MAX_LEVELS, len(words) + _MAX_CODES)
+    return has_few_numbers and max(words.values(), default=0) >= min_rows
+
+
+def _with_unread_values(entry: dict[str, Any]) -> dict[str, Any]:
+    """Says that the column has values besides those described, but not which, or how many."""
+    if entry["kind"] in (_TEXT, "unknown"):
+        return entry
+    return entry | {"rare_levels_withheld" if entry["kind"] == "category" else "other_values_withheld": True}
 
 
 def _entry(column: Column, values: Floats | None, people: Sequence[Floats], min_rows: int) -> dict[str, Any]:
@@ -130,14 +146,27 @@ def _people_in(rows: np.ndarray[Any, np.dtype[np.bool_]], people: Sequence[Float
 
 
 def _is_header(found: Mapping[str, Contents], entries: Mapping[str, Any]) -> bool:
-    """No name could be a value of its column, and some column has values that its name is unlike."""
-    for name, each in found.items():
+    """No name could be a value of its column, and some column has values that its name is unlike.
+
+    A name may be one of its own listed levels, as y among n and y, if the others all speak for a header.
+    """
+    for name in found:
         has_digits = any(map(str.isdigit, name)) and not any(map(str.isalpha, name))
-        if has_digits or kind_of(name) != "text" or name in each.texts:
+        if has_digits or kind_of(name) != "text":
             return False
-    return any(
-        entry["kind"] not in (_TEXT, "unknown") and not is_missing_text(name)
+    alike = {name for name, each in found.items() if name in each.texts}
+    unlike = {
+        name: entry["kind"]
         for name, entry in entries.items()
+        if entry["kind"] not in (_TEXT, "unknown") and not is_missing_text(name) and name not in alike
+    }
+    if not alike:
+        return bool(unlike)
+    return (
+        all(name in entries[name].get("levels", ()) for name in alike)
+        and all(name in alike or name in unlike or _PERSON.fullmatch(_words(name)) for name in found)
+        and len(unlike) > len(alike)
+        and set(unlike.values()) != {"category"}  # of which any name could be a rare level
     )
 
 
@@ -145,7 +174,11 @@ def as_toml(found: Mapping[str, Any]) -> str:
     """All but the levels is in comments, so that the whole can be pasted into a job."""
     columns = found["columns"]
     width = max(len(printable(name)) for name in columns)
-    lines = [f"# {printable(name):{width}}  {entry['kind']}" for name, entry in columns.items()]
+    lines = [
+        f"# {printable(name):{width}}  {entry['kind']}"
+        + "; other values were withheld" * entry.get("other_values_withheld", False)
+        for name, entry in columns.items()
+    ]
     lines += ["", f"# Levels that at least {found['min_rows']} people have at this site.", "[task.levels]"]
     for name, entry in columns.items():
         if "levels" not in entry:
@@ -158,6 +191,7 @@ def as_toml(found: Mapping[str, Any]) -> str:
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
         line = f"{'# ' * bool(notes)}{key} = [{', '.join(map(_quoted, entry['levels']))}]"
         notes += ["rare levels were withheld"] * entry["rare_levels_withheld"]
+        notes += ["other values were withheld"] * entry.get("other_values_withheld", False)
         lines.append(f"{line}  # {'; '.join(notes)}" if notes else line)
     if any(entry.get("rare_levels_withheld") for entry in columns.values()):
         lines.append(

@@ -63,7 +63,7 @@ class Contents:
     """A column's cells, without the missing ones, and after the site's recoding."""
 
     kinds: Counter[str] = field(default_factory=Counter)  # rows of "number", "date" and "text"
-    texts: set[str] = field(default_factory=set)  # all the distinct cells, up to one more than was asked for
+    texts: Counter[str] = field(default_factory=Counter)  # rows by cell, for one more cell than was asked for
 
 
 def contents(
@@ -109,8 +109,8 @@ def _add(found: Contents, cells: Cells, reader: ColumnReader, numbers: Numbers, 
             continue
         if not is_missing_date(text := spelling(spelt(reader.recoded(cell)))):
             found.kinds["date" if reader.rules.date else kind_of(numbers.ungrouped(text))] += count
-            if len(found.texts) <= most:
-                found.texts.add(text)
+            if len(found.texts) <= most or text in found.texts:
+                found.texts[text] += count
 
 
 def kind_of(text: str) -> str:

@@ -1,3 +1,3 @@
 """On its own, so that any layer can read it without importing the API."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -19,7 +19,7 @@ from processes import prftps as command
 from standing import FIT, NAMES
 from support import ROOT, kinds, long_run, run_sites
 
-RELEASES = {1: "5564fa4", 2: "304b24f"}  # by the format of their checkpoints
+RELEASES = {1: "5564fa4", 2: "304b24f", 3: "173a65d"}  # by the format of their checkpoints
 PROGRAM = """
 import asyncio, os, sys, prftps
 
@@ -64,7 +64,7 @@ def coordinator(tmp_path):
     started[-1].wait()
 
 
-@pytest.mark.parametrize("released", [long_run(1), 2], indirect=True)
+@pytest.mark.parametrize("released", [long_run(1), long_run(2), 3], indirect=True)
 async def test_a_regression_resumes_to_the_bits_of_a_fresh_run(tmp_path, released, coordinator):
     path = write_example("paper", tmp_path)
     path.write_text(path.read_text().replace("step = 0.1", "step = 0.1\ntolerance = 0\nmax_iterations = 150"))
@@ -95,7 +95,7 @@ async def test_a_regression_resumes_to_the_bits_of_a_fresh_run(tmp_path, release
         assert (found["coefficients"], found["averages"]) == (expected["coefficients"], averages)
 
 
-@pytest.mark.parametrize("released", [long_run(1), 2], indirect=True)
+@pytest.mark.parametrize("released", [long_run(1), long_run(2), 3], indirect=True)
 async def test_that_releases_folders_and_invites_go_on_as_a_standing_network(tmp_path, released, coordinator):
     path = write_example("paper", tmp_path)
     job, later = load_job(path), path.with_name("later.toml")
@@ -149,7 +149,7 @@ async def test_a_program_resumes_and_is_still_held_to_its_inputs(tmp_path, relea
     assert await asyncio.gather(*map(site, "abc", [1, 2, 6])) == [(3, 3)] * 3
 
 
-@pytest.mark.parametrize("released", [2], indirect=True)
+@pytest.mark.parametrize("released", [long_run(2), 3], indirect=True)
 async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
     path = write_example("study", tmp_path)
     text = path.read_text()  # less the keys that came later
@@ -163,7 +163,7 @@ async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
         coordinator(path, released)
         for site in sites:
             site.start("--wait-for-invite=60", f"--accept={job.plan.digest}", env=released)
-        await until(lambda: sites[0].commitments > 25)
+        await until(lambda: sites[0].commitments > {"2": 25, "3": 10}[released["FORMAT"]])
         for site in sites:
             site.kill()
         assert not any(site.stored("result.json") for site in sites)
@@ -181,7 +181,7 @@ async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
     )
 
 
-@pytest.mark.parametrize("released", [2], indirect=True)
+@pytest.mark.parametrize("released", [2, 3], indirect=True)
 async def test_a_standing_network_goes_on_with_jobs_still_queued(released, network):
     def submit(name, task):
         job = network.job(name, task)
@@ -201,7 +201,8 @@ async def test_a_standing_network_goes_on_with_jobs_still_queued(released, netwo
     for site in network.sites:
         site.kill()
     first = north.stored("jobs/first/result.json")
-    assert (north.stored("serving.json")["format"], north.stored("serving.json")["number"]) == (1, 2)
+    place = north.stored("serving.json")
+    assert (place["format"], place.get("job", place)["number"]) == (int(released["FORMAT"]) - 1, 2)
 
     (network.folder / "north.toml").write_text("data.file = 'north.csv'\npolicy.approval = 'automatic'")
     network.first.unlink()

@@ -7,7 +7,7 @@ import msgspec
 
 from prftps.packing import Count, codec
 
-VERSION: Literal[3] = 3
+VERSION: Literal[4] = 4
 MAX_FRAME_BYTES = 1 << 20
 _MAX_JOBS = 1 << 20
 _MAX_LEAD = 8192  # frames; twice what the largest graph allows
@@ -24,7 +24,7 @@ class Kind(IntEnum):
 class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
     """It has no sender field to forge: the link's key says who sent it."""
 
-    version: Literal[3]
+    version: Literal[4]
     job: bytes
     session: Count
     attempt: Count

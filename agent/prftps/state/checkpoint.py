@@ -23,7 +23,7 @@ from prftps.state.session_file import SessionFile
 CHECKPOINT, JOURNAL, COMMITMENTS = "checkpoint.json", "journal.bin", "commitments.bin"
 NO_FILES = ""  # the inputs of a program that brings its own values
 
-_FORMAT = 3
+_FORMAT = 4
 _COMMITMENT_BYTES = 2 * DIGEST_BYTES
 
 
@@ -180,5 +180,6 @@ class FileJournal:
             return Checkpoint(
                 marks, inputs, upgrade.seals_of(self._folder / JOURNAL, marks.session, self._secret)
             )
-        commitments = upgrade.commitments_of(self._folder / COMMITMENTS, marks.session)
+        commitments = upgrade.commitments_of(self._folder / COMMITMENTS, marks.session, old.format)
+        commitments += old.earlier_commitments[len(commitments) :]  # of a run that was being taken again
         return Checkpoint(marks, inputs, old.earlier_inputs, commitments)

@@ -26,7 +26,7 @@ _SEAL_BYTES = 8
 class EarlierInputs:
     secret: bytes
     seals: bytes  # format 1 kept a bare CRC-32 of each input: these are keyed, so that they cannot be guessed
-    commitments: bytes  # of format 2, as they were
+    commitments: bytes  # of later formats, as they were
 
     def check(self, step: Step) -> None:
         """For an input that a program gave, and no solver."""
@@ -45,8 +45,8 @@ def seals_of(path: Path, session: int, secret: bytes) -> bytes:
         return b"".join(_seal(secret, at, unpack(body, list[Any])[0]) for at, (body, _) in enumerate(records))
 
 
-def commitments_of(path: Path, session: int) -> bytes:
-    with closing(SessionFile(path, "commitments", 2)) as file:
+def commitments_of(path: Path, session: int, version: int) -> bytes:
+    with closing(SessionFile(path, "commitments", version)) as file:
         return file.read(0, file.size - file.size % (2 * DIGEST_BYTES)) if file.belongs_to(session) else b""
 
 

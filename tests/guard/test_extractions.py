@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.solvers.algebra import symmetric
@@ -19,6 +18,7 @@ from prftps.studies.fitting.coordinates import measure
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import design_matrix
 from prftps.studies.fitting.row_sets import level_counts
+from prftps.studies.guard.rules import RefusalError
 from support import SCHEDULES, make_plan, watch_run, write_csv
 
 GUARDS_OWN = {
@@ -87,7 +87,7 @@ def hessians(view, plan):
 
 def assert_stopped(view, message, allowed=GUARDS_OWN):
     errors = list(view.ends.values())
-    assert {type(error) for error in errors} == {InputError} and len(errors) >= 3
+    assert {type(error) for error in errors} == {RefusalError} and len(errors) >= 3
     assert len(set(map(str, errors))) == 1 and message in str(errors[0]), errors[0]
     assert view.kinds <= allowed
 

@@ -35,8 +35,7 @@ class Family:
     link: str | None = None  # as the key `link` may name it
     counted = "the coefficients alone"  # by the AIC
     reveals: str | None = None  # beyond what any model does
-    uneven = UNEVEN  # the reason and the remedy, where the guard refuses a trial point's weights
-    longest_step: float | None = None  # under the guard, in spreads of the predictor
+    can_be_steep = False  # its fitted probabilities can form a step
 
     @property
     def or_penalty(self) -> str:
@@ -50,6 +49,17 @@ class Family:
                 "the target can have only two levels: the first counts as 0, the second as 1. "
                 'For more levels in order, use family = "ordinal"'
             )
+
+    def uneven(self, model: "Model") -> tuple[str, str]:
+        """The reason and the remedy, where the guard keeps a fit from its solution."""
+        remedies = ["Take the logarithm of a skewed column, or cut it into bands"]
+        if given := [*model.amounts, *filter(None, [model.offset])]:
+            remedies.append(f"look for a far-out value of {' or '.join(given)}")
+        if model.bounds:
+            remedies.append("widen any bounds that force steep coefficients")
+        if self.can_be_steep:
+            remedies.append("leave out a feature that nearly separates the outcomes")
+        return f"{UNEVEN}, at the fitted coefficients or on the way to them", "; or ".join(remedies)
 
     def further(self, model: "Model") -> int:
         """How many unknowns it has besides the coefficients."""

@@ -12,7 +12,6 @@ from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import cholesky, damped, invert, matmul, matvec, solve, symmetric, upper_half
 from prftps.solvers.convergence import Verdict
-from prftps.solvers.descent import descend
 from prftps.solvers.paper import agree, confirm, prftps_gd
 from prftps.solvers.problem import Fit, Penalty, Point, Pooled, Watch
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
@@ -23,6 +22,7 @@ from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns, design_matrix
 from prftps.studies.fitting.model import NEWTON_UP_TO, Model
 from prftps.studies.fitting.objective import FLAT, Objective
+from prftps.studies.fitting.retreats import Screened
 from prftps.studies.fitting.row_sets import level_counts
 from prftps.studies.guard.pairs import Classes
 from prftps.studies.guard.rules import Guard
@@ -52,11 +52,13 @@ def fit_model(
     matrix = design_matrix(cohort, model, use_up)
     yield from family.centre(matrix, cohort, model)
     scaling = yield from measure(matrix, response, model, counts)
+    reason, remedy = family.uneven(model)
 
     if solver.step is not None:
         # Algorithm 2 to the letter, on the columns as they are.
         likelihood = family.likelihood(cohort, model, response, 1.0)
-        raw = Objective(likelihood, Columns(matrix), guard, classes, family)
+        overshot = reason, f"{remedy}; or leave out the solver's fixed step, which is never shortened"
+        raw = Objective(likelihood, Columns(matrix), guard, classes, family, overshot)
         penalty = penalty_of(model, 2 * scaling.people / scaling.agents)
         pooled = Pooled(lambda x, _: 2 * raw.sums(x, False), penalty, screen=raw.screen)
         start = np.zeros(len(model.names)) if setting.start is None else setting.start
@@ -64,7 +66,8 @@ def fit_model(
 
     scaled = response.in_units(scaling.y_centre, scaling.y_scale, scaling.unit)
     likelihood = family.likelihood(cohort, model, scaled, 1 / scaling.unit)
-    objective = Objective(likelihood, Columns(scaling.standardised_matrix(matrix)), guard, classes, family)
+    columns = Columns(scaling.standardised_matrix(matrix))
+    objective = Objective(likelihood, columns, guard, classes, family, (reason, remedy))
     problem = Problem(model, scaling, response, objective, watch=setting.watch)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)
@@ -137,16 +140,15 @@ class Problem:
         if self.watch:
             self.watch(self.coefficients(unknowns))
 
-    def _pooled(self, solver: Solver) -> Pooled:
+    def _pooled(self, solver: Solver) -> Screened:
         is_cheap = len(self.model.names) <= NEWTON_UP_TO
         has_hessian = self.gram is not None or solver.method == "newton" or is_cheap
-        return Pooled(
+        return Screened(
             self.objective.sums,
             self.penalty,
             has_hessian=has_hessian,
             standardised=True,
             screen=self.objective.screen,
-            longest_step=self.model.family.longest_step if self.objective.guard.holds("weights") else None,
         )
 
     def _unknowns(self, standardised: Floats) -> Floats:
@@ -161,7 +163,7 @@ class Problem:
         problem, done = self, 0
         for _ in range(solver.max_iterations):
             rest = structs.replace(solver, max_iterations=solver.max_iterations - done)
-            fit, point = yield from descend(
+            fit, point = yield from problem.objective.retreats.descend(
                 problem._pooled(rest), unknowns, rest, problem._inspect, watch=problem.show
             )
             unknowns, done = fit.x, done + fit.iterations

@@ -14,12 +14,13 @@ from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import symmetric, upper_half
-from prftps.solvers.descent import Inspector, descend
-from prftps.solvers.problem import Pooled, no_penalty
+from prftps.solvers.descent import Inspector
+from prftps.solvers.problem import no_penalty
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.fit import Solution
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.matrix import Columns
+from prftps.studies.fitting.retreats import Screened
 from prftps.studies.guard.weights import check_weights, loads_of
 
 SECOND_STAGE = Solver("newton", max_iterations=100, tolerance=1e-8)  # long enough for separation to show
@@ -92,8 +93,10 @@ def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None)
         return replace(objective, likelihood=joint.at(x)).screen(request, x[:size])
 
     x, show = np.append(first.unknowns, joint.values), first.problem.show
-    pooled = Pooled(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen)
-    fit, point = yield from descend(pooled, x, SECOND_STAGE, inspect, watch=lambda x: show(x[:size]))
+    pooled = Screened(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen)
+    fit, point = yield from objective.retreats.descend(
+        pooled, x, SECOND_STAGE, inspect, watch=lambda x: show(x[:size])
+    )
     problem = replace(first.problem, objective=replace(objective, likelihood=joint.at(fit.x)))
     unknowns, iterations = fit.x[:size], first.fit.iterations + fit.iterations
     fit = replace(fit, x=problem.coefficients(unknowns), iterations=iterations)
@@ -108,5 +111,5 @@ def with_expected_information(found: Solution, of_row: Callable[[Floats], Floats
     own, about = upper_half(objective.columns.gram(weights)), "weighted sums of products of each two columns"
     request = Request(own.copy, b"expected", divisor=1, about=about)
     loads = partial(loads_of, np.log2(weights), objective.classes)
-    outcome = yield from check_weights(objective.guard, request, loads, why=objective.family.uneven)
+    outcome = yield from check_weights(objective.guard, request, loads, objective.uneven)
     return found._replace(hessian=symmetric(outcome.checked(), found.unknowns.size))

@@ -44,7 +44,12 @@ class PoolsFirst:
     """A likelihood whose sums at a trial point need other pooled sums first."""
 
     def pool(
-        self, columns: Columns, points: Floats, guard: Guard, loads: Callable[[], Iterable[Load]]
+        self,
+        columns: Columns,
+        points: Floats,
+        guard: Guard,
+        loads: Callable[[], Iterable[Load]],
+        why: tuple[str, str],
     ) -> Program[None]:
         raise NotImplementedError
 

@@ -1,7 +1,7 @@
 """A likelihood on its columns, pooled over the sites under the guard."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from prftps.studies.fitting.coordinates import involved
 from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.likelihood import TIE, Likelihood, PoolsFirst
 from prftps.studies.fitting.matrix import Columns
+from prftps.studies.fitting.retreats import Retreats
 from prftps.studies.guard.pairs import Classes
 from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.weights import Load, check_weights, loads_of
@@ -31,6 +32,8 @@ class Objective:
     guard: Guard  # which is off where the weights do not depend on the point
     classes: Classes
     family: Family
+    uneven: tuple[str, str]  # the reason and the remedy, where the guard refuses
+    retreats: Retreats = field(default_factory=Retreats)
 
     def sums(self, unknowns: Floats, hessian: bool) -> Floats:
         return self.likelihood.sums(self.columns, unknowns, hessian)
@@ -45,9 +48,9 @@ class Objective:
                 yield from (*loads_of(curvature, self.classes), *map(Load, others))
 
         if isinstance(self.likelihood, PoolsFirst):
-            yield from self.likelihood.pool(self.columns, points, self.guard, loads)
+            yield from self.likelihood.pool(self.columns, points, self.guard, loads, self.uneven)
         is_steep = any(map(self.likelihood.is_steep, predictors))
-        return (yield from check_weights(self.guard, request, loads, is_steep, self.family.uneven))
+        return (yield from check_weights(self.guard, request, loads, self.uneven, is_steep))
 
     def check_separation(
         self, verdict: Verdict, gram: Floats, penalty: Penalty, variance: float, names: Sequence[str]

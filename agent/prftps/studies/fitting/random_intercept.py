@@ -14,13 +14,14 @@ from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import cholesky, dot, invert, matmul, matvec, symmetric, upper_half
-from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS, descend
-from prftps.solvers.problem import SHORT, Fit, Pooled, digest, no_penalty
+from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
+from prftps.solvers.problem import SHORT, Fit, digest, no_penalty
 from prftps.studies.fitting.coordinates import exact_sums
 from prftps.studies.fitting.fit import Solution
 from prftps.studies.fitting.further import SECOND_STAGE
 from prftps.studies.fitting.glm import GlmFamily
 from prftps.studies.fitting.groups import Groups
+from prftps.studies.fitting.retreats import Screened
 from prftps.studies.fitting.uncertainty import Estimate, changes, gaussian_likelihood, pooled_deviance
 
 POINTS = 21  # of adaptive Gauss-Hermite quadrature
@@ -171,8 +172,10 @@ def _marginal(fixed: Solution, groups: Groups) -> Program[Estimate]:
 
     constant = (yield from pooled_deviance(fixed, True))[1]
     x, noise = np.append(fixed.unknowns, _FIRST_SD), _QUADRATURE_ERROR
-    pooled = Pooled(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen, noise=noise)
-    fit, point = yield from descend(pooled, x, SECOND_STAGE)
+    pooled = Screened(
+        sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen, noise=noise
+    )
+    fit, point = yield from objective.retreats.descend(pooled, x, SECOND_STAGE)
     covariance = None
     if fit.converged and point.hessian is not None and (factor := cholesky(point.hessian)) is not None:
         root = changes(fixed, invert(factor)[:-1])

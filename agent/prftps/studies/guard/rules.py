@@ -35,6 +35,7 @@ HEAVY_IN_A_CLASS = 6  # which has few rows: at 16 times, half of all fits with o
 HEAVY_SQUARES = 2  # more, among squared residuals, which scatter more than weights do
 STEEP = 32.0  # between the quartiles of the log odds; only a fit near separation gets there by itself
 ROWS_FOR_STEEPNESS = 12  # with fewer, one far-out row could move the quartiles
+MAX_RETREATS = 4  # refused trial points that a fit steps back from; each more would halve a search for a row
 # grid
 MAX_OPEN_TIMES = 60  # monthly for five years: so many are counted at, however few people leave between them
 FULL_INTERVAL = 2  # times min_rows: an interval that so many people leave in may be halved
@@ -42,6 +43,12 @@ FULL_INTERVAL = 2  # times min_rows: an interval that so many people leave in ma
 NEVER = 'a site with small_cells = "never"'
 SMALL_CELLS = "counts of small cells"  # for the site's record
 _LISTED = 30  # cells in a message
+
+
+class RefusalError(InputError):
+    """The guard refuses an analysis. All agents raise it at the same step."""
+
+    rule: Rule
 
 
 @dataclass(frozen=True)
@@ -77,15 +84,17 @@ class Guard:
 
     def refusal(
         self, rule: Rule, reason: str, remedy: str, waive: Sequence[Rule] | None = None
-    ) -> InputError:
+    ) -> RefusalError:
         """`waive` is what would let it through, if that is not just the rule itself."""
         if lifted := [rule] if waive is None else waive:
             names = ", ".join(f'"{name}"' for name in sorted({*self.waived, *lifted}))
             remedy += f". Or set waive = [{names}] in [disclosure], which a person at each site must approve"
-        return InputError(
+        error = RefusalError(
             f'the disclosure guard (min_rows = {self.min_rows}) refuses this by its rule "{rule}": '
             f"{reason}. {remedy}"
         )
+        error.rule = rule
+        return error
 
 
 def listed(names: Sequence[str]) -> str:

@@ -14,7 +14,7 @@ from prftps.studies.guard.cells import Rows, check_cells, is_graded, off_commone
 from prftps.studies.guard.outliers import check_outliers, stands_out
 from prftps.studies.guard.pairs import Classes, check_pairs
 from prftps.studies.guard.rules import SMALL_CELLS, Guard, Rule
-from prftps.studies.guard.weights import check_weights, loads_of
+from prftps.studies.guard.weights import UNEVEN, check_weights, loads_of
 from prftps.studies.in_step import together
 
 _BETWEEN: tuple[Rule, ...] = ("pairs", "outliers")
@@ -62,7 +62,8 @@ def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program
     if rows.log_weights:
         nothing = Request(lambda: np.zeros(1), divisor=1, about="whether any site objected")
         loads = [load for log_weights in rows.log_weights for load in loads_of(log_weights, features)]
-        yield from check_weights(guard, nothing, lambda: loads)
+        remedy = "Look for a far-out weight, exposure, number of trials or offset (an offset is a logarithm)"
+        yield from check_weights(guard, nothing, lambda: loads, (UNEVEN, remedy))
 
 
 def classed_among(guard: Guard, columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:

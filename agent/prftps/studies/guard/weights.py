@@ -15,11 +15,7 @@ from prftps.core.encoding import Floats
 from prftps.studies.guard.pairs import Classes
 from prftps.studies.guard.rules import HEAVY, HEAVY_IN_A_CLASS, Guard
 
-UNEVEN = (
-    "one row at some site would carry nearly all of a sum's weight",
-    "Look for a far-out weight or offset (an offset is a logarithm), for bounds that force steep "
-    "coefficients, or for a feature that nearly separates the outcomes",
-)
+UNEVEN = "one row at some site would carry nearly all of a sum's weight"
 _POWERS = np.arange(-64.0, 64.0)  # that can be voted for; weights beyond them get no cover
 
 
@@ -40,10 +36,13 @@ def check_weights(
     guard: Guard,
     request: Request,
     loads: Callable[[], Iterable[Load]],
+    why: tuple[str, str],
     objects: bool = False,
-    why: tuple[str, str] = UNEVEN,
 ) -> Program[Outcome]:
-    """Takes a weighted sum after a vote. A site that objects enters noise in place of its share."""
+    """Takes a weighted sum after a vote. A site that objects enters noise in place of its share.
+
+    `why` is a refusal's reason and remedy.
+    """
     if not guard.holds("weights"):
         return (yield request)
     values, tops = request.compute(), np.array([_top(load, guard.min_rows) for load in loads()])

@@ -19,6 +19,7 @@ from prftps.studies.fitting.glm import Glm, Terms, rough_log, y_log_y
 from prftps.studies.fitting.likelihood import Response
 from prftps.studies.fitting.model import Model
 from prftps.studies.fitting.uncertainty import Estimate
+from prftps.studies.guard.weights import UNEVEN
 from prftps.studies.models.logistic import Logistic
 from prftps.studies.section import Section, Stored
 
@@ -33,12 +34,10 @@ class LogBinomial(Logistic):
     fitted = "with a log link for risk ratios, fitted by maximum likelihood"
     reveals = "whether any row's fitted risk reaches 1"
     is_staged = True
-    longest_step = 0.1  # a longer one can take a risk near to 1 on the way, where the guard would refuse
-    uneven = (
-        "one row at some site would carry nearly all of a sum's weight, as when its fitted risk nears 1 and "
-        "the log-binomial likelihood has no interior maximum",
-        _INSTEAD,
-    )
+
+    def uneven(self, model: Model) -> tuple[str, str]:
+        cause = "its fitted risk nears 1 and the log-binomial likelihood has no interior maximum"
+        return f"{UNEVEN}, as when {cause}", _INSTEAD
 
     def check(self, model: Model) -> None:
         super().check(model)

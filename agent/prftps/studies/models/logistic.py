@@ -19,6 +19,7 @@ class Logistic(GlmFamily):
     name, title, ratio, link = "binomial", "a logistic", "odds ratio", "logit"
     lowest, highest = 0.0, 1.0
     own_keys = ("trials",)
+    can_be_steep = True
 
     def terms(self, predictor: Floats, y: Floats) -> Terms:
         # Written in the smaller of the two probabilities, which keeps its digits in either tail.

@@ -40,6 +40,7 @@ _CERTAIN = 1e-8  # a smaller chance of being beyond a threshold is none
 
 class Ordinal(Family):
     name, title, ratio, link = "ordinal", "a proportional-odds", "odds ratio", "logit"
+    can_be_steep = True
     counted = "the coefficients and the thresholds"
     reveals = "the count of each level of the outcome, and the derivatives by each threshold at trial points"
     is_staged, shows_intercept = True, False

@@ -32,8 +32,6 @@ class PiecewiseExponential(Cox):
     name, title = "piecewise-exponential", "a piecewise exponential"
     fitted = "with one baseline hazard for all sites, fitted by maximum likelihood"
     compares, if_constant = "over the pooled rows", "Remove it from the job"
-    # Newton's first step overshoots a strong effect, and the guard would refuse a late bin's few rows there.
-    longest_step = 0.5
 
     def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
         return ProfileLikelihood(cohort, model, weight)
@@ -79,7 +77,12 @@ class ProfileLikelihood(PoolsFirst):
         return [stratum.ends.tolist() for stratum in self._strata]
 
     def pool(
-        self, columns: Columns, points: Floats, guard: Guard, loads: Callable[[], Iterable[Load]]
+        self,
+        columns: Columns,
+        points: Floats,
+        guard: Guard,
+        loads: Callable[[], Iterable[Load]],
+        why: tuple[str, str],
     ) -> Program[None]:
         if not self._strata:
             yield from self._find_bins(guard)
@@ -95,7 +98,7 @@ class ProfileLikelihood(PoolsFirst):
 
         about = "for each bin of time: its events, and sums of time at risk by each column, at trial points"
         request = Request(own.ravel, b"risks", True, 1, about=about)
-        outcome = yield from check_weights(guard, request, with_bins)
+        outcome = yield from check_weights(guard, request, with_bins, why)
         # After an overflow, the sums that follow have no value, and so the solver steps back.
         pooled = own * np.nan if outcome.problem else outcome.checked().reshape(own.shape)
         self._pooled = {point.tobytes(): sums for point, sums in zip(points, pooled, strict=True)}

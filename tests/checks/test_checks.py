@@ -13,6 +13,8 @@ from cohorts import FAMILIES, LEVELS, OUTCOMES, ROWS, by_site, cohort, cox
 from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
+from prftps.studies.checks.heterogeneity import Heterogeneity
+from prftps.studies.section import Section
 from prftps.studies.study import Study
 from prftps_lab.report.page import page
 from prftps_lab.report.tidy import csv_files
@@ -167,6 +169,22 @@ def test_heterogeneity_is_a_meta_analysis_of_the_sites_that_can_fit_alone(family
     keys = "q", "i_squared", "tau_squared", "estimate", "standard_error"
     expected = meta.q, meta.i2, meta.tau2, meta.mean_effect_re, meta.sd_eff_w_re
     np.testing.assert_allclose([found[key] for key in keys], expected, rtol=1e-6)
+
+
+def test_a_site_that_the_guard_keeps_out_of_the_comparison_is_put_down_to_its_rule():
+    rows = EVEN.copy()
+    rows.loc[rows.site == 2, "sex"] = ["M"] * 2 + ["F"] * 238
+    analysis = {"formula": "y ~ age + sex", "by_site": "age"}
+    result = whole(analysis, rows=rows)
+    found = result["analyses"]["0"]["heterogeneity"]
+    assert (found["sites"], found["refused_by"]) == (2, ["cells"])
+    section = Section()
+    Heterogeneity.add_to(section, found, 3)
+    assert 'guard kept at least one site out by its rule "cells"' in section.notes[0]
+    assert last(analysis, rows=rows, waive=["cells"])["heterogeneity"]["sites"] == 3
+    rows.loc[rows.site == 2, "sex"] = "F"
+    found = last(analysis, rows=rows)["heterogeneity"]
+    assert (found["sites"], found["refused_by"]) == (2, [])
 
 
 def test_one_site_is_not_compared_with_itself():

@@ -2,11 +2,12 @@
 
 import math
 from functools import partial
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
 
-from prftps.core.averaging import Outcome, Problem, Program, Request
+from prftps.core.averaging import Outcome, Problem, Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
 from prftps.schema import INTERCEPT
@@ -17,6 +18,7 @@ from prftps.studies.fitting.inference import chi_squared
 from prftps.studies.fitting.model import SITE, Model
 from prftps.studies.fitting.of_model import Fitted, OfModel
 from prftps.studies.fitting.reporting import ratio_of
+from prftps.studies.guard.rules import WITHOUT, RefusalError, Rule
 from prftps.studies.guard.screen import screen
 from prftps.studies.section import Result, Section, Stored, p_value, short
 
@@ -25,7 +27,10 @@ T = TypeVar("T")
 
 class Heterogeneity(Check):
     name, key = "by_site", "heterogeneity"
-    reveals = "how many sites can fit the model alone, and weighted sums of their own estimates"
+    reveals = (
+        "how many sites can fit the model alone, which of the guard's rules keep any from it, and weighted "
+        "sums of their own estimates"
+    )
     risks = (
         "by_site pools six sums of the sites' own estimates and their precisions: where few sites take "
         "part, another member can work out this site's own estimate and its standard error",
@@ -52,14 +57,15 @@ class Heterogeneity(Check):
         )
 
     def run(self, fitted: Fitted) -> Program[Result]:
-        own = self._own_estimate(fitted)
+        own, rule = self._own_estimate(fitted)
         about = "the count of sites that can fit the model alone"
         counts = np.array([own is not None, own is None], float)
         sites, left_out = map(int, (yield Request(counts.copy, b"alone", divisor=1, about=about)).checked())
+        refused_by = (yield from _rules_of_any_site(rule)) if left_out else []
         if sites < 2:
             raise InputError(
                 "fewer than two sites can fit the whole model alone, and on enough rows for the guard: use "
-                "fewer terms, and none that is constant within a site"
+                f"fewer terms, and none that is constant within a site{_of_the_guard(refused_by)}"
             )
         centre = fitted.result["coefficients"][self._coefficient]  # so that Q is no difference of large sums
         gap, variance = (own[0] - centre, own[1] ** 2) if own else (0.0, math.inf)
@@ -73,6 +79,7 @@ class Heterogeneity(Check):
             "coefficient": self._coefficient,
             "sites": sites,
             "sites_left_out": left_out,
+            "refused_by": refused_by,
             "q": q,
             "df": freedom,
             "p_value": chi_squared(q, freedom)["p_value"],
@@ -82,19 +89,25 @@ class Heterogeneity(Check):
             "ratio": fitted.result.get("ratio"),
         }
 
-    def _own_estimate(self, fitted: Fitted) -> tuple[float, float] | None:
-        """It may become known, so the guard judges it with no cover from other sites."""
+    def _own_estimate(self, fitted: Fitted) -> tuple[tuple[float, float] | None, Rule | None]:
+        """The estimate with its error, or else any rule that refused it.
+
+        It may become known, so the guard judges it with no cover from other sites.
+        """
         analysis, cohort, guard = self._analysis, fitted.cohort, fitted.setting.guard
         if cohort.rows < len(analysis.model.names) + guard.min_rows:
-            return None
+            return None, None
         try:
             cleared = _alone(screen(guard, partial(analysis.rows, cohort)))
             setting = Setting(guard=guard, rows=cohort.rows)
             result = _alone(analysis.fit(cohort, setting, cleared, alone=False)).result
+        except RefusalError as refusal:
+            return None, refusal.rule
         except (InputError, AverageError):
-            return None
+            return None, None
         error = (result["standard_errors"] or {}).get(self._coefficient) or 0
-        return (result["coefficients"][self._coefficient], error) if 0 < error < math.inf else None
+        own = result["coefficients"][self._coefficient], error
+        return (own if 0 < error < math.inf else None), None
 
     @staticmethod
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
@@ -111,17 +124,35 @@ class Heterogeneity(Check):
                 ("tau squared", short(found["tau_squared"])),
             ]
         )
-        section.files["-heterogeneity"] = one_row({key: found[key] for key in found if key != "ratio"})
+        numbers = {key: found[key] for key in found if key not in ("ratio", "refused_by")}
+        section.files["-heterogeneity"] = one_row(numbers)
         section.methods.append(
             f"{found['sites']} sites each fitted the model alone. Their estimates of {found['coefficient']} "
             "were compared by Cochran's Q, and combined by DerSimonian and Laird's method, with a normal 95% "
             "interval, which is too narrow where sites are few."
         )
         if left_out := found["sites_left_out"]:
+            rules = found.get("refused_by", [])  # which earlier releases did not store
+            cause = "or not under the guard" if rules else "or only on too few rows"
             section.notes.append(
-                f"The comparison of sites leaves out {left_out} that could not fit the whole model alone, or "
-                "only on too few rows."
+                f"The comparison of sites leaves out {left_out} that could not fit the whole model alone, "
+                f"{cause}{_of_the_guard(rules)}."
             )
+
+
+def _rules_of_any_site(own: Rule | None) -> Program[list[Rule]]:
+    return list(compress(WITHOUT, (yield from any_sites([rule == own for rule in WITHOUT], b"kept out"))))
+
+
+def _of_the_guard(rules: list[Rule]) -> str:
+    """A further sentence, if the guard kept some site out."""
+    if not rules:
+        return ""
+    names = " and ".join(f'"{rule}"' for rule in rules)
+    return (
+        f". The disclosure guard kept at least one site out by its rule {names}, since no other site covers "
+        "a site's own fit. A waiver in [disclosure] lifts that, if a person at each site approves"
+    )
 
 
 def _sums(*own: float) -> Program[list[float]]:

@@ -26,7 +26,8 @@ def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
     rows.features |= {v.name: cohort.evaluate(v.expression) for v in model.variables}
     rows.others[outcome.name] = cohort.evaluate(outcome.expression)
     rows.others |= {name: cohort.columns[name] for name in (*model.amounts, model.offset) if name}
-    if model.weight or model.trials:
+    rows.frequency = model.trials or model.weight
+    if rows.frequency:
         rows.log_weights.append(np.log2(response.weights))
     model.family.add_cells(rows, response, model)
     for term in model.terms:

@@ -93,6 +93,7 @@ class Rows:
     views: list[Floats] = field(default_factory=list)  # parts of columns that are summed on their own
     log_weights: list[Floats] = field(default_factory=list)  # for each sum that is weighted from the start
     reweighted: bool = False  # whether a row's weight depends on the trial point
+    frequency: str | None = None  # a column that may say how many people each row stands for
     event: str | None = None  # among the others. The censored are no cell.
 
     def cross(

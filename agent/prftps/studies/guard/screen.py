@@ -13,11 +13,12 @@ from prftps.schema import Levels
 from prftps.studies.guard.cells import Rows, check_cells, is_graded, off_commonest
 from prftps.studies.guard.outliers import check_outliers, stands_out
 from prftps.studies.guard.pairs import Classes, check_pairs
-from prftps.studies.guard.rules import SMALL_CELLS, Guard, Rule
+from prftps.studies.guard.rules import SMALL_CELLS, Guard, RefusalError, Rule
 from prftps.studies.guard.weights import UNEVEN, check_weights, loads_of
 from prftps.studies.in_step import together
 
 _BETWEEN: tuple[Rule, ...] = ("pairs", "outliers")
+_COUNTING: tuple[Rule, ...] = ("cells", "pairs")
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,25 @@ class Cleared:
 
 
 def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
-    """Single columns come before any crossing, so that a rare level is never counted by another column."""
+    """Counts are of rows. If they were of weights, a job could pass one person off as many."""
     if not guard.is_on:
         return Cleared()
     rows = rows_for(guard.min_rows)
+    try:
+        return (yield from _screen(guard, rows))
+    except RefusalError as refusal:
+        if rows.frequency and refusal.rule in _COUNTING:
+            advice = (
+                f"The guard counts rows, and not the people in {rows.frequency}, since a job can name any "
+                f"column for that. If {rows.frequency} does count people, give each of them a row in the "
+                "sites' files, and leave it out of the job"
+            )
+            refusal.args = (f"{refusal}. {advice}",)
+        raise
+
+
+def _screen(guard: Guard, rows: Rows) -> Program[Cleared]:
+    """Single columns come before any crossing, so that a rare level is never counted by another column."""
     columns = rows.others | rows.features
     numbers = rows.derived | {name: values for name, values in columns.items() if name not in rows.levels}
     yield from check_outliers(guard, [numbers.values(), *([view] for view in rows.views)])

@@ -7,6 +7,7 @@ import warnings
 from itertools import cycle
 from typing import Any
 
+from prftps.notices import printable
 from prftps.studies.section import Beneath, Forest, Lines
 from prftps_coordinator.audit import pyplot
 
@@ -75,7 +76,7 @@ def _ratio_axis(axes: Any) -> None:
     axes.xaxis.set_major_locator(
         ticker.MaxNLocator(5) if high / low < _NARROW_AXIS else ticker.LogLocator(subs=steps, numticks=8)
     )
-    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.12g}"))
     axes.xaxis.set_minor_locator(ticker.NullLocator())
 
 
@@ -89,7 +90,7 @@ def _lines(axes: Any, figure: Lines) -> None:
         axes.fill_between(line.x, *zip(*band, strict=True), color=colour, alpha=0.15, linewidth=0)
     axes.set(
         xlabel=_short(figure.x_label),
-        ylabel=textwrap.fill(figure.label, _AXIS_LABEL),
+        ylabel=textwrap.fill(printable(figure.label), _AXIS_LABEL),
         xlim=(0, None),
         ylim=(0, 1.02),
     )
@@ -105,7 +106,13 @@ def _beside_diagonal(axes: Any, figure: Lines) -> None:
         axes.plot(line.x, line.y, "o", color=colour, markersize=4)
     limits = 0, max(axes.get_xlim()[1], axes.get_ylim()[1])
     axes.plot(limits, limits, "--", color="#999999", linewidth=1, zorder=0)
-    axes.set(xlabel=figure.x_label, ylabel=figure.label, xlim=limits, ylim=limits, aspect="equal")
+    axes.set(
+        xlabel=printable(figure.x_label),
+        ylabel=printable(figure.label),
+        xlim=limits,
+        ylim=limits,
+        aspect="equal",
+    )
 
 
 def _beneath(axes: Any, beneath: Beneath) -> None:
@@ -127,10 +134,10 @@ def _beneath(axes: Any, beneath: Beneath) -> None:
         axes.set_xticks(beneath.x)
     write(beneath.title, 0, 0, left=_ROW_POINTS)
     for row, ((name, texts), colour) in enumerate(zip(beneath.rows.items(), cycle(COLOURS)), 1):
-        write(name[: _LABEL // 2], 0, row, 2 * _ROW_POINTS, color=colour, ha="right")
+        write(printable(name)[: _LABEL // 2], 0, row, 2 * _ROW_POINTS, color=colour, ha="right")
         for x, text in zip(beneath.x, texts, strict=True):
             write(text, x, row, color=colour, ha="center")
 
 
 def _short(label: str) -> str:
-    return "\n".join(textwrap.wrap(label, _LABEL, max_lines=2, placeholder="…"))
+    return "\n".join(textwrap.wrap(printable(label), _LABEL, max_lines=2, placeholder="…"))

@@ -1,8 +1,9 @@
 """The page. It has no script and fetches nothing."""
 
+import html
 from collections.abc import Iterator, Mapping
-from html import escape
 
+from prftps.notices import printable
 from prftps.studies.section import Section, Stored, Tabular
 from prftps.tasks import task_of
 from prftps_lab.report import figures
@@ -37,6 +38,10 @@ svg { width: 100%; height: auto; }
 @media print { section { break-inside: avoid; } }
 </style>
 """
+
+
+def escape(text: str) -> str:
+    return html.escape(printable(text))
 
 
 def page(result: Stored, sections: Mapping[str, Section], with_figures: bool) -> str:

@@ -5,9 +5,10 @@ import io
 import re
 from collections.abc import Mapping
 
+from prftps.notices import printable
 from prftps.studies.section import Section
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@")
 _NAME_LENGTH = 60
 
 
@@ -27,4 +28,7 @@ def csv_files(sections: Mapping[str, Section]) -> dict[str, str]:
 
 def _inert(cell: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text

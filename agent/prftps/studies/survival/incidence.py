@@ -1,6 +1,6 @@
 """Aalen and Johansen's cumulative incidences from one group's intervals, with bounds.
 
-As in a curve, only the order of events and censorings is open. That of two causes changes nothing.
+Within an interval, the order of the causes' events and of the censorings is open.
 """
 
 from collections.abc import Sequence
@@ -28,10 +28,11 @@ def incidences(intervals: Intervals, causes: Sequence[str], times: Floats, guard
         rises = steps(events, free.survival, at_risk)
         incidence = reading.inside(rises.cumsum(), 0)
         variance = reading.inside(_variance(rises, events, free.events, at_risk), 0)
+        # It rises most if the other causes come first, then the censored, and then this cause.
+        spared = free.at_risk - (free.events - events)
+        most = steps(events * spared / free.at_risk, free.highest, spared - free.unordered)
         lowest = steps(events, free.lowest, free.at_risk).cumsum()
-        highest = np.minimum(
-            steps(events, free.highest, free.at_risk - free.unordered).cumsum(), 1 - free.lowest
-        )
+        highest = np.minimum(most.cumsum(), 1 - free.lowest)
         between = reading.reached(lowest, 0), highest[reading.places]
         found[cause] = {
             "incidence": incidence.tolist(),

@@ -1,7 +1,7 @@
 """A result as plain tables, figures and sentences. The terminal, the page and the CSV files render these."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,23 @@ Stored = Mapping[str, Any]  # a result as it is read back, from this release or 
 Tabular = list[Sequence[object]]  # a table, with its header first
 
 _ROUND = 10  # rounded counts are multiples of this
+_DIGITS = range(3, 13)  # of an estimate and its interval
+_FLOAT_NOISE = 6  # decimal places beyond the last digit shown
 _LARGEST_IN_FULL = 1e12  # beyond this, an exponent is easier to read
+
+
+class Rough(int):
+    """A count that people are shown only rounded. The CSV files have it in full."""
+
+    min_rows: int
+
+    def __new__(cls, value: int, min_rows: int) -> "Rough":
+        rough = super().__new__(cls, value)
+        rough.min_rows = min_rows
+        return rough
+
+    def __format__(self, _: str) -> str:
+        return about(int(self), self.min_rows)
 
 
 class Forest(NamedTuple):
@@ -73,10 +89,40 @@ def short(value: float | None, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < _LARGEST_IN_FULL else f"{value:.{digits}g}"
 
 
+def bound(value: float | None, digits: int, outwards: Callable[[float], int]) -> str:
+    """A limit, rounded by `math.floor` or `math.ceil` so that it still holds."""
+    if not value:
+        return short(value)
+    unit = min(10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits), 1)
+    return short(outwards(round(value / unit, _FLOAT_NOISE)) * unit, digits)
+
+
+def with_interval(
+    middle: float | None, low: float | None, high: float | None, null: float = 0
+) -> tuple[str, str]:
+    """An estimate and its interval, with the fewest digits that tell them apart, and the ends from `null`."""
+
+    def show(value: float | None, digits: int) -> str:
+        text = short(value, digits)
+        return f"{value:#.{digits}g}" if value and abs(value) < 10 ** (digits - 1) and null else text
+
+    def are_apart(digits: int) -> bool:
+        pairs = [(low, middle), (middle, high), (low, null), (high, null)]
+        if low is None and high is None:
+            pairs = [(middle, null)]
+        return all(one == other or show(one, digits) != show(other, digits) for one, other in pairs)
+
+    digits = next(filter(are_apart, _DIGITS), _DIGITS[0])
+    interval = "-" if low is None and high is None else f"{show(low, digits)} to {show(high, digits)}"
+    return show(middle, digits), interval
+
+
 def count(value: int | None, min_rows: int, of: int | None = None) -> str:
     """The report is published, so it has no count of a few people, nor of all but a few `of` a total."""
     if value is None:
         return "hidden"
+    if isinstance(value, Rough) or (isinstance(of, Rough) and 0 <= of - value < min_rows):
+        return about(value, min_rows)
     if 0 < value < min_rows:
         return f"<{min_rows}"
     return f">{of - min_rows:,}" if of and 0 < of - value < min_rows else f"{value:,}"

@@ -7,10 +7,9 @@ from typing import Any
 from prftps.schema import INTERCEPT
 from prftps.studies.fitting.family import Family
 from prftps.studies.fitting.random_intercept import POINTS
-from prftps.studies.section import Forest, Section, Stored, Tabular, p_value, short
+from prftps.studies.section import Forest, Section, Stored, Tabular, p_value, short, with_interval
 
 _LARGEST_EXPONENT = 700  # that a float64 can hold
-_DIGITS = range(3, 8)  # the fewest are shown that tell an interval's ends apart
 _NO_INTERVAL = None, None
 _KEYS = {
     "weight": "Rows were weighted by {}, as variance weights.",
@@ -35,9 +34,8 @@ def model_section(model: Stored, family: Family, study: Stored) -> Section:
     for name, (middle, low, high) in shown.items():
         if factor := next((each for each in references if name.startswith(f"{each}=")), None):
             table.append((f"{factor}={references.pop(factor)}", "reference", "", ""))
-        digits = next((each for each in _DIGITS if short(low, each) != short(high, each)), _DIGITS[0])
-        interval = f"{short(low, digits)} to {short(high, digits)}" if intervals else "-"
-        table.append((name, short(middle, digits), interval, p_value(p_values.get(name))))
+        estimate = with_interval(middle, low, high, null=1 if family.ratio else 0)
+        table.append((name, *estimate, p_value(p_values.get(name))))
         test = [(model.get(key) or {}).get(name) for key in ("standard_errors", "statistics", "p_values")]
         tidy.append([name, points[name][0], *test, *points[name][1:]])
     if family.ratio:
@@ -73,7 +71,9 @@ def _notes(model: Stored) -> Iterator[str]:
     keys |= {"group_sd": "groups' sd", "residual_sd": "residual sd"}
     facts = [f"{model['errors']} errors"] if "errors" in model else []
     facts += [f"{words} {model[key]:.6g}" for key, words in keys.items() if model.get(key) is not None]
-    yield f"{model['family'].capitalize()} model{formula}{'; ' * bool(facts)}{', '.join(facts)}."
+    strata = ["site"] * (model["family"] == "cox") + model.get("asked", {}).get("strata", [])
+    stratified = f", stratified by {' and '.join(strata)}" * bool(strata)
+    yield f"{model['family'].capitalize()} model{stratified}{formula}{'; ' * bool(facts)}{', '.join(facts)}."
     if "withheld" in model:
         yield model["withheld"]
     if model.get("singular"):

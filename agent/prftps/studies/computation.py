@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from msgspec import UNSET, UnsetType, to_builtins
 
@@ -42,6 +42,14 @@ class Setting:
     rows: int = 0  # pooled, of the analysis, once a study has counted them
     has_gaps: bool = False  # whether a column that is taken apart can lack values
     watch: Watch | None = None  # of the iterates, in the user's own coordinates
+
+
+class Count(NamedTuple):
+    """A count of some of an analysis's rows."""
+
+    path: tuple[str | int, ...]  # the keys that lead to it in the analysis's result
+    who: dict[str, str | bool]  # by column: their level, or whether they have a value
+    column: str = ""  # of a table, or empty for the size of a group
 
 
 class Computation:
@@ -119,6 +127,10 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
         """Its counts of people by column, which the report rounds if they could give back another's."""
         return {}
+
+    def printed_counts(self, result: Stored) -> Iterable[Count]:
+        """Those that its section prints or hides, beside its rows."""
+        return ()
 
     def check_groups(self, by: str | None) -> None:
         if by and by not in self.levels:

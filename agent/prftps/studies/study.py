@@ -26,6 +26,7 @@ from prftps.studies.guard.rounding import CountedColumn, to_round
 from prftps.studies.labels import Labels
 from prftps.studies.private.kinds import private_section
 from prftps.studies.private.words import in_methods
+from prftps.studies.published import as_published, rough_counts
 from prftps.studies.running import run_parts
 from prftps.studies.section import Result, Section, Stored, aligned
 from prftps.studies.selection import Selection, needs_of_study, parts_of_study, select
@@ -155,6 +156,8 @@ class Study(Task, tag="study"):
         found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
         for column in to_round(setting.guard, list(self._counted(found["analyses"], setting.guard.min_rows))):
             found["analyses"][column.analysis].setdefault("rounded", []).append(column.name)
+        if rough := rough_counts(found, self.parts, self.definitions, self.criteria, self.shares_rows):
+            found["rough"] = list(map(list, rough))
         about = {
             "rows_dropped_here": cohort.dropped,
             "min_rows": setting.guard.min_rows,
@@ -178,6 +181,7 @@ class Study(Task, tag="study"):
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
+        result = as_published(result)
         sections, flow = {}, Flow(result) if "flow" in result else None
         if flow:
             title = "Flow of rows"
@@ -233,6 +237,8 @@ class Study(Task, tag="study"):
                 "A table counts a value that was left out as missing."
             )
         methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
+        if result.get("rough"):
+            methods.append("A count that would tell of one that is hidden elsewhere is hidden or rounded.")
         if waived := result.get("waived"):
             methods.append(f"These of its rules were waived: {', '.join(waived)}.")
         return methods

@@ -66,23 +66,31 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
         ]
         lines: dict[str, dict[str, Line]] = {}
         events, rounding = reporting.shown_events(result, least)
+        withheld: list[str] = []
         for name, curve in curves.items():
             for (cause, own), total in zip(curve["causes"].items(), events[name], strict=True):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
                 at_last = "-" if curve["n"] == 0 else short(values[-1])
+                if reporting.tells_of_few(curve, own, values[-1], least):
+                    at_last, interval, withheld = "hidden", "-", [reporting.WITHHELD]
+                else:
+                    drawn = reporting.line(curve, 0, values, band)
+                    lines.setdefault(cause, {})[reporting.label(result, name)] = drawn
                 table.append((name, cause, few(curve["n"], least), total, at_last, interval))
                 columns = curve["times"], curve["at_risk"], own["events"], values, own["standard_errors"]
                 tidy += [(name, cause, *row, *ends) for *row, ends in zip(*columns, band, strict=True)]
-                lines.setdefault(cause, {})[reporting.label(result, name)] = reporting.line(
-                    curve, 0, values, band
-                )
         notes = [f"Time to each {outcome}, in {result['time']}; {result['censored']} is censored.", *rounding]
+        notes += withheld
         each = [curve | own for curve in curves.values() for own in curve["causes"].values()]
         notes += reporting.error_note(each, "incidence", "Aalen-Johansen's")
-        at_risk = reporting.numbers_at_risk(curves, least)
         figures: list[Forest | Lines] = [
-            Lines(result["time"], f"incidence of {cause}, with 95% interval", drawn, at_risk)
+            Lines(
+                result["time"],
+                f"incidence of {cause}, with 95% interval",
+                drawn,
+                reporting.numbers_at_risk(result, drawn, least),
+            )
             for cause, drawn in lines.items()
         ]
         methods = [

@@ -1,7 +1,8 @@
 """The table of a cohort: counts, means, standard deviations and quartiles, overall and by group."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from prftps.core.averaging import Program
 from prftps.schema import Levels, Text, check_names
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
-from prftps.studies.computation import ALL, Analysis, Setting
+from prftps.studies.computation import ALL, Analysis, Count, Setting
 from prftps.studies.guard.cells import Rows
 from prftps.studies.guard.outliers import stands_out
 from prftps.studies.guard.rounding import Counted, rounding_note
@@ -19,7 +20,7 @@ from prftps.studies.guard.rules import Guard
 from prftps.studies.guard.screen import Cleared, classed_among
 from prftps.studies.in_step import all_of
 from prftps.studies.quartiles import RESOLUTION
-from prftps.studies.section import Result, Section, Stored, Tabular, about, count, fixed, short
+from prftps.studies.section import Result, Rough, Section, Stored, Tabular, about, count, fixed, short
 from prftps.studies.summaries import Categories, Counts, Summary, categorise, cross_levels, measure
 from prftps.tables.rules import Column
 
@@ -127,6 +128,21 @@ class Describe(Analysis, tag="describe"):
             if name in self.levels
         }
 
+    def printed_counts(self, result: Stored) -> Iterator[Count]:
+        tables: dict[tuple[str, ...], dict[str, str | bool]] = {("overall",): {}}
+        yield Count(("sizes", 0), {})
+        if self.by:
+            yield Count(("without_group",), {self.by: False})
+            for at, group in enumerate(result["groups"], 1):
+                tables["groups", group] = {self.by: group}
+                yield Count(("sizes", at), {self.by: group})
+        for (path, who), name in product(tables.items(), self.columns):
+            cells: dict[tuple[str, ...], str | bool] = {("missing",): False}
+            cells |= {("counts", level): level for level in self.levels.get(name, ())}
+            for keys, what in cells.items():
+                if who.get(name, what) == what:  # a column's other levels are empty in its own group
+                    yield Count((*path, name, *keys), who | {name: what}, name)
+
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
         methods = [
@@ -201,10 +217,14 @@ def _tables(analysis: Stored) -> list[tuple[str, Stored]]:
 
 
 def _table(analysis: Stored, min_rows: int) -> Tabular:
-    def share(column: Stored, level: str) -> str:
+    def cell(found: int | None) -> str:
+        """Two rounded cells could close in on a hidden one from both sides."""
+        return count(None if isinstance(found, Rough) else found, min_rows)
+
+    def share(column: Stored, level: str, is_exact: bool) -> str:
         found, percentage = column["counts"][level], column["percentages"][level]
-        if percentage is None or 0 < found < min_rows:
-            return count(found, min_rows)
+        if percentage is None or 0 < found < min_rows or not is_exact:
+            return cell(found)
         return f"{found:,} ({fixed(percentage, 1)}%)"
 
     def mean(column: Stored) -> str:
@@ -225,20 +245,27 @@ def _table(analysis: Stored, min_rows: int) -> Tabular:
     rows: Tabular = [("", *header), ("n", *(count(size, min_rows) for size in sizes), *blank)]
     for name, overall in tables[0].items():
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
+        # A percentage or a standardised difference would give back its numerator and its denominator.
+        are_exact = [
+            not any(
+                isinstance(n, Rough) for n in (size, each.get("missing"), *each.get("counts", {}).values())
+            )
+            for size, each in zip(sizes, columns, strict=True)
+        ]
         for level in overall.get("counts", ()):
             if name in analysis.get("rounded", ()):
                 cells = [*(about(column["counts"][level], min_rows) for column in columns), *blank]
             else:
                 cells = [
-                    *(share(column, level) for column in columns),
-                    *(fixed(each[level], 2) for each in apart),
+                    *(share(column, level, exact) for column, exact in zip(columns, are_exact, strict=True)),
+                    *(fixed(each[level] if all(are_exact) else None, 2) for each in apart),
                 ]
             rows.append((f"{name}={level}", *cells))
         if "counts" not in overall:
             rows.append((f"{name}, mean (sd)", *map(mean, columns), *(fixed(each, 2) for each in apart)))
             rows.append(("  median [quartiles]", *map(median, columns), *blank))
         if overall.get("missing"):
-            rows.append(("  missing", *(count(column["missing"], min_rows) for column in columns), *blank))
+            rows.append(("  missing", *(cell(column["missing"]) for column in columns), *blank))
     return rows
 
 

@@ -1,5 +1,6 @@
 """Survival curves from pooled counts at the job's times, with their medians and the log-rank test."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Annotated
@@ -13,7 +14,7 @@ from prftps.core.encoding import Floats
 from prftps.schema import Amount, Levels
 from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort, Fault
-from prftps.studies.computation import ALL, Analysis, Setting
+from prftps.studies.computation import ALL, Analysis, Count, Setting
 from prftps.studies.formulas.parser import parse
 from prftps.studies.guard.cells import Cell, Cells, Rows
 from prftps.studies.guard.grid import open_times
@@ -21,7 +22,7 @@ from prftps.studies.guard.rounding import Counted
 from prftps.studies.guard.rules import MAX_OPEN_TIMES, Flags, Guard
 from prftps.studies.guard.screen import Cleared
 from prftps.studies.in_step import all_of
-from prftps.studies.section import Lines, Result, Section, Stored, Tabular, few, p_value, short
+from prftps.studies.section import Lines, Result, Section, Stored, Tabular, bound, few, p_value, short
 from prftps.studies.survival import reporting
 from prftps.studies.survival.curve import Curve
 from prftps.studies.survival.intervals import Intervals, count_intervals
@@ -119,6 +120,9 @@ class Curves(Analysis):
     def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
         return {self.event: reporting.ways_of_leaving(result, min_rows)}
 
+    def printed_counts(self, result: Stored) -> Iterable[Count]:
+        return [Count(("curves", name, "n"), {self.by: name} if self.by else {}) for name in result["curves"]]
+
 
 class KaplanMeier(Curves, tag="kaplan-meier"):
     baseline: Baseline | UnsetType = UNSET
@@ -189,19 +193,22 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
         for name, curve in curves.items():
             table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
             tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
-            lines[reporting.label(result, name)] = reporting.line(
-                curve, 1, curve["survival"], curve["intervals"]
-            )
-        at_risk = reporting.numbers_at_risk(curves, least)
+            if not reporting.tells_of_few(curve, curve, 1 - curve["survival"][-1], least):
+                lines[reporting.label(result, name)] = reporting.line(
+                    curve, 1, curve["survival"], curve["intervals"]
+                )
+        at_risk = reporting.numbers_at_risk(result, lines, least)
         figure = Lines(result["time"], "survival, with 95% interval", lines, at_risk)
         notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
+        notes += [reporting.WITHHELD] * (len(lines) < len(curves))
         section = Section(notes, [table], [figure], {"": tidy}, _methods(result, least))
         if test:
             section.methods.append(_log_rank_method(result, least))
             section.files["-log-rank"] = [tuple(test), tuple(test.values())]
             if test["df"]:
                 p = p_value(test["p_value"], "= ")
-                notes[0] += f" Log-rank test: {short(test['statistic'])} on {test['df']} df, p {p}."
+                how = "" if result["asked"].get("baseline") == "common" else ", stratified by site"
+                notes[0] += f" Log-rank test{how}: {short(test['statistic'])} on {test['df']} df, p {p}."
             else:
                 notes[0] += f" There is no log-rank test: {test.get('message', NO_COMPARISON)}."
         if not all("survival_between" in curve for curve in curves.values()):
@@ -220,9 +227,11 @@ def _median(curve: Stored) -> tuple[str, str]:
         return short(curve["median"], 6), "-"
     median, (low, high) = curve["median"], curve["median_between"] or (None, None)
     if median is None:
-        shown = curve["median_status"] + ("" if low is None else f" (after {short(low, 4)})")
+        shown = curve["median_status"] + ("" if low is None else f" (after {bound(low, 4, math.floor)})")
+    elif low == high:
+        shown = short(median, 4)
     else:
-        shown = short(median, 4) + ("" if low == high else f" (in {short(low, 4)} to {short(high, 4)})")
+        shown = f"{short(median, 4)} (in {bound(low, 4, math.floor)} to {bound(high, 4, math.ceil)})"
     first, last = curve["median_interval"]
     if first is None:
         return shown, "-"

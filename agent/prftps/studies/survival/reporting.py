@@ -1,11 +1,13 @@
 """What the sections of survival curves and of cumulative incidences share."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from prftps.studies.guard.rounding import Counted, rounding_note
 from prftps.studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
-from prftps.studies.section import Beneath, Line, Stored, about, count, few
+from prftps.studies.section import Beneath, Line, Rough, Stored, about, bound, count, few
+
+WITHHELD = "An estimate that would give back a count of a few people is hidden, and is not drawn."
 
 _SHOWN_TIMES = 6  # that have their numbers at risk beneath the figure
 _ENOUGH_AT_RISK = 10  # with fewer, a curve is not read closely anyway
@@ -25,6 +27,13 @@ def events_of(curve: Stored) -> list[int | None]:
     """By cause. A thin count is None."""
     causes = curve["causes"].values() if "causes" in curve else [curve]
     return [each["total_events"] if "total_events" in each else sum(each["events"]) for each in causes]
+
+
+def tells_of_few(curve: Stored, cause: Stored, risk: float | None, min_rows: int) -> bool:
+    """Whether a group's last risk, times its size, would count a few with the event, or a few without."""
+    if curve["n"] is None or any(0 < (1 if each is None else each) < min_rows for each in events_of(cause)):
+        return True
+    return risk is not None and any(0 < round(share * curve["n"]) < min_rows for share in (risk, 1 - risk))
 
 
 def ways_of_leaving(result: Stored, min_rows: int) -> Counted:
@@ -52,8 +61,11 @@ def shown_events(result: Stored, min_rows: int) -> tuple[dict[str, list[str]], l
     return found, [rounding_note(["events"])] if is_rounded else []
 
 
-def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
-    """Just after some of the times, among those at which every group was counted."""
+def numbers_at_risk(result: Stored, drawn: Container[str], min_rows: int) -> Beneath | None:
+    """Just after some of the times, among those at which every group that is drawn was counted."""
+    curves = {name: curve for name, curve in result["curves"].items() if label(result, name) in drawn}
+    if not curves:
+        return None
     after = {
         name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
         for name, curve in curves.items()
@@ -62,18 +74,21 @@ def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
     times = sorted(time for time in counted if any(each.get(time) for each in after.values()))
     times = times[:: math.ceil(len(times) / _SHOWN_TIMES) or 1]
 
-    def row(at_risk: dict[float, int | None]) -> Iterable[str]:
-        last = None  # that was shown in full
-        for people in map(at_risk.get, times):
+    def row(name: str) -> Iterable[str]:
+        last, is_rough = None, isinstance(curves[name]["n"], Rough)  # the last that was shown in full
+        for people in map(after[name].get, times):
+            if people and is_rough:
+                people = Rough(people, min_rows)
             yield (text := few(people, min_rows, of=last))
             last = people if text[0].isdigit() else last
 
-    return Beneath("number at risk", times, {name: list(row(each)) for name, each in after.items()})
+    return Beneath("number at risk", times, {name: list(row(name)) for name in after})
 
 
 def error_note(curves: Sequence[Stored], key: str, whose: str) -> list[str]:
     error = max(_largest_error(curve, key) for curve in curves)
-    note = f"Wherever {_ENOUGH_AT_RISK} are at risk, {key} is within {error:.2g} of {whose} own."
+    within = bound(error, 2, math.ceil)
+    note = f"Wherever {_ENOUGH_AT_RISK} are at risk, {key} is within {within} of {whose} own."
     if "counted_at" in curves[0]:
         note += (
             f" It is interpolated at some times. To avoid that, use one grid of up to {MAX_OPEN_TIMES} "

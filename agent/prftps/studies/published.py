@@ -1,0 +1,94 @@
+"""Every count of people that a study's report prints, as the conditions that those people meet."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from itertools import starmap
+from operator import getitem
+from typing import Any
+
+from prftps.studies.computation import Count
+from prftps.studies.formulas.derived import Criterion, Derived
+from prftps.studies.formulas.terms import Expression, Operation
+from prftps.studies.guard.audit import Path, Printed, telling
+from prftps.studies.guard.probes import Conditions, sources_of
+from prftps.studies.section import Rough, Stored
+from prftps.studies.selection import Part
+
+
+def rough_counts(
+    found: Stored, parts: Sequence[Part], derived: Derived, criteria: Sequence[Criterion], shared: bool
+) -> list[Path]:
+    """Those of a study's results that would tell of a hidden count."""
+    results = found["analyses"]
+    ran = [part for part in parts if "error" not in results[part.analysis.name]]
+    counts = [each for part in ran for each in _of_part(found, part, derived)]
+    nobody = [_meeting(derived, [each], False) for each in criteria]
+    if shared:
+        nobody += [
+            _meeting(derived, part.rows.criteria) + _being(derived, {need.name: False})
+            for part in parts
+            for need in part.analysis.needs()
+        ]
+    else:
+        for name in found["flow"]["missing"]:
+            counts.append(_in_flow(found, "", _being(derived, {name: False}), "missing", name))
+    return telling(counts, nobody, derived.levels)
+
+
+def _of_part(found: Stored, part: Part, derived: Derived) -> Iterator[Printed]:
+    name, criteria = part.analysis.name, part.rows.criteria
+    result, subset = found["analyses"][name], _meeting(derived, criteria)
+    complete = _being(derived, dict.fromkeys(sorted(need.name for need in part.rows.complete), True))
+    for path, who, column in [Count(("rows",), {}), *part.analysis.printed_counts(result)]:
+        yield Printed(
+            ("analyses", name, *path),
+            _at(result, path),
+            subset + complete + _being(derived, who),
+            name,
+            column,
+            sources_of(_being(derived, {column: True} if column else who)),
+            is_exact=not (column in result.get("rounded", ()) and isinstance(who[column], str)),
+        )
+    yield _in_flow(found, name, subset + complete, "analysed")
+    for at, criterion in enumerate(criteria):
+        excluded = subset[:at] + _meeting(derived, [criterion], False)
+        yield _in_flow(found, name, excluded, "excluded", criterion.text)
+    for column in result["flow"]["missing"]:
+        yield _in_flow(found, name, subset + _being(derived, {column: False}), "missing", column)
+    if complete:
+        lacks_any = reduce(lambda *both: Operation("|", both), (is_na for is_na, _ in complete))
+        yield _in_flow(found, name, (*subset, (lacks_any, True)), "incomplete")
+
+
+def _in_flow(found: Stored, analysis: str, conditions: Conditions, *step: str) -> Printed:
+    path = ("analyses", analysis, "flow", *step) if analysis else ("flow", *step)
+    return Printed(path, _at(found, path), conditions, analysis, "", sources_of(conditions), is_in_flow=True)
+
+
+def _being(derived: Derived, who: Mapping[str, str | bool]) -> Conditions:
+    def condition(name: str, what: str | bool) -> tuple[Expression, bool]:
+        if isinstance(what, bool):
+            return derived.written_out(Operation("is.na", (name,))), not what
+        return derived.written_out(Operation("among", (name, float(derived.levels[name].index(what))))), True
+
+    return tuple(starmap(condition, who.items()))
+
+
+def _meeting(derived: Derived, criteria: Sequence[Criterion], does: bool = True) -> Conditions:
+    return tuple((derived.written_out(each.expression), does) for each in criteria)
+
+
+def as_published(result: Stored) -> Stored:
+    """A copy in which the counts that may not be given exactly are marked."""
+    if not result.get("rough"):
+        return result
+    marked = copy.deepcopy(result)
+    for *path, last in result["rough"]:
+        holder = _at(marked, path)
+        holder[last] = Rough(holder[last], result["min_rows"])
+    return marked
+
+
+def _at(result: Stored, path: Sequence[Any]) -> Any:
+    return reduce(getitem, path, result)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.packing import Count, MalformedError, codec
-from prftps.tasks.custom import as_floats
+from prftps.tasks.given import as_floats
 
 Given = ArrayLike | Mapping[str, ArrayLike]
 Arrays = Floats | dict[str, Floats]

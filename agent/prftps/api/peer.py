@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from prftps.api.arrays import Arrays, Given, flatten, from_bytes, to_bytes
-from prftps.api.weights import weighted, weighted_mean
+from prftps.api.labels import match_labels
+from prftps.api.weights import exact_divisor, weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
 from prftps.core.node import Node
@@ -25,7 +26,8 @@ from prftps.solvers.problem import Fit, Watch
 from prftps.solvers.settings import Solver
 from prftps.state.checkpoint import NO_FILES
 from prftps.state.upgrade import EarlierInputs
-from prftps.tasks.custom import Bounds, Custom, Objective, as_floats, minimise
+from prftps.tasks.custom import Custom, Objective, minimise
+from prftps.tasks.given import Bounds, as_floats
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
 _MOST_EXCHANGED = 10**6  # bytes, which leaves room in one frame
@@ -162,19 +164,22 @@ class Peer:
         """
         async with self._turn:
             (layout, own), scale = flatten(values), _scale(bound, resolution, exact, self.agents)
+            if matching := match_labels(values):
+                own = own[matching.order]
             if weight is not None:
                 own, topic = weighted(own, weight, scale), pack(["weighted", layout])
             elif layout.names:
                 topic = pack(["named", layout])
             else:  # as stored runs have it
                 own, topic = own.reshape(layout.shapes[0]), b""
-            request = Request(lambda: own, topic, bool(exact), scale=scale)
+            topic += matching.topic if matching else b""
+            divisor = None if weight is None else exact_divisor(self.agents)
+            request = Request(lambda: own, topic, bool(exact), divisor, scale=scale)
             if self._earlier:
                 self._earlier.check(self._driver.node.next_step(request, own))
             outcome = await self._driver.step(request, own)
-            mean = layout.restore(
-                outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
-            )
+            flat = outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
+            mean = layout.restore(flat[matching.order.argsort()] if matching else flat)
             if isinstance(values, Mapping) and isinstance(mean, dict):
                 return {name: mean[name] for name in values}  # in the caller's own order
             return mean
@@ -196,11 +201,10 @@ class Peer:
         async with self._turn:
             if callback is not None and (not callable(callback) or inspect.iscoroutinefunction(callback)):
                 raise InputError("the callback must be a plain function of x, and not an `async def`")
-            start = as_floats(x0, "x0")
             self._earlier = None  # that release's solver took other steps
             watcher = None if callback is None and self._trace is None else watch
             return await self._driver.run(
-                minimise(fun, start, self._task, self._solver, bounds=bounds, watch=watcher)
+                minimise(fun, x0, self._task, self._solver, bounds=bounds, watch=watcher)
             )
 
 
@@ -208,7 +212,15 @@ def _scale(bound: float | None, resolution: float | None, exact: bool, agents: i
     """No AverageError, which the caller could go on from: the others may not have made the mistake."""
     if bound is None and resolution is None:
         return None
-    scale = Scale(*as_floats(np.array([bound, resolution]), "the bound with its resolution").tolist())
+    given = [
+        as_floats(np.nan if each is None else each, "a bound or resolution") for each in (bound, resolution)
+    ]
+    if any(each.ndim for each in given):
+        raise InputError(
+            "the bound and the resolution must each be one number, for all the values: give the largest "
+            "bound and the finest resolution"
+        )
+    scale = Scale(*map(float, given))
     if exact or not 0 < scale.resolution <= scale.bound <= _LARGEST_BOUND:
         raise InputError(
             f"give both a bound and a resolution, with 0 < resolution <= bound <= {_LARGEST_BOUND:g}, "

@@ -7,7 +7,7 @@ from prftps.core.encoding import Floats
 from prftps.core.words import Scale
 from prftps.errors import AverageError, InputError
 from prftps.solvers.problem import FAINT
-from prftps.tasks.custom import as_floats
+from prftps.tasks.given import as_floats
 
 
 @np.errstate(all="ignore")  # what overflows fails the average
@@ -24,6 +24,11 @@ def weighted(values: Floats, weight: float, scale: Scale | None) -> Floats:
     return np.append(own * values if own else np.zeros_like(values), own)
 
 
+def exact_divisor(agents: int) -> int:
+    """A power of two in place of n: it rounds neither total, and keeps both as far from overflow."""
+    return 1 << (agents - 1).bit_length()
+
+
 def weighted_mean(request: Request, outcome: Outcome) -> Floats:
     if outcome.problem is Problem.UNUSABLE:
         raise AverageError(
@@ -31,11 +36,14 @@ def weighted_mean(request: Request, outcome: Outcome) -> Floats:
             "range (beyond the `bound`, or with none, 2^55 or more unless exact=True): each site should "
             "check its own"
         )
-    means = outcome.checked()
-    if means[-1] == 0 or (means[-1] < FAINT and not (request.exact or request.scale)):
+    shares, divisor = outcome.checked(), exact_divisor(outcome.agents)
+    if request.scale:  # back to whole steps, since the product with the resolution was rounded
+        shares = np.rint(shares / request.scale.resolution * divisor)
+    is_faint = shares[-1] < FAINT * outcome.agents / divisor
+    if shares[-1] == 0 or (is_faint and not (request.exact or request.scale)):
         raise AverageError(
             "the weights add up to zero, or to too little for an accurate mean: some site needs a positive "
             "weight, and all can multiply theirs by one factor"
         )
-    mean: Floats = means[:-1] / means[-1]
+    mean: Floats = shares[:-1] / shares[-1]
     return mean

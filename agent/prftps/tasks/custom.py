@@ -23,9 +23,9 @@ from prftps.solvers.settings import Solver
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Setting, Task
 from prftps.studies.section import Result, Section, Stored, Tabular, aligned, short
+from prftps.tasks.given import Bounds, Unknowns, as_floats
 
 Objective = Callable[[Floats], Sequence[Any]]
-Bounds = tuple[ArrayLike | None, ArrayLike | None]  # lower and upper
 _Limit = float | Annotated[list[float], Meta(min_length=1, max_length=MAX_COLUMNS)]  # or one for each unknown
 
 _SHOWN_OF_X = 20
@@ -54,7 +54,7 @@ class Custom(Task, tag="custom"):
 
     def reveals(self, solver: Solver) -> list[str]:
         return [
-            "the number of sites, the mean of their starts, and the result",
+            "the number of sites, the mean of their starts, whether any computes in float32, and the result",
             "the pooled value, gradient and curvature of the function at each trial point, in up to "
             f"{solver.max_iterations:,} iterations",
         ]
@@ -87,21 +87,9 @@ class Custom(Task, tag="custom"):
         return {"minimum": section.noting_failure(result)}
 
 
-def as_floats(values: ArrayLike, what: str) -> Floats:
-    """A private copy. Refuses what numpy would convert with silent loss."""
-    try:
-        array = np.asanyarray(values)
-        if array.dtype.kind in "biufO":
-            filled = np.ma.filled(array.astype(float), np.nan) if hasattr(array, "mask") else array
-            return np.array(filled, float)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(f"{what} must be an array of real numbers")
-
-
 def minimise(
     fun: Objective,
-    start: Floats,
+    x0: ArrayLike,
     task: Custom,
     solver: Solver,
     may_part: bool = True,
@@ -109,7 +97,8 @@ def minimise(
     bounds: Bounds | None = None,
     watch: Watch | None = None,
 ) -> Program[Fit]:
-    shape, size = start.shape, start.size
+    unknowns = Unknowns(x0)
+    start, shape, size = unknowns.start, unknowns.shape, unknowns.size
     if size == 0 or task.size not in (None, size):
         raise InputError(f"the start has {size} values, but the job needs {task.size or 'at least 1'}")
     if solver.method == "newton" and size > MAX_WITH_HESSIAN:
@@ -118,30 +107,24 @@ def minimise(
     faults: deque[ArithmeticError] = deque(maxlen=1)
 
     def local(x: Floats, hessian: bool) -> Floats:
-        sizes = [1, size, size * size][: 2 + hessian]
         faults.clear()
         try:
             returned = fun(x.reshape(shape).copy())
         except ArithmeticError as error:  # an overflow at a trial point is a reason to backtrack
             faults.append(error)
-            returned = [np.full(count, np.nan) for count in sizes]
-        listed = returned[: len(sizes)] if isinstance(returned, tuple | list) else ()
-        parts = [as_floats(part, "each part of the objective's result").ravel() for part in listed]
-        if [part.size for part in parts] != sizes:
-            wanted = '(value, gradient, hessian) for method = "newton"' if hessian else "(value, gradient)"
-            raise InputError(f"the objective must return {wanted}, with a gradient of shape {shape}")
-        if hessian:
-            parts[2] = upper_half(parts[2].reshape(size, size))
-        return np.concatenate(parts)
+            returned = [math.nan, np.full(size, math.nan), np.broadcast_to(math.nan, (size, size))]
+        return _flattened(returned, unknowns, hessian)
 
-    lower, upper, topic = _box(task, bounds, shape)
+    lower, upper, topic = _box(task, bounds, unknowns)
 
     def screen(request: Request, points: Floats) -> Program[Outcome]:
-        outcome = yield replace(request, topic=request.topic + topic)
+        labels = repr(unknowns.labels).encode() if unknowns.labels else b""
+        outcome = yield replace(request, topic=request.topic + topic + labels)
         if outcome.problem is Problem.MISMATCH:
             raise AverageError(
                 "the agents asked for different averages in a minimisation: use the same `bounds`, the same "
-                "shape of x0, and the same order of calls at every site"
+                "shape of x0, the same labels in one order on any Series or data frame, and the same order "
+                "of calls at every site"
             )
         return outcome
 
@@ -161,23 +144,27 @@ def minimise(
     return replace(fit, x=fit.x.reshape(shape).copy())
 
 
-def _box(task: Custom, bounds: Bounds | None, shape: tuple[int, ...]) -> tuple[Floats, Floats, bytes]:
+def _flattened(returned: Any, unknowns: Unknowns, hessian: bool) -> Floats:
+    """An objective's value, gradient and upper half of the Hessian, in one vector."""
+    is_complete = isinstance(returned, tuple | list) and len(returned) >= 2 + hessian
+    if not is_complete or (value := as_floats(returned[0], "the objective's value")).size != 1:
+        wanted = '(value, gradient, hessian) for method = "newton"' if hessian else "(value, gradient)"
+        raise InputError(f"the objective must return {wanted}, with a gradient of shape {unknowns.shape}")
+    parts = [value.ravel(), unknowns.gradient(returned[1])]
+    if hessian:
+        parts.append(upper_half(unknowns.hessian(returned[2])))
+    return np.concatenate(parts)
+
+
+def _box(task: Custom, bounds: Bounds | None, unknowns: Unknowns) -> tuple[Floats, Floats, bytes]:
     """Where the job's bounds and the call's both hold, and a digest of what the call's add to the job's."""
-    size = math.prod(shape)
+    size = unknowns.size
     if any(isinstance(side, list) and len(side) != size for side in task.bounds):
         raise InputError(f"the start has {size} values, but the job has bounds for another number")
     low, high = (np.broadcast_to(side, size) for side in task.bounds)
     if bounds is None:
         return low, high, b""
-    try:
-        lower, upper = (
-            np.broadcast_to(as_floats(default if side is None else side, "a bound"), shape).ravel()
-            for side, default in zip(bounds, (-math.inf, math.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise InputError(
-            f"give bounds=(lower, upper), each a number, None or an array of x0's shape, {shape}"
-        ) from None
+    lower, upper = unknowns.box(bounds)
     lower, upper = np.maximum(lower, low) + 0.0, np.minimum(upper, high) + 0.0  # -0.0 would digest apart
     if (empty := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
         raise InputError(

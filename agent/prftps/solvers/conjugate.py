@@ -8,18 +8,19 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, largest
 from prftps.solvers.probes import Probes, units
-from prftps.solvers.problem import ULPS, Penalty, Point
+from prftps.solvers.problem import Point, Pooled
 
 _REDUCTION = 1e-3  # of the residual, which leaves the step about three digits
 _MAX_PRODUCTS = 250  # each is an average; enough for a scaled condition number of about 5,000
 
 
-def conjugate_step(probes: Probes, penalty: Penalty, point: Point) -> Program[tuple[Floats, Floats | None]]:
+def conjugate_step(probes: Probes, pooled: Pooled, point: Point) -> Program[tuple[Floats, Floats | None]]:
     """The step on the present face, and each coordinate's distance to the minimum if that was found."""
+    penalty, ulps = pooled.penalty, pooled.precision.ulps
     slope = penalty.slope(point.x, point.gradient)
     free = ~penalty.holds(point) & (probes.diagonal > 0)
     inverse = np.divide(1.0, probes.diagonal, out=np.zeros_like(slope), where=free)
-    rounding = ULPS * np.maximum(np.abs(point.x), np.minimum(1.0, units(point, probes.diagonal)))
+    rounding = ulps * np.maximum(np.abs(point.x), np.minimum(1.0, units(point, probes.diagonal)))
     goal = _REDUCTION * largest(slope * np.sqrt(inverse))
 
     def is_small(residual: Floats) -> bool:

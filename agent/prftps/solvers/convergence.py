@@ -17,11 +17,7 @@ from prftps.solvers.probes import Probes, units
 from prftps.solvers.problem import FAINT, Point, Pooled
 
 _DENSE_UP_TO = 64  # unknowns; a Hessian from gradients costs two calls of the objective for each
-_GIVEN_NOISE, _PROBED_NOISE = 1e-14, 1e-10  # of a Hessian's entries
 _VAGUE = 1e-11  # along a direction that is this flat, rounding leaves x under five digits
-_NEGLIGIBLE = 1e-3  # of its unit: a smaller coordinate is held to the same error as one of this size
-_ROUNDING = 1e-7  # a step this short that no longer shrinks is rounding noise
-_SMOOTH = 1e-4  # of a probe's width; at a kink, the slope is about as large as a probe changes it
 
 
 class Verdict(NamedTuple):
@@ -36,12 +32,13 @@ class Judge:
     """A `zoom` below one looks for features that are so much smaller than x."""
 
     def __init__(self, pooled: Pooled, tolerance: float, start: Floats, zoom: float = 1.0) -> None:
-        self._pooled, self._penalty, self._tolerance = pooled, pooled.penalty, tolerance
+        self._pooled, self._penalty, self._precision = pooled, pooled.penalty, pooled.precision
+        self._tolerance = self._precision.attainable(tolerance)
         self.probes = Probes(pooled, tolerance, zoom)
         self.dense = pooled.has_hessian or start.size <= _DENSE_UP_TO
         # A minimum at zero has no size of its own, so there the start gives one.
         self._least_size = tolerance * np.abs(start)
-        self._last_length, self._rounding = math.inf, zoom * _ROUNDING
+        self._last_length, self._rounding = math.inf, zoom * self._precision.rounding
         self.hessian: Floats | None = None  # at the last point that was examined, if it is dense
         self.diagonal = np.zeros_like(start)  # the size of each coordinate's curvature there
         self._measured: tuple[Floats, Floats] | None = None  # the last place that was probed, and its Hessian
@@ -61,13 +58,13 @@ class Judge:
         self.hessian = hessian
         self.diagonal = self.probes.diagonal if hessian is None else np.abs(hessian.diagonal())
         if hessian is None:
-            step, distance = yield from conjugate_step(self.probes, self._penalty, point)
+            step, distance = yield from conjugate_step(self.probes, self._pooled, point)
             return self._verdict(point, step, distance)
         if not self._pooled.standardised:
             if not np.isfinite(hessian).all():
                 return Verdict(point, np.zeros_like(point.x))
             hessian = without_held(self._penalty, point, hessian)
-        noise = _GIVEN_NOISE if self._pooled.has_hessian else _PROBED_NOISE
+        noise = self._precision.given_noise if self._pooled.has_hessian else self._precision.probed_noise
         step = newton_step(self._penalty, point, hessian, noise)
         verdict = self._verdict(point, step, np.abs(step))
         would_end = verdict.near or verdict.within_rounding
@@ -75,8 +72,9 @@ class Judge:
             return Verdict(point, np.zeros_like(step))
         return verdict
 
-    def sizes(self, point: Point, share: float = _NEGLIGIBLE) -> Floats:
+    def sizes(self, point: Point, share: float | None = None) -> Floats:
         """Each coordinate's own size, or this share of the size at which it would matter."""
+        share = share or self._precision.negligible
         return np.maximum(self._own_sizes(point), share * np.minimum(1.0, units(point, self.diagonal)))
 
     def extents(self, point: Point) -> Floats:
@@ -122,7 +120,8 @@ class Judge:
         unsettled = ~(distance <= self._tolerance * held_to)
         reach = reach[unsettled]
         length = largest(distance[unsettled] / reach) if reach.all() else math.inf
-        smooth = pooled.has_hessian or (np.abs(slope) <= _SMOOTH * diagonal * self.probes.widths).all()
+        gentle = self._precision.smooth * diagonal
+        smooth = pooled.has_hessian or (np.abs(slope) <= gentle * self.probes.widths).all()
         within_rounding = bool(length < self._rounding and smooth)
         near = not reach.size or (within_rounding and length > self._last_length / 2)
         self._last_length = length

@@ -49,7 +49,7 @@ def descend(
     Where the judge disagrees, Newton's method takes over. A long vector, for which that would be costly,
     takes one such step and goes on in the scales that were measured.
     """
-    penalty, tolerance = pooled.penalty, solver.strictness
+    penalty, tolerance = pooled.penalty, pooled.precision.attainable(solver.strictness)
     method = None if solver.method == "newton" else QuasiNewton(penalty, x.size, solver.method == "lbfgs")
     point = yield from pooled.first(penalty.clip(x), method is None and pooled.has_hessian)
     judge = judge or Judge(pooled, tolerance, point.x)
@@ -172,7 +172,7 @@ class _Search:
             length = pooled.longest_step / max(pooled.longest_step, largest(direction))
         for _ in range(_MAX_TRIALS):
             x = _moved(pooled, point.x, length * direction, on_face)
-            if (x == point.x).all():
+            if pooled.precision.same(x, point.x):
                 break
             promised = pooled.penalty.change(point.x, x, point.gradient)
             trial = (yield from pooled.evaluate(x, hessian)) if -math.inf < promised < 0 else None

@@ -19,7 +19,9 @@ from prftps.solvers.algebra import dot, largest, norm, solve
 from prftps.solvers.conjugate import conjugate_solve
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
+from prftps.solvers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
 from prftps.solvers.paper import confirm
+from prftps.solvers.precision import Precision
 from prftps.solvers.probes import draw_patterns
 from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
@@ -39,10 +41,8 @@ UNBOUNDED = (
 )
 
 _PULLS = 2  # a pattern misses a given direction about once in a hundred, so two seldom do
-_MISMATCH = 1e-2  # the length of a pull's error, where each of its entries is about one
-_SOLVED = 1e-3  # the same for conjugate gradients, which must leave room for other errors
+_SOLVED = 0.1  # of the error allowed in a pull: conjugate gradients must leave room for others
 _NUDGE = 0.3  # of the probes' share; curvature that is only an effect of their width changes with it
-_KICK = 2.0**-10  # of each coordinate's extent: far above rounding, and mostly within one basin
 _OVER_TOLERANCE = 100  # so that a kick is not lost in a loose tolerance
 _WIDEST_KICK = 0.25  # of the extent, so that no coordinate changes its sign
 _BACK = 1e-3  # of a kick; a random one has about its whole size along any direction that does not lead back
@@ -85,7 +85,11 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | N
 def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> Program[_End]:
     """Goes from one end to a better one, for as long as a kick finds any."""
     stalled_before = False
-    while not (yield from _is_firm(pooled, end)):
+    while True:
+        if (yield from gradient_is_wrong(pooled, end.point, end.judge)):
+            return end._replace(fit=replace(end.fit, converged=False, message=WRONG_GRADIENT))
+        if (yield from _is_firm(pooled, end)):
+            break
         fit, stalled = end.fit, end.fit.message == STALLED
         # Among kinks, each kick would only lead to another stall.
         if fit.message == OUT_OF_ITERATIONS or (stalled and stalled_before):
@@ -106,6 +110,8 @@ def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> P
 def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[Fit]:
     """Says what the end of Algorithm 2 is, and does not move it. `x` is that end, common to all agents."""
     fit, verdict, judge = yield from confirm(pooled, x, fit, solver)
+    if (yield from gradient_is_wrong(pooled, verdict.point, judge)):
+        return replace(fit, converged=False, message=WRONG_GRADIENT)
     end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, judge)
     if not fit.converged or (yield from _is_firm(pooled, end)):
         return fit
@@ -132,7 +138,7 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
     """
     if not end.fit.converged:
         return False
-    penalty, judge = pooled.penalty, end.judge
+    penalty, judge, mismatch = pooled.penalty, end.judge, pooled.precision.mismatch
     widths = np.minimum(_NUDGE * judge.probes.share * judge.extents(end.point), penalty.room)
     loose = _loose(pooled, end, widths)
     if not loose.any():
@@ -141,7 +147,7 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
         return False
     roots, moves, expected = np.sqrt(judge.diagonal), [], []
     for pattern in draw_patterns(loose.size)[:_PULLS]:
-        move = yield from _yield_to(judge, pattern * roots * loose, loose)
+        move = yield from _yield_to(judge, pattern * roots * loose, loose, _SOLVED * mismatch)
         if move is None:
             return False
         length = largest(move[loose] / widths[loose])
@@ -156,20 +162,20 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
         return False
     ahead, behind, *changes = found[1:] - found[0]
     # Newton's steps also shrink on the way to an inflection, but there the curvature ahead is less.
-    steady = abs(dot(onward, ahead + behind)) <= _MISMATCH * dot(onward, ahead - behind)
+    steady = abs(dot(onward, ahead + behind)) <= mismatch * dot(onward, ahead - behind)
     return steady and all(
-        norm(change[loose] * length / roots[loose] - pattern) <= _MISMATCH
+        norm(change[loose] * length / roots[loose] - pattern) <= mismatch
         for change, (pattern, length) in zip(changes, expected, strict=True)
     )
 
 
-def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[Floats | None]:
+def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_], error: float) -> Program[Floats | None]:
     """The move whose change of gradient is `pull`, or None if the curvature is not positive."""
     move = np.zeros_like(pull)
     if judge.hessian is None:
         inverse = np.divide(1.0, judge.diagonal, out=move, where=loose)
         move, rest = yield from conjugate_solve(
-            judge.probes, pull, inverse, lambda rest: norm(rest * np.sqrt(inverse)) <= _SOLVED
+            judge.probes, pull, inverse, lambda rest: norm(rest * np.sqrt(inverse)) <= error
         )
         return None if rest is None else move
     solved = solve(judge.hessian[np.ix_(loose, loose)], pull[loose])
@@ -182,7 +188,7 @@ def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_]) -> Program[F
 def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
     """A better end, or else the last word on this one."""
     height, message = pooled.height(end.point), None
-    for scale in _scales(end, solver.strictness):
+    for scale in _scales(end, pooled.precision, solver.strictness):
         other = yield from _first_to_stay_away(pooled, end, scale, solver, keep_path)
         if other is end:
             return end.fit
@@ -240,11 +246,12 @@ def _first_to_stay_away(
     return end
 
 
-def _scales(end: _End, tolerance: float) -> list[_Scale]:
+def _scales(end: _End, precision: Precision, tolerance: float) -> list[_Scale]:
     """A kick may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero."""
-    extents, share = end.judge.extents(end.point), min(max(_KICK, _OVER_TOLERANCE * tolerance), _WIDEST_KICK)
-    back = max(_BACK, tolerance / share * math.sqrt(extents.size))
+    kick = precision.kick
+    extents, share = end.judge.extents(end.point), min(max(kick, _OVER_TOLERANCE * tolerance), _WIDEST_KICK)
+    back = max(_BACK, precision.attainable(tolerance) / share * math.sqrt(extents.size))
     usual = _Scale(share * extents, back, tolerance, 1.0)
-    narrow = _Scale(_KICK**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), _KICK)
+    narrow = _Scale(kick**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), kick)
     wide = usual._replace(widths=np.full_like(extents, share))
-    return [usual, narrow, wide] if largest(extents) < _KICK else [usual, narrow]
+    return [usual, narrow, wide] if largest(extents) < kick else [usual, narrow]

@@ -13,7 +13,8 @@ from prftps.errors import InputError
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
-from prftps.solvers.problem import SHORT, ULPS, Fit, Pooled, Watch, digest
+from prftps.solvers.precision import DOUBLE
+from prftps.solvers.problem import SHORT, Fit, Pooled, Watch, digest
 from prftps.solvers.settings import Solver
 
 _RUNAWAY = 1e15  # times the first gradient, which is then lost in rounding
@@ -33,7 +34,7 @@ def prftps_gd(
     pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True, watch: Watch | None = None
 ) -> Program[Fit]:
     """Sums at different points can be told apart by site. Without `may_part`, this site enters none."""
-    step, penalty, tolerance = solver.step, pooled.penalty, solver.strictness
+    step, penalty, tolerance = solver.step, pooled.penalty, pooled.precision.attainable(solver.strictness)
     assert step is not None
     diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
     last_x, last_slope, first_size, size = x, np.zeros_like(x), 0.0, 0.0
@@ -65,7 +66,9 @@ def prftps_gd(
         reach, steepness = tolerance * max(1.0, largest(x)), largest(slope)
         # The slope's change over one step gives the curvature, and so the distance that is left.
         near = iteration > 0 and step * steepness <= reach * (largest(slope - last_slope) / (steepness or 1))
-        frozen = largest(x - last_x) <= ULPS * largest(x) and steepness <= tolerance * max(1.0, first_size)
+        frozen = largest(x - last_x) <= DOUBLE.ulps * largest(x) and steepness <= tolerance * max(
+            1.0, first_size
+        )
         moving = not (near or frozen) or largest(mixed - last_x) > reach
         # Once all stand at the same point they stay together, and the mixing round can go.
         apart, mixing, last_slope = not np.array_equal(mixed, last_x), bool(mean[-1]), slope
@@ -84,7 +87,7 @@ def confirm(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[tupl
 
     `x` is the common end of the fit, in the coordinates of `pooled`.
     """
-    allowed = max(_STRICTEST, _SLACK * solver.tolerance)
+    allowed = max(_STRICTEST, _SLACK * pooled.precision.attainable(solver.tolerance))
     point = yield from pooled.first(x, pooled.has_hessian)
     fit = replace(fit, value=pooled.height(point))
     judge = Judge(pooled, solver.strictness, np.zeros_like(x))

@@ -10,7 +10,6 @@ from prftps.core.encoding import GRID, Floats
 from prftps.solvers.algebra import largest
 from prftps.solvers.problem import Point, Pooled
 
-_NARROWEST = 2.0**-20  # of a coordinate's unit; a difference of gradients then keeps ten digits
 _WIDEST = 2.0**-10  # of max(1, |x|), so that a coordinate of little weight is still probed nearby
 _OVER_TOLERANCE = 1e3  # a kink looks like a minimum one width away, so widths must dwarf the tolerance
 _LEAP = 2.0**20  # the factor on a width that showed nothing, or overflowed
@@ -36,8 +35,8 @@ class Probes:
 
     def __init__(self, pooled: Pooled, tolerance: float, zoom: float = 1.0) -> None:
         self._pooled, self._penalty = pooled, pooled.penalty
-        self._narrowest = zoom * _NARROWEST
-        self.share = zoom * max(_NARROWEST, min(_OVER_TOLERANCE * tolerance, 1 / _SETTLED))
+        self._narrowest = zoom * pooled.precision.probe
+        self.share = zoom * max(pooled.precision.probe, min(_OVER_TOLERANCE * tolerance, 1 / _SETTLED))
         self._centre = self._gradient = np.empty(0)
         self.widths = np.empty(0)
         self.diagonal = np.empty(0)  # rough: the size of each row of the Hessian, in units of the widths

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from prftps.core.averaging import Outcome, Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, largest, symmetric
+from prftps.solvers.precision import DOUBLE, SINGLE, is_single
 
 # (x, with a Hessian?) -> this agent's value, gradient and upper half of the Hessian, in one vector
 Local = Callable[[Floats, bool], Floats]
@@ -24,9 +25,6 @@ Watch = Callable[[Floats], object]
 
 SHORT = 1024  # values; beyond this, exact averages cost more than the rounds do
 FAINT = 2.0**-20  # a gradient or curvature this small would keep few digits on the grid
-ULPS = 2.0**-50  # of a number: its last few bits
-_NOISE = 1e-10  # of a value, which may be a sum of many terms, or a difference of larger ones
-_FIRST_NOISE = 1e-15  # of the first value: later ones that are far smaller still hold its rounding
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,21 @@ class Pooled:
         self._divisor = 1 if standardised else None
         self.exact = not standardised and penalty.l1.size <= SHORT
         self._scale_known = standardised or self.exact
+        self.precision = DOUBLE
         self.first_size = 0.0  # of the objective: its first value, and the change that its slope promised
+
+    def agree_on_precision(self, start: Floats) -> Program[None]:
+        """Single precision holds for all if any site has it. Noise hides which do, and how many."""
+        start = self.penalty.clip(start)
+
+        def flag() -> Floats:
+            single = is_single(lambda x: self._local(x, False), start, self.penalty.clip)
+            return np.array([math.nan if single else 0.0])
+
+        about = "whether any site's objective has single precision"
+        outcome = yield from self._screen(Request(flag, b"precision", divisor=1, about=about), start)
+        if outcome.problem is Problem.UNUSABLE or outcome.checked()[0]:
+            self.precision = SINGLE
 
     def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
         """None if the function is not finite at x for some agent."""
@@ -138,7 +150,7 @@ class Pooled:
         point = self.point(x, outcome.checked(), hessian)
         change = largest(point.gradient) * max(1.0, largest(x))
         self.first_size = self.first_size or abs(point.value) + change
-        self._noise_floor = max(self._noise_floor, _FIRST_NOISE * abs(point.value))
+        self._noise_floor = max(self._noise_floor, self.precision.first_noise * abs(point.value))
         return point
 
     def gradients(self, points: list[Floats]) -> Program[Floats | None]:
@@ -153,6 +165,21 @@ class Pooled:
             return None
         return outcome.checked().reshape(stacked.shape) + self.penalty.l2 * stacked
 
+    def along(self, centre: Floats, moves: Floats, times: Floats) -> Program[Floats | None]:
+        """The value and slope, with no penalty, at centre + time * move for each move and each time."""
+
+        def at(move: Floats, time: float) -> tuple[float, float]:
+            found = self._local(self.penalty.clip(centre + time * move), False)
+            return found[0], dot(found[1:], move)
+
+        def compute() -> Floats:
+            return np.array([at(move, time) for move in moves for time in times]).ravel()
+
+        about = "the objective and its slope, along lines through the last point"
+        request = Request(compute, digest(centre) + digest(moves), True, self._divisor, about=about)
+        outcome = yield from self._screen(request, centre)
+        return None if outcome.problem is Problem.UNUSABLE else outcome.checked().reshape(len(moves), -1, 2)
+
     def sharpen(self) -> bool:
         """Makes all later averages exact. Returns whether that is a change."""
         changed, self.exact = not self.exact, True
@@ -164,7 +191,7 @@ class Pooled:
 
     def noise(self, value: float) -> float:
         """A change this small may be rounding."""
-        return max(_NOISE * abs(value), self._noise_floor)
+        return max(self.precision.value_noise * abs(value), self._noise_floor)
 
     def vote(self, x: Floats, votes: list[float], mix: bool) -> Program[Outcome]:
         """Average at each agent's own x, with some votes after the gradient."""

@@ -178,6 +178,7 @@ def _box(task: Custom, bounds: Bounds | None, unknowns: Unknowns) -> tuple[Float
 def _solve(
     pooled: Pooled, start: Floats, solver: Solver, may_part: bool, watch: Watch | None
 ) -> Program[Fit]:
+    yield from pooled.agree_on_precision(start.ravel())
     if solver.step is None:
         return (yield from find_minimum(pooled, (yield from agree(start)), solver, watch))
     fit = yield from prftps_gd(pooled, start.ravel(), solver, may_part, watch)

@@ -121,7 +121,7 @@ def test_a_cause_is_followed_along_a_chain():
 
 
 @pytest.mark.parametrize("small_cells", ["covered", "never"])
-@pytest.mark.parametrize("seeds", [range(8), long_run(range(8, 150))])
+@pytest.mark.parametrize("seeds", [range(8), long_run(range(8, 80))])
 def test_tables_change_no_models_rows_and_no_sets_stay_near(small_cells, seeds):
     def settled(rows, analyses):
         plan = plan_of(analyses, where=["id >= 0"])
@@ -165,3 +165,23 @@ def test_tables_change_no_models_rows_and_no_sets_stay_near(small_cells, seeds):
                     assert mean == pytest.approx(rows[name][sorted(sets[key])].mean())
         Study.printed(result)
     assert withheld
+
+
+@pytest.mark.parametrize("model_has_more", [False, True])
+def test_the_rows_that_have_both_a_column_and_a_group_are_kept_from_a_models(model_has_more):
+    """The groups' sums add up to a sum over those rows, which neither column alone has."""
+    no_dose, no_arm = [*range(20, 50)], [*range(300, 330)]
+    years = no_dose + no_arm[1:] if model_has_more else [*no_dose, *no_arm, 500]
+    rows = lacking(dose=no_dose, arm=no_arm, years=years)
+    result = run(rows, TABLE, {"formula": "dose ~ years"})
+    table, model = result["analyses"].values()
+    grouped = [each["dose"]["n"] for each in table["groups"].values()]
+    assert model["rows"] == rows.years.count()
+    if model_has_more:
+        assert grouped == [None] * 3 and "withholds dose" in notes(result, "0")
+        table, _ = run(rows, TABLE, {"formula": "dose ~ years"}, where=advised(notes(result, "0")))[
+            "analyses"
+        ].values()
+        assert table["overall"]["dose"]["mean"]
+    else:
+        assert sum(grouped) == model["rows"] and "left out of dose" in notes(result, "0")

@@ -30,7 +30,7 @@ def in_words(entry: Stored, analysis: str, columns: Sequence[str] = ()) -> str:
         ]
     )
     others = [repr(name) for name in entry["analyses"] if name != analysis]
-    beside = ", ".join(others + ["this table's other sums"] * (analysis in entry["analyses"]))
+    beside = ", ".join(others + ["the rest of this table"] * (analysis in entry["analyses"]))
     named, ways = ", ".join(columns), []
     if gaps := ", ".join(dict.fromkeys(missing + zero)):
         ways.append(f"{'correct' if zero else 'complete'} {gaps} in the files")

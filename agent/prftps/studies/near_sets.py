@@ -11,6 +11,7 @@ import numpy as np
 
 from prftps.core.averaging import Program, any_sites
 from prftps.core.encoding import Floats
+from prftps.studies.analyses.describe import Describe
 from prftps.studies.cohort import lacking, ways_to_lack
 from prftps.studies.guard.pairs import overlaps
 from prftps.studies.guard.rules import SMALL_CELLS, Flags, Guard
@@ -35,8 +36,18 @@ def separate(selection: Selection, parts: Sequence[Part], guard: Guard) -> Progr
 
 class _Sets:
     def __init__(self, selection: Selection, parts: Sequence[Part]) -> None:
-        self._selection, self._masks, self._sets = selection, selection.masks, list(selection.masks)
-        self._pairs = np.triu_indices(len(self._sets), 1)
+        self._selection = selection
+        self._grouped = {rows: both for part in parts for rows, both in _grouped(part).items()}
+        self._sets = [*selection.masks, *self._grouped]
+        # A table hides by itself what its groups would give back beside its other sums.
+        compared, place = (
+            np.ones((len(self._sets),) * 2, bool),
+            {each: at for at, each in enumerate(self._sets)},
+        )
+        for part in parts:
+            own = [place[each] for each in (part.rows, *part.by_column.values(), *_grouped(part))]
+            compared[np.ix_(own, [place[each] for each in _grouped(part)])] = False
+        self._pairs = np.nonzero(np.triu(compared & compared.T, 1))
         self._analyses = [(part.analysis.name, part.rows) for part in parts]
         self._of_models = {part.rows for part in parts if not part.analysis.columns_apart()}
         self._criteria = {text: expression for part in parts for text, expression in part.rows.criteria}
@@ -44,7 +55,7 @@ class _Sets:
         self._causes: dict[RowSet, set[Cause]] = {}  # of each that gave way, as far as this site's rows show
 
     def is_shown(self, rows: RowSet) -> bool:
-        return rows not in self._withheld and rows.within not in self._withheld
+        return self._withheld.isdisjoint(self._behind(rows))
 
     def settle(self, guard: Guard) -> Program[list[RowSet]]:
         """Returns the sets that gave way at any site."""
@@ -75,8 +86,23 @@ class _Sets:
             found[each].setdefault(way, []).append(what)
         return found
 
+    def _behind(self, rows: RowSet) -> list[RowSet]:
+        """Itself, and the sets that it lies in."""
+        return [rows, *self._grouped.get(rows, ()), *([rows.within] if rows.within else [])]
+
+    def _payer(self, rows: RowSet) -> RowSet:
+        """A column gives way for its grouped rows."""
+        return self._grouped[rows][0] if rows in self._grouped else rows
+
+    def _mask(self, rows: RowSet) -> Flags:
+        masks = self._selection.masks
+        if rows not in self._grouped:
+            return masks[rows]
+        column, by = self._grouped[rows]
+        return masks[column] & masks[by]
+
     def _rows_apart(self, most: int) -> Floats:
-        _, apart = overlaps([self._masks[each] for each in self._sets])
+        _, apart = overlaps(list(map(self._mask, self._sets)))
         shown = list(map(self.is_shown, self._sets))
         counts: Floats = np.minimum(apart * np.outer(shown, shown), most)[self._pairs]
         return counts
@@ -94,12 +120,13 @@ class _Sets:
         if between_models := [(one, other) for one, other in to_models if one in models]:
             self._narrow(between_models)
         elif to_models:
-            first = [(one, other) for one, other in to_models if not one.within] or to_models
+            outermost = min(len(self._behind(one)) for one, _ in to_models)  # tables, columns, grouped rows
+            first = [(one, other) for one, other in to_models if len(self._behind(one)) == outermost]
             # One model at a time: with its rows, a set is as far from the other models as that model is.
             untried = {one: other for one, other in reversed(first) if (one, other) not in tried}
             lacking_rows = [(one, other) for one, other in first if one not in untried]
             for one, other in lacking_rows:
-                self._blame(one, other, self._masks[other] & ~self._masks[one], one)
+                self._blame(one, other, self._mask(other) & ~self._mask(one), one)
             tried.update(untried.items())
             self._narrow(untried.items())
             self._withhold(one for one, _ in lacking_rows)
@@ -108,26 +135,26 @@ class _Sets:
 
     def _narrow(self, pairs: Collection[Pair]) -> None:
         """The first of each pair loses the rows that the second lacks."""
-        before = dict(self._masks)
+        before = {each: self._mask(each) for each in self._sets}
         for one, other in pairs:
-            self._selection.narrow(one, before[other])
+            self._selection.narrow(self._payer(one), before[other] | ~before[one])
         for one, other in pairs:
             # A row that the whole table lost is no loss of one column's.
-            among = self._masks[one.within] if one.within else True
+            among = self._mask(one.within) if one.within else True
             self._blame(one, other, before[one] & ~before[other] & among, other)
 
     def _withhold(self, sets: Iterable[RowSet]) -> None:
-        for each in sets:
+        for each in map(self._payer, sets):
             self._withheld.add(each)
-            self._selection.narrow(each, np.zeros_like(self._masks[each]))
+            self._selection.narrow(each, np.zeros_like(self._mask(each)))
 
     def _blame(self, loser: RowSet, near: RowSet, rows: Flags, without: RowSet) -> None:
         """Records why `without`, which is one of the two, lacks these rows."""
         if not rows.any():
             return
-        chain = [without, *([without.within] if without.within else [])]
+        chain = self._behind(without)
         suspects = {cause for each in chain for cause in (*_demands(each), *self._causes.get(each, ()))}
-        causes = self._causes.setdefault(loser, set())
+        causes = self._causes.setdefault(self._payer(loser), set())
         causes |= {cause for cause in suspects if cause[0] != "analyses" and self._failing(cause)[rows].any()}
         causes |= {("analyses", name) for name, own in self._analyses if own == (near.within or near)}
 
@@ -137,6 +164,14 @@ class _Sets:
             unmet: Flags = self._selection.evaluate(self._criteria[what]) != 1
             return unmet
         return lacking(way, self._selection.columns[what])
+
+
+def _grouped(part: Part) -> dict[RowSet, Pair]:
+    """The rows that have both a column and a group, which a table's groups sum to, with those two sets."""
+    if not (isinstance(part.analysis, Describe) and (by := part.by_column.get(part.analysis.by or ""))):
+        return {}
+    columns = (each for each in part.by_column.values() if each != by)
+    return {RowSet((), each.complete | by.complete, part.rows): (each, by) for each in columns}
 
 
 def _demands(rows: RowSet) -> list[Cause]:

@@ -10,7 +10,11 @@ _MAX_TERMS, _MAX_ORDER, _MAX_KNOTS = 500, 4, 20
 _MAX_PRODUCTS = 20_000  # of terms, in one formula: forty times the terms that may be left, and still quick
 _MAX_CROSSED = 10 * _MAX_TERMS  # at once, before those that repeat are removed
 _TOO_MANY_TERMS = f"the limits are {_MAX_TERMS} terms, and {_MAX_ORDER} variables in one"
-_SURV = 'Surv() takes names: define the event in [task.derived], as dead = "status == 2"'
+_SURV = (
+    "Surv() takes only columns' names: define the event or the time in [task.derived], "
+    'as dead = "status == 2" or years = "t / 365.25"'
+)
+_GROUPS = "only a column's name goes here: define the groups in [task.derived]"
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,12 @@ class _Parser(Expressions):
     def formula(self) -> Formula:
         entry = time = None
         if self._calls("Surv"):
-            time = self._column()
-            self._expect(",")
-            outcome = Variable.of(self._column())
+            time = self._argument(_SURV)
+            self._expect(",", "write Surv(time, event)")
+            outcome = Variable.of(self._argument(_SURV))
             if self._take(","):
-                entry, time, outcome = time, outcome.name, Variable.of(self._column())
-            self._expect(")", _SURV)
+                entry, time, outcome = time, outcome.name, Variable.of(self._argument(_SURV))
+            self._expect(")", "write Surv(time, event), or Surv(start, stop, event)")
         else:
             outcome = self._variable()
             if isinstance(outcome.expression, str) and not outcome.knots:
@@ -53,6 +57,15 @@ class _Parser(Expressions):
             self._fail("expected +, -, * or :. A comparison goes inside I()")
         strata = tuple(dict.fromkeys(self._strata))
         return Formula(outcome, time, sorted(terms, key=len), self._group, entry, strata)
+
+    def _argument(self, otherwise: str) -> str:
+        """A column's name, where nothing can be computed."""
+        following = self._ahead(2)[1:]
+        if following == ["="]:
+            self._fail("give the columns in order, with no NAME = before them")
+        if self._next.kind not in ("name", "quoted") or following not in ([","], [")"], [""]):
+            self._fail(otherwise)
+        return self._column()
 
     # Terms, from the loosest sign to the tightest.
 
@@ -82,14 +95,14 @@ class _Parser(Expressions):
         if self._group:
             self._fail("a model can have only one random intercept")
         self._at += 3
-        self._group = self._column()
+        self._group = self._argument(_GROUPS)
         self._expect(")")
         return []
 
     def _stratified(self) -> list[Term]:
-        self._strata.append(self._column())
+        self._strata.append(self._argument(_GROUPS))
         while self._take(","):
-            self._strata.append(self._column())
+            self._strata.append(self._argument(_GROUPS))
         self._expect(")")
         return []
 

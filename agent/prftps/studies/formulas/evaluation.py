@@ -19,7 +19,8 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
-    "date": np.positive,
+    "date": np.positive,  # what must be a date
+    "day": np.positive,  # the date so many days after 1970-01-01
 }
 _CLASSIFYING: dict[str, Callable[..., Floats]] = COMPARISONS | {
     "!": lambda values: values == 0,

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Callable
 from itertools import pairwise
 from typing import TypeVar
@@ -19,6 +20,13 @@ _MAX_LISTED = 100
 _OF_ONE = "log", "log10", "exp", "sqrt", "abs", "is.na", "I"
 _FUNCTIONS = f"the only functions are {', '.join(_OF_ONE)}, ifelse, cut, days and ns, and Surv before the ~"
 _POWERS = "a power is a plain number, such as 0.5: for any other, write exp(POWER * log(x))"
+_MISSING = "NA", "NA_real_", "NA_integer_", "NA_character_", "NA_complex_", "NA_Date_", "NaN"
+_YEAR, _MONTH_OR_DAY = r"(?:1[89]|20)\d\d", r"(?:0?[1-9]|[12]\d|3[01])"
+_UNQUOTED_DATE = re.compile(
+    rf"(?:{_YEAR} *([-/.]) *{_MONTH_OR_DAY} *\1 *{_MONTH_OR_DAY}"
+    rf"|{_MONTH_OR_DAY} *([-/.]) *{_MONTH_OR_DAY} *\2 *{_YEAR})(?![\d.])"
+)
+_DATES = "write a date in quotes, as '2020-01-31'"
 _INSTEAD = {
     name: remedy
     for names, remedy in {
@@ -48,6 +56,20 @@ _INSTEAD = {
 }
 
 
+def band_names(breaks: list[float], right: bool) -> list[str]:
+    """As R names the bands of a cut() with no labels."""
+    ends = ["-Inf", *(f"{each:.12g}" for each in breaks), "Inf"]
+    return [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
+
+
+def _day_of(quoted: str) -> Operation | None:
+    try:
+        days = (datetime.date.fromisoformat(quoted[1:-1]) - datetime.date(1970, 1, 1)).days
+    except ValueError:
+        return None
+    return Operation("day", (float(days),))
+
+
 class Expressions(Tokens):
     """From the loosest sign to the tightest."""
 
@@ -60,7 +82,7 @@ class Expressions(Tokens):
         labels: list[str] = []
         if self._calls("cut"):
             found = self._cut(labels)
-        elif self._has_text_branches() and self._calls("ifelse"):
+        elif self._chooses_labels() and self._calls("ifelse"):
             found = self._ifelse(labels)
         else:
             found = self._either()
@@ -68,14 +90,17 @@ class Expressions(Tokens):
             self._fail("write == to compare" if self._next.text == "=" else "expected a sign, or the end")
         return found, labels
 
-    def _has_text_branches(self) -> bool:
+    def _chooses_labels(self) -> bool:
+        """Whether ifelse() has text for its branches. Beside a branch that is no text, a date is a date."""
         calls: list[str] = []  # whose brackets are open
+        branches = []
         for before, token in pairwise(self._tokens):
-            if token.kind == "text" and before.text == "," and calls[-1:] == ["ifelse"]:
-                return True
+            if before.text == "," and calls[-1:] == ["ifelse"] and token.text not in ("ifelse", *_MISSING):
+                branches.append(token)
             if token.kind == "sign" and token.text in "()":
                 calls = [*calls, before.text] if token.text == "(" else calls[:-1]
-        return False
+        texts = [token.text for token in branches if token.kind == "text"]
+        return bool(texts) and (len(texts) == len(branches) or not all(map(_day_of, texts)))
 
     def _either(self) -> Expression:
         return self._chain(self._both, {"|": "|", "or": "|"})
@@ -99,15 +124,16 @@ class Expressions(Tokens):
             return Operation("among", (left, *(value for each in values for value in each)))
         if not (sign := self._take(*COMPARISONS)):
             return left
-        if self._word == "NA":
+        if self._word in _MISSING:
             self._fail("write is.na(COLUMN), or !is.na(COLUMN)")
         if isinstance(left, str) and left in self._levels:
             found = Operation("among", (left, *self._comparable(left, sign)))
         elif self._next.kind == "text":
-            if not isinstance(left, str):
-                self._fail("only a column can be compared with text", start)
-            date = self._date(f"to compare {left} with text, declare its levels in [task.levels]")
-            found = Operation(sign, (Operation("date", (left,)), date))
+            if not _day_of(self._next.text):
+                if not isinstance(left, str):
+                    self._fail(f"only a column can be compared with text, or {_DATES}", start)
+                self._fail(f"to compare {left} with text, declare its levels in [task.levels], or {_DATES}")
+            found = Operation(sign, (Operation("date", (left,)), self._arithmetic()))
         else:
             found = Operation(sign, (left, self._arithmetic()))
         if self._next.kind == "sign" and self._next.text in COMPARISONS:
@@ -166,9 +192,15 @@ class Expressions(Tokens):
     def _primary(self) -> Expression:
         # Anywhere else, TRUE is a column's name, as it is in stored jobs.
         is_truth = self._word in TRUTHS and self._tokens[self._at - 1].text in ("==", "!=", ",")
+        is_factor = self._tokens[self._at - 1].text in ("*", "/")  # as in x / 2000 / 12 / 30
+        if not is_factor and _UNQUOTED_DATE.match(self._text, self._next.start):
+            self._fail(f"this would be arithmetic: {_DATES}")
         if self._next.kind == "number" or is_truth:
             return self._number()
         if self._next.kind == "text":
+            if day := _day_of(self._next.text):
+                self._advance()
+                return day
             self._fail("text goes on the right of a comparison, or in every branch of a derived ifelse()")
         if self._calls("ifelse"):
             return self._ifelse(None)
@@ -193,8 +225,9 @@ class Expressions(Tokens):
 
         def branch() -> Expression:
             self._expect(",")
-            if self._ahead(2) in (["NA", ","], ["NA", ")"]):
-                return Operation(self._advance().text, ())
+            if self._word in _MISSING and self._ahead(2)[1] in (",", ")"):
+                self._advance()
+                return Operation("NA", ())
             if labels is None:
                 return self._either()
             if self._calls("ifelse"):
@@ -228,12 +261,13 @@ class Expressions(Tokens):
         if not breaks or any(a >= b for a, b in pairwise(breaks)) or len(labels) not in (0, len(breaks) + 1):
             self._fail("cut() needs rising breaks between its bands, and one label more than breaks, or none")
         self._expect(")")
-        ends = ["-Inf", *(f"{each:.12g}" for each in breaks), "Inf"]
         if not labels:
-            labels += [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
+            labels += band_names(breaks, right)
         return Operation("cut" if right else "cut before", (values, *breaks))
 
     def _break(self) -> float:
+        if self._next.kind == "text" or _UNQUOTED_DATE.match(self._text, self._next.start):
+            self._fail("breaks are numbers: for dates, write cut(days('2020-01-31', x), c(0, 365))")
         if self._word != "Inf" and self._ahead(2) != ["-", "Inf"]:
             return self._number()
         self._take("-")
@@ -245,15 +279,11 @@ class Expressions(Tokens):
             self._fail("expected text in quotes")
         return self._advance().text[1:-1].strip()
 
-    def _date(self, otherwise: str = "write a date as '2020-01-31'") -> Expression:
-        if self._next.kind != "text":
-            return Operation("date", (self._column(),))
-        try:
-            days = (datetime.date.fromisoformat(self._next.text[1:-1]) - datetime.date(1970, 1, 1)).days
-        except ValueError:
-            self._fail(otherwise)
-        self._advance()
-        return float(days)
+    def _date(self) -> Expression:
+        if self._next.kind == "text" and not _day_of(self._next.text):
+            self._fail("write a date as '2020-01-31'")
+        with self._nested():
+            return Operation("date", (self._arithmetic(),))
 
     def _listed(self, item: Callable[[], T]) -> list[T]:
         if not self._calls("c"):

@@ -32,10 +32,15 @@ Expression = str | float | Operation  # a column, a constant, or what is compute
 
 def parts_of(expression: Expression, always: bool = False) -> Iterator[Expression]:
     """With `always`, only those that every row's value depends on."""
-    yield expression
-    if isinstance(expression, Operation) and not (always and expression.name in ("ifelse", "&", "|")):
-        for operand in expression.operands:
-            yield from parts_of(operand, always)
+    pending = [expression]
+    while pending:
+        yield (part := pending.pop())
+        if isinstance(part, Operation) and not (always and part.name in ("ifelse", "&", "|")):
+            pending += part.operands[::-1]
+
+
+def columns_in(expression: Expression) -> list[str]:
+    return list(dict.fromkeys(part for part in parts_of(expression) if isinstance(part, str)))
 
 
 def needs_of(expression: Expression) -> Iterator[Column]:

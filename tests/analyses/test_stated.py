@@ -127,14 +127,17 @@ def test_an_incidence_does_not_give_back_a_few_events():
         result = run(
             rows.assign(t=np.where(rows.end == "alive", 20, 5)),
             {"kind": "cumulative-incidence", "formula": "Surv(t, end) ~ sex", "times": [10]},
+            {"kind": "describe", "columns": ["end"]},
             levels={"end": ["alive", "relapse", "death"], "sex": ["F", "M"]},
         )
-        section = Study.sections(result)["0"]
-        return section.tables[0], {figure.label: list(figure.lines) for figure in section.figures}
+        _, section, cohort = Study.sections(result).values()
+        drawn = {figure.label: list(figure.lines) for figure in section.figures}
+        return section.tables[0], drawn, dict(cohort.tables[0])
 
-    table, drawn = shown(1)
-    assert (table, drawn) == shown(2) and table[1] == ("F", "relapse", "170", "<3", "hidden", "-")
-    assert drawn["incidence of relapse, with 95% interval"] == ["sex=M"]
+    table, drawn, overall = shown(1)
+    assert (table, drawn, overall) == shown(2) and table[1] == ("F", "relapse", "170", "<3", "hidden", "-")
+    assert list(drawn.values()) == [["sex=M"]] * 2 and table[2][-2:] == ("hidden", "-")
+    assert overall["end=relapse"] == "hidden"
 
 
 def test_no_control_character_reaches_the_page_its_figures_or_the_tables():

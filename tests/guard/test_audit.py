@@ -25,6 +25,7 @@ KINDS = pd.DataFrame(
 ).assign(
     bmi=lambda k: k.band, big=lambda k: k.band.map(dict(zip(BANDS, ["no", "no", "yes", "yes"], strict=True)))
 )
+RARITIES = {"g": [1, 1, 0.1], "c": [0, 0.05, 1], "band": [1, 1, 0.05], "y": [0, 0.05, 1]}  # of gaps
 ALL = pd.Series(True, KINDS.index)
 SUBSETS = {"g == 'g1'": KINDS.g == "g1", "c == 'c0'": KINDS.c == "c0", "bmi > 30": KINDS.band == "obese"}
 
@@ -35,7 +36,7 @@ def random_study(seed):
     for name, gaps in ("g", 0.08), ("c", 0.1), ("band", 0.15), ("y", 0.1):
         values = KINDS[name].dropna().unique()
         chances = dict(zip(values, rng.dirichlet(np.full(len(values), 3)), strict=True))
-        shares = shares * KINDS[name].map(chances).fillna(gaps * (name in ("g", "band") or rng.integers(2)))
+        shares = shares * KINDS[name].map(chances).fillna(gaps * rng.choice(RARITIES[name]))
     people = rng.multinomial(rng.integers(100, 500), shares / shares.sum())
     rows = KINDS.loc[KINDS.index.repeat(people)].reset_index(drop=True)
     middles = rows.band.map(dict(zip(BANDS, [17, 22, 27, 33], strict=True)))
@@ -49,7 +50,10 @@ def random_study(seed):
         {"kind": "describe", "columns": ["bmi", "g"], "where": [str(rng.choice(list(SUBSETS)))]},
         {"kind": "regression", "formula": "y ~ bmi + g"},
         {"kind": "regression", "formula": "y ~ bmi", "where": [str(rng.choice(list(SUBSETS)))]},
+        {"kind": "kaplan-meier", "formula": "Surv(t, e) ~ g", "times": [1]},
+        {"kind": "kaplan-meier", "formula": "Surv(t, e) ~ band", "times": [1]},
     ]
+    rows = rows.assign(t=rng.exponential(size=len(rows)), e=rng.integers(2, size=len(rows)))
     first = {"kind": "describe", "columns": ["bmi", "band", "c"][rng.integers(2) :], "by": "g"}
     analyses = [first, *itertools.compress(further, rng.random(len(further)) < 0.35)]
     analyses = {f"a{at}": each for at, each in enumerate(analyses)}
@@ -106,7 +110,11 @@ def read_page(text, analyses):
             continue
         asked = analyses[name]
         rows = subset = SUBSETS[asked["where"][0]] if "where" in asked else ALL
-        if "formula" in asked:
+        if "times" in asked:
+            by = asked["formula"].split()[-1]
+            rows = rows & KINDS[by].notna()
+            yield from ((being(f"{by}={level}"), n) for level, n, *_ in table[1:])
+        elif "formula" in asked:
             rows = rows & KINDS[re.findall(r"\w+", asked["formula"])].notna().all(axis=1)
         elif table:
             yield from read_table(table[0], table[1:], rows)
@@ -125,7 +133,9 @@ def read_page(text, analyses):
 def pinned(analyses, people, result):
     """How many counts of one or two people the page's tables hold, and how many of them it gives back."""
     printed = list(read_page(page(result, Study.sections(result), False), analyses))
-    printed += [(KINDS[name].isna(), "0") for name in ("g", "c", "y") if not people @ KINDS[name].isna()]
+    printed += [
+        (KINDS[name].isna(), "0") for name in ("g", "c", "band", "y") if not people @ KINDS[name].isna()
+    ]
     sums = np.array([kinds for kinds, _ in printed], float)
     low, high = np.array([limits(n) if isinstance(n, str) else n for _, n in printed], float).T
     is_true = (low <= sums @ people) & (sums @ people <= high)

@@ -50,6 +50,7 @@ class Count(NamedTuple):
     path: tuple[str | int, ...]  # the keys that lead to it in the analysis's result
     who: dict[str, str | bool]  # by column: their level, or whether they have a value
     column: str = ""  # of a table, or empty for the size of a group
+    is_exact: bool = True
 
 
 class Computation:

@@ -40,17 +40,28 @@ def _of_part(found: Stored, part: Part, derived: Derived) -> Iterator[Printed]:
     name, criteria = part.analysis.name, part.rows.criteria
     result, subset = found["analyses"][name], _meeting(derived, criteria)
     complete = _being(derived, dict.fromkeys(sorted(need.name for need in part.rows.complete), True))
-    for path, who, column in [Count(("rows",), {}), *part.analysis.printed_counts(result)]:
-        yield Printed(
+    rows = subset + complete
+    counts = [
+        Printed(
             ("analyses", name, *path),
             _at(result, path),
-            subset + complete + _being(derived, who),
+            rows + _being(derived, who),
             name,
             column,
             sources_of(_being(derived, {column: True} if column else who)),
-            is_exact=not (column in result.get("rounded", ()) and isinstance(who[column], str)),
+            is_exact,
         )
-    yield _in_flow(found, name, subset + complete, "analysed")
+        for path, who, column, is_exact in [Count(("rows",), {}), *part.analysis.printed_counts(result)]
+    ]
+    counts.append(_in_flow(found, name, rows, "analysed"))
+    if result["flow"].get("left_out", 0) == 0:
+        yield from counts
+    else:
+        # Each count is of fewer people than its heading says, unless the few lie elsewhere. Both may tell.
+        is_left_out = Operation("is.na", (f"kept in {name}",))
+        yield _in_flow(found, name, (*rows, (is_left_out, True)), "left_out")._replace(value=None)
+        yield from (each._replace(is_nominal=True) for each in counts)
+        yield from (each._replace(conditions=(*each.conditions, (is_left_out, False))) for each in counts)
     for at, criterion in enumerate(criteria):
         excluded = subset[:at] + _meeting(derived, [criterion], False)
         yield _in_flow(found, name, excluded, "excluded", criterion.text)

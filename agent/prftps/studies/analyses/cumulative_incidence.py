@@ -68,11 +68,12 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
         events, rounding = reporting.shown_events(result, least)
         withheld: list[str] = []
         for name, curve in curves.items():
+            risks = [own["incidence"][-1] for own in curve["causes"].values()]
             for (cause, own), total in zip(curve["causes"].items(), events[name], strict=True):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
                 at_last = "-" if curve["n"] == 0 else short(values[-1])
-                if reporting.tells_of_few(curve, own, values[-1], least):
+                if reporting.tells_of_few(curve, risks, least):
                     at_last, interval, withheld = "hidden", "-", [reporting.WITHHELD]
                 else:
                     drawn = reporting.line(curve, 0, values, band)

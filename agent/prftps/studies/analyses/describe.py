@@ -141,7 +141,8 @@ class Describe(Analysis, tag="describe"):
             cells |= {("counts", level): level for level in self.levels.get(name, ())}
             for keys, what in cells.items():
                 if who.get(name, what) == what:  # a column's other levels are empty in its own group
-                    yield Count((*path, name, *keys), who | {name: what}, name)
+                    is_exact = what is False or name not in result.get("rounded", ())
+                    yield Count((*path, name, *keys), who | {name: what}, name, is_exact)
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:

@@ -121,7 +121,13 @@ class Curves(Analysis):
         return {self.event: reporting.ways_of_leaving(result, min_rows)}
 
     def printed_counts(self, result: Stored) -> Iterable[Count]:
-        return [Count(("curves", name, "n"), {self.by: name} if self.by else {}) for name in result["curves"]]
+        """Events count as exact even if they are rounded, since an estimate can give them back."""
+        for name, curve in result["curves"].items():
+            group: dict[str, str | bool] = {self.by: name} if self.by else {}
+            yield Count(("curves", name, "n"), group)
+            for cause in self.levels.get(self.event, ())[1:] if self.event != self.by else ():
+                path = ("curves", name, "causes", cause) if "causes" in curve else ("curves", name)
+                yield Count((*path, "total_events"), group | {self.event: cause}, self.event)
 
 
 class KaplanMeier(Curves, tag="kaplan-meier"):
@@ -193,7 +199,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
         for name, curve in curves.items():
             table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
             tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
-            if not reporting.tells_of_few(curve, curve, 1 - curve["survival"][-1], least):
+            if not reporting.tells_of_few(curve, [1 - curve["survival"][-1]], least):
                 lines[reporting.label(result, name)] = reporting.line(
                     curve, 1, curve["survival"], curve["intervals"]
                 )
@@ -228,6 +234,8 @@ def _median(curve: Stored) -> tuple[str, str]:
     median, (low, high) = curve["median"], curve["median_between"] or (None, None)
     if median is None:
         shown = curve["median_status"] + ("" if low is None else f" (after {bound(low, 4, math.floor)})")
+    elif high is None:
+        shown = f"{short(median, 4)} (after {bound(low, 4, math.floor)})"
     elif low == high:
         shown = short(median, 4)
     else:
@@ -235,7 +243,10 @@ def _median(curve: Stored) -> tuple[str, str]:
     first, last = curve["median_interval"]
     if first is None:
         return shown, "-"
-    return shown, f"{short(first, 4)} {'or more' if last is None else f'to {short(last, 4)}'}"
+    return (
+        shown,
+        f"{bound(first, 4, math.floor)} {'or more' if last is None else f'to {bound(last, 4, math.ceil)}'}",
+    )
 
 
 def _log_rank_method(result: Stored, min_rows: int) -> str:

@@ -30,6 +30,7 @@ class Printed(NamedTuple):
     subject: frozenset[str] = frozenset()  # the files' columns by which its table tells people apart
     is_exact: bool = True
     is_in_flow: bool = False
+    is_nominal: bool = False  # the guard may have left a few of those who meet the conditions out
 
 
 def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Levels) -> list[Path]:
@@ -40,24 +41,24 @@ def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Lev
     if not tables:
         return []
     shown = [each for each in counts if each.value is not None and each.is_exact]
-    empty = [*nobody, *(each.conditions for each in counts if each.value == 0)]
+    empty = [*nobody, *(each.conditions for each in counts if each.value == 0 and not each.is_nominal)]
     probes = Probes([each.conditions for each in counts], empty, levels)
-    sources, found = {each.path: sources_of(each.conditions) for each in shown}, set[Path]()
+    sources, found = {each.conditions: sources_of(each.conditions) for each in shown}, set[Path]()
     for (analysis, column, is_flow), hidden in tables.items():
         subject = frozenset[str]().union(*(each.subject for each in hidden))
         # A flow with a hidden step keeps the study's total open, if no analysis gives it.
         own, others = list[Conditions]([] if is_flow else [()]), []
-        for each in (each for each in shown if each.path not in found):
+        for each in (each for each in shown if each.path not in found and not (is_flow and each.is_nominal)):
             if not is_flow and each.analysis == analysis and each.column in ("", column):
                 own.append(each.conditions)
-            elif not each.column or sources[each.path] & subject:  # the rest only add up to sizes
+            elif not each.column or sources[each.conditions] & subject:  # the rest only add up to sizes
                 others.append(each)
         # Of counts that tell only together, the last goes.
         others.sort(key=lambda each: (each.is_in_flow, each.analysis == analysis, bool(each.column)))
         groups = own, [each.conditions for each in hidden], [each.conditions for each in others]
         tells = _tell(*([probes.meeting(each) for each in group] for group in groups))
         found |= {each.path for each, does in zip(others, tells, strict=True) if does}
-    return [each.path for each in shown if each.path in found]
+    return list(dict.fromkeys(each.path for each in shown if each.path in found))
 
 
 def _tell(known: Sequence[Floats], secret: Sequence[Floats], further: Sequence[Floats]) -> Iterator[bool]:

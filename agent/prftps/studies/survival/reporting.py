@@ -7,7 +7,7 @@ from prftps.studies.guard.rounding import Counted, rounding_note
 from prftps.studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
 from prftps.studies.section import Beneath, Line, Rough, Stored, about, bound, count, few
 
-WITHHELD = "An estimate that would give back a count of a few people is hidden, and is not drawn."
+WITHHELD = "A group's estimates are hidden, and are not drawn, where they would count a few people."
 
 _SHOWN_TIMES = 6  # that have their numbers at risk beneath the figure
 _ENOUGH_AT_RISK = 10  # with fewer, a curve is not read closely anyway
@@ -29,11 +29,14 @@ def events_of(curve: Stored) -> list[int | None]:
     return [each["total_events"] if "total_events" in each else sum(each["events"]) for each in causes]
 
 
-def tells_of_few(curve: Stored, cause: Stored, risk: float | None, min_rows: int) -> bool:
-    """Whether a group's last risk, times its size, would count a few with the event, or a few without."""
-    if curve["n"] is None or any(0 < (1 if each is None else each) < min_rows for each in events_of(cause)):
+def tells_of_few(curve: Stored, risks: Sequence[float], min_rows: int) -> bool:
+    """Whether a group's last risk of some cause, times its size, would count a few people.
+
+    Its other causes must then go too, since with the number at risk they leave those few.
+    """
+    if curve["n"] is None or None in events_of(curve):
         return True
-    return risk is not None and any(0 < round(share * curve["n"]) < min_rows for share in (risk, 1 - risk))
+    return any(0 < round(risk * curve["n"]) < min_rows for risk in risks)
 
 
 def ways_of_leaving(result: Stored, min_rows: int) -> Counted:

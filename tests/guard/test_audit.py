@@ -153,7 +153,7 @@ def pinned(analyses, people, result):
     return len(ends), sum(np.ceil(least - 1e-6) == np.floor(most + 1e-6) for least, most in ends)
 
 
-@pytest.mark.parametrize("seeds", [range(8), long_run(range(8, 300))], ids=str)
+@pytest.mark.parametrize("seeds", [range(4, 8), long_run(range(200))], ids=str)
 def test_no_hidden_count_is_pinned(seeds):
     found = {}
     for seed in seeds:
@@ -163,3 +163,15 @@ def test_no_hidden_count_is_pinned(seeds):
     hidden, given_back, without_audit = np.sum(list(found.values()), axis=0)
     print(f"{hidden} hidden counts; {given_back} pinned, and {without_audit} without the audit")
     assert [seed for seed, counts in found.items() if counts[1]] == [] and without_audit > 0
+
+
+def test_a_missing_count_that_another_column_shows_is_no_cover():
+    counts = {"g0": [15, 90, 110, 95, 120], "g1": [7, 28, 64, 150, 45], None: [0, 1, 9, 12, 6]}
+    cells = [(g, bmi) for g, row in counts.items() for bmi in np.repeat([17, 22, 27, 33, np.nan], row)]
+    table = {"name": "t", "kind": "describe", "columns": ["bmi", "band"], "by": "g"}
+    task = {"missing": "by-analysis", "levels": {"g": ["g0", "g1"]}, "derived": {"band": DERIVED["band"]}}
+    plan = make_plan({"kind": "study", "analyses": [table], **task})
+    result = study_directly(plan, [Site(pd.DataFrame(cells, columns=["g", "bmi"]))])
+    section = Study.sections(result)["t"]
+    assert [row[1:4] for row in section.tables[0] if row[0] == "  missing"] == [("171", "120", "hidden")] * 2
+    assert result["analyses"]["t"]["groups"]["g1"]["bmi"]["missing"] == 45

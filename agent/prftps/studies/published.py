@@ -98,6 +98,9 @@ def as_published(result: Stored) -> Stored:
     for *path, last in result["rough"]:
         holder = _at(marked, path)
         holder[last] = Rough(holder[last], result["min_rows"])
+        if path[0] == "analyses" and path[2:3] == ["flow"]:
+            # Its rounded rows and its rounded losses could close in on a count from both sides.
+            _at(marked, path[:3])["is_withheld"] = True
     return marked
 
 

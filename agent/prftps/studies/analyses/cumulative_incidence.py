@@ -90,7 +90,7 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
                 result["time"],
                 f"incidence of {cause}, with 95% interval",
                 drawn,
-                reporting.numbers_at_risk(result, drawn, least),
+                reporting.beneath(result, drawn, least),
             )
             for cause, drawn in lines.items()
         ]

@@ -203,7 +203,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
                 lines[reporting.label(result, name)] = reporting.line(
                     curve, 1, curve["survival"], curve["intervals"]
                 )
-        at_risk = reporting.numbers_at_risk(result, lines, least)
+        at_risk = reporting.beneath(result, lines, least)
         figure = Lines(result["time"], "survival, with 95% interval", lines, at_risk)
         notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
         notes += [reporting.WITHHELD] * (len(lines) < len(curves))

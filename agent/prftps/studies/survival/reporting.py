@@ -64,11 +64,14 @@ def shown_events(result: Stored, min_rows: int) -> tuple[dict[str, list[str]], l
     return found, [rounding_note(["events"])] if is_rounded else []
 
 
-def numbers_at_risk(result: Stored, drawn: Container[str], min_rows: int) -> Beneath | None:
-    """Just after some of the times, among those at which every group that is drawn was counted."""
+def beneath(result: Stored, drawn: Container[str], min_rows: int) -> Beneath | None:
+    """The numbers at risk of the groups that are drawn."""
     curves = {name: curve for name, curve in result["curves"].items() if label(result, name) in drawn}
-    if not curves:
-        return None
+    return numbers_at_risk(curves, min_rows) if curves else None
+
+
+def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
+    """Just after some of the times, among those at which every group was counted."""
     after = {
         name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
         for name, curve in curves.items()

@@ -70,7 +70,7 @@ class Drawn:
         return np.abs((fit.x - other.x) * self.scales).max()
 
 
-SEEDS = [range(3, 7), long_run(range(7, 32))]
+SEEDS = [[4, 5, 9, 23], long_run(range(32))]
 
 
 @pytest.mark.parametrize("seeds", SEEDS, ids=["few", "many"])

@@ -10,6 +10,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
+from prftps.solvers.precision import DOUBLE
 from prftps.solvers.problem import Fit, Point, Pooled, Watch
 from prftps.solvers.quasi_newton import QuasiNewton
 from prftps.solvers.settings import Solver
@@ -69,8 +70,6 @@ def descend(
                 yield from _review(pooled, judge, method, point)
             if not (solver.tolerance and (slow or method.expects_minimum(point, tolerance))):
                 trial = yield from search.along(point, method)
-                if trial is None and method.forget():
-                    trial = yield from search.along(point, method)
                 if trial is not None:
                     point = trial
                     continue
@@ -130,7 +129,11 @@ class _Search:
         self._lowest, self._idle = math.inf, 0
 
     def along(self, point: Point, method: QuasiNewton) -> Program[Point | None]:
-        return self._backtrack(point, method.direction(point), method, on_face=True)
+        """Tries once more afresh, unless the precision is single: there a failure is mostly an arrival."""
+        trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
+        if trial is None and method.forget() and self._pooled.precision is DOUBLE:
+            trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
+        return trial
 
     def newton(self, point: Point, step: Floats, on_face: bool) -> Program[Point | None]:
         self._rises.clear()

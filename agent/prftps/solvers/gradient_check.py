@@ -37,7 +37,8 @@ def gradient_is_wrong(pooled: Pooled, point: Point, judge: Judge) -> Program[boo
     if lines is None:
         return False
     shifted = _SHIFT * precision.ulps * dot(judge.diagonal * extents, widths)
-    return any(_disagree(*line.T, precision.value_noise * abs(line[0, 0]) + shifted) for line in lines)
+    noise = precision.value_noise * abs(lines[0, 0, 0]) + shifted
+    return any(_disagree(line[:, 0], line[:, 1], noise) for line in lines)
 
 
 def _disagree(values: Floats, slopes: Floats, noise: float) -> bool:

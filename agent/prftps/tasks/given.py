@@ -87,7 +87,7 @@ class Unknowns:
                 self._check_labels([axis], "the Hessian")
         return hessian.reshape(square)
 
-    def box(self, bounds: Bounds) -> tuple[Floats, Floats]:
+    def box(self, bounds: Any) -> tuple[Floats, Floats]:
         """The lower and the upper bound of each unknown."""
         try:
             low, high = bounds
@@ -98,13 +98,13 @@ class Unknowns:
                 f"give bounds=(lower, upper), each a number, None or an array of x0's shape, {self.shape}; "
                 f"{_FROM_PAIRS}"
             ) from None
-        if self.shape == np.shape(low) == np.shape(high) == (2,) and _may_be_pairs(bounds, lower, upper):
+        if {self.shape, np.shape(low), np.shape(high)} == {(2,)} and _may_be_pairs(bounds, lower, upper):
             raise InputError(
                 "with two unknowns, these bounds could be (lower, upper), or a pair for each unknown as in "
                 f"scipy. For the first, give bounds=(np.array(lower), np.array(upper)); {_FROM_PAIRS}"
             )
         for side in bounds:
-            if np.shape(side) == self.shape:  # type: ignore[arg-type]
+            if np.shape(side) == self.shape:
                 self._check_labels(labels_of(side), "a bound")
         return lower, upper
 

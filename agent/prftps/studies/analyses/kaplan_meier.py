@@ -199,7 +199,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
         for name, curve in curves.items():
             table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
             tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
-            if not reporting.tells_of_few(curve, [1 - curve["survival"][-1]], least):
+            if not reporting.tells_of_few(curve, [1 - last for last in curve["survival"][-1:]], least):
                 lines[reporting.label(result, name)] = reporting.line(
                     curve, 1, curve["survival"], curve["intervals"]
                 )

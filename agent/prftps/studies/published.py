@@ -32,7 +32,8 @@ def rough_counts(
         ]
     else:
         for name in found["flow"]["missing"]:
-            counts.append(_in_flow(found, "", _being(derived, {name: False}), "missing", name))
+            gaps = _in_flow(found, "", _being(derived, {name: False}), "missing", name)
+            counts.append(gaps._replace(may_be_left_out=True))
     return telling(counts, nobody, derived.levels)
 
 
@@ -59,13 +60,22 @@ def _of_part(found: Stored, part: Part, derived: Derived) -> Iterator[Printed]:
     else:
         # Each count is of fewer people than its heading says, unless the few lie elsewhere. Both may tell.
         is_left_out = Operation("is.na", (f"kept in {name}",))
-        yield _in_flow(found, name, (*rows, (is_left_out, True)), "left_out")._replace(value=None)
+        left_out = _in_flow(found, name, (*rows, (is_left_out, True)), "left_out")
+        yield left_out._replace(value=None, column="left_out", may_be_left_out=True)
         yield from (each._replace(is_nominal=True) for each in counts)
         yield from (each._replace(conditions=(*each.conditions, (is_left_out, False))) for each in counts)
+    yield from (
+        each._replace(may_be_left_out=not criteria) for each in _losses(found, part, derived, complete)
+    )
+
+
+def _losses(found: Stored, part: Part, derived: Derived, complete: Conditions) -> Iterator[Printed]:
+    name, criteria = part.analysis.name, part.rows.criteria
+    subset = _meeting(derived, criteria)
     for at, criterion in enumerate(criteria):
         excluded = subset[:at] + _meeting(derived, [criterion], False)
         yield _in_flow(found, name, excluded, "excluded", criterion.text)
-    for column in result["flow"]["missing"]:
+    for column in found["analyses"][name]["flow"]["missing"]:
         yield _in_flow(found, name, subset + _being(derived, {column: False}), "missing", column)
     if complete:
         lacks_any = reduce(lambda *both: Operation("|", both), (is_na for is_na, _ in complete))

@@ -31,6 +31,7 @@ class Printed(NamedTuple):
     is_exact: bool = True
     is_in_flow: bool = False
     is_nominal: bool = False  # the guard may have left a few of those who meet the conditions out
+    may_be_left_out: bool = False  # these may be those few, of whom a nominal count then says nothing
 
 
 def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Levels) -> list[Path]:
@@ -46,9 +47,12 @@ def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Lev
     sources, found = {each.conditions: sources_of(each.conditions) for each in shown}, set[Path]()
     for (analysis, column, is_flow), hidden in tables.items():
         subject = frozenset[str]().union(*(each.subject for each in hidden))
+        skips_nominal = all(each.may_be_left_out for each in hidden)
         # A flow with a hidden step keeps the study's total open, if no analysis gives it.
         own, others = list[Conditions]([] if is_flow else [()]), []
-        for each in (each for each in shown if each.path not in found and not (is_flow and each.is_nominal)):
+        for each in (
+            each for each in shown if each.path not in found and not (skips_nominal and each.is_nominal)
+        ):
             if not is_flow and each.analysis == analysis and each.column in ("", column):
                 own.append(each.conditions)
             elif not each.column or sources[each.conditions] & subject:  # the rest only add up to sizes

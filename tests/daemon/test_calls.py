@@ -94,3 +94,19 @@ async def test_a_resumed_trace_repeats_no_row_and_a_new_run_begins_a_new_one(clu
     seen, *_ = await run()
     assert (np.diff(seen[:, :3], axis=0) > 0).all()
     assert len(pd.read_csv(path)) == 9 and path.read_text().splitlines()[1:5] != before
+
+
+async def test_a_minimisation_with_one_site_in_float32_resumes(cluster):
+    async def work(index, peer):
+        def fun(x):
+            return bowl(np.float32(index + 0.1))(x if index else x.astype(np.float32))
+
+        fit = await peer.minimize(fun, [5, 7])
+        if broken and index == 0:
+            raise KeyError
+        return await peer.average(fit.x * fit.converged)
+
+    broken = True
+    assert kinds(await cluster(work)) == [KeyError, prftps.PeerError, prftps.PeerError]
+    broken = False
+    assert await cluster(work) == [pytest.approx([1.1, 1.1])] * 3

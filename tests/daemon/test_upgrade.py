@@ -23,9 +23,11 @@ RELEASES = {1: "5564fa4", 2: "304b24f", 3: "173a65d"}  # by the format of their 
 PROGRAM = """
 import asyncio, os, sys, prftps
 
+WEIGHT = {'weight': 2} if os.environ['FORMAT'] == '3' else {}
+
 async def main(name, reading):
     async with prftps.join(f"coordinator/invites/{name}", state=name) as peer:
-        await peer.average(reading)
+        await peer.average(reading, **WEIGHT)
         await peer.minimize(lambda x: ((x - reading) @ (x - reading), 2 * (x - reading)), [0.0])
         await asyncio.sleep(0.5)
         os._exit(0)
@@ -129,7 +131,7 @@ async def test_that_releases_folders_and_invites_go_on_as_a_standing_network(tmp
 async def test_a_program_resumes_and_is_still_held_to_its_inputs(tmp_path, released, coordinator):
     async def site(name, reading):
         async with prftps.join(tmp_path / "coordinator" / "invites" / name, state=tmp_path / name) as peer:
-            mean = await peer.average(reading)
+            mean = await peer.average(reading, weight=2 if released["FORMAT"] == "3" else None)
             fit = await peer.minimize(lambda x: ((x - reading) @ (x - reading), 2 * (x - reading)), [0.0])
             return float(mean), round(fit.x[0], 8)
 

@@ -5,12 +5,13 @@ import inspect
 import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prftps.api.arrays import Arrays, Given, flatten, from_bytes, to_bytes
+from prftps.api.arrays import Arrays, Given, Layout, flatten, from_bytes, to_bytes
 from prftps.api.labels import match_labels
 from prftps.api.weights import exact_divisor, weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
@@ -164,20 +165,16 @@ class Peer:
         """
         async with self._turn:
             (layout, own), scale = flatten(values), _scale(bound, resolution, exact, self.agents)
+            by_position = _request(layout, own, weight, exact, scale)
+            if self._earlier:  # which knew no labels, and divided by n
+                self._earlier.check(self._driver.node.next_step(by_position, by_position.compute()))
+            request = by_position
             if matching := match_labels(values):
-                own = own[matching.order]
+                request = _request(layout, own[matching.order], weight, exact, scale)
+                request = replace(request, topic=request.topic + matching.topic)
             if weight is not None:
-                own, topic = weighted(own, weight, scale), pack(["weighted", layout])
-            elif layout.names:
-                topic = pack(["named", layout])
-            else:  # as stored runs have it
-                own, topic = own.reshape(layout.shapes[0]), b""
-            topic += matching.topic if matching else b""
-            divisor = None if weight is None else exact_divisor(self.agents)
-            request = Request(lambda: own, topic, bool(exact), divisor, scale=scale)
-            if self._earlier:
-                self._earlier.check(self._driver.node.next_step(request, own))
-            outcome = await self._driver.step(request, own)
+                request = replace(request, divisor=exact_divisor(self.agents))
+            outcome = await self._driver.step(request, request.compute())
             flat = outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
             mean = layout.restore(flat[matching.order.argsort()] if matching else flat)
             if isinstance(values, Mapping) and isinstance(mean, dict):
@@ -206,6 +203,16 @@ class Peer:
             return await self._driver.run(
                 minimise(fun, x0, self._task, self._solver, bounds=bounds, watch=watcher)
             )
+
+
+def _request(layout: Layout, own: Floats, weight: float | None, exact: bool, scale: Scale | None) -> Request:
+    if weight is not None:
+        own, topic = weighted(own, weight, scale), pack(["weighted", layout])
+    elif layout.names:
+        topic = pack(["named", layout])
+    else:  # as stored runs have it
+        own, topic = own.reshape(layout.shapes[0]), b""
+    return Request(lambda: own, topic, bool(exact), scale=scale)
 
 
 def _scale(bound: float | None, resolution: float | None, exact: bool, agents: int) -> Scale | None:

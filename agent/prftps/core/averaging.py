@@ -57,8 +57,8 @@ class Outcome(NamedTuple):
         if self.problem is Problem.MISMATCH:
             raise AverageError(
                 "the agents asked for different averages: use the same shapes and names, the same `exact`, "
-                "`bound` and `resolution`, a `weight` at all or none, and the same order of calls at "
-                "every site"
+                "`bound` and `resolution`, a `weight` and pandas labels at all sites or none, and the same "
+                "order of calls at every site"
             )
         if self.problem is Problem.UNUSABLE:
             raise AverageError(

@@ -30,6 +30,7 @@ from prftps.studies.published import as_published, rough_counts
 from prftps.studies.running import run_parts
 from prftps.studies.section import Result, Section, Stored, aligned
 from prftps.studies.selection import Selection, needs_of_study, parts_of_study, select
+from prftps.studies.uses import check_uses
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
@@ -56,6 +57,7 @@ class Study(Task, tag="study"):
         self.definitions = Derived(self.derived or {}, levels_as_text(self.levels))
         self.criteria = self.definitions.criteria(self.where or ())
         self.parts = parts_of_study(self.analyses, self.definitions, self.criteria, self.shares_rows)
+        check_uses(self.analyses, self.definitions)
         check_names([*self.columns, *self.definitions.expressions], "column")
         for name, (lowest, highest) in (self.ranges or {}).items():
             if name in self.definitions.levels or lowest >= highest:

@@ -14,7 +14,7 @@ class Labels:
         }
         # A name stands alone, in an interaction, or before its level or a remark.
         names = "|".join(map(re.escape, sorted(self._shown, key=len, reverse=True)))
-        self._names = re.compile(rf"(?:^|(?<=:)|(?<=missing ))(?:{names})(?=$|[=:,])")
+        self._names = re.compile(rf"(?:^|(?<=:)|(?<=missing )|(?<=zero ))(?:{names})(?=$|[=:,])")
 
     def put_on(self, section: Section) -> Section:
         if not self._shown:

@@ -120,7 +120,10 @@ class Study(Task, tag="study"):
         return words
 
     def reveals(self, solver: Solver) -> list[str]:
-        flow = "how many pooled rows were read, excluded by each criterion, and missing in each column"
+        flow = (
+            "how many pooled rows were read, excluded by each criterion, and missing or zero in each column; "
+            "and which columns or criteria set two analyses a few rows apart"
+        )
         return [
             COUNTS_AND_SPREADS,
             flow,
@@ -235,8 +238,8 @@ class Study(Task, tag="study"):
             return [*methods, "The disclosure guard was off."]
         if result.get("flow", {}).get("left_out_anywhere", 0) != 0:
             methods.append(
-                "Where two sets of rows would have differed by a few people, those were left out of both. "
-                "A table counts a value that was left out as missing."
+                "Where two sets of rows would have differed by a few people, those were left out, but never "
+                "from a model for a table's sake. A table counts a value that was left out as missing."
             )
         methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
         if result.get("rough"):

@@ -11,6 +11,7 @@ from prftps.core.averaging import Outcome, Problem, Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
 from prftps.schema import INTERCEPT
+from prftps.studies import section as sections
 from prftps.studies.checks.check import Check, one_row, with_interval
 from prftps.studies.computation import Setting
 from prftps.studies.fitting.coordinates import exact_sums
@@ -112,12 +113,13 @@ class Heterogeneity(Check):
     @staticmethod
     def add_to(section: Section, found: Stored, min_rows: int) -> None:
         values = [found["estimate"], *found["interval"]]
-        middle, low, high = map(short, map(ratio_of, values) if found["ratio"] else values)
+        estimate, low, high = map(ratio_of, values) if found["ratio"] else values
+        middle, interval = sections.with_interval(estimate, low, high, null=1 if found["ratio"] else 0)
         section.tables.append(
             [
                 ("between sites", found["coefficient"]),
                 ("sites", f"{found['sites']} of {found['sites'] + found['sites_left_out']}"),
-                (f"random-effects {found['ratio'] or 'estimate'}", f"{middle} ({low} to {high})"),
+                (f"random-effects {found['ratio'] or 'estimate'}", f"{middle} ({interval})"),
                 ("Cochran's Q", f"{short(found['q'])} on {found['df']} df"),
                 ("p", p_value(found["p_value"])),
                 ("I squared", f"{found['i_squared']:.0%}"),

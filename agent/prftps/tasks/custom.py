@@ -178,11 +178,16 @@ def _box(task: Custom, bounds: Bounds | None, unknowns: Unknowns) -> tuple[Float
 def _solve(
     pooled: Pooled, start: Floats, solver: Solver, may_part: bool, watch: Watch | None
 ) -> Program[Fit]:
-    yield from pooled.agree_on_precision(start.ravel())
+    # With no tolerance, Algorithm 2 never asks whether to stop, and takes only the paper's rounds.
+    needs_precision_first = solver.step is None or solver.tolerance > 0
+    if needs_precision_first:
+        yield from pooled.agree_on_precision(start.ravel())
     if solver.step is None:
         return (yield from find_minimum(pooled, (yield from agree(start)), solver, watch))
     fit = yield from prftps_gd(pooled, start.ravel(), solver, may_part, watch)
     if not fit.converged:
         return fit
+    if not needs_precision_first:
+        yield from pooled.agree_on_precision(start.ravel())
     x = fit.x if solver.tolerance else pooled.penalty.clip((yield from agree(fit.x)))
     return (yield from confirm_minimum(pooled, x, fit, solver))

@@ -7,6 +7,7 @@ are written to survive a kill, so nothing is lost by skipping it.
 This is the first module that the command loads, so it imports next to nothing.
 """
 
+import atexit
 import os
 import signal
 import sys
@@ -31,3 +32,5 @@ def exit_on_stop() -> None:
     """From now on, a stop signal ends this process at once."""
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, _: exit_now(status_for(number)))
+        # Python drops its handlers for the last part of its exit, by when the status is settled.
+        atexit.register(signal.signal, number, signal.SIG_IGN)

@@ -155,11 +155,12 @@ async def test_four_agents_that_are_stopped_at_random_moments(sites, tmp_path, s
     async def stop(site):
         number = rng.choice([signal.SIGINT, signal.SIGTERM])
         milestones = [
-            lambda: has_loaded_python(site),
+            lambda: True,
             lambda: site.stored("status.json"),
             lambda: (site.state / "record.txt").exists(),
             lambda: site.commitments or is_incomplete.is_set(),
         ]
+        await until(lambda: has_loaded_python(site))
         await until(rng.choice(milestones[3:] if seed % 5 == 4 else milestones))
         await asyncio.sleep(rng.expovariate(5))
         is_incomplete.set()

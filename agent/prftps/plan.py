@@ -2,23 +2,22 @@
 
 import hashlib
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, UnsetType, field
 
 from prftps.core.node import ScheduleName
 from prftps.packing import pack
+from prftps.protection import DEFAULT_MIN_ROWS, Guarded, Noisy, Protection, Unguarded
 from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.model import too_wide
-from prftps.studies.guard.rules import MAX_LEVELS, Rule
+from prftps.studies.guard.rules import Rule
 from prftps.studies.private.noise import Privacy
 from prftps.studies.private.study import PrivateStudy
 from prftps.studies.study import Study
 from prftps.tasks import AnyTask
-from prftps.tasks.custom import Custom
 
-DEFAULT_MIN_ROWS = 3  # with two, each of the two people would learn the other's values
 DEFAULT_DELTA = 1e-6
 OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, which no agent is told
 
@@ -39,10 +38,11 @@ class Disclosure(Table):
     waive: list[Rule] | UnsetType = UNSET
     epsilon: Annotated[float, Meta(ge=0.01, le=50)] | UnsetType = UNSET  # in place of the guard
     delta: Annotated[float, Meta(ge=1e-15, le=1e-3)] | UnsetType = UNSET
+    noise: Literal["shared", "own"] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
-        if self.delta and not self.epsilon:
-            raise ValueError("delta needs an epsilon beside it")
+        if (self.delta or self.noise) and not self.epsilon:
+            raise ValueError(f"{'delta' if self.delta else 'noise'} needs an epsilon beside it")
 
 
 class Plan(Table):
@@ -57,34 +57,32 @@ class Plan(Table):
         """The same at every site, and wherever the job file is read."""
         return hashlib.sha256(pack(self)).hexdigest()[:32]
 
-    @property
-    def privacy(self) -> Privacy | None:
-        if self.disclosure and self.disclosure.epsilon:
-            return Privacy(self.disclosure.epsilon, self.disclosure.delta or DEFAULT_DELTA)
-        return None
-
     @cached_property
-    def private(self) -> PrivateStudy | None:
-        if self.privacy is None:
-            return None
-        if not isinstance(self.task, Study):
-            raise ValueError('differential privacy covers only kind = "study": use that, or remove epsilon')
-        return PrivateStudy(self.task, self.privacy)
-
-    @property
-    def work(self) -> PrivateStudy | AnyTask:
-        """What says which columns a site reads, and which of its rows count."""
-        return self.private or self.task
+    def protection(self) -> Protection:
+        task, solver, asked = self.task, self.solver, self.disclosure
+        if asked is UNSET:
+            asked = Disclosure(DEFAULT_MIN_ROWS if isinstance(task, Study) else 1)
+        if asked.epsilon:
+            cost = Privacy(asked.epsilon, asked.delta or DEFAULT_DELTA)
+            return Noisy(task, solver, cost, is_noise_shared=asked.noise != "own")
+        waived = frozenset(asked.waive or ())
+        return (
+            Guarded(task, solver, waived, asked.min_rows)
+            if asked.min_rows > 1
+            else Unguarded(task, solver, waived)
+        )
 
     @property
     def min_rows(self) -> int:
-        if self.disclosure is UNSET:
-            return DEFAULT_MIN_ROWS if isinstance(self.task, Study) else 1
-        return 1 if self.privacy else self.disclosure.min_rows
+        return self.protection.min_rows
 
     @property
-    def waived(self) -> frozenset[Rule]:
-        return frozenset(self.disclosure.waive or ()) if self.disclosure and not self.privacy else frozenset()
+    def privacy(self) -> Privacy | None:
+        return self.protection.cost
+
+    @property
+    def private(self) -> PrivateStudy | None:
+        return self.protection.study if isinstance(self.protection, Noisy) else None
 
     def __post_init__(self) -> None:
         widest = max((len(model.names) for model in self.task.models()), default=0)
@@ -95,21 +93,4 @@ class Plan(Table):
         for family in (model.family for model in self.task.models()):
             if family.is_staged and self.solver.step is not None:
                 raise ValueError(f"{family.title} model takes no fixed step: remove it from [solver]")
-        if not self.private and self.min_rows > 1:
-            self._check_guardable(max(widest, len(self.task.columns)))
-
-    def _check_guardable(self, width: int) -> None:
-        if isinstance(self.task, Custom):
-            raise ValueError(
-                "the guard cannot see into a site's own function: remove [disclosure] from this job"
-            )
-        for column, levels in self.task.used_levels.items():
-            if len(levels) > MAX_LEVELS:
-                raise ValueError(
-                    f"{column!r} has {len(levels):,} levels, and the disclosure guard allows "
-                    f"{MAX_LEVELS}: merge levels, or leave the column out"
-                )
-        if width > MAX_WITH_HESSIAN:
-            raise ValueError(
-                f"the disclosure guard compares columns in pairs, and allows {MAX_WITH_HESSIAN:,}"
-            )
+        _ = self.protection  # which checks the rest

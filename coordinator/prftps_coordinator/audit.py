@@ -23,7 +23,7 @@ _PARTED = "the agents start apart under a fixed step, so any one of them can wor
 def audit(
     job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge], rows: int = FORECAST_ROWS
 ) -> dict[str, Any]:
-    graph, values = job.graph, cost.typical_values(job.plan)
+    graph, protection, values = job.graph, job.plan.protection, cost.typical_values(job.plan)
     found = exposure.groups(graph, colluders, tapped)
     parted = _starts_differ(job)
     if parted and (colluders or tapped):
@@ -34,13 +34,13 @@ def audit(
     return {
         "job": job.plan.name,
         "digest": job.plan.digest,
-        "min_rows": job.plan.min_rows,
+        "min_rows": protection.min_rows,
         "privacy": _privacy(job, rows),
-        "guard": review.guard_of(job.plan),
-        "reveals": review.pooled_values(job.plan),
-        "risks": review.risks(job.plan) + ([_PARTED] if parted else []),
-        "cannot_hide": review.cannot_hide(job.plan),
-        "plain": not review.oddities(job.plan),
+        "guard": protection.promise(),
+        "reveals": protection.pooled_values(),
+        "risks": protection.risks() + ([_PARTED] if parted else []),
+        "cannot_hide": protection.limits(),
+        "plain": not protection.oddities(),
         "agents": len(graph),
         "edges": graph.number_of_edges(),
         "strongly_connected": True,

@@ -28,7 +28,7 @@ def write_project(job: Job, out: Path, objective: str | None, allow_two_agents: 
     with storage.writing(out):
         out.mkdir(parents=True, exist_ok=True)
         # A checkout builds from itself, with no extra. Anything else gets a copy of the installed code.
-        is_checkout, extra = (out / "agent" / "prftps").is_dir(), "dp" if job.plan.privacy else None
+        is_checkout, extra = (out / "agent" / "prftps").is_dir(), "dp" if job.plan.protection.cost else None
         context = "." if is_checkout and not extra else _copy_source(out / "image", extra)
         project = _Project(job, out, context, objective, allow_two_agents).describe()
         path = out / "docker-compose.yml"
@@ -44,7 +44,7 @@ class _Project:
         self._job, self._out, self._context = job, out, context
         self._objective, self._allow_two_agents = objective, allow_two_agents
         self._image = "prftps:checkout" if context == "." else f"prftps:{__version__}"
-        self._image += "-dp" if job.plan.privacy else ""
+        self._image += "-dp" if job.plan.protection.cost else ""
         self._services = _service_names(list(job.sites))
 
     def describe(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
+from prftps.core.exchange import Neighbours
 from prftps.errors import InputError
 from prftps.schema import Table
 from prftps.tables.text import read_text
@@ -73,6 +74,10 @@ def _read(path: Path) -> nx.Graph:
             raise InputError(f"{path}, line {number}: write a sender and a receiver on each line")
         graph.add_edge(*ends)
     return graph
+
+
+def neighbours_in(graph: nx.DiGraph, name: str) -> Neighbours:
+    return Neighbours(tuple(sorted(graph.pred[name])), tuple(sorted(graph[name])))
 
 
 def check_connected(graph: nx.DiGraph) -> None:

@@ -17,7 +17,6 @@ from prftps.api.blocking import LoopThread
 from prftps.api.peer import Peer
 from prftps.api.whole_job import site_of
 from prftps.core.averaging import Program
-from prftps.core.exchange import Neighbours
 from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.driver import Driver
 from prftps.daemon.job import result_of
@@ -26,6 +25,7 @@ from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
 from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job, job_of, load_job
+from prftps_coordinator.topology import neighbours_in
 from prftps_lab.programs import PeerProgram, follow
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
@@ -183,9 +183,11 @@ def _program_of(job: Job, name: str, data: Any, objective: str | None) -> Progra
     data = job.data_of(name) if data is None else data
     site_file = job.site_file_of(name)
     site = Site() if data is None else site_of(data, site_file)
+    neighbours = neighbours_in(job.graph, name)
     if site.policy:
-        site.policy.check(job.plan, Neighbours(tuple(job.graph.pred[name]), tuple(job.graph[name])).names)
-    loaded = replace(site, objective=objective, start=job.sites[name].start).load(job.plan)
+        site.policy.check(job.plan, neighbours.names)
+    site = replace(site, objective=objective, start=job.sites[name].start, neighbours=neighbours)
+    loaded = site.load(job.plan)
     if loaded.fault:
         raise loaded.fault
     return loaded.program

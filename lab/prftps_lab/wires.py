@@ -13,7 +13,6 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from prftps.bootstrap import Invite
-from prftps.core.exchange import Neighbours
 from prftps.core.frames import Kind, decode
 from prftps.core.node import Node
 from prftps.daemon.driver import Driver
@@ -22,6 +21,7 @@ from prftps.errors import PeerError
 from prftps.net.address import Address
 from prftps.net.outlink import FIRST_PAUSE, next_pause
 from prftps_coordinator.job import Job, Testbed
+from prftps_coordinator.topology import neighbours_in
 from prftps_lab.conditions import TOO_HARSH, Conditions
 from prftps_lab.memory_journal import MemoryJournal
 
@@ -72,7 +72,7 @@ class Wires:
 
     def _driver(self, name: str, seed: int) -> Driver:
         graph, protocol = self._job.graph, self._job.plan.protocol
-        neighbours = Neighbours(tuple(sorted(graph.pred[name])), tuple(sorted(graph[name])))
+        neighbours = neighbours_in(graph, name)
         entropy, journal = random.Random(f"{seed} {name}").randbytes, MemoryJournal()
         node = Node(
             bytes(8), neighbours, protocol.schedule, journal, name.encode(), min_agents=2, entropy=entropy

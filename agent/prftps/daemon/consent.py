@@ -31,21 +31,21 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     if standing := agent.process.standing:
         risks = [*risks, *standing.risks()]
     cost = None
-    if plan.privacy:
+    if price := plan.protection.cost:
         budget = load_budget(options.state, policy).without(agent.releases.run)
-        budget.check(plan.name, plan.privacy)
-        cost, risks = budget.in_words(plan.privacy), [*risks, *([] if budget.allowed else [NO_BUDGET])]
+        budget.check(plan.name, price)
+        cost, risks = budget.in_words(price), [*risks, *([] if budget.allowed else [NO_BUDGET])]
         # Starting an agent for one job is a person's approval of it. Leaving one to serve is not.
         policy = policy or (Policy(site_totals=True) if options.serve else None)
     accepted = options.accept is not None and options.accept.strip().lower() == plan.digest
     if policy:
-        text = review.review(plan, neighbours, risks, cost)
+        text = review.review(plan, neighbours, risks, cost, policy)
         log.info("%s", text)
         policy.check(plan, neighbours.names)
     else:
         log.info("%s", review.summary(plan))
-        if plan.min_rows == 1 and not plan.privacy:
-            log.warning("%s", review.unguarded_warning(plan))
+        for warning in plan.protection.warnings():
+            log.warning("%s", warning)
     if options.accept is not None and not accepted and not (options.serve and policy):
         raise InputError(
             f"the job's digest is {plan.digest}, not the one given to --accept: it is another job, or it has "
@@ -63,12 +63,12 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     elif accepted:
         how = "with --accept"
         storage.save(options.state / approval.ANSWER, question.answered(True))
-    elif policy.approval == "automatic" and not (risks or review.oddities(plan)):
+    elif policy.approval == "automatic" and not (risks or plan.protection.oddities()):
         how = "automatically, by the policy"
     else:
         how = await _ask(agent, question)
     approval.close(options.state, approved=True)
-    agent.record.note("approved", "; in spite of: ".join([how, *review.oddities(plan), *risks]))
+    agent.record.note("approved", "; in spite of: ".join([how, *plan.protection.oddities(), *risks]))
 
 
 def subject_of(network: bytes, known: Slice) -> bytes:

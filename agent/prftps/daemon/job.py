@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
 from prftps import storage
@@ -121,7 +122,7 @@ async def _get_ready(
     known = agent.slice
     assert known is not None
     while True:
-        site = read_site()
+        site = replace(read_site(), neighbours=known.neighbours)
         if site.objective:
             forget_own_code(site.objective)
         revision = site.revision()
@@ -130,7 +131,7 @@ async def _get_ready(
             if site.keeps_sketches(known.plan):  # the review says how the rows compare with earlier jobs'
                 site.policy.check(known.plan, known.neighbours.names)
                 loaded = await _load(agent, site, known.plan, watch)
-            min_rows = max(known.plan.min_rows, site.policy.min_rows)
+            min_rows = max(known.plan.protection.min_rows, site.policy.min_rows)
             risks = earlier.risks(loaded.sketches if loaded else [], known.members, min_rows)
         await seek_consent(agent, site.policy, risks)
         if read_site().revision() != revision:
@@ -148,7 +149,7 @@ async def _get_ready(
 async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Loaded:
     agent.enter("loading")
     agent.record.note("read", site.describe())
-    releases = agent.releases if plan.privacy else None
+    releases = agent.releases if plan.protection.cost else None
     return await agent.worker.submit(
         partial(site.load, plan, agent.process.keys.sealing_key, watch, releases)
     )

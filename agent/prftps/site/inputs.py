@@ -12,9 +12,11 @@ import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
+from prftps.core.exchange import Neighbours
 from prftps.errors import DataError, InputError, MendableError
 from prftps.notices import warn_of_data
 from prftps.plan import Plan
+from prftps.protection import Resources
 from prftps.remedies import Remedy
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
@@ -24,13 +26,9 @@ from prftps.site.roll_call import roll_call
 from prftps.site.traps import traps
 from prftps.solvers.problem import Watch
 from prftps.studies.cohort import Cohort
-from prftps.studies.computation import Setting
-from prftps.studies.guard.rules import Guard
-from prftps.studies.private.door import Releases, Unstored
-from prftps.studies.private.noise import scale_for
+from prftps.studies.private.door import Releases
 from prftps.studies.section import Result
-from prftps.tables.reader import Table, empty_table, read_table
-from prftps.tables.row_by_row import read_row_by_row
+from prftps.tables.reader import Table, empty_table
 from prftps.tables.rules import Rules
 from prftps.tasks.custom import Custom
 from prftps.tasks.regression import Regression
@@ -51,6 +49,7 @@ class Site:
     allowed_columns: Sequence[str] | None = None
     policy: Policy | None = None
     rules: Rules = field(default_factory=Rules)
+    neighbours: Neighbours | None = None  # in the job at hand
 
     def under(self, site_file: Path | None) -> "Site":
         if site_file is None:
@@ -72,8 +71,7 @@ class Site:
         return not isinstance(self.data, Path | None)
 
     def keeps_sketches(self, plan: Plan) -> bool:
-        """Not under differential privacy, where not even a wait for approval may depend on the rows."""
-        return self.policy is not None and not plan.private
+        return self.policy is not None and plan.protection.can_compare_rows
 
     def describe(self) -> str:
         files = ", ".join(str(path.resolve()) for path in self._files())
@@ -115,10 +113,10 @@ class Site:
             for warning in table.warnings:
                 warn_of_data(warning)
             digest = self.digest(table) if self.is_in_memory else before[1]
-            cohort = plan.work.cohort(table)
+            cohort = plan.protection.cohort(table)
         except DataError as error:
             fault, digest = error, before[1]
-            cohort = plan.work.cohort(empty_table(plan.work.columns_to_read()))
+            cohort = plan.protection.cohort(empty_table(plan.protection.columns_to_read()))
         sketches = _sketches(plan, cohort, secret) if self.keeps_sketches(plan) and not fault else []
         program = self._program(plan, cohort, fault is not None, watch, releases)
         if (self.stamps(), self.digest()) != before:
@@ -131,19 +129,17 @@ class Site:
     def prepare(self, plan: Plan) -> Program[Result]:
         """The bare program, for a network in memory."""
         self._check(plan)
-        return self._program(plan, plan.work.cohort(self.read(plan)), has_fault=False)
+        return self._program(plan, plan.protection.cohort(self.read(plan)), has_fault=False)
 
     def read(self, plan: Plan) -> Table:
         if self.data is None:
             return empty_table([])
-        read = read_row_by_row if plan.private else read_table
-        table = read(self.data, plan.work.columns_to_read(), self.rules)
+        table = plan.protection.read(self.data, self.rules)
         return table._replace(warnings=table.warnings + traps(table, plan.task))
 
     def _check(self, plan: Plan) -> None:
         task = plan.task
-        if plan.privacy:
-            scale_for(plan.privacy)  # a missing OpenDP should not keep the others waiting
+        plan.protection.check_installed()
         if barred := barred_columns(plan, self.allowed_columns):
             raise InputError(f"the job uses {', '.join(barred)}, which --allow-columns does not list")
         if isinstance(task, Custom):
@@ -170,16 +166,12 @@ class Site:
         watch: Watch | None = None,
         releases: Releases | None = None,
     ) -> Program[Result]:
-        if plan.private:
-            alone = self.policy is not None and self.policy.noise == "own"
-            return plan.private.run(cohort, releases or Unstored(), alone)
-        guard = Guard(plan.min_rows, self.policy is None or self.policy.small_cells == "covered", plan.waived)
         start = None if self.start is None else np.array(self.start, float)
         objective = load_objective(self.objective) if self.objective else None
         if has_fault:  # the site's function was not written for no rows
             objective = _no_value
-        may_part = self.policy is None or self.policy.site_totals
-        return plan.task.run(cohort, Setting(plan.solver, guard, start, may_part, objective, watch=watch))
+        resources = Resources(self.policy, self.neighbours, objective, start, watch, releases)
+        return plan.protection.program(cohort, resources)
 
     def _files(self) -> list[Path]:
         source = source_of(self.objective) if self.objective else None

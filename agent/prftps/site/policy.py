@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from prftps.errors import InputError
-from prftps.plan import DEFAULT_MIN_ROWS, MinRows, Plan
+from prftps.plan import MinRows, Plan
+from prftps.protection import DEFAULT_MIN_ROWS
 from prftps.schema import Table, Text, fold
 from prftps.studies.private.noise import Privacy
-from prftps.tasks.custom import Custom
 
 
 class Policy(Table):
@@ -27,25 +27,7 @@ class Policy(Table):
         return None if self.epsilon is None else Privacy(self.epsilon, self.delta)
 
     def objections(self, plan: Plan, neighbours: Collection[str]) -> list[str]:
-        found = []
-        if plan.privacy:
-            if self.epsilon is not None and plan.privacy.epsilon > self.epsilon:
-                found.append(f"the job costs {plan.privacy}, and the whole budget is {self.budget}")
-        elif self.budget:
-            found.append(
-                "epsilon in [policy] allows only differentially private studies: ask the operator for an "
-                "epsilon in the job's [disclosure]"
-            )
-        elif plan.min_rows < self.min_rows and isinstance(plan.task, Custom):
-            found.append("no guard can cover a custom job: accept that with min_rows = 1 in [policy]")
-        elif plan.min_rows < self.min_rows:
-            has = "has no disclosure guard" if plan.min_rows == 1 else f"has min_rows = {plan.min_rows}"
-            found.append(
-                f"the job {has}: ask its operator for min_rows = {self.min_rows} in [disclosure], "
-                "or lower min_rows in [policy]"
-            )
-        if plan.waived and self.small_cells == "never":
-            found.append('the job waives rules of the guard, which small_cells = "never" does not allow')
+        found = plan.protection.objections(self)
         if barred := barred_columns(plan, self.columns):
             found.append(f"the job uses {', '.join(barred)}, which columns in [policy] does not list")
         if len(neighbours) == 1 and not self.site_totals:

@@ -20,8 +20,7 @@ class Record:
 
     def begin(self, plan: Plan) -> None:
         self.turn_to(plan.name, plan.digest)
-        protection = plan.privacy or f"min_rows = {plan.min_rows}"
-        self.note("received", f"{summary(plan)}; {protection}")
+        self.note("received", f"{summary(plan)}; {plan.protection}")
 
     def turn_to(self, name: str, digest: str) -> None:
         self._job, self._opened = f"{name} [{digest}]", set()

@@ -10,9 +10,15 @@ LEFT_OUT = (
     "a person with several rows, who is protected that many times less",
     "a site's own totals, or anything else that holds for many people at once",
     "how long a site computes, and that some site cannot read its file at all",
-    "members who collude, one who alone links two parts of the graph, or one who passes for several sites. "
-    'A site with noise = "own" in its policy is covered even then',
 )
+SHARED_NOISE_ASSUMES = (
+    "that every other site adds its share of the noise, that no two members collude, and that none passes "
+    "for several sites",
+    "that no member alone links two parts of the graph. This site cannot see the graph. The operator's "
+    "commands refuse such a job, so this rests on the operator",
+    'With noise = "own" in [policy], this site relies on none of that, and all answers are noisier',
+)
+OWN_NOISE = "nothing of the other members or the graph, since this site adds the whole noise itself"
 
 
 def guarantee(privacy: Privacy) -> str:

@@ -76,8 +76,8 @@ def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:
     splitting = "holds against any one member, since none can split the graph"
     if names := ", ".join(privacy["can_split_the_graph"]):
         splitting = (
-            f"is NOT enough, since one member can split the graph ({names}): add edges, or have the "
-            'sites set noise = "own" in [policy]'
+            f"is NOT enough, since one member can split the graph ({names}). The job runs only if each part "
+            "has a site that adds the whole noise itself"
         )
     return {
         "Shared noise": [splitting],

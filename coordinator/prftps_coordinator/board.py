@@ -109,6 +109,10 @@ class Board:
 
     # What the operator sees.
 
+    @property
+    def open_jobs(self) -> list[Entry]:
+        return list(self._open.values())
+
     def state(self, job: Entry, now: float) -> lifecycle.State:
         return lifecycle.after(self._ending(job), "one waits" if self.waits(job, now) else "all ready")
 

@@ -29,8 +29,9 @@ objective_option = click.option(
 _LAST_REPLY = 0.2  # seconds for it to leave
 
 
-def load_and_warn(path: Path) -> Job:
+def load_and_warn(path: Path, with_site_files: bool = False) -> Job:
     job = load_job(path)
+    job.check_noise(with_site_files)
     for warning in exposure.warnings(job.graph):
         log.warning("%s", warning)
     return job
@@ -144,6 +145,7 @@ def check(
     if draw:
         audit.draw(job, report, draw)
     click.echo(json.dumps(report, indent=2) if as_json else audit.describe(job, report))
+    job.check_noise()
 
 
 @click.command()

@@ -2,11 +2,12 @@
 learns the sum over each connected group that is left, and nothing finer.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import networkx as nx
 
 from prftps.errors import InputError
+from prftps_coordinator.names import listed
 
 Edge = tuple[str, str]
 _MAX_SUGGESTIONS = 10
@@ -67,6 +68,20 @@ def helpful_edges(graph: nx.DiGraph, coalition: list[str] | None) -> list[Edge]:
             break  # each further edge would cost a whole search
         coalition = splitting_coalition(grown)
     return suggested
+
+
+def check_shared_noise(graph: nx.DiGraph, shares_noise: Callable[[str], bool]) -> None:
+    """Refuse a graph on which one member sees the sum of some sites, with only their shares of the noise."""
+    for member in cut_vertices(graph):
+        for group in groups(graph, [member]):
+            if all(map(shares_noise, group)):
+                edges = helpful_edges(graph, [member])
+                more = ", and then check again" if len(edges) == _MAX_SUGGESTIONS else ""
+                raise InputError(
+                    f"{member} alone links {listed(group)} to the rest, so it would see their sums with too "
+                    f"little of the shared noise: add the edges {', '.join(map(' -> '.join, edges))}{more}. "
+                    'Or set noise = "own" in [disclosure], which makes the answers noisier'
+                )
 
 
 def warnings(graph: nx.DiGraph) -> list[str]:

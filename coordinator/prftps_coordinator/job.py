@@ -18,8 +18,9 @@ from prftps.schema import Table, Text
 from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
 from prftps.tasks.custom import Custom
+from prftps_coordinator.exposure import check_shared_noise
 from prftps_coordinator.names import check_agent_names, listed
-from prftps_coordinator.topology import Graph, check_connected
+from prftps_coordinator.topology import Graph, check_connected, neighbours_in
 
 
 class Site(Table):
@@ -82,6 +83,17 @@ class Job:
             raise InputError(
                 "of two agents, each would learn the other's input: add a third, or pass --allow-two-agents"
             )
+
+    def check_noise(self, with_site_files: bool = False) -> None:
+        """Refuse shared noise on a graph that one member splits. A coordinator opens no site's file."""
+
+        def shares_noise(name: str) -> bool:
+            site_file = self.site_file_of(name) if with_site_files else None
+            policy = load_site_file(site_file)[0].policy if site_file else None
+            return self.plan.protection.shares_noise(policy, neighbours_in(self.graph, name))
+
+        if self.plan.protection.cost:
+            check_shared_noise(self.graph, shares_noise)
 
     def check_local(self, objective: str | None, allow_two_agents: bool) -> None:
         """What `run` and `compose` need, beyond a valid job."""

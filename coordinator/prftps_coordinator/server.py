@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import networkx as nx
 import zmq
 from msgspec import Struct
 from msgspec.structs import replace
@@ -95,6 +96,7 @@ class Coordinator:
         if job:
             self._ledger.begin(job, known, afresh)
         self._read_ledger()
+        self._withdraw_unsafe_jobs()
         for name, invite in self.invites.items():
             write_invite(invite, folder / INVITES / name)
         self._reader = Reader(router, self._receive)
@@ -107,6 +109,17 @@ class Coordinator:
     def close(self) -> None:
         self._timer.cancel()
         self._reader.close()
+
+    def _withdraw_unsafe_jobs(self) -> None:
+        """Release 0.2 queued jobs that share their noise on any graph."""
+        for entry in self._board.open_jobs:
+            if entry.plan.protection.cost:
+                try:
+                    Job(entry.plan, nx.DiGraph(entry.edges), {}, self._folder, None).check_noise()
+                except InputError as error:
+                    log.error("withdrew the queued job %s: %s", entry.name, error)
+                    self._ledger.withdraw(entry.name)
+                    self._read_ledger()
 
     def _is_known(self, job: Job) -> bool:
         """A network that has gone past its first job must start, whatever has become of that file."""

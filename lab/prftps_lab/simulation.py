@@ -60,6 +60,7 @@ def simulate(
     loaded = job_of(_as_in_a_file(job)) if isinstance(job, Mapping) else load_job(Path(job))
     data = {} if data is None else data
     _check(loaded, data, program, objective)
+    loaded.check_noise(with_site_files=True)
     parts: dict[str, Part] = {}
     for name in loaded.sites:
         with _at(name):

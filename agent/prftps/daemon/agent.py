@@ -31,7 +31,7 @@ from prftps.remedies import Remedy
 from prftps.site.budget import spend
 from prftps.site.record import Record
 from prftps.state.checkpoint import FileJournal
-from prftps.state.folder import MEMBERSHIP, RESULT, TRACE, Membership
+from prftps.state.folder import MEMBERSHIP, RESULT, TRACE, Membership, discard_result
 from prftps.state.releases import StoredReleases
 from prftps.state.status import STATUS, Phase, Status
 
@@ -330,8 +330,7 @@ def _check_resume(options: Options, journal: FileJournal) -> Membership | None:
     stored = storage.load(folder / MEMBERSHIP, Membership)
     same_job = stored is not None and (stored.job, stored.name) == (invite.job, invite.name)
     if options.start_over:
-        with storage.writing(folder):
-            (folder / RESULT).unlink(missing_ok=True)
+        discard_result(folder)
         journal.start_over()
     if stored and not same_job and _has_run(options, journal):
         raise InputError(f"{folder} holds a run of another job or agent: {Remedy.CLEAR_THE_FOLDER}")

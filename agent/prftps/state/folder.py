@@ -1,5 +1,7 @@
 """The files in an agent's state folder."""
 
+import logging
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,8 @@ from prftps.state.releases import RELEASES
 from prftps.state.status import STATUS
 
 KEY, MEMBERSHIP, RESULT, TRACE = "key.json", "membership.json", "result.json", "trace.csv"
-RUN_FILES = (MEMBERSHIP, STATUS, RESULT, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS, RELEASES)
+PAID = "paid"
+RUN_FILES = (MEMBERSHIP, STATUS, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS, RELEASES)  # besides the result
 
 
 class Membership(storage.Stored, frozen=True):
@@ -54,3 +57,23 @@ def keys_for(folder: Path, job: bytes) -> KeyPair:
 
 def stored_result(folder: Path) -> dict[str, Any] | None:
     return storage.load(folder / RESULT, dict[str, Any])
+
+
+def holds_paid_result(folder: Path) -> bool:
+    """Whether its result cost some of a privacy budget, and so may never be had again."""
+    try:
+        return "privacy" in (stored_result(folder) or {})
+    except StorageError:  # it cannot be told, so it is kept
+        return True
+
+
+def discard_result(folder: Path) -> None:
+    """Make way for a new run's result. One that was paid for moves to the next free folder under `paid`."""
+    if not holds_paid_result(folder):
+        with storage.writing(folder):
+            return (folder / RESULT).unlink(missing_ok=True)
+    kept = next(path for number in count(1) if not (path := folder / PAID / str(number)).exists())
+    storage.make_subfolder(kept)
+    with storage.writing(kept):
+        (folder / RESULT).rename(kept / RESULT)
+    logging.getLogger("prftps").info("the earlier result was paid for, and is kept in %s", kept)

@@ -45,7 +45,7 @@ def example(name: str, folder: Path) -> None:
 def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
     """Run a whole job with one process for each agent."""
     if job_file.exists():  # a mistyped path should not cost the last results
-        launcher.clear_old_run(out)
+        launcher.clear_old_run(out, spare_paid=True)
     found = launcher.launch(load_and_warn(job_file, with_site_files=True), out, Work(**work), ray)
     first = next(iter(found.values()))
     if work["program"]:

@@ -18,12 +18,15 @@ from prftps.cli.signals import cancel_on
 from prftps.core.goodbye import UNEXPLAINED
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
+from prftps.site.budget import load_budget
 from prftps.site.earlier import EARLIER
-from prftps.state.folder import RESULT, RUN_FILES, stored_result
+from prftps.site.file import load_site_file
+from prftps.state.folder import RESULT, RUN_FILES, discard_result, holds_paid_result, stored_result
 from prftps.state.status import STATUS, Status
 from prftps.stopping import STOP_SIGNALS, status_for
 from prftps_coordinator import ledger, seats, server
 from prftps_coordinator.job import Job
+from prftps_coordinator.topology import neighbours_in
 from prftps_lab.conditions import TOO_HARSH
 from prftps_lab.run.forks import LOG, Forks
 from prftps_lab.run.ray_cluster import RayTasks
@@ -47,12 +50,14 @@ class Run(dict[str, dict[str, Any]]):
 
 def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
     """Always a fresh run. It forks, so call it outside any event loop."""
-    clear_old_run(out, job.sites)
+    clear_old_run(out, job.sites, spare_paid=True)
     work.check(job)
     if ray and not job.testbed.is_ideal:
         raise InputError(
             "[testbed] shapes links on one machine only: remove it from the job, or leave out --ray"
         )
+    _check_consent(job, out)
+    clear_old_run(out, job.sites)
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
     invites = out / _COORDINATOR / seats.INVITES
     if ray is None:
@@ -87,14 +92,33 @@ async def _serve(job: Job, out: Path, agents: Agents, caught: list[int]) -> floa
     return relays.began
 
 
-def clear_old_run(out: Path, names: Iterable[str] = ()) -> None:
-    """Removes only files that a run writes, and first, so that no failure leaves a stale result."""
+def _check_consent(job: Job, out: Path) -> None:
+    """Raise what a site with a paid result would refuse the job for, before that result has to make way."""
+    for name in job.sites:
+        if holds_paid_result(out / name) and (site_file := job.site_file_of(name)):
+            policy = load_site_file(site_file)[0].policy
+            try:
+                policy.check(job.plan, neighbours_in(job.graph, name).names)
+                if cost := job.plan.protection.cost:
+                    load_budget(out / name, policy).check(job.plan.name, cost)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+
+
+def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False) -> None:
+    """Remove the files that a run writes, so that no failure leaves a stale result.
+
+    With `spare_paid`, for a job that may yet be refused, a folder with a paid result stays as it is.
+    """
     invites = out / _COORDINATOR / seats.INVITES
     with storage.writing(out):
         earlier = list(invites.iterdir()) if invites.is_dir() else []
         folders = {out / name for name in (*names, *(invite.name for invite in earlier))}
         if busy := [folder for folder in (out / _COORDINATOR, *folders) if storage.is_claimed(folder)]:
             raise StorageError(f"another process is using {busy[0]}: stop it, or choose another --out")
+        folders = {folder for folder in folders if not (spare_paid and holds_paid_result(folder))}
+        for folder in folders:
+            discard_result(folder)
         stale = [folder / file for folder in folders for file in (*RUN_FILES, EARLIER, LOG)]
         queued = (out / _COORDINATOR / ledger.FOLDER).glob("*.json")
         for path in (*stale, *earlier, *queued, out / _COORDINATOR / seats.STATE):

@@ -37,7 +37,7 @@ def sites(tmp_path):
     x = pd.Series(range(3000)) % 11
     pd.DataFrame({"x": x, "y": 2 * x + x.index % 7}).to_csv(tmp_path / "rows.csv", index=False)
     for name in NAMES:
-        limit = "policy.epsilon = 5.0" * (name != "east")
+        limit = "policy.epsilon = 3.0" * (name != "east")
         (tmp_path / f"{name}.toml").write_text(
             f"data.file = 'rows.csv'\npolicy.approval = 'automatic'\n{limit}"
         )
@@ -54,7 +54,7 @@ async def test_a_job_is_paid_for_once_through_a_crash_and_the_next_is_refused(tm
             site.start()
         question = await until(lambda: east.stored("review.json"))
         assert "has no budget" in question["text"]
-        await until(lambda: "has epsilon 5 with delta 0.0001 left" in " ".join(north.log.split()))
+        await until(lambda: "has epsilon 3 with delta 0.0001 left" in " ".join(north.log.split()))
         assert not north.stored("budget.json")["jobs"]
         await asyncio.to_thread(prftps, "approve", "--state", east.state, question["digest"])
         await until(lambda: north.commitments > 4)
@@ -69,10 +69,10 @@ async def test_a_job_is_paid_for_once_through_a_crash_and_the_next_is_refused(tm
             2, abs=0.2
         )
         shown = json.loads(prftps("budget", "--state", north.state, "--json").stdout)
-        assert (shown["spent"], shown["left"]) == (3, 2)
+        assert (shown["spent"], shown["left"]) == (2.351, 1.639)
 
         north.start("--start-over")
-        assert await north.exit_status() == 2 and "only epsilon 2 with delta 9.9e-05 is left" in north.log
+        assert await north.exit_status() == 2 and "only epsilon 2.12 with delta 1e-06 is left" in north.log
         assert len(north.stored("budget.json")["jobs"]) == 1 and not north.commitments
         assert "read:" not in (north.state / "record.txt").read_text().rpartition("received:")[2]
 
@@ -99,21 +99,14 @@ def test_noise_is_paid_for_and_stored_before_it_is_given_and_is_drawn_once(tmp_p
 
 def test_nothing_is_drawn_if_it_cannot_be_paid_for(tmp_path):
     plan, draws = plan_of(epsilon=0.1), []
-    budget.load_budget(tmp_path, Policy(epsilon=0.3))
+    budget.load_budget(tmp_path, Policy(epsilon=0.18, delta=1e-6))
     for run in b"1", b"2", b"2", b"3":
         budget.spend(tmp_path, plan, run)
-    assert budget.load_budget(tmp_path).left.epsilon == 0
+    assert len(budget.load_budget(tmp_path).jobs) == 3
     releases = StoredReleases(tmp_path, False, lambda run: budget.spend(tmp_path, plan, run))
     with pytest.raises(InputError, match="budget refuses"):
         releases.once(0, b"", lambda: draws.append(1))
     assert not draws
-
-
-def test_deltas_add_up_too(tmp_path):
-    budget.load_budget(tmp_path, Policy(epsilon=100, delta=1.5e-6))
-    budget.spend(tmp_path, plan_of(), b"1")
-    with pytest.raises(InputError, match="budget refuses"):
-        budget.spend(tmp_path, plan_of(), b"2")
 
 
 def test_a_site_with_a_budget_takes_no_exact_job():

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import click
 
+from prftps.accounting import Privacy
 from prftps.cli import options
 from prftps.errors import InputError
 from prftps.notices import printable
 from prftps.site import approval
+from prftps.site.budget import load_budget
 
 _digest = click.argument("digest")
 
@@ -47,8 +49,6 @@ def decline(state: Path, digest: str) -> None:
 @options.as_json
 def budget(state: Path, as_json: bool) -> None:
     """Show what this site has spent on differentially private jobs, and what is left."""
-    from prftps.site.budget import load_budget  # which loads the statistics, as no answer needs to
-
     if not state.is_dir():
         raise InputError(f"no agent has run in {state}: give the folder that `prftps agent` got as --state")
     found = load_budget(state)
@@ -58,6 +58,7 @@ def budget(state: Path, as_json: bool) -> None:
         shown = {"spent": spent.epsilon, "left": left and left.epsilon, "delta_spent": spent.delta}
         click.echo(json.dumps(shown | {"delta_left": left and left.delta, "jobs": jobs}, indent=2))
         return
-    click.echo(f"spent: {spent}\nleft: {left or 'no budget is set'}")
+    click.echo(f"spent: {spent}, by all jobs together")
+    click.echo(f"left: {left}, as one job, or more as several" if left else "left: no budget is set")
     for job in found.jobs:
-        click.echo(f"  {printable(job.job)} [{job.digest}]: epsilon {job.epsilon:g}")
+        click.echo(f"  {printable(job.job)} [{job.digest}]: {Privacy(job.epsilon, job.delta)}")

@@ -1,21 +1,12 @@
-"""The sampler and the accounting, both from OpenDP."""
+"""The sampler, and the scale of a job's noise, both from OpenDP."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
+from prftps.accounting import Privacy as Privacy
 from prftps.errors import MendableError
 
 _SEARCHED = 0.05, 1e6  # scales, which cover every epsilon that a job may have
-
-
-class Privacy(NamedTuple):
-    """For adding or removing one row."""
-
-    epsilon: float
-    delta: float
-
-    def __str__(self) -> str:
-        return f"epsilon {self.epsilon:g} with delta {self.delta:g}"
 
 
 @cache

@@ -1,7 +1,9 @@
 """A site's budget and stored noise, over real processes; and what a private job may ask."""
 
 import asyncio
+import hashlib
 import json
+from contextlib import closing
 
 import msgspec
 import pandas as pd
@@ -12,6 +14,7 @@ from prftps.core.exchange import Neighbours
 from prftps.site import budget, review
 from prftps.site.policy import Policy
 from prftps.state.releases import StoredReleases
+from prftps.state.session_file import SessionFile
 from prftps_coordinator import audit
 from prftps_coordinator.job import job_of
 from prftps_lab.testbed import coordinate
@@ -95,6 +98,17 @@ def test_noise_is_paid_for_and_stored_before_it_is_given_and_is_drawn_once(tmp_p
         StoredReleases(tmp_path, True, lambda run: None).once(1, b"another", draw)
     afresh = StoredReleases(tmp_path, False, lambda run: None)
     assert afresh.run != first.run and afresh.once(0, b"query", draw) == [5]
+
+
+def test_an_earlier_formats_sums_are_never_used_and_the_new_ones_are_paid_for(tmp_path):
+    with closing(SessionFile(tmp_path / "releases.bin", "releases", 1)) as file:
+        file.begin(0)
+        end = file.write_record(0, earlier := b"r" * 16)
+        file.write_record(end, msgspec.msgpack.encode((hashlib.sha256(b"query").digest(), [1])))
+    paid = []
+    for draw in lambda: [2], lambda: [3]:  # after the upgrade, and after a further restart
+        assert StoredReleases(tmp_path, True, paid.append).once(0, b"query", draw) == [2]
+    assert paid[0] == paid[1] != earlier
 
 
 def test_nothing_is_drawn_if_it_cannot_be_paid_for(tmp_path):

@@ -1,6 +1,7 @@
 """A run's noisy sums, stored before they are used. With two draws, a member could average them."""
 
 import hashlib
+import logging
 import secrets
 from collections.abc import Callable
 from contextlib import closing
@@ -13,7 +14,9 @@ from prftps.remedies import Remedy
 from prftps.state.session_file import SessionFile
 
 RELEASES = "releases.bin"
-_FORMAT, _RUN_BYTES = 1, 16
+# Raise it whenever a private study asks for other sums. An earlier format's run then begins as a new one.
+_FORMAT = 2
+_RUN_BYTES = 16
 
 
 class StoredReleases:
@@ -24,6 +27,11 @@ class StoredReleases:
         self._path, self._pay, self._has_paid = folder / RELEASES, pay, False
         with self._file() as file:
             records = list(file.records()) if resumes and file.belongs_to(0) else []
+            if resumes and file.size > 0 and not file.belongs_to(0):
+                logging.getLogger("prftps").warning(
+                    "an earlier release left this private run half way, and asked for other sums. "
+                    "It begins again with new noise, and costs its epsilon again"
+                )
             if not records:
                 file.begin(0)
                 records = [(run := secrets.token_bytes(_RUN_BYTES), file.write_record(0, run))]

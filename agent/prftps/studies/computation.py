@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
-from msgspec import UNSET, UnsetType, to_builtins
+from msgspec import UNSET, Meta, UnsetType, to_builtins
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
@@ -103,6 +103,7 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     """Its fields are its keys in the job file."""
 
     where: list[str] | UnsetType = UNSET
+    share: Annotated[float, Meta(ge=0.01, le=100)] | UnsetType = UNSET  # of a private study's budget
 
     rows_of = ""  # another analysis, whose rows it must share
 

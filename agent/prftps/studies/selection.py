@@ -59,10 +59,7 @@ class Selection(Cohort):
                 values, own = self.columns[name], self.masks[key[0]]
                 if not own.all():
                     values = np.where(own, values, np.nan)[mask]
-                if name in part.levels and len(part.levels[name]) < len(self.levels[name]):
-                    places = [self.levels[name].index(level) for level in part.levels[name]]
-                    values = np.where(np.isnan(values), np.nan, np.searchsorted(places, values))
-                self._copies[key] = values
+                self._copies[key] = renumbered(values, self.levels.get(name, []), part.levels.get(name, []))
             columns[name] = self._copies[key]
         return Cohort(columns, int(mask.sum()))
 
@@ -76,6 +73,14 @@ class Selection(Cohort):
             if rows in (each, each.within):
                 self.masks[each] = self.masks[each] & kept
         self._copies.clear()
+
+
+def renumbered(values: Floats, levels: Sequence[str], left: Sequence[str]) -> Floats:
+    """Positions among a column's levels, as positions among those that the criteria leave."""
+    if not 0 < len(left) < len(levels):
+        return values
+    places = [levels.index(level) for level in left]
+    return np.where(np.isnan(values), np.nan, np.searchsorted(places, values))
 
 
 def parts_of_study(
@@ -124,27 +129,18 @@ def within(analysis: Analysis) -> Iterator[None]:
 
 
 def select(
-    table: Table,
-    derived: Derived,
-    criteria: Sequence[Criterion],
-    parts: Sequence[Part],
-    shared: bool,
-    lenient: bool = False,
+    table: Table, derived: Derived, criteria: Sequence[Criterion], parts: Sequence[Part], shared: bool
 ) -> Selection:
-    """It empties the table. With `shared`, a row that one analysis cannot use is in none.
-
-    If `lenient`, no row is a fault: a value with no meaning is missing, and the caller sees to the rest.
-    """
+    """It empties the table. With `shared`, a row that one analysis cannot use is in none."""
     columns = {name: table.columns.pop(name) for name in list(table.columns)}
     for need in derived.behind(needs_of_study(criteria, parts)):
         if need.name not in columns:
-            values = evaluate(derived.expressions[need.name], columns)
-            columns[need.name] = np.where(np.isinf(values), np.nan, values) if lenient else values
+            columns[need.name] = evaluate(derived.expressions[need.name], columns)
 
     def meeting(these: Sequence[Criterion], among: Flags, tally: Tally) -> Flags:
         for text, expression in these:
             met = evaluate(expression, columns)
-            faults = [] if lenient else [(among & np.isinf(met), f"{text} has no value")]
+            faults = [(among & np.isinf(met), f"{text} has no value")]
             check_rows(table.source, np.arange(table.rows), faults)
             tally["excluded", text] = int((among & (met != 1)).sum())
             among = among & (met == 1)
@@ -181,7 +177,7 @@ def select(
         }
     numbers = keep_rows(columns, kept)
     selection = Selection(columns, numbers.size, int(incomplete.sum()), derived.levels, masks, tallies)
-    for part in () if lenient else parts:
+    for part in parts:
         cohort = selection.of_part(part)
         check_rows(table.source, numbers[masks[part.rows]], faults_of(part.analysis, cohort))
     return selection

@@ -8,7 +8,7 @@ share of the study's budget, and under zCDP the shares add up, whatever each sum
 import hashlib
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,12 +44,18 @@ class Noisy(NamedTuple):
 
 
 @dataclass
+class _Account:
+    spent: float = 0.0  # of the study's budget
+    sums: int = 0
+
+
+@dataclass(frozen=True)
 class Door:
     scale: float  # this site's, were one sum to take the whole budget
     pooled_scale: float  # that of all sites' noise together
     releases: Releases
-    spent: float = 0.0
-    opened: int = 0
+    admitted: NDArray[np.bool_] | None = None  # the rows that count, if not all do
+    account: _Account = field(default_factory=_Account)
 
     @classmethod
     def open(cls, privacy: noise.Privacy, alone: bool, releases: Releases) -> Program["Door"]:
@@ -61,21 +67,29 @@ class Door:
         variance = yield Request(lambda: np.array([scale**2]), b"variance", divisor=1, about=about)
         return cls(scale, math.sqrt(max(variance.checked()[0], scale**2)), releases)
 
+    def only_for(self, admitted: NDArray[np.bool_]) -> "Door":
+        """A door on the same budget, at which the other rows give nothing."""
+        return replace(self, admitted=admitted)
+
     def sum(
         self, rows: int, parts: Parts, shape: tuple[int, int], share: float, query: bytes
     ) -> Program[Noisy]:
         """`shape` is the cells and a vector's length. It, the share and the query must be public."""
-        self.spent, self.opened = self.spent + share, self.opened + 1
-        if not 0 < share <= self.spent <= 1:
+        account, admitted = self.account, np.ones(rows, bool) if self.admitted is None else self.admitted
+        account.spent, account.sums = account.spent + share, account.sums + 1
+        if not 0 < share <= account.spent <= 1:
             raise AssertionError("a study asked for more than its budget")
+        if admitted.size != rows:
+            raise AssertionError("an analysis must bring all of its rows to the door")
         height = max(1, _BLOCK_VALUES // shape[1])
-        blocks = (parts(slice(start, start + height)) for start in range(0, rows, height))
+        slices = (slice(start, start + height) for start in range(0, rows, height))
+        blocks = ((admitted[at], *parts(at)) for at in slices)
 
         def draw() -> list[int]:
             return noise.add_noise(_bounded_sum(blocks, shape), GRID * self.scale / math.sqrt(share))
 
         topic = hashlib.sha256(repr((shape, share)).encode()).digest()
-        own = np.array(self.releases.once(self.opened - 1, topic + query, draw), float)
+        own = np.array(self.releases.once(account.sums - 1, topic + query, draw), float)
         outcome = yield Request(
             lambda: own, topic, divisor=1, about="sums with noise, under differential privacy"
         )
@@ -88,17 +102,20 @@ class Door:
         return Noisy(sums[:, 0], sd)
 
 
-def _bounded_sum(blocks: Iterable[tuple[NDArray[np.intp], Floats]], shape: tuple[int, int]) -> list[int]:
+def _bounded_sum(
+    blocks: Iterable[tuple[NDArray[np.bool_], NDArray[np.intp], Floats]], shape: tuple[int, int]
+) -> list[int]:
+    """A row that gives nothing adds zeros, which takes as long."""
     total = np.zeros(shape)
     with np.errstate(all="ignore"):
-        for cells, vectors in blocks:
+        for admitted, cells, vectors in blocks:
             lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-            counts = np.isfinite(lengths[:, 0]) & (cells >= 0) & (cells < shape[0])
-            steps = np.trunc(_cut(vectors[counts], lengths[counts]) * GRID)
+            counts = admitted & np.isfinite(lengths[:, 0]) & (cells >= 0) & (cells < shape[0])
+            steps = np.where(counts[:, None], np.trunc(_cut(vectors, lengths) * GRID), 0)
             if shape[0] == 1:
                 total += steps.sum(axis=0)
             else:
-                np.add.at(total, cells[counts], steps)
+                np.add.at(total, np.where(counts, cells, 0), steps)
     sums: list[int] = total.astype(np.int64).ravel().tolist()
     return sums
 

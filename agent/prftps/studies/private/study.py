@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from prftps.accounting import Privacy
 from prftps.core.averaging import Outcome, Program
 from prftps.notices import warn_of_data
 from prftps.studies.cohort import Cohort
@@ -14,15 +15,17 @@ from prftps.studies.in_step import all_of, together
 from prftps.studies.private.analysis import CLEAR, Private, whole
 from prftps.studies.private.door import Door, Releases, Unstored
 from prftps.studies.private.kinds import KINDS
-from prftps.studies.private.noise import Privacy, scale_for
+from prftps.studies.private.noise import scale_for
+from prftps.studies.private.rows import Marked, mark
 from prftps.studies.section import Result
-from prftps.studies.selection import Part, Selection, faults_of, select, within
+from prftps.studies.selection import within
 from prftps.studies.study import Study
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
 
-_FOR_ROWS = 0.01  # of the budget, to count the study's rows. The analyses have equal shares of the rest.
+_FOR_ROWS = 0.01  # of the budget, to count the study's rows. The analyses share the rest.
 _SLACK = 1e-9  # so that rounding cannot take the shares' sum over 1
+_MOST_TOLD = 3  # changes to the rows, in the one warning: a job must not be able to make that slow
 
 
 class PrivateStudy:
@@ -30,7 +33,8 @@ class PrivateStudy:
 
     def __init__(self, study: Study, privacy: Privacy) -> None:
         self.study, self.privacy, self._analyses = study, privacy, list[Private[Any]]()
-        self._share = (1 - _FOR_ROWS - _SLACK) / len(study.parts)
+        asked = [analysis.share or 1 for analysis in study.analyses]
+        self._shares = [(1 - _FOR_ROWS - _SLACK) * each / sum(asked) for each in asked]
         self._ranges = dict(study.ranges or {})
         definitions = study.definitions
         conditions = (name for name in definitions.expressions if is_condition(definitions.written_out(name)))
@@ -48,22 +52,20 @@ class PrivateStudy:
         return [replace(each, lowest=-math.inf, highest=math.inf) for each in self.study.columns_to_read()]
 
     def cohort(self, table: Table) -> Cohort:
-        study = self.study
-        return select(table, study.definitions, study.criteria, study.parts, study.shares_rows, lenient=True)
+        return mark(table, self.study)
 
     def run(self, cohort: Cohort, releases: Releases, alone: bool) -> Program[Result]:
-        assert isinstance(cohort, Selection)
+        assert isinstance(cohort, Marked)
         door = yield from Door.open(self.privacy, alone, releases)
-        programs = [
-            analysis.run(self._usable(cohort, part), door, self._share)
-            for analysis, part in zip(self._analyses, self.study.parts, strict=True)
-        ]
-        are_clamped = np.zeros(cohort.rows, int)
-        for name in cohort.columns.keys() & self._ranges.keys():
-            values, (low, high) = cohort.columns[name], self._ranges[name]
-            are_clamped |= (values < low) | (values > high)
-        counting = door.count(are_clamped, 2, _FOR_ROWS, b"rows")
+        programs, changes = [], []
+        for analysis, part, share in zip(self._analyses, self.study.parts, self._shares, strict=True):
+            own = cohort.usable(part, analysis, self._ranges)
+            programs.append(analysis.run(own.cohort, door.only_for(own.counts), share))
+            changes += [(part.analysis.name, count, words) for words, count in own.changes.items()]
+        are_clamped = cohort.are_clamped(self._ranges).astype(np.intp)
+        counting = door.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")
         rows, ends = yield from together(counting, all_of(programs))
+        _warn_of(changes)
         results = {}
         for analysis, end in zip(self.study.analyses, ends, strict=True):
             asked = analysis.asked()
@@ -76,25 +78,18 @@ class PrivateStudy:
     def forecast(self, rows: int, sites: int) -> dict[str, str]:
         """Runs each analysis on made-up rows, with the noise that so many sites share."""
         scale, found = scale_for(self.privacy) * math.sqrt(sites / (sites - 1)), {}
-        for each in self._analyses:
-            program = each.run(each.made_up_rows(rows), Door(scale, scale, Unstored()), self._share)
+        for each, share in zip(self._analyses, self._shares, strict=True):
+            program = each.run(each.made_up_rows(rows), Door(scale, scale, Unstored()), share)
             found[each.analysis.name] = each.noise_in_words(_alone(program))
         return found
 
-    def _usable(self, selection: Selection, part: Part) -> Cohort:
-        """Clamped, after the criteria have seen the true values, and without rows that cannot be used."""
-        own, name = selection.of_part(part), part.analysis.name
-        columns = dict(own.columns)
-        for column in sorted(columns.keys() & self._ranges.keys()):
-            columns[column] = np.clip(columns[column], *self._ranges[column])
-            if outside := int((np.abs(columns[column] - own.columns[column]) > 0).sum()):
-                warn_of_data(f"{name}: {outside:,} values of {column} were clamped to the job's range")
-        usable = np.ones(own.rows, bool)
-        for wrong, reason in faults_of(part.analysis, Cohort(columns, own.rows)):
-            if lost := int((wrong & usable).sum()):
-                warn_of_data(f"{name}: {lost:,} rows were left out, since {reason}")
-            usable &= ~wrong
-        return Cohort({column: values[usable] for column, values in columns.items()}, int(usable.sum()))
+
+def _warn_of(changes: list[tuple[str, int, str]]) -> None:
+    """Only after the last average, since the others would wait for it."""
+    if found := [change for change in changes if change[1]]:
+        told = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_TOLD]]
+        untold = len(found) - len(told)
+        warn_of_data("; ".join(told) + f"; and {untold:,} more of the kind" * bool(untold))
 
 
 @np.errstate(all="ignore")

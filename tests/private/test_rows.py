@@ -18,7 +18,6 @@ from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.studies.private import door, noise
 from prftps.studies.private.door import GRID, Door, Unstored
-from prftps.tables import delimited
 from prftps.tables.reader import read_table
 from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Column, ColumnRules, Data, Rules
@@ -157,15 +156,6 @@ def test_a_row_changes_no_bit_of_what_the_others_give(write, monkeypatch):
     assert given[43] and all(np.array_equal(a, b[1:]) for a, b in zip(*given.values(), strict=True))
 
 
-def test_a_large_file_is_read_as_a_small_one(write, monkeypatch):
-    whole = [line for line in ODD_ROWS.values() if line.count(";") == HEADER.count(";")]
-    paths = [write([*people(), line, *people(60)]) for line in whole]
-    small = list(map(read, paths))
-    monkeypatch.setattr(delimited, "LARGE_BYTES", 0)
-    for path, expected in zip(paths, small, strict=True):
-        np.testing.assert_array_equal(read(path), expected)
-
-
 def test_one_row_does_not_decide_whether_the_others_have_names(write):
     named = [f"{at};{line}" for at, line in enumerate(people())]
     assert len(read(write([*named, row()]))) - len(read(write(named))) == 1
@@ -196,9 +186,9 @@ def test_the_first_row_does_not_decide_where_a_total_is_labelled(write):
     assert rows([";partial;1", "2;total;5", "3;total;2"]) == rows(["2;total;5", "3;total;2"]) + 1
 
 
-def test_only_a_bare_word_marks_a_total(write):
-    lines = [row(id="Total knee"), *people(), row(id="Total knee"), summary(np.sum, "Total")]
-    assert len(read(write(lines))) == len(lines) - 1
+def test_a_total_counts_as_a_person_and_the_site_is_told(write):
+    table = read_row_by_row(write([*people(), summary(np.sum, "Total")]), COLUMNS, Rules())
+    assert table.rows == len(people()) + 1 and "remove any totals" in table.warnings[0]
 
 
 def test_the_site_is_told_what_was_lost_and_can_state_its_dates(write):

@@ -61,7 +61,8 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     try:
         report |= preview(site.read(plan), plan.task, min_rows)
     except DataError as error:
-        misfits = _misfits(site, plan) or [Misfit(None, str(error))]
+        # In a private study, no value is a misfit.
+        misfits = ([] if plan.privacy else _misfits(site, plan)) or [Misfit(None, str(error))]
     report["misfits"] = [vars(misfit) for misfit in misfits]
     report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
     if as_json:

@@ -87,7 +87,10 @@ def not_negative(name: str, what: str) -> Column:
 
 def columns_to_read(names: Sequence[str], needs: Iterable[Column], levels: Levels) -> list[Column]:
     """One for each name, with what all its uses allow. The reader checks that, since it knows the line."""
-    columns = {name: Column(name, tuple(levels.get(name, ())), is_identifier=True) for name in names}
+    columns = {
+        name: Column(name, tuple(levels.get(name, ())), is_identifier=True, may_be_date=True)
+        for name in names
+    }
     for need in needs:
         column = columns[need.name]
         if need.lowest > column.lowest or need.highest < column.highest:
@@ -97,6 +100,7 @@ def columns_to_read(names: Sequence[str], needs: Iterable[Column], levels: Level
             column,
             is_identifier=column.is_identifier and need.is_identifier,
             is_date=column.is_date or need.is_date,
+            may_be_date=column.may_be_date and need.may_be_date,
         )
     return list(columns.values())
 

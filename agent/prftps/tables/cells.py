@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps.schema import spelling
-from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Dates, Days, as_text
+from prftps.tables.dates import DAY_SECONDS, END_DAY, FIRST_DAY, Dates, Days, Moment, as_text
 from prftps.tables.numbers import CellError, Numbers, mark_in, value_of
 from prftps.tables.rules import Column, ColumnError, Rules, Value, key_of
 
@@ -127,6 +127,8 @@ class ColumnReader:
         self._known: dict[object, float] = {}
         table = key_of(column.name)
         self.dates = Dates(self.rules.date, table, missing, numbers) if column.is_date else None
+        takes_dates = column.may_be_date and not column.levels
+        self._any_dates = Dates(self.rules.date, table, missing, numbers) if takes_dates else None
         # The first cell to show each order of day and month, or else each decimal mark.
         self.first_cells: dict[str, object] = self.dates.orders if self.dates else {}
         # Whether no rule names a date, and so needs to see a cell whole.
@@ -247,6 +249,13 @@ class ColumnReader:
             return found
         if isinstance(cell, str) and is_missing_text(cell):
             return math.nan
+        if self._any_dates:
+            stored = str(cell) if isinstance(cell, Moment) else cell
+            if isinstance(stored, str) and is_missing_date(stored):
+                return math.nan
+            with suppress(CellError):
+                days = np.array([self._any_dates.read(stored, None)]).view(Days)
+                return float(self._any_dates.read_stored(days)[0])
         raise CellError(self._why_not(cell))
 
     def _number_of(self, identifier: object) -> int | None:

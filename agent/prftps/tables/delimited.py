@@ -54,8 +54,7 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
         sample += (row for row in islice(reader, _SAMPLE_ROWS) if not is_blank(row))
     start = decode(next(_after(file.pieces(), done), b""))
     shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), order))
-    top = [header] if order.is_row_by_row else [header, *sample[:1]]
-    label_at = shift or min(map(first_filled, top))
+    label_at = shift or min(map(first_filled, [header, *sample[:1]]))
     layout = Layout(f"{order.name}, line", [""] * shift + header, [at + shift for at in positions], label_at)
 
     pieces = _after(file.pieces(), done)

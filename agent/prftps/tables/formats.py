@@ -4,6 +4,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from prftps.errors import DataError
@@ -35,12 +36,27 @@ def batches_of(order: Order) -> Iterator[Batch]:
 
         yield from read_arrow(order, "stream")
         return
-    try:
+    with reporting_faults(path):
         yield from _batches(path, order)
+
+
+@contextmanager
+def reporting_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (zipfile.BadZipFile, zlib.error, EOFError, OverflowError, RuntimeError):
         raise DataError(f"{path} is cut short or damaged: copy or export it again") from None
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror or 'it is cut short or damaged'}") from None
+
+
+def kind_by_signature(start: bytes) -> str:
+    return next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
+
+
+def unreadable(path: Path, kind: str) -> DataError:
+    what = f"{_UNREAD[kind]}, and so " if kind in _UNREAD else ""
+    return DataError(f"{path} is {what}not in a format that prftps reads: give it as one file of {_READABLE}")
 
 
 def _kind(file: TextFile) -> str:
@@ -48,7 +64,7 @@ def _kind(file: TextFile) -> str:
         return "folder"
     with file.open() as stream:
         start = stream.read(START)
-    found = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
+    found = kind_by_signature(start)
     is_binary = (
         found == "text" and not marked_encoding(start) and re.search(rb"\x00[^\x00]*[\x01-\x08]", start)
     )
@@ -61,10 +77,7 @@ def _batches(path: Path, order: Order) -> Iterator[Batch]:
         file = TextFile(path, order.data.encoding, zipped=True)
         kind = "text" if _kind(file) == "text" else "other"
     if kind == "other" or kind in _UNREAD:
-        what = f"{_UNREAD[kind]}, and so " if kind in _UNREAD else ""
-        raise DataError(
-            f"{path} is {what}not in a format that prftps reads: give it as one file of {_READABLE}"
-        )
+        raise unreadable(path, kind)
     if kind == "text":
         yield from read_delimited(file, order)
     elif kind == "workbook":

@@ -7,7 +7,7 @@ from prftps.errors import DataError
 from prftps.tables.rules import Data
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -58,7 +58,7 @@ class Numbers:
                     f"a {_MARK_NAMES[mark]} here is neither the decimal mark nor between threes of digits: "
                     f"{_KEYS}"
                 )
-            if not _MAYBE_THOUSANDS.fullmatch(text) or (mark == "." and self.point_is_decimal):
+            if not MAYBE_THOUSANDS.fullmatch(text) or (mark == "." and self.point_is_decimal):
                 self._proven.add(mark)
         if math.isinf(value):
             raise CellError("the number is too large for a float64")

@@ -26,7 +26,6 @@ MAX_VALUES = 500_000_000  # 4 GB in memory
 class Order:
     """It stops at the first fault. A reading that goes on overrides the four ways to refuse."""
 
-    is_row_by_row = False  # and so no row may show how to read another
     seeks_header = False  # and so its names, if it has any, are only hints
     title_rows = 50  # among which the header is sought
     note_rows = 20  # that may stand below the table

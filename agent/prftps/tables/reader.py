@@ -14,7 +14,7 @@ from prftps.tables.formats import batches_of
 from prftps.tables.numbers import value_of
 from prftps.tables.order import Order
 from prftps.tables.rules import Column, Rules
-from prftps.tables.summary_rows import EDGE_ROWS, find_summaries, is_bare_word
+from prftps.tables.summary_rows import EDGE_ROWS, find_summaries
 
 
 class Table(NamedTuple):
@@ -181,12 +181,4 @@ class _Collector:
                     f"{place} was kept, but by its label or values it may be a summary of the others: "
                     f"{remedy}"
                 )
-        if not order.is_row_by_row:
-            return sorted(totals)
-        # Only those that say so themselves, in one word: "Total knee" is a person.
-        bare = [row for row, word in self._words.items() if is_bare_word(word)]
-        if kept := totals - set(bare):
-            order.refuse(
-                f"{self._places[min(kept)]} looks like a summary, but was kept: remove it from the file"
-            )
-        return bare
+        return sorted(totals)

@@ -1,65 +1,97 @@
 """A reading for differential privacy: what a row means depends on no other row, and no value stops it."""
 
+import math
+from array import array
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import structs
-from numpy.typing import NDArray
 
-from prftps.errors import DataError
-from prftps.schema import fold
-from prftps.tables.cells import Batch
+from prftps.tables.formats import kind_by_signature, reporting_faults, unreadable
+from prftps.tables.numbers import CellError
 from prftps.tables.order import Order
-from prftps.tables.reader import Table, collect
-from prftps.tables.rules import Column, Rules
+from prftps.tables.reader import Table
+from prftps.tables.rules import Column, ColumnError, Rules
+from prftps.tables.strict.delimited import read_delimited
+from prftps.tables.strict.sheet import Sheet, as_cell
+from prftps.tables.strict.values import Meaning
+from prftps.tables.text import TextFile
 
-_ISO = "%Y-%m-%d"
+_SIGNATURE_BYTES = 32  # they hold each format's signature, and in a text file nothing else is looked for
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
+_MISFIT = (
+    "the cells do not fit the header, or a quote is not closed: a cell that holds the delimiter needs "
+    "quotes. See also delimiter, row_names and skip_rows in the site file's [data]. Rows left out"
+)
 
 
 def read_row_by_row(source: Path | Any, columns: Sequence[Column], rules: Rules) -> Table:
-    """Other rows may not show that a row is a total or has a name, or which way round a date is written."""
-    if rules.data.header and not rules.data.delimiter:
-        raise DataError(
-            "under differential privacy, no row may decide how the others are cut: beside header in the "
-            "site file's [data], set delimiter"
-        )
-    data = structs.replace(rules.data, row_names=bool(rules.data.row_names))
-    dates = {
-        column.name: structs.replace(own, date=own.date or _ISO)
-        for column in columns
-        if column.is_date and (own := rules.of(column.name))
-    }
-    others = {name: each for name, each in rules.columns.items() if fold(name) not in map(fold, dates)}
-    return collect(_RowByRow(source, columns, Rules(data, others | dates)))
+    """Reads the job's columns. A cell that cannot be read is missing, with one warning for each cause."""
+    order = _Header(source, columns, rules)
+    with order.within_memory():
+        if not isinstance(source, Path):
+            from prftps.tables.strict.arrow import read_arrow
+
+            return _collect(read_arrow(order, "stream"), columns, order)
+        with reporting_faults(source):
+            return _collect(_open(source, order), columns, order)
 
 
-class _RowByRow(Order):
-    is_row_by_row = True
-    title_rows = 1  # or a job could name a person as a column, and see whether the run goes on
-    note_rows = 0  # or one more row would turn the notes above it into rows
-
-    def __init__(self, source: Path | Any, columns: Sequence[Column], rules: Rules) -> None:
-        super().__init__(source, columns, rules)
-        self._has_bad_rows, self._bad_columns = False, set[int]()
-
-    def refuse(self, reason: str) -> None:
-        self.warn(f"{reason}. Under differential privacy, the run goes on")
-
+class _Header(Order):
     def refuse_column(self, name: str, reason: str) -> None:
-        super().refuse_column(
-            name,
+        raise ColumnError(
             f"{reason}. Under differential privacy, the header is the first line: to pass a title, set "
             "header and skip_rows",
+            name,
         )
 
-    def refuse_row(self, reason: str) -> None:
-        if not self._has_bad_rows:
-            self._has_bad_rows = True
-            self.warn(f"{reason}. Under differential privacy, all such rows are left out")
 
-    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
-        if at not in self._bad_columns:
-            self._bad_columns.add(at)
-            self.refuse(f"{self.fault(batch, int(rows[0]), at)}. All such values count as missing")
+def _open(path: Path, order: Order) -> Sheet:
+    if path.is_dir():
+        raise unreadable(path, "folder")
+    with path.open("rb") as file:
+        kind = kind_by_signature(file.read(_SIGNATURE_BYTES))
+    if order.data.header and path.suffix.lower() in _TEXT_SUFFIXES:
+        kind = "text"  # its first bytes are somebody's row
+    if kind in ("text", "gzip"):
+        return read_delimited(TextFile(path, zipped=kind == "gzip"), order)
+    if kind == "workbook":
+        from prftps.tables.strict.workbook import read_workbook
+
+        return read_workbook(path, order)
+    if kind in ("parquet", "feather"):
+        from prftps.tables.strict.arrow import read_arrow
+
+        return read_arrow(order, kind)
+    if kind in ("sav", "dta", "sas7bdat", "xport"):
+        from prftps.tables.strict.statistical import read_statistical
+
+        return read_statistical(path, order, kind)
+    raise unreadable(path, kind)
+
+
+def _collect(sheet: Sheet, columns: Sequence[Column], order: Order) -> Table:
+    meanings = [Meaning(column, order.rules, sheet.style) for column in columns]
+    values = {column.name: array("d") for column in columns}
+    counts, firsts, rows = Counter[str](), dict[str, int](), 0
+
+    def note(line: int, fault: str) -> None:
+        counts[fault] += 1
+        firsts.setdefault(fault, line)
+
+    for line, cells in sheet.rows:
+        if cells is None:
+            note(line, f": {_MISFIT}")
+            continue
+        rows += 1
+        for (name, column), meaning, cell in zip(values.items(), meanings, cells, strict=True):
+            try:
+                column.append(meaning.value(as_cell(cell)))
+            except CellError as error:
+                column.append(math.nan)
+                note(line, f", column {name!r}: {error}. Such values count as missing")
+    faults = [f"{sheet.place} {line}{fault}: {counts[fault]:,}" for fault, line in firsts.items()]
+    found = {name: np.array(column, float) for name, column in values.items()}
+    return Table(found, rows, order.warnings + faults, order.name)

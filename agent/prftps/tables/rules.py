@@ -26,6 +26,7 @@ class Column:
     is_amount: bool = False  # it says how much a row counts, so a row with none of it is no row
     is_date: bool = False  # a cell then reads as days since 1970-01-01
     is_identifier: bool = False  # it only tells groups of rows apart, so any text will do
+    may_be_date: bool = False  # the job only asks whether it is missing, so a date will do too
 
 
 class ColumnError(DataError):

@@ -5,7 +5,7 @@ import math
 import mmap
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,14 @@ _ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
 
 
 def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
+    with reporting_damage(path):
+        yield from StatisticalFile(path, order, kind).batches()
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
     try:
-        yield from _File(path, order, kind).batches()
+        yield
     except _ERRORS:
         raise DataError(
             f"{path} is cut short or damaged, or its text is not in the encoding that it states: "
@@ -42,36 +48,41 @@ def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
         ) from None
 
 
-class _File:
+class StatisticalFile:
     """ReadStat gives up at one far date or stray byte, so both are converted here, cell by cell."""
 
     def __init__(self, path: Path, order: Order, kind: str) -> None:
         self._path, self._order, self._kind = path, order, kind
-        self._read = partial(
+        self.read = partial(
             getattr(pyreadstat, f"read_{kind}"), path, output_format="dict", disable_datetime_conversion=True
         )
         self._stated = None
         with suppress(*_ERRORS):
-            self._stated = self._read(metadataonly=True)[1].file_encoding
+            self._stated = self.read(metadataonly=True)[1].file_encoding
         self._codec = None
         with suppress(LookupError):  # ReadStat knows a few that Python does not, and then has to do the work
             self._codec = codecs.lookup(order.data.encoding or self._stated or "utf-8")
-            self._read = partial(self._read, encoding=_BYTE_FOR_BYTE)
+            self.read = partial(self.read, encoding=_BYTE_FOR_BYTE)
 
-    def batches(self) -> Iterator[Batch]:
-        order, about = self._order, self._read(metadataonly=True)[1]
+    def header(self) -> tuple[Any, list[str]]:
+        """What the file says of itself, and its names for the wanted columns."""
+        order, about = self._order, self.read(metadataonly=True)[1]
         if self._kind == "xport":
             _check_transport(self._path, sum(about.variable_storage_width.values()))
         order.expect_rows(about.number_rows or 0)
         names = about.column_names
-        wanted = [names[at] for at in order.positions(list(map(self._decoded, names)))]
+        return about, [names[at] for at in order.positions(list(map(self.decoded, names)))]
+
+    def batches(self) -> Iterator[Batch]:
+        about, wanted = self.header()
+        order, names = self._order, about.column_names
         has_labels = about.readstat_variable_types[names[0]] == "string"
         first = names[0] if has_labels else wanted[0]
         step = _BATCH_VALUES // len(wanted)
         done, count = 0, step
         while count == step and done != about.number_rows:
-            found, part = self._read(usecols=list({first, *wanted}), row_offset=done, row_limit=step)
-            labels = list(map(self._decoded, found[first])) if has_labels else found[first]
+            found, part = self.read(usecols=list({first, *wanted}), row_offset=done, row_limit=step)
+            labels = list(map(self.decoded, found[first])) if has_labels else found[first]
             count = len(labels)
             order.check_rows(done + count)
             readers = zip(wanted, order.readers, strict=True)
@@ -84,20 +95,20 @@ class _File:
         stored_as, shown_as = about.readstat_variable_types[name], about.original_variable_types.get(name)
         shown_as = "" if stored_as == "string" else shown_as or ""
         if (stated := date_format(self._kind, shown_as)) and (reader.dates or not stated.period):
-            days = self._days(values, stated, shown_as, reader)
+            days = self.days(values, stated, shown_as, reader)
             return days if reader.dates else Coded.of(map(_day_as_moment, days.tolist()))
         if is_time_format(shown_as):
-            return Coded.of(map(_time_as_moment, values))
+            return Coded.of(map(time_as_moment, values))
         distinct, places, _ = Coded.of(values)
         if stored_as == "float":
             distinct = as_typed(np.array(distinct, np.float32), reader.column.is_identifier).tolist()
         elif stored_as == "string":
-            distinct = list(map(self._decoded, distinct))
+            distinct = list(map(self.decoded, distinct))
         labels = about.variable_value_labels.get(name, {})
-        labels = {self._decoded(code): self._decoded(label) for code, label in labels.items()}
+        labels = {self.decoded(code): self.decoded(label) for code, label in labels.items()}
         return labelled(Coded(distinct, places), labels, reader, self._order)
 
-    def _days(self, cells: list[Any], stated: DateFormat, shown_as: str, reader: ColumnReader) -> Days:
+    def days(self, cells: list[Any], stated: DateFormat, shown_as: str, reader: ColumnReader) -> Days:
         name = reader.column.name
         counts = f"{self._path}, column {name!r}: its format {shown_as!r} counts {stated.period}"
         if stated.days is None:
@@ -113,7 +124,7 @@ class _File:
         codes = [code for code in reader.rules.missing if not isinstance(code, str)]
         return stated.days(np.where(np.isin(stored, codes), np.nan, stored)).view(Days)
 
-    def _decoded(self, cell: Any) -> Any:
+    def decoded(self, cell: Any) -> Any:
         """By the same rules as a text file."""
         if not (self._codec and isinstance(cell, str)) or cell.isascii():
             return cell
@@ -136,7 +147,7 @@ def _day_as_moment(day: float) -> Moment | None:
     return Moment(as_text(day)) if FIRST_DAY <= day < END_DAY else BEYOND_THE_CALENDAR
 
 
-def _time_as_moment(seconds: float | None) -> Moment | None:
+def time_as_moment(seconds: float | None) -> Moment | None:
     if seconds is None or math.isnan(seconds):
         return None
     return Moment(f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:02g}")

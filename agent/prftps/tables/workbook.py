@@ -2,7 +2,7 @@
 
 import io
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from prftps.tables.xlsx import Markup, xlsx_markup
 
 _MAX_UNPACKED_BYTES = 512 << 20  # a sheet is held in memory whole
 _NO_MARKUP = Markup(None, {}, set())
-_UNCOMPUTED = CellError(
+UNCOMPUTED = CellError(
     "a formula that was never computed: open the file in Excel or the like, recalculate, and save as .xlsx"
 )
 _DATE_SYSTEMS = ("excel", "excel-1904")
@@ -29,18 +29,9 @@ _SET_SHEET = "set sheet in the site file's [data]"
 
 
 def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
-    markups = _check_archive(path, order) if zipfile.is_zipfile(path) else xls_markup(path.read_bytes())
-    try:
-        sheet = _load(path, markups, order)
-    except CalamineError as error:
-        if "limit" in str(error):
-            raise DataError(
-                f"{path} has a sheet that spans over the limit of 100 million cells: clear its far cells"
-            ) from None
-        raise DataError(
-            f"{path} is damaged, has a password, or is no Excel workbook: save it again as .xlsx"
-        ) from None
-    _check_date_system(markups.get(sheet.name), order)
+    markups = markups_of(path, order)
+    sheet = load_sheet(path, lambda book: _choose(book, markups, order))
+    check_date_system(markups.get(sheet.name), order)
     markup, header = _usable(markups.get(sheet.name), order), order.data.header
     line, names = (0, header) if header else _find_header(sheet, order)
     place = f"{order.name}, sheet {sheet.name!r}, row"
@@ -53,7 +44,7 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
     yield from batches(_watched(rows, merges, markup, layout, order), layout, order)
 
 
-def _check_date_system(markup: Markup | None, order: Order) -> None:
+def check_date_system(markup: Markup | None, order: Order) -> None:
     """The two are 1,462 days apart. No cell is looked at, so a refusal says nothing of a row."""
     for reader in order.readers:
         if not (reader.dates and reader.rules.date in _DATE_SYSTEMS):
@@ -76,20 +67,19 @@ def _usable(markup: Markup | None, order: Order) -> Markup:
             f"{order.name} was not checked for hidden rows, or for formulas that were never computed: "
             "for that, save it as .xlsx"
         )
-    elif markup.uncomputed and order.is_row_by_row:  # since only its column shows that a 0 is no result
-        order.refuse(f"{order.name} has {_UNCOMPUTED}. Such a cell reads as empty or as 0")
-        return markup._replace(uncomputed={})
     return markup or _NO_MARKUP
 
 
-def _check_archive(path: Path, order: Order) -> dict[str, Markup]:
+def markups_of(path: Path, order: Order, any_ratio: bool = False) -> dict[str, Markup]:
+    """By sheet, once the file is known to be whole and within the limits."""
+    if not zipfile.is_zipfile(path):
+        return xls_markup(path.read_bytes())
+    packed = _MAX_UNPACKED_BYTES if any_ratio else path.stat().st_size
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         if not any(member.filename.lower().endswith((".xml", ".rels")) for member in members):
             raise DataError(f"{path} is a zip archive, a format that prftps does not read: unpack it")
-        order.check_unpacked(
-            sum(member.file_size for member in members), path.stat().st_size, _MAX_UNPACKED_BYTES
-        )
+        order.check_unpacked(sum(member.file_size for member in members), packed, _MAX_UNPACKED_BYTES)
         for member in members:  # one that is longer than it claims fails its checksum
             with archive.open(member) as stream:
                 while stream.read(PIECE):
@@ -97,10 +87,23 @@ def _check_archive(path: Path, order: Order) -> dict[str, Markup]:
         return xlsx_markup(archive)
 
 
-def _load(path: Path, markups: dict[str, Markup], order: Order) -> CalamineSheet:
+def load_sheet(path: Path, choose: Callable[[CalamineWorkbook], CalamineSheet]) -> CalamineSheet:
+    try:
+        return _load(path, choose)
+    except CalamineError as error:
+        if "limit" in str(error):
+            raise DataError(
+                f"{path} has a sheet that spans over the limit of 100 million cells: clear its far cells"
+            ) from None
+        raise DataError(
+            f"{path} is damaged, has a password, or is no Excel workbook: save it again as .xlsx"
+        ) from None
+
+
+def _load(path: Path, choose: Callable[[CalamineWorkbook], CalamineSheet]) -> CalamineSheet:
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            return _choose(book, markups, order)
+            return choose(book)
     except CalamineError:
         if not zipfile.is_zipfile(path):
             raise
@@ -111,7 +114,7 @@ def _load(path: Path, markups: dict[str, Markup], order: Order) -> CalamineSheet
             copy.writestr(name, archive.read(name))
     packed.seek(0)
     with CalamineWorkbook.from_filelike(packed) as book:
-        return _choose(book, markups, order)
+        return choose(book)
 
 
 def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) -> CalamineSheet:
@@ -202,7 +205,7 @@ def _rows(sheet: CalamineSheet, markup: Markup) -> Iterator[Row]:
         row: list[Any] = list(cells)
         for column in markup.uncomputed.get(line, ()):
             if 0 <= column - left < len(row):
-                row[column - left] = _UNCOMPUTED
+                row[column - left] = UNCOMPUTED
         open_ranges = [each for each in open_ranges if each[1] >= line]
         is_filled = row.count("") < len(row) and not is_blank(row)
         for column, _, value in open_ranges if is_filled else ():

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
+from itertools import chain, combinations, pairwise, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -44,10 +44,10 @@ def columns_in(expression: Expression) -> list[str]:
 
 
 def needs_of(expression: Expression) -> Iterator[Column]:
-    for part in parts_of(expression):
+    for before, part in pairwise(chain([None], parts_of(expression))):
         match part:
             case str(name):
-                yield Column(name)
+                yield Column(name, may_be_date=isinstance(before, Operation) and before.name == "is.na")
             case Operation("date", (str(name),)):
                 yield Column(name, is_date=True)
 

@@ -3,6 +3,8 @@
 import logging
 import math
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from scipy.stats import beta, norm
 
 from prftps.site.inputs import Site
 from prftps.studies.private import door, noise
+from support import ROOT
 
 EPSILON = 10.0  # near here, guesses fail often enough to be counted, and seldom enough to need few trials
+STATED = 5, 9  # in docs/differential-privacy.md, between which the lower bounds lie
 DOUBT = 0.05  # the chance that a lower bound is too high
 TASK = {
     "where": ["age >= 18"],
@@ -55,7 +59,16 @@ def neighbours(name):
     plan = private_plan([ANALYSES[name] | {"where": ["weight > 0"]}], EPSILON, **TASK)
     frames = [ordinary(50, 0), ordinary(200, 1), ordinary(200, 2)]
     frames.append(pd.concat([frames[-1], pd.DataFrame([WORST | {"dose": DOSES[name]}])]))
-    return plan, [plan.private.cohort(Site(frame).read(plan)) for frame in frames]
+    with TemporaryDirectory() as folder:
+        return plan, [cohort_from_files(plan, frame, Path(folder)) for frame in frames]
+
+
+def cohort_from_files(plan, frame, folder):
+    frame.to_csv(folder / "rows.csv", index=False)
+    (folder / "site.toml").write_text("data.file = 'rows.csv'")
+    table = Site().under(folder / "site.toml").read(plan)
+    assert table.rows == len(frame)
+    return plan.private.cohort(table)
 
 
 def view_of(name, is_there, random, **options):
@@ -93,7 +106,13 @@ def long(*values):
     [("curves", 100), long("table", 600), long("curves", 1000), long("linear", 150), long("logistic", 150)],
 )
 def test_the_audit_finds_most_of_the_claim_and_no_more(name, trials):
-    assert EPSILON / 3 < audited_epsilon(name, trials) < EPSILON
+    least, most = STATED
+    assert least <= audited_epsilon(name, trials) <= most < EPSILON
+
+
+def test_the_docs_state_the_bounds_that_the_audit_holds():
+    text = " ".join((ROOT / "docs" / "differential-privacy.md").read_text().split())
+    assert f"epsilon {EPSILON:g}, its 95% lower bounds lie between {STATED[0]} and {STATED[1]}." in text
 
 
 @pytest.mark.parametrize("name", ["curves", *map(long, ["table", "linear", "logistic"])])

@@ -146,8 +146,9 @@ def test_a_tables_stated_noise_is_true(runs):
         for name in "age", "marker":
             for numbers, source in (values, group[name]), (stated, group[name]["noise"]):
                 numbers += [source["mean"], source["sd"], *source["quartiles"]]
-        misses.append(np.abs(np.subtract(values, exact)) / stated)
-        hits.append(misses[-1] <= 1.96)
+        misses.append(np.abs(np.array(values, float) - exact) / np.array(stated, float))
+        # The marker's sd is a thirtieth of its range, and is mostly hidden. All else must be there.
+        hits.append((misses[-1] <= 1.96) | [each is None and at == 8 for at, each in enumerate(values)])
     assert_covered(hits, runs)
     assert np.median(np.array(misses)[:, [0, 1, 2, 7]]) > 0.45  # nor overstated: a normal's is 0.67
 
@@ -191,3 +192,115 @@ def test_a_lost_curve_leaves_the_others_their_numbers_at_risk():
     (figure,) = Study.sections(whole_result(job(4, curves(), levels=ARMS), rows))["0"].figures
     _, times, numbers = figure.beneath
     assert times and list(numbers) == ["a"]
+
+
+def monthly(months):
+    return curves(times=range(1, months + 1))
+
+
+def followed_up(random, rows, treated, hazard, ratio=1, months=200):
+    """Weibull lives with a falling hazard. The treated are censored three times as fast."""
+    arm = random.binomial(1, treated, rows)
+    life = months * (random.exponential(size=rows) / (hazard * ratio**arm)) ** (1 / SHAPE)
+    followed = np.minimum(random.exponential(np.where(arm, months / 2, 1.5 * months)), months)
+    return {"arm": arm, "time": np.minimum(life, followed), "died": life < followed}
+
+
+SHAPE = 0.8
+# Epsilon, rows, the share that is treated, the cumulative hazard at the last time, and the number of times.
+SETTINGS = {
+    "fine": (1, 3000, 0.5, 2, 200),
+    "fine-unequal": (1, 3000, 0.12, 2, 200),
+    "fine-small": (4, 450, 0.3, 2, 100),
+    "fine-rare": (1, 4500, 0.3, 0.02, 100),
+    "rare-little-noise": (50, 600, 0.3, 0.01, 12),
+    "coarse-large": (4, 9000, 0.2, 2, 12),
+}
+
+
+@pytest.mark.parametrize(
+    ("setting", "runs"),
+    [("rare-little-noise", 40), ("fine-small", 20)]
+    + [pytest.param(each, 300, marks=pytest.mark.soak) for each in SETTINGS],
+)
+def test_intervals_cover_and_the_test_keeps_its_size_on_any_grid(setting, runs):
+    epsilon, rows, treated, hazard, months = SETTINGS[setting]
+    random, plan = np.random.default_rng(9), job(epsilon, monthly(months), levels=ARMS)
+    truth = np.exp(-hazard * (np.arange(1, months + 1) / months) ** SHAPE)
+    median = months * (math.log(2) / hazard) ** (1 / SHAPE)
+    points, medians, rejected = [], [], []
+    for _ in range(runs):
+        found = unread(plan, followed_up(random, rows, treated, hazard, months=months))
+        for curve in found["curves"].values():
+            low, high = np.array(curve["intervals"], float).T
+            points.append(np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high)))
+            medians.append(holds(curve["median_interval"], median))
+        rejected.append((found["log_rank"]["p_value"] or 1) < 0.05)
+    points = pd.DataFrame(np.reshape(points, (runs, -1)))
+    worst = points.mean()[points.count() >= runs / 2].min()
+    print(
+        f"{setting}: covered {points.stack().mean():.3f}, at the worst time {worst:.3f}, withheld "
+        f"{points.isna().mean().mean():.2f}, medians {np.mean(medians):.3f}, size {np.mean(rejected):.3f}"
+    )
+    chance = math.sqrt(0.05 * 0.95 / runs)
+    assert min(points.stack().mean(), np.mean(medians)) >= 0.95 - 2 * chance
+    assert worst >= 0.95 - 4 * chance  # the worst of hundreds
+    assert np.mean(rejected) <= 0.05 + 2 * chance
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "runs"),
+    [(4, 5), pytest.param(1, 60, marks=pytest.mark.soak), pytest.param(4, 60, marks=pytest.mark.soak)],
+)
+def test_a_fine_grid_keeps_most_of_the_log_rank_tests_power(epsilon, runs):
+    from statsmodels.duration.survfunc import survdiff
+
+    random, found = np.random.default_rng(10), []
+    plans = [job(epsilon, curves(times=range(step, 193, step)), levels=ARMS) for step in (12, 1)]
+    for _ in range(runs):
+        rows = followed_up(random, 3000, 0.3, 1.5, ratio=1.4, months=192)
+        exact, _ = survdiff(rows["time"], rows["died"], rows["arm"])
+        found.append([exact, *(unread(plan, rows)["log_rank"]["statistic"] for plan in plans)])
+    exact, yearly, fine = np.median(found, axis=0)
+    power = (np.array(found) > 1.96**2).mean(axis=0)
+    print(f"epsilon {epsilon}: exact {exact:.1f}, yearly {yearly:.1f}, monthly {fine:.1f}, power {power}")
+    assert fine > yearly / 2
+    assert power[-1] >= 0.8
+
+
+def test_an_sd_or_a_difference_that_is_only_noise_is_hidden():
+    random = np.random.default_rng(11)
+    rows = {"arm": np.arange(6000) % 2, "lab": random.gamma(7.5, 0.146, 6000)}
+    plan = job(0.5, table("lab", by="arm"), levels=ARMS, ranges={"lab": [0, 12]})
+    results = [unread(plan, rows) for _ in range(20)]
+    assert all(each["groups"]["b"]["lab"]["mean"] for each in results)
+    assert sum(each["groups"]["b"]["lab"]["sd"] is not None for each in results) <= 1
+    assert all(each["standardised_differences"]["b"]["lab"] is None for each in results)
+
+
+@pytest.mark.parametrize("runs", [25, long_run(RUNS)])
+def test_a_difference_that_is_shown_has_its_true_noise(runs):
+    random, arm = np.random.default_rng(12), np.arange(6000) % 2
+    rows = {"arm": arm, "age": random.normal(55 + 8 * arm, 15), "smokes": random.binomial(1, 0.2 + arm / 5)}
+    plan = job(
+        2, table("age", "smokes", by="arm"), levels=ARMS | {"smokes": [0, 1]}, ranges={"age": [0, 120]}
+    )
+    groups = pd.DataFrame(rows).groupby("arm")
+    exact, misses = groups.mean().diff().iloc[1] / np.sqrt(groups.var().mean()), []
+    for _ in range(runs):
+        found = unread(plan, rows)
+        values, sds = (
+            np.array([found[key]["b"]["age"], found[key]["b"]["smokes"]["1"]])
+            for key in ("standardised_differences", "differences_noise")
+        )
+        misses.append(np.abs(values - exact.to_numpy()) / sds)
+    assert_covered(np.array(misses) <= 1.96, runs)
+    assert np.median(misses) > 0.45  # nor overstated: a normal's is 0.67
+
+
+def test_the_report_hides_a_count_of_nobody_and_gives_a_difference_its_noise():
+    rows = pd.DataFrame({"arm": ["a", "b"] * 1500, "stage": ["i", "i", "i", "ii", "ii", "ii"] * 500})
+    plan = job(4, table("stage", by="arm"), levels=ARMS | {"stage": ["i", "ii", "iii"]})
+    words = printed(whole_result(plan, rows))
+    assert re.search(r"stage=iii( +hidden){4}\n", words)
+    assert re.search(r"stage=ii .* 0\.\d\d ±0\.0\d+\n", words)

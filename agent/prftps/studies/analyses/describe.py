@@ -1,7 +1,7 @@
 """The table of a cohort: counts, means, standard deviations and quartiles, overall and by group."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 from typing import Annotated, Any
 
@@ -23,6 +23,10 @@ from prftps.studies.quartiles import RESOLUTION
 from prftps.studies.section import Result, Rough, Section, Stored, Tabular, about, count, fixed, short
 from prftps.studies.summaries import Categories, Counts, Summary, categorise, cross_levels, measure
 from prftps.tables.rules import Column
+
+DIFFERENCE_METHOD = (
+    "A standardised difference is from the first group, over the root of the two groups' mean variance."
+)
 
 
 class Describe(Analysis, tag="describe"):
@@ -113,7 +117,7 @@ class Describe(Analysis, tag="describe"):
             "overall": overall,
             "groups": by_group or {ALL: overall},
             "standardised_differences": {
-                level: differences_from(tables[0], by_group[level]) for level in names[1:]
+                level: _differences_from(tables[0], by_group[level]) for level in names[1:]
             },
         }
 
@@ -121,7 +125,7 @@ class Describe(Analysis, tag="describe"):
         return {
             name: {
                 (group, level): count
-                for group, table in _tables(result)
+                for group, table in headed_tables(result)
                 for level, count in table[name]["counts"].items()
             }
             for name in self.columns
@@ -153,11 +157,8 @@ class Describe(Analysis, tag="describe"):
         if study["min_rows"] > 1:
             methods.append("The guard leaves them out for a small group.")
         if result["by"]:
-            methods.append(
-                "A standardised difference is from the first group, over the root of the two groups' "
-                "mean variance."
-            )
-        table = _table(result, study["min_rows"])
+            methods.append(DIFFERENCE_METHOD)
+        table = printed_table(result, study["min_rows"])
         hiding = (
             f"What rests on fewer than {study['min_rows']} people, or on a far-out value, is hidden, with "
             "enough else that the totals do not give it back."
@@ -167,7 +168,7 @@ class Describe(Analysis, tag="describe"):
             notes.append(rounding_note(rounded))
         if result.get("without_group"):
             notes.append(f"Overall includes {result['without_group']:,} rows with no {result['by']}.")
-        return Section(notes, [table], [], {"": _tidy(result)}, methods)
+        return Section(notes, [table], [], {"": tidy_table(result)}, methods)
 
 
 def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary:
@@ -184,7 +185,7 @@ def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary
     }
 
 
-def differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+def _differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
     """From the first group, over the root of the two groups' mean variance."""
 
     def moments(column: dict[str, Any], level: str | None) -> tuple[float, float]:
@@ -208,8 +209,8 @@ def differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, 
     }
 
 
-def _tables(analysis: Stored) -> list[tuple[str, Stored]]:
-    """With their headings."""
+def headed_tables(analysis: Stored) -> list[tuple[str, Stored]]:
+    """The overall table and each group's, with their headings."""
     by = analysis["by"]
     return [
         ("overall", analysis["overall"]),
@@ -217,7 +218,11 @@ def _tables(analysis: Stored) -> list[tuple[str, Stored]]:
     ]
 
 
-def _table(analysis: Stored, min_rows: int) -> Tabular:
+def printed_table(
+    analysis: Stored, min_rows: int, difference: Callable[[Any], str] = lambda value: fixed(value, 2)
+) -> Tabular:
+    """The table for people. `difference` writes a standardised difference."""
+
     def cell(found: int | None) -> str:
         """Two rounded cells could close in on a hidden one from both sides."""
         return count(None if isinstance(found, Rough) else found, min_rows)
@@ -239,7 +244,10 @@ def _table(analysis: Stored, min_rows: int) -> Tabular:
         first, middle, third = (short(each, 4) for each in column["quartiles"])
         return f"{middle} [{first}, {third}]"
 
-    differences, (header, tables) = analysis["standardised_differences"], zip(*_tables(analysis), strict=True)
+    differences, (header, tables) = (
+        analysis["standardised_differences"],
+        zip(*headed_tables(analysis), strict=True),
+    )
     header += tuple("std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences)
     blank = [""] * len(differences)
     sizes = analysis.get("sizes") or [next(iter(table.values()))["n"] for table in tables]
@@ -259,18 +267,18 @@ def _table(analysis: Stored, min_rows: int) -> Tabular:
             else:
                 cells = [
                     *(share(column, level, exact) for column, exact in zip(columns, are_exact, strict=True)),
-                    *(fixed(each[level] if all(are_exact) else None, 2) for each in apart),
+                    *(difference(each[level] if all(are_exact) else None) for each in apart),
                 ]
             rows.append((f"{name}={level}", *cells))
         if "counts" not in overall:
-            rows.append((f"{name}, mean (sd)", *map(mean, columns), *(fixed(each, 2) for each in apart)))
+            rows.append((f"{name}, mean (sd)", *map(mean, columns), *map(difference, apart)))
             rows.append(("  median [quartiles]", *map(median, columns), *blank))
         if overall.get("missing"):
             rows.append(("  missing", *(cell(column["missing"]) for column in columns), *blank))
     return rows
 
 
-def _tidy(analysis: Stored) -> Tabular:
+def tidy_table(analysis: Stored) -> Tabular:
     groups = [("overall", analysis["overall"]), *(analysis["groups"].items() if analysis["by"] else ())]
     spread = "mean", "sd", "q1", "median", "q3"
     rows: Tabular = [

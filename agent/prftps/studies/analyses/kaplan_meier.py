@@ -30,6 +30,9 @@ from prftps.studies.survival.log_rank import NO_COMPARISON, common_log_rank, log
 from prftps.studies.survival.times import Baseline, event_fault, survival_needs, tied
 from prftps.tables.rules import Column
 
+BY_TIME = "times", "at_risk", "events", "survival", "standard_errors", "intervals"
+SURVIVAL_AXIS = "survival, with 95% interval"
+
 
 class Curves(Analysis):
     """What is estimated for each group from its counts by interval."""
@@ -191,32 +194,24 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
     def section(result: Stored, study: Stored) -> Section:
         curves, by, test, least = result["curves"], result["by"], result["log_rank"], study["min_rows"]
         table: Tabular = [(by or "", "n", "events", "median", "95% interval")]
-        tidy: Tabular = [
-            ("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")
-        ]
-        keys, lines = ("times", "at_risk", "events", "survival", "standard_errors", "intervals"), {}
+        lines = {}
         events, rounding = reporting.shown_events(result, least)
         for name, curve in curves.items():
             table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
-            tidy += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, keys), strict=True)]
             if not reporting.tells_of_few(curve, [1 - last for last in curve["survival"][-1:]], least):
                 lines[reporting.label(result, name)] = reporting.line(
                     curve, 1, curve["survival"], curve["intervals"]
                 )
         at_risk = reporting.beneath(result, lines, least)
-        figure = Lines(result["time"], "survival, with 95% interval", lines, at_risk)
+        figure = Lines(result["time"], SURVIVAL_AXIS, lines, at_risk)
         notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
         notes += [reporting.WITHHELD] * (len(lines) < len(curves))
-        section = Section(notes, [table], [figure], {"": tidy}, _methods(result, least))
+        section = Section(notes, [table], [figure], {"": tidy_curves(curves)}, _methods(result, least))
         if test:
             section.methods.append(_log_rank_method(result, least))
             section.files["-log-rank"] = [tuple(test), tuple(test.values())]
-            if test["df"]:
-                p = p_value(test["p_value"], "= ")
-                how = "" if result["asked"].get("baseline") == "common" else ", stratified by site"
-                notes[0] += f" Log-rank test{how}: {short(test['statistic'])} on {test['df']} df, p {p}."
-            else:
-                notes[0] += f" There is no log-rank test: {test.get('message', NO_COMPARISON)}."
+            how = "" if result["asked"].get("baseline") == "common" else ", stratified by site"
+            notes[0] += f" {log_rank_in_words(test, how)}"
         if not all("survival_between" in curve for curve in curves.values()):
             notes.append(
                 "An earlier release rounded each time up to the grid, which bends these curves: run "
@@ -240,13 +235,30 @@ def _median(curve: Stored) -> tuple[str, str]:
         shown = short(median, 4)
     else:
         shown = f"{short(median, 4)} (in {bound(low, 4, math.floor)} to {bound(high, 4, math.ceil)})"
+    return shown, median_interval(curve)
+
+
+def median_interval(curve: Stored) -> str:
+    """The median's 95% interval, rounded outwards."""
     first, last = curve["median_interval"]
     if first is None:
-        return shown, "-"
-    return (
-        shown,
-        f"{bound(first, 4, math.floor)} {'or more' if last is None else f'to {bound(last, 4, math.ceil)}'}",
-    )
+        return "-"
+    return f"{bound(first, 4, math.floor)} {'or more' if last is None else f'to {bound(last, 4, math.ceil)}'}"
+
+
+def tidy_curves(curves: Stored) -> Tabular:
+    """A row for each group and time."""
+    rows: Tabular = [("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")]
+    for name, curve in curves.items():
+        rows += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, BY_TIME), strict=True)]
+    return rows
+
+
+def log_rank_in_words(test: Stored, how: str = "") -> str:
+    if not test["df"]:
+        return f"There is no log-rank test: {test.get('message', NO_COMPARISON)}."
+    p = p_value(test["p_value"], "= ")
+    return f"Log-rank test{how}: {short(test['statistic'])} on {test['df']} df, p {p}."
 
 
 def _log_rank_method(result: Stored, min_rows: int) -> str:

@@ -9,8 +9,9 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import Analysis
+from prftps.studies.fitting.inference import Z_95
 from prftps.studies.private.door import Door, Noisy
-from prftps.studies.section import Result, Section, Stored
+from prftps.studies.section import Result, Section, Stored, short
 
 A = TypeVar("A", bound=Analysis)
 Ranges = Mapping[str, tuple[float, float]]
@@ -74,3 +75,8 @@ def redrawn(statistic: Callable[[Floats], Floats], noisy: Noisy) -> Floats:
 
 def whole(count: float) -> int:
     return max(round(count), 0)
+
+
+def within(sd: float | list[float] | None) -> str:
+    """The distance within which 95% of the noise lies. Of several, the largest."""
+    return "-" if sd is None else short(Z_95 * float(np.max(sd)), 2)

@@ -2,29 +2,68 @@
 
 A censored row is split between the two ends of its interval, by how much of it the row saw. So censoring at
 one of the job's times, as at the end of a trial, bends nothing.
-"""
 
-from dataclasses import replace
+A curve and a test rest on running totals, in which the noise of single counts would add up. So each row is
+spread over the intervals by the square root of the matrix of running totals, and the noisy sum is solved for
+the counts (Fichtenberger, Henzinger and Upadhyay, 2023). A total's noise then grows with the logarithm of the
+number of intervals, and not with its root.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.studies.analyses.kaplan_meier import KaplanMeier
+from prftps.studies.analyses.kaplan_meier import (
+    BY_TIME,
+    SURVIVAL_AXIS,
+    KaplanMeier,
+    log_rank_in_words,
+    median_interval,
+    tidy_curves,
+)
 from prftps.studies.cohort import Cohort
 from prftps.studies.computation import ALL
 from prftps.studies.fitting.inference import Z_95
-from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole
-from prftps.studies.private.door import Door, Noisy
-from prftps.studies.section import Lines, Result, Section, Stored, short
+from prftps.studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole, within
+from prftps.studies.private.door import Door
+from prftps.studies.section import Lines, Result, Section, Stored, Tabular, short
 from prftps.studies.survival.log_rank import chi_squared
-from prftps.studies.survival.reporting import numbers_at_risk
+from prftps.studies.survival.reporting import label, line, numbers_at_risk
 from prftps.studies.survival.times import just_after
 
-_MOST_TIMES = 200  # each adds noise to the curve beyond it
-_BY_TIME = "times", "at_risk", "events", "survival", "standard_errors", "intervals", "noise"
+_MOST_TIMES = 200  # a row's work, and the size of the sum, grow with them
 _LOST = "the groups are lost in the noise"
+
+
+class _Counts:
+    """Noisy counts, with the intervals along the last axis and any groups along the one before."""
+
+    def __init__(self, cells: Floats) -> None:
+        self._cells, self.rows = cells, cells.sum(axis=-1)
+        self.events, gone = np.split(cells, [cells.shape[-1] // 2], axis=-1)
+        self.at_risk = (self.events + gone[..., 1:])[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+    def of(self, group: int) -> "_Counts":
+        return _Counts(self._cells[..., group, :])
+
+    def until(self, end: int) -> tuple[Floats, Floats]:
+        return self.events[..., :end], self.at_risk[..., :end]
+
+    def survival(self, end: int) -> Floats:
+        # A negative count stays, since dropping it would bend every curve down.
+        events, at_risk = self.until(end)
+        return np.cumprod(1 - events / np.maximum(at_risk, 1), axis=-1, dtype=np.float64)
+
+    def shares(self, end: int) -> Floats:
+        """Each group's part of those at risk."""
+        at_risk = np.maximum(self.at_risk[..., :end], np.finfo(float).tiny)
+        return np.array(at_risk / at_risk.sum(axis=-2, keepdims=True))
+
+    def excess(self, end: int) -> Floats:
+        """Each group's observed less expected events."""
+        events = self.events[..., :end]
+        return np.array((events - self.shares(end) * events.sum(axis=-2, keepdims=True)).sum(axis=-1))
 
 
 class Curves(Private[KaplanMeier]):
@@ -38,6 +77,12 @@ class Curves(Private[KaplanMeier]):
             raise ValueError("under differential privacy, the log-rank test is across sites: remove baseline")
         if self._times.size > _MOST_TIMES:
             raise ValueError(f"under differential privacy, a curve has at most {_MOST_TIMES} times")
+        size = self._times.size
+        self._spread = np.zeros((2 * size + 1, 2 * size + 1))  # the events, and then the censored
+        self._spread[:size, :size], self._spread[size:, size:] = (
+            _root_of_totals(size),
+            _root_of_totals(size + 1),
+        )
 
     def made_up(self, name: str, places: Floats) -> Floats:
         return places.round() if name == self.analysis.event else super().made_up(name, places)
@@ -52,57 +97,36 @@ class Curves(Private[KaplanMeier]):
             starts, ends = np.append(0, self._times)[places], np.append(self._times, np.inf)[places]
             seen = np.divide(times - starts, ends - starts, out=np.ones(times.size), where=ends > starts)
             is_event, seen = (events > 0) & (places < size), np.minimum(seen, 1)
-            vectors, each = np.zeros((times.size, 2 * size + 1)), np.arange(times.size)
-            vectors[each, np.where(is_event, places, size + places)] = np.where(is_event, 1, 1 - seen)
-            vectors[each, size + np.minimum(places + 1, size)] += np.where(is_event, 0, seen)
-            return groups[rows], vectors
+            before = np.where(is_event, places, size + places)
+            after, later = size + np.minimum(places + 1, size), np.where(is_event, 0, seen)[:, None]
+            return groups[rows], (1 - later) * self._spread[before] + later * self._spread[after]
 
-        noisy = yield from door.sum(cohort.rows, parts, (len(names), 2 * size + 1), share, b"curves")
-        curves = {
-            name: self._curve(Noisy(sums, noisy.sd)) for name, sums in zip(names, noisy.sums, strict=True)
-        }
+        noisy = yield from door.sum(cohort.rows, parts, (len(names), 2 * size + 1), share, b"spread curves")
+        gather = np.linalg.inv(self._spread)
+        counts = _Counts(noisy.sums @ gather)
+        draws = _Counts(redrawn(lambda sums: np.tensordot(sums, gather, 1), noisy))
+        are_clear = counts.at_risk > CLEAR * draws.at_risk.std(axis=0)
+        shown = np.logical_and.accumulate(are_clear, axis=-1).sum(axis=-1)
+        curves = {name: self._curve(counts.of(at), draws.of(at), shown[at]) for at, name in enumerate(names)}
         levels = analysis.levels.get(analysis.event)
         return {
-            "rows": whole(noisy.sums.sum()),
+            "rows": whole(counts.rows.sum()),
             "time": analysis.time,
             "outcome": f"{analysis.event}={levels[1]}" if levels else analysis.event,
             "by": analysis.by,
             "curves": curves,
-            "log_rank": self._log_rank(noisy) if analysis.by else None,
+            # Where only one group is clear, nothing is compared.
+            "log_rank": _log_rank(counts, draws, np.sort(shown)[-2]) if analysis.by else None,
         }
 
-    def _counts(self, sums: Floats) -> tuple[Floats, Floats]:
-        """Each interval's events, and how many are at risk in it."""
-        events, gone = np.split(sums, [self._times.size], axis=-1)
-        return events, (events + gone[..., 1:])[..., ::-1].cumsum(axis=-1)[..., ::-1]
-
-    def _clear(self, at_risk: Floats, sd: float) -> int:
-        """For how many intervals those at risk stand out of the noise."""
-        are_clear = at_risk > CLEAR * sd * np.sqrt(2 * np.arange(at_risk.size, 0, -1))
-        return int(np.logical_and.accumulate(are_clear).sum())
-
-    def _curve(self, noisy: Noisy) -> Result:
-        from scipy.optimize import isotonic_regression
-
-        shown = self._clear(self._counts(noisy.sums)[1], noisy.sd)
-        events, at_risk = (each[:shown] for each in self._counts(noisy.sums))
-
-        def estimate(sums: Floats) -> Floats:
-            # A negative count stays, since dropping it would bend every curve down.
-            events, at_risk = (each[..., :shown] for each in self._counts(sums))
-            return np.cumprod(1 - np.clip(events / at_risk, -1, 1), axis=-1, dtype=np.float64)
-
-        survival = (
-            np.clip(isotonic_regression(estimate(noisy.sums), increasing=False).x, 0, 1) if shown else events
-        )
-        before = np.append(1, survival[:-1])[:shown]
-        greenwood = ((before - survival) / (at_risk * np.maximum(survival, 1 / at_risk))).cumsum()
-        noise = redrawn(estimate, noisy).std(axis=0)
-        errors = np.sqrt(survival**2 * greenwood + noise**2)
-        band = np.clip(survival[:, None] + np.outer(errors, [-Z_95, Z_95]), 0, 1)
+    def _curve(self, counts: _Counts, draws: _Counts, shown: int) -> Result:
+        events, at_risk = counts.until(shown)
+        survival = np.clip(-_rising(-counts.survival(shown)), 0, 1)
+        noise = draws.survival(shown).std(axis=0)
+        errors, band = _errors_and_band(survival, at_risk, noise)
         hidden = [None] * (self._times.size - shown)
         return {
-            "n": whole(noisy.sums.sum()),
+            "n": whole(counts.rows.sum()),
             "times": self._times.tolist(),
             "survival": survival.tolist() + hidden,
             "standard_errors": errors.tolist() + hidden,
@@ -110,7 +134,13 @@ class Curves(Private[KaplanMeier]):
             "intervals": band.tolist() + [[None, None]] * len(hidden),
             "at_risk": [*map(whole, at_risk), *hidden],
             "events": [*map(whole, events), *hidden],
-            "total_events": whole(self._counts(noisy.sums)[0].sum()),
+            "total_events": whole(counts.events.sum()),
+            "counts_noise": {
+                "n": float(draws.rows.std()),
+                "total_events": float(draws.events.sum(axis=-1).std()),
+                "at_risk": float(draws.at_risk.std(axis=0).max()),
+                "events": float(draws.events.std(axis=0).max()),
+            },
         } | self._median(survival, band)
 
     def _median(self, survival: Floats, band: Floats) -> Result:
@@ -123,46 +153,41 @@ class Curves(Private[KaplanMeier]):
         median = float(np.interp(0.5, [values[at + 1], values[at]], [edges[at + 1], edges[at]]))
         return found | {"median": median, "median_between": edges[at : at + 2], "median_status": "reached"}
 
-    def _log_rank(self, noisy: Noisy) -> Result:
-        # Where only one group is clear, nothing is compared.
-        shown = sorted(self._clear(each, noisy.sd) for each in self._counts(noisy.sums)[1])[-2]
-
-        def counts(sums: Floats) -> tuple[Floats, Floats, Floats]:
-            events, at_risk = (each[..., :shown] for each in self._counts(sums))
-            total = np.maximum(at_risk, 0).sum(axis=-2, keepdims=True)
-            return events, np.maximum(at_risk, 0) / np.maximum(total, np.finfo(float).tiny), total
-
-        def excess(sums: Floats) -> Floats:
-            events, shares, _ = counts(sums)
-            return np.array((events - shares * events.sum(axis=-2, keepdims=True)).sum(axis=-1))
-
-        events, shares, total = counts(noisy.sums)
-        deaths = np.clip(events.sum(axis=0), 0, total)
-        together = shares * (deaths * (1 - deaths / total)) @ shares.T
-        covariance = np.diag(together.sum(axis=1)) - together + np.cov(redrawn(excess, noisy).T)
-        return chi_squared(excess(noisy.sums)[1:], covariance[1:, 1:], _LOST)
-
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        def shown(curve: Stored) -> Stored:
-            size = sum(each is not None for each in curve["survival"])
-            return {**curve, **{key: curve[key][:size] for key in _BY_TIME}}
-
-        curves = {name: shown(curve) for name, curve in result["curves"].items()}
-        section = KaplanMeier.section({**result, "curves": curves}, study)
-        (figure,) = section.figures
-        assert isinstance(figure, Lines)
+        curves, test = {name: _shown(curve) for name, curve in result["curves"].items()}, result["log_rank"]
+        table: Tabular = [(result["by"] or "", "n", "events", "median", "95% interval")]
+        for name, curve in curves.items():
+            median = curve["median_status"] if curve["median"] is None else short(curve["median"], 4)
+            table.append(
+                (name, _count(curve, "n"), _count(curve, "total_events"), median, median_interval(curve))
+            )
         # A lost curve has no times, and would leave the others none in common.
-        at_risk = numbers_at_risk({name: each for name, each in curves.items() if each["times"]} or curves, 1)
-        figure = figure._replace(beneath=at_risk._replace(title="effective number at risk"))
+        drawn = {name: each for name, each in curves.items() if each["times"]}
+        lines = {
+            label(result, name): line(each, 1, each["survival"], each["intervals"])
+            for name, each in drawn.items()
+        }
+        at_risk = numbers_at_risk(drawn or curves, 1)._replace(title="effective number at risk")
+        note, files = f"Time to {result['outcome']}, in {result['time']}.", {"": tidy_curves(curves)}
+        if test:
+            note += f" {log_rank_in_words(test)}"
+            files["-log-rank"] = [tuple(test), tuple(test.values())]
+        noise = [
+            (name, *pair) for name, each in curves.items() for pair in each.get("counts_noise", {}).items()
+        ]
+        if noise:
+            files["-noise"] = [("group", "count", "sd_of_noise"), *noise]
         methods = [
             f"Life-table estimates of the time to {result['outcome']}, at the given times, which the figure "
             "joins by lines. The censored are at risk for the part of an interval that they saw. Events are "
             "counted up to the last time, and a curve ends where those at risk are lost in the noise. Errors "
-            "add the noise to Greenwood's.",
+            "add the noise to Greenwood's. 95% of a count's noise is within its ±.",
             *(["The log-rank test uses the same intervals, and includes the noise."] if result["by"] else []),
         ]
-        return replace(section, notes=section.notes[:1], figures=[figure], methods=methods)
+        return Section(
+            [note], [table], [Lines(result["time"], SURVIVAL_AXIS, lines, at_risk)], files, methods
+        )
 
     @staticmethod
     def noise_in_words(result: Stored) -> str:
@@ -171,5 +196,63 @@ class Curves(Private[KaplanMeier]):
             return "Some curve is lost in the noise."
         return (
             "At a typical time, the noise moves survival by up to "
-            f"{short(Z_95 * max(map(np.median, known)), 2)}."
+            f"{within([float(np.median(each)) for each in known])}."
         )
+
+
+def _root_of_totals(size: int) -> Floats:
+    """The square root of the matrix that totals from the last interval back, with no row longer than 1."""
+    steps = np.arange(size)
+    weights = np.cumprod(np.append(1, 1 - 0.5 / steps[1:]))
+    return np.array(np.tril(weights[np.abs(steps[:, None] - steps)]) / np.linalg.norm(weights))
+
+
+def _rising(values: Floats) -> Floats:
+    """The nearest values that never fall."""
+    from scipy.optimize import isotonic_regression
+
+    return np.array(isotonic_regression(values).x) if values.size else values
+
+
+def _errors_and_band(survival: Floats, at_risk: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Greenwood's errors and Clopper and Pearson's 95% intervals, each with the noise added in squares."""
+    from scipy.special import betaincinv, ndtr
+
+    at_risk, before = np.maximum(at_risk, 1), np.append(1, survival)[:-1]
+    positive = np.maximum(survival, before / (at_risk + 1)).clip(np.finfo(float).eps)
+    greenwood = ((before - survival) / (at_risk * positive)).cumsum()
+    # So many people, none censored, would give Greenwood's variance. It is taken after one more event,
+    # so that a curve with none yet has an interval.
+    people = ((1 - survival) / positive + 1 / at_risk) / (greenwood + before / at_risk**2)
+    ends = np.column_stack([survival, 1 - survival])
+    alive = people[:, None] * ends
+    sampling = ends - np.nan_to_num(betaincinv(alive, alive[:, ::-1] + 1, ndtr(-Z_95)))
+    band = survival[:, None] + [-1, 1] * np.hypot(sampling, Z_95 * noise[:, None])
+    return np.sqrt(survival**2 * greenwood + noise**2), band.clip(0, 1)
+
+
+def _log_rank(counts: _Counts, draws: _Counts, end: int) -> Result:
+    """The test over the first intervals, with the noise's variance added and its bias taken away."""
+    (events, at_risk), shares = counts.until(end), counts.shares(end)
+    total = np.maximum(at_risk.sum(axis=0), 1)
+    # Cutting each negative count to zero would add events, the more so the finer the grid.
+    deaths = np.diff(_rising(events.sum(axis=0).cumsum()).clip(0), prepend=0).clip(0, total)
+    together = shares * (deaths * (1 - deaths / total)) @ shares.T
+    excess, again = counts.excess(end), draws.excess(end)
+    covariance = np.diag(together.sum(axis=1)) - together + np.cov(again.T)
+    # The same noise is in an interval's events and in those at risk, which biases their product.
+    bias = again.mean(axis=0) - excess
+    return chi_squared((excess - bias)[1:], covariance[1:, 1:], _LOST)
+
+
+def _shown(curve: Stored) -> Stored:
+    """The curve without the times at which it is lost in the noise."""
+    size = sum(each is not None for each in curve["survival"])
+    return {**curve, **{key: curve[key][:size] for key in BY_TIME}}
+
+
+def _count(curve: Stored, key: str) -> str:
+    if "counts_noise" not in curve:  # an earlier release's
+        return f"{curve[key]:,}"
+    sd = curve["counts_noise"][key]
+    return f"{curve[key]:,} ±{within(sd)}" if curve[key] > CLEAR * sd else "hidden"

@@ -58,9 +58,9 @@ class PrivateStudy:
         assert isinstance(cohort, Marked)
         door = yield from Door.open(self.privacy, alone, releases)
         programs, changes = [], []
-        for analysis, part, share in zip(self._analyses, self.study.parts, self._shares, strict=True):
-            own = cohort.usable(part, analysis, self._ranges)
-            programs.append(analysis.run(own.cohort, door.only_for(own.counts), share))
+        for private, part, share in zip(self._analyses, self.study.parts, self._shares, strict=True):
+            own = cohort.usable(part, private, self._ranges)
+            programs.append(private.run(own.cohort, door.only_for(own.counts), share))
             changes += [(part.analysis.name, count, words) for words, count in own.changes.items()]
         are_clamped = cohort.are_clamped(self._ranges).astype(np.intp)
         counting = door.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")

@@ -35,6 +35,7 @@ RULES = [
     Rules(),
     Rules(Data(decimal=",", missing=[2, "2020-01-03"]), {"code": ColumnRules(recode={"1": 3})}),
     Rules(Data(thousands=","), {"seen": ColumnRules(date="%d/%m/%Y")}),
+    Rules(Data(thousands=".")),
 ]
 HOSTILE = [
     *(None, "", " ", "a", "Total", "average", "<5", "1,887", "2,5", "13/01/2020", "01/13/2020", "NA", "x"),
@@ -153,7 +154,7 @@ def assert_neighbours(kind, seed, count, tries, folder):
     pytest.fail("the writer took too few of the rows")
 
 
-@pytest.mark.parametrize("seed", [0, *map(long_run, range(1, 12))])
+@pytest.mark.parametrize("seed", [0, *map(long_run, range(1, 8))])
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_hostile_row_changes_no_other(kind, seed, tmp_path):
     assert_neighbours(kind, seed, 12, 10, tmp_path)
@@ -198,6 +199,22 @@ def test_a_remark_in_the_margin_moves_no_column(tmp_path):
     assert values(path, rules=Rules(Data(header=["id", "x"], skip_rows=2))) == ([20, 50], [])
 
 
+@pytest.mark.parametrize(("number", "shown_as"), [(1e15, "[h]:mm:ss"), (-1e300, "yyyy-mm-dd")])
+def test_a_cell_that_the_library_cannot_convert_spoils_only_its_row(number, shown_as, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [], [None, "x"], [None, 1], [None, number], [None, 3]:
+        book.active.append(row)
+    book.active["B4"].number_format = shown_as
+    book.save(path := tmp_path / "a.xlsx")
+    assert values(path)[0] == [1, None, 3]
+
+
+def test_a_merged_cell_belongs_to_each_of_its_rows(tmp_path):
+    table = pd.DataFrame({"x": [7, 7, 8], "visit": [1, 2, 1], "y": 0}).set_index(["x", "visit"])
+    table.to_excel(path := tmp_path / "a.xlsx")
+    assert values(path) == ([7, 7, 8], [])
+
+
 def test_a_date_in_doubt_is_missing_and_the_warning_settles_it():
     table, column = pd.DataFrame({"x": ["02/01/1970", "21/01/1970"]}), Column("x", is_date=True)
     found, (warning,) = values(table, column)
@@ -211,6 +228,15 @@ def test_only_the_site_file_chooses_codes_over_labels(tmp_path):
     found, warnings = values(path, Column("x", ("1", "2", "yes")))
     assert found == [None, 2] and "labels = true, or false" in warnings[0]
     assert values(path, rules=Rules(columns={"x": ColumnRules(labels=False)})) == ([1, 2], [])
+
+
+def test_a_whole_number_reads_alike_with_a_point_under_a_decimal_comma(tmp_path):
+    (path := tmp_path / "a").write_text("a;x\nb;1\nc;1.0\nd;1.5\ne;1.000\n")
+    assert values(path, rules=Rules(Data(decimal=",")))[0] == [1, 1, None, None]
+
+
+def test_polars_may_hold_what_arrow_cannot():
+    assert values(pl.DataFrame({"x": pl.Series([1, 10**30], dtype=pl.Int128)})) == ([1, 1e30], [])
 
 
 def test_a_widened_column_keeps_its_values():

@@ -8,6 +8,7 @@ import pyreadstat
 import pytest
 
 from prftps.errors import DataError
+from prftps.site.traps import traps
 from prftps.tables.reader import read_table
 from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Data, Rules
@@ -23,20 +24,30 @@ WRITERS = {
 }
 
 
-def columns(**derived):
+def study(**derived):
     analyses = [{"name": "t", "kind": "describe", "columns": list(derived)}]
-    return make_plan({"kind": "study", "derived": derived, "analyses": analyses}).task.columns_to_read()
+    return make_plan({"kind": "study", "derived": derived, "analyses": analyses}).task
 
 
 @pytest.mark.parametrize("read", [read_table, read_row_by_row])
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_date_is_not_missing(read, kind, tmp_path):
     WRITERS[kind](pd.DataFrame({"death": DEATHS}), path := tmp_path / "a.xlsx")
-    table = read(path, columns(dead="!is.na(death)"), Rules(Data(missing=["1900-01-01"], totals="keep")))
+    table = read(
+        path,
+        study(dead="!is.na(death)").columns_to_read(),
+        Rules(Data(missing=["1900-01-01"], totals="keep")),
+    )
     assert np.isnan(table.columns["death"]).tolist() == [False, True, True, False]
 
 
 @pytest.mark.parametrize(("cell", "more"), [("alive", {}), ("2021-04-03", {"twice": "2 * death"})])
 def test_other_text_is_refused_and_so_is_a_date_that_is_also_a_number(cell, more):
     with pytest.raises(DataError, match="not a plain number"):
-        read_table(pd.DataFrame({"death": [cell]}), columns(dead="!is.na(death)", **more))
+        read_table(pd.DataFrame({"death": [cell]}), study(dead="!is.na(death)", **more).columns_to_read())
+
+
+def test_its_gaps_are_not_reported_as_lost_rows():
+    task = study(dead="!is.na(death)")
+    table = read_table(pd.DataFrame({"death": [None, None, "2021-04-03"]}), task.columns_to_read())
+    assert traps(table, task) == []

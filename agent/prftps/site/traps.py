@@ -27,7 +27,10 @@ def traps(table: Table, task: Task) -> list[str]:
     for column in task.columns_to_read():
         if not (column.levels or column.is_identifier):
             found += (_in_dates if column.is_date else _in_numbers)(column.name, table.columns[column.name])
-    return list(dict.fromkeys([*found, *task.traps(table)]))
+    # A gap in a column that is only tested for gaps loses no row.
+    tested = {column.name for column in task.columns_to_read() if column.may_be_date}
+    needed = {name: values for name, values in table.columns.items() if name not in tested}
+    return list(dict.fromkeys([*found, *task.traps(table._replace(columns=needed))]))
 
 
 def _in_numbers(name: str, values: Floats) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
+from itertools import repeat
 from typing import Any
 
 import pyarrow as pa
@@ -22,6 +23,8 @@ def read_arrow(order: Order, kind: str) -> Sheet:
     source = order.source
     if hasattr(source, "iloc"):
         return _read_pandas(source, order)
+    if hasattr(source, "to_series"):
+        return _read_polars(source, order)
     try:
         if kind == "parquet":
             from pyarrow import parquet
@@ -43,13 +46,18 @@ def read_arrow(order: Order, kind: str) -> Sheet:
         raise DataError(
             f"{order.name} is damaged, or is no table ({type(error).__name__}): export it again"
         ) from None
-    if hasattr(source, "to_series"):  # of a column of objects, polars gives Arrow only their addresses
-        own = map(source.to_series, positions)
-        pairs = zip(own, columns, strict=True)
-        return Sheet.of_columns(
-            [each if each.dtype.is_object() else _cells(raw) for each, raw in pairs], order
-        )
     return Sheet.of_columns(list(map(_cells, columns)), order)
+
+
+def _read_polars(frame: Any, order: Order) -> Sheet:
+    """Column by column, since one value can give a column a type that Arrow lacks."""
+
+    def cells(series: Any) -> Iterator[object]:
+        if series.dtype.is_temporal():  # polars itself stops at a date beyond the calendar
+            return _cells(pa.chunked_array([series.to_arrow()]))
+        return repeat("a list or a record", len(series)) if series.dtype.is_nested() else iter(series)
+
+    return Sheet.of_columns([cells(frame.to_series(at)) for at in order.positions(frame.columns)], order)
 
 
 def _read_pandas(frame: Any, order: Order) -> Sheet:

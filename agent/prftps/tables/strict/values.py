@@ -109,7 +109,8 @@ class Meaning:
         if self._spells_numbers and bare != text and value_of(text) is not None:
             raise CellError(f"a point here could mark decimals or thousands: remove thousands from {_DATA}")
         if (mark := mark_in(bare)) and not (mark == "." and self._style.has_column_types):
-            if self._stated not in (None, mark):
+            # One gap turns a column's 1 into 1.0, which must read alike whatever the site's mark.
+            if self._stated not in (None, mark) and number % 1:
                 raise CellError(
                     f"a {mark!r} here is neither the decimal mark nor between thousands: {_MARKS}"
                 )

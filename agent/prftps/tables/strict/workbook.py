@@ -15,6 +15,8 @@ from prftps.tables.strict.sheet import Row, Sheet, warn_of_total
 from prftps.tables.strict.values import Style
 from prftps.tables.workbook import UNCOMPUTED, check_date_system, load_sheet, markups_of
 
+_UNREADABLE = "in a row with a date or duration that Python cannot hold"
+
 
 def read_workbook(path: Path, order: Order) -> Sheet:
     markups = markups_of(path, order, any_ratio=True)
@@ -63,10 +65,25 @@ def _choose(book: CalamineWorkbook, order: Order) -> CalamineSheet:
 
 def _rows(sheet: CalamineSheet) -> Iterator[tuple[int, list[Any]]]:
     """Those that hold anything, from column A. A merged cell is a cell of each of its rows."""
-    grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+    grid = list(_grid(sheet))
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
         if top < len(grid) and column < len(grid[top]):
             grid += ([""] * len(grid[top]) for _ in range(len(grid), bottom + 1))
             for row in grid[top + 1 : bottom + 1]:
                 row[column] = grid[top][column]
     return ((line, cells) for line, cells in enumerate(grid, 1) if not is_blank(cells))
+
+
+def _grid(sheet: CalamineSheet) -> Iterator[list[Any]]:
+    """Row by row, since calamine gives up at a huge number that is formatted as a date or a duration."""
+    if sheet.start is None or sheet.end is None:
+        return
+    margin, rows = [""] * sheet.start[1], sheet.iter_rows()
+    for _ in range(sheet.end[0] + 1):
+        try:
+            cells = next(rows)
+        except BaseException as error:  # Rust's panic is no Exception, and cannot be imported
+            if not isinstance(error, OverflowError | ValueError) and type(error).__name__ != "PanicException":
+                raise
+            cells = [_UNREADABLE] * sheet.width
+        yield [*margin, *cells]

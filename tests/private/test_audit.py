@@ -103,7 +103,7 @@ def long(*values):
 
 @pytest.mark.parametrize(
     ("name", "trials"),
-    [("curves", 100), long("table", 600), long("curves", 1000), long("linear", 150), long("logistic", 150)],
+    [("curves", 1000), long("table", 600), long("linear", 150), long("logistic", 150)],
 )
 def test_the_audit_finds_most_of_the_claim_and_no_more(name, trials):
     least, most = STATED

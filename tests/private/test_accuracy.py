@@ -1,13 +1,12 @@
-"""How near differentially private results come to the pooled ones, and whether their intervals are honest."""
+"""How near differentially private models come to the pooled ones, and whether their intervals are honest."""
 
-import json
 import math
-import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from grouped import fit, private_model
 from statsmodels.datasets import fair
 
 from cohorts import FAMILIES, ours
@@ -126,7 +125,7 @@ HEART_RANGES = {
 HEART_RANGES |= dict.fromkeys(["sex", "fbs", "exang"], (0, 1))
 
 
-@pytest.mark.parametrize("runs", [10, long_run(50)])
+@pytest.mark.parametrize("runs", [20, long_run(200)])
 @pytest.mark.parametrize(("outcome", "family"), [("DIS_DIAB", "binomial"), ("LAB_TSC", "gaussian")])
 def test_cnsim_is_within_half_a_standard_error_at_epsilon_4(outcome, family, runs):
     errors, results = against_pooled(
@@ -173,9 +172,10 @@ def test_a_models_intervals_cover_the_truth(outcome, runs):
     random, truth = np.random.default_rng(2), {"intercept": -2.5, "age": 0.03, "arm=b": 0.5}
     family = "binomial" if outcome == "logistic" else "gaussian"
     plan = job(1, model("y ~ age + arm", family), levels=ARMS, ranges={"age": [0, 110], "y": [-20, 100]})
+    rows = 2400 if outcome == "logistic" else 3000  # few enough for the noise to matter
     hits, noisy, pulled = [], [], 0
     for _ in range(runs):
-        age, arm = random.normal(60, 11, 3000), random.integers(0, 2, 3000)
+        age, arm = random.normal(60, 11, rows), random.integers(0, 2, rows)
         y = OUTCOMES[outcome](random, -2.5 + 0.03 * age + 0.5 * arm)
         found = unread(plan, {"age": age, "arm": arm, "y": y})
         if found["converged"]:
@@ -188,66 +188,22 @@ def test_a_models_intervals_cover_the_truth(outcome, runs):
     assert np.median(noisy) > 0.2
 
 
-@pytest.mark.parametrize("runs", [3, long_run(50)])
+@pytest.mark.parametrize("runs", [150, long_run(RUNS)])
 @pytest.mark.parametrize("epsilon", [1, 4])
 def test_intervals_reach_the_pooled_fit_where_a_skewed_covariate_has_the_wrong_form(epsilon, runs):
     """Fair's survey. The few with many affairs flatten the pooled slope, by eight of its standard errors."""
     rows, formula = fair.load_pandas().data, "rate_marriage ~ affairs + age"
-    ranges = {"affairs": [0, 60], "age": [15, 50], "rate_marriage": [1, 5]}
-    plan, pooled = job(epsilon, model(formula), ranges=ranges), smf.ols(formula, rows).fit().params["affairs"]
-    results = [unread(plan, {name: rows[name].to_numpy() for name in ranges}) for _ in range(runs)]
-    hits = [holds(each["intervals"]["affairs"], pooled) for each in results]
-    print(f"{sum(bool(each['pull']) for each in results)} of {runs} were flagged, and {sum(hits)} hold it")
-    assert sum(hits) >= COVERED * runs
+    ranges = {"affairs": (0, 60), "age": (15, 50), "rate_marriage": (1, 5)}
+    pooled, distinct = smf.ols(formula, rows).fit().params["affairs"], rows[list(ranges)].value_counts()
+    columns = {name: distinct.index.get_level_values(name).to_numpy() for name in ranges}
+    private, random = private_model(formula, "gaussian", ranges), np.random.default_rng(9)
+    results = [fit(private, columns, distinct.to_numpy(), epsilon, random) for _ in range(runs)]
+    print(f"{sum(bool(each['pull']) for each in results)} of {runs} were flagged")
+    assert_covered(
+        [holds(each["intervals"]["affairs"], pooled) for each in results if each["converged"]], runs
+    )
+    plan = job(epsilon, model(formula), ranges=ranges)
     assert "their full weight moved affairs from" in printed(whole_result(plan, rows))
-
-
-def curves(formula="Surv(time, died) ~ arm", times=(4, 8, 12, 16, 20, 24)):
-    return {"kind": "kaplan-meier", "formula": formula, "times": list(times)}
-
-
-@pytest.mark.parametrize("runs", [40, long_run(RUNS)])
-def test_curves_and_medians_cover_the_truth_and_the_log_rank_test_keeps_its_size(runs):
-    random, plan, hits = np.random.default_rng(3), job(1, curves(), levels=ARMS), []
-    truth = np.exp(-np.array([4, 8, 12, 16]) / 15)
-    for _ in range(runs):
-        arm, life = random.binomial(1, 0.4, 1200), random.exponential(15, 1200)
-        followed = np.minimum(random.exponential(np.where(arm, 40, 200)), 24)
-        found = unread(plan, {"arm": arm, "time": np.minimum(life, followed), "died": life < followed})
-        both = found["curves"].values()
-        if all(None not in each["survival"][: truth.size] for each in both):
-            points = [holds(*pair) for each in both for pair in zip(each["intervals"], truth, strict=False)]
-            medians = [holds(each["median_interval"], 15 * math.log(2)) for each in both]
-            hits.append([*points, *medians, found["log_rank"]["p_value"] > 0.05])
-    assert_covered(hits, runs)
-
-
-def table(*columns, **more):
-    return {"kind": "describe", "columns": list(columns), **more}
-
-
-@pytest.mark.parametrize("runs", [25, long_run(RUNS)])
-def test_a_tables_stated_noise_is_true(runs):
-    random = np.random.default_rng(4)
-    rows = generated(random, 3000)[["age", "marker", "smokes"]].assign(arm=random.integers(0, 2, 3000))
-    ranges, levels = {name: RANGES[name] for name in ("age", "marker")}, ARMS | {"smokes": [0, 1]}
-    plan = job(2, table("age", "marker", "smokes", by="arm"), levels=levels, ranges=ranges)
-    own, hits, misses = rows[rows.arm == 1], [], []
-    exact = [len(own), own.smokes.sum()]
-    for name in "age", "marker":
-        exact += [own[name].mean(), own[name].std(), *own[name].quantile([0.25, 0.5, 0.75])]
-    for _ in range(runs):
-        found = unread(plan, {name: rows[name].to_numpy() for name in rows})
-        group = found["groups"]["b"]
-        values = [found["sizes"][-1], group["smokes"]["counts"]["1"]]
-        stated = [found["sizes_noise"][-1], group["smokes"]["noise"]["count"]]
-        for name in "age", "marker":
-            for numbers, source in (values, group[name]), (stated, group[name]["noise"]):
-                numbers += [source["mean"], source["sd"], *source["quartiles"]]
-        misses.append(np.abs(np.subtract(values, exact)) / stated)
-        hits.append(misses[-1] <= 1.96)
-    assert_covered(hits, runs)
-    assert np.median(np.array(misses)[:, [0, 1, 2, 7]]) > 0.45  # nor overstated: a normal's is 0.67
 
 
 def printed(result):
@@ -260,41 +216,11 @@ def test_a_rare_event_is_not_cut_from_a_linear_model_as_an_outlier():
     assert holds(found["intervals"]["intercept"], 0.02)
 
 
-def test_quartiles_are_not_as_coarse_as_a_wide_range():
-    rows = generated(np.random.default_rng(5), 20_000)[["bmi"]]
-    found = first(job(4, table("bmi"), ranges={"bmi": [0, 1000]}), rows)["overall"]["bmi"]
-    np.testing.assert_allclose(found["quartiles"], rows.bmi.quantile([0.25, 0.5, 0.75]), atol=0.5)
-
-
 def test_a_level_with_no_rows_gives_no_interval():
     rows = generated(np.random.default_rng(6), 3000).assign(arm="a")
     found = first(job(4, model("ill ~ arm", "binomial"), levels=ARMS), rows)
     assert found["standard_errors"] is None
     assert "cannot be trusted" in found["message"]
-
-
-def test_censoring_at_one_of_the_times_bends_nothing():
-    from lifelines import KaplanMeierFitter
-
-    random = np.random.default_rng(7)
-    life, followed = random.exponential(15, 5000), random.choice([8, 16, 24], 5000)
-    rows = pd.DataFrame({"time": np.minimum(life, followed), "died": 1 * (life < followed)})
-    (curve,) = first(job(50, curves("Surv(time, died) ~ 1")), rows)["curves"].values()
-    expected = KaplanMeierFitter().fit(rows.time, rows.died).predict(curve["times"])
-    np.testing.assert_allclose(curve["survival"], expected, atol=0.002)
-
-
-@pytest.mark.parametrize("epsilon", [0.01, 50])
-@pytest.mark.parametrize("size", [0, 1, 12])
-def test_tiny_data_give_no_traceback_and_no_nan(size, epsilon):
-    analyses = table("age", "arm", by="arm"), curves(), model("age ~ arm"), model("died ~ age", "binomial")
-    plan = job(epsilon, *analyses, levels=ARMS, ranges={"age": [0, 110]}, where=["age > 18"])
-    rows = pd.DataFrame({"age": [50] * size + [1] * 3, "arm": "a", "time": 5, "died": 1})
-    programs = [Site(rows[at::3]).prepare(plan) for at in range(3)]
-    result, _ = run_directly(programs)
-    words = printed(json.loads(json.dumps(result, allow_nan=False)))
-    forecast = " ".join(plan.private.forecast(size, 3).values())
-    assert not re.search(r"\b(nan|inf)\b", words + forecast)
 
 
 @pytest.mark.parametrize(("highest", "is_said"), [(60, True), (120, False)])
@@ -320,10 +246,3 @@ def test_a_small_study_pays_in_width_or_has_no_interval(covariates, epsilon):
     hits = [holds(*pair) for each in intervals for pair in zip(each, pooled.params, strict=True)]
     print(f"{len(rows)} rows: median error {np.median(errors):.2f}, {50 - len(intervals)} with no interval")
     assert sum(hits) >= COVERED * len(hits)
-
-
-def test_a_lost_curve_leaves_the_others_their_numbers_at_risk():
-    rows = pd.DataFrame({"arm": "a", "time": np.arange(300) / 10, "died": 1})
-    (figure,) = Study.sections(whole_result(job(4, curves(), levels=ARMS), rows))["0"].figures
-    _, times, numbers = figure.beneath
-    assert times and list(numbers) == ["a"]

@@ -27,8 +27,9 @@ _MOST_COEFFICIENTS = 50  # the noise of a Hessian grows with their square
 _PROBES = 2048  # made-up rows, all over the ranges, which give the first scales
 _ALIKE = 1e-12  # a column that adds less than this share to the earlier ones repeats them
 _TOO_NOISY = (
-    "the noise outweighs the rows in some direction, so these estimates cannot be trusted: take in more "
-    "rows, raise epsilon, narrow the ranges, merge any rare or empty level, or fit fewer terms and analyses"
+    "the noise outweighs the rows in some direction, or kept the fit from settling, so these estimates "
+    "cannot be trusted: take in more rows, raise epsilon, narrow the ranges, merge any rare or empty level, "
+    "or fit fewer terms and analyses"
 )
 _PULLED = (
     "The formula seems not to hold for the rows with unusual covariates, which had to be weighted down. "
@@ -96,7 +97,7 @@ class Model(Private[Regression]):
         noise = by_name(np.sqrt(found.noise))
         limit = found.miss * width if found.miss < 1 else None
         more = {"noise": noise if found.is_sound else None, "residual_limit": limit}
-        more["pull"] = by_name(found.pull) if found.is_sound and found.pull is not None else None
+        more["pull"] = None if found.pull is None else by_name(found.pull)
         return result | inference.details(model, estimate, result) | more
 
     @staticmethod

@@ -100,7 +100,7 @@ def test_the_reference_has_every_key_and_no_other():
     assert {key for row in reference_rows("The job file") for key in quoted(row[0])} == expected
 
     analyses = [
-        (each.tag, keys_of(each).keys() - {"name", "where"})
+        (each.tag, keys_of(each).keys() - {"name", "where", "share"})
         for each in tasks["study"]["analyses"].item_type.types
     ]
     assert listed("Tasks and analyses") == sorted(

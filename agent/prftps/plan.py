@@ -65,6 +65,12 @@ class Plan(Table):
         if asked.epsilon:
             cost = Privacy(asked.epsilon, asked.delta or DEFAULT_DELTA)
             return Noisy(task, solver, cost, is_noise_shared=asked.noise != "own")
+        for analysis in task.analyses if isinstance(task, Study) else ():
+            if analysis.share:
+                raise ValueError(
+                    f"the analysis {analysis.name!r}: share divides a private study's budget, and this study "
+                    "is exact: remove share, or set epsilon in [disclosure]"
+                )
         waived = frozenset(asked.waive or ())
         return (
             Guarded(task, solver, waived, asked.min_rows)

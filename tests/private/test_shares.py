@@ -12,6 +12,7 @@ from prftps.packing import pack
 from prftps.site.inputs import Site
 from prftps.studies.private.door import GRID
 from prftps.studies.private.noise import scale_for
+from support import make_plan
 
 TABLE = {"kind": "describe", "columns": ["arm"]}
 TASK = {"levels": {"arm": ["a", "b"]}, "ranges": {"x": [0, 1]}}
@@ -36,3 +37,18 @@ def test_a_job_without_a_share_is_packed_without_one():
 def test_a_share_that_is_none_is_refused_by_name(share):
     with pytest.raises(msgspec.ValidationError, match="share"):
         private_plan([TABLE | {"share": share}], 1.0, **TASK)
+
+
+def test_every_kind_of_analysis_takes_a_share():
+    curves = {"kind": "kaplan-meier", "formula": "Surv(days, died) ~ 1", "times": [1]}
+    plan = private_plan(
+        [each | {"share": 2} for each in (TABLE, curves, {"formula": "x ~ arm"})], 1.0, **TASK
+    )
+    assert len(plan.private.forecast(100, 3)) == 3
+
+
+@pytest.mark.parametrize("min_rows", [1, 3])
+def test_an_exact_study_refuses_a_share(min_rows):
+    task = {"kind": "study", "analyses": [TABLE | {"name": "table", "share": 2}], **TASK}
+    with pytest.raises(msgspec.ValidationError, match="'table': share divides"):
+        make_plan(task, disclosure={"min_rows": min_rows})

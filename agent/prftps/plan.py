@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, UnsetType, field
 
+from prftps.accounting import Privacy
 from prftps.core.node import ScheduleName
 from prftps.packing import pack
 from prftps.protection import DEFAULT_MIN_ROWS, Guarded, Noisy, Protection, Unguarded
@@ -13,8 +14,6 @@ from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
 from prftps.solvers.settings import Solver
 from prftps.studies.fitting.model import too_wide
 from prftps.studies.guard.rules import Rule
-from prftps.studies.private.noise import Privacy
-from prftps.studies.private.study import PrivateStudy
 from prftps.studies.study import Study
 from prftps.tasks import AnyTask
 
@@ -77,18 +76,6 @@ class Plan(Table):
             if asked.min_rows > 1
             else Unguarded(task, solver, waived)
         )
-
-    @property
-    def min_rows(self) -> int:
-        return self.protection.min_rows
-
-    @property
-    def privacy(self) -> Privacy | None:
-        return self.protection.cost
-
-    @property
-    def private(self) -> PrivateStudy | None:
-        return self.protection.study if isinstance(self.protection, Noisy) else None
 
     def __post_init__(self) -> None:
         widest = max((len(model.names) for model in self.task.models()), default=0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from prftps.accounting import Privacy
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.core.exchange import Neighbours
@@ -21,10 +22,11 @@ from prftps.studies.guard import plain
 from prftps.studies.guard.rules import MAX_LEVELS, WITHOUT, Guard, Rule
 from prftps.studies.private import words
 from prftps.studies.private.door import Releases, Unstored
-from prftps.studies.private.noise import Privacy, scale_for
+from prftps.studies.private.noise import scale_for
 from prftps.studies.private.study import PrivateStudy
 from prftps.studies.section import Result
 from prftps.studies.study import Study
+from prftps.studies.traps import traps
 from prftps.tables.reader import Table, read_table
 from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Column, Rules
@@ -145,6 +147,10 @@ class Unguarded:
         """Whether such a site relies on noise that other sites add."""
         return False
 
+    def forecast(self, rows: int, sites: int) -> dict[str, str]:
+        """The noise to expect in each analysis, in words."""
+        return {}
+
     # For the run.
 
     def check_installed(self) -> None:
@@ -154,7 +160,8 @@ class Unguarded:
         return self.task.columns_to_read()
 
     def read(self, data: Path | Any, rules: Rules) -> Table:
-        return read_table(data, self.columns_to_read(), rules)
+        table = read_table(data, self.columns_to_read(), rules)
+        return table._replace(warnings=table.warnings + traps(table, self.task))
 
     def cohort(self, table: Table) -> Cohort:
         return self.task.cohort(table)
@@ -248,6 +255,9 @@ class Noisy(Unguarded):
         has_one_neighbour = neighbours is not None and len(neighbours.names) == 1
         return self._is_noise_shared and not has_one_neighbour and (policy is None or policy.noise != "own")
 
+    def forecast(self, rows: int, sites: int) -> dict[str, str]:
+        return self.study.forecast(rows, sites)
+
     def check_installed(self) -> None:
         scale_for(self.cost)
 
@@ -255,6 +265,7 @@ class Noisy(Unguarded):
         return self.study.columns_to_read()
 
     def read(self, data: Path | Any, rules: Rules) -> Table:
+        """It looks for no suspicious values, since that work depends on the extreme ones. `inspect` does."""
         return read_row_by_row(data, self.columns_to_read(), rules)
 
     def cohort(self, table: Table) -> Cohort:

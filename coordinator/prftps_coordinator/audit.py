@@ -64,10 +64,10 @@ def audit(
 
 
 def _privacy(job: Job, rows: int) -> dict[str, Any] | None:
-    if not (private := job.plan.private):
+    if not (cost := job.plan.protection.cost):
         return None
-    noise, splitting = private.forecast(rows, len(job.graph)), exposure.cut_vertices(job.graph)
-    return private.privacy._asdict() | {"rows": rows, "noise": noise, "can_split_the_graph": splitting}
+    noise, splitting = job.plan.protection.forecast(rows, len(job.graph)), exposure.cut_vertices(job.graph)
+    return cost._asdict() | {"rows": rows, "noise": noise, "can_split_the_graph": splitting}
 
 
 def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:

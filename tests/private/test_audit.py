@@ -68,13 +68,13 @@ def cohort_from_files(plan, frame, folder):
     (folder / "site.toml").write_text("data.file = 'rows.csv'")
     table = Site().under(folder / "site.toml").read(plan)
     assert table.rows == len(frame)
-    return plan.private.cohort(table)
+    return plan.protection.study.cohort(table)
 
 
 def view_of(name, is_there, random, **options):
     plan, (*cohorts, without, with_row) = neighbours(name)
     cohorts += [with_row, without] if is_there else [without, with_row]
-    *programs, twin = (plan.private.run(cohort, door.Unstored(), False) for cohort in cohorts)
+    *programs, twin = (plan.protection.study.run(cohort, door.Unstored(), False) for cohort in cohorts)
     return watch(programs, twin, random, **options)
 
 
@@ -83,7 +83,7 @@ def audited_epsilon(name, trials, loudness=1.0):
 
     The row is there in half of the trials, so no guess is wrong less often than Phi(-distance / 2).
     """
-    random, delta = np.random.default_rng(0), neighbours(name)[0].privacy.delta
+    random, delta = np.random.default_rng(0), neighbours(name)[0].protection.cost.delta
     options = {"loudness": loudness, "averages": view_of(name, True, random).averages}
     wrong = sum(view_of(name, trial % 2, random, **options).evidence <= 0 for trial in range(trials))
     distance = -2 * norm.ppf(beta.ppf(1 - DOUBT, wrong + 1, trials - wrong))
@@ -140,7 +140,7 @@ def test_the_door_holds_without_the_clamping_and_the_audit_fails_without_both(mo
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_the_worst_row_uses_most_of_the_budget_and_no_more(name):
-    view, privacy = view_of(name, True, np.random.default_rng(0)), neighbours(name)[0].privacy
+    view, privacy = view_of(name, True, np.random.default_rng(0)), neighbours(name)[0].protection.cost
     assert 0.75 < view.distance * noise.scale_for(privacy) <= 1
     assert view.distance < allowed_distance(privacy)
 

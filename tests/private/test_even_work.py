@@ -58,7 +58,7 @@ def work_of(plan, frame):
     with patch.object(noise, "add_noise", same_for_all), np.errstate(all="ignore"):
         sys.settrace(note)
         try:
-            program = plan.private.run(plan.private.cohort(table), Unstored(), False)
+            program = plan.protection.study.run(plan.protection.study.cohort(table), Unstored(), False)
             while True:
                 outcome, done = outcome_of([program.send(outcome)]), len(lines)
         except StopIteration:
@@ -100,9 +100,9 @@ def test_the_rows_that_count_are_those_of_an_exact_study(missing):
         frame[name] = np.where(random.random(rows) < 0.2, np.nan, random.uniform(1, 9, rows))
     analyses = [ANALYSES[0] | {"where": ["arm != 'a'"]}, *ANALYSES[1:]]
     plan = private_plan(analyses, 1.0, missing=missing, **TASK)
-    marked, exact = (each.cohort(Site(frame).read(plan)) for each in (plan.private, plan.task))
+    marked, exact = (each.cohort(Site(frame).read(plan)) for each in (plan.protection.study, plan.task))
     assert marked.in_study.sum() == exact.rows > 0
-    for part, analysis in zip(plan.task.parts, plan.private._analyses, strict=True):
+    for part, analysis in zip(plan.task.parts, plan.protection.study._analyses, strict=True):
         own = marked.usable(part, analysis, TASK["ranges"])
         for name, values in exact.of_part(part).columns.items():
             np.testing.assert_array_equal(own.cohort.columns[name][own.counts], values)

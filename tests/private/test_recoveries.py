@@ -94,11 +94,13 @@ def guesser(name):
     either = [
         last.assign(**{secret: last[secret].where(last.id != VICTIM, each)}) for each in SECRETS[secret]
     ]
-    cohorts = [plan.private.cohort(Site(each).read(plan)) for each in (frame[:50], frame[50:100], *either)]
+    cohorts = [
+        plan.protection.study.cohort(Site(each).read(plan)) for each in (frame[:50], frame[50:100], *either)
+    ]
 
     def view(truth, **options):
         order = 0, 1, 2 + truth, 3 - truth
-        *programs, twin = (plan.private.run(cohorts[at], Unstored(), False) for at in order)
+        *programs, twin = (plan.protection.study.run(cohorts[at], Unstored(), False) for at in order)
         return watch(programs, twin, random, **options)
 
     return plan, view
@@ -115,7 +117,7 @@ def test_it_is_refused_by_name_when_the_job_is_read(name):
 def test_the_two_secrets_are_no_further_apart_than_the_guarantee_allows(name):
     plan, view = guesser(name)
     # To change a row is to remove one and add another.
-    assert 0 < view(0).distance < 2 * allowed_distance(plan.privacy)
+    assert 0 < view(0).distance < 2 * allowed_distance(plan.protection.cost)
 
 
 @pytest.mark.soak
@@ -123,14 +125,14 @@ def test_the_two_secrets_are_no_further_apart_than_the_guarantee_allows(name):
 def test_the_best_guess_is_right_no_more_often_than_the_guarantee_allows(name):
     (plan, view), trials = guesser(name), 40
     first = view(0)
-    assert first.distance < 2 * allowed_distance(plan.privacy)
+    assert first.distance < 2 * allowed_distance(plan.protection.cost)
 
     def right(trials, loudness):
         return sum(
             view(at % 2, loudness=loudness, averages=first.averages).evidence > 0 for at in range(trials)
         )
 
-    found, allowed = right(trials, 1), norm.cdf(allowed_distance(plan.privacy))
+    found, allowed = right(trials, 1), norm.cdf(allowed_distance(plan.protection.cost))
     print(
         f"{name}: right in {found} of {trials}; expected {norm.cdf(first.distance / 2):.1%} of {allowed:.1%}"
     )

@@ -228,7 +228,7 @@ def noise_seen(plan, path, choices):
         Site(path, policy=Policy(noise=each)).prepare(plan) for each in (*choices, choices[-1])
     )
     view = watch(programs, twin, np.random.default_rng(0))
-    return sum((GRID * noise.scale_for(plan.privacy) / each.sd) ** 2 for each in view.releases), view
+    return sum((GRID * noise.scale_for(plan.protection.cost) / each.sd) ** 2 for each in view.releases), view
 
 
 def test_the_shares_of_a_study_add_up_to_its_budget(write):

@@ -25,8 +25,8 @@ def test_a_share_of_three_has_a_third_of_the_variance_and_the_whole_stays():
     view = watch(programs, twin, np.random.default_rng(0))
     first, second = (each["sizes_noise"][0] for each in view.results[0]["analyses"].values())
     assert second / first == pytest.approx(math.sqrt(3))
-    assert 0.999 < sum((GRID * scale_for(plan.privacy) / each.sd) ** 2 for each in view.releases) <= 1
-    assert len(set(plan.private.forecast(1000, 3).values())) == 2
+    assert 0.999 < sum((GRID * scale_for(plan.protection.cost) / each.sd) ** 2 for each in view.releases) <= 1
+    assert len(set(plan.protection.study.forecast(1000, 3).values())) == 2
 
 
 def test_a_job_without_a_share_is_packed_without_one():
@@ -44,7 +44,7 @@ def test_every_kind_of_analysis_takes_a_share():
     plan = private_plan(
         [each | {"share": 2} for each in (TABLE, curves, {"formula": "x ~ arm"})], 1.0, **TASK
     )
-    assert len(plan.private.forecast(100, 3)) == 3
+    assert len(plan.protection.study.forecast(100, 3)) == 3
 
 
 @pytest.mark.parametrize("min_rows", [1, 3])

@@ -145,3 +145,14 @@ def test_inspect_shows_rows_ranges_warnings_thin_cells_and_refusals(tmp_path):
     shown = CliRunner().invoke(inspect, [str(job), "--data", str(tmp_path / "east.csv")]).stdout
     assert "88 rows used, and 3 dropped" in shown and "stage=III: 1" in shown and "policy" not in shown
     assert_refused(prftps("inspect", job, "--data", job), "has no column 'relapse'")
+
+
+def test_gaps_that_a_definition_fills_are_not_said_to_cost_rows():
+    rows = pd.DataFrame({"first": [1.5, None, None, None, 2.5], "second": [3.5, 4.5, 5.5, 6.5, 7.5]})
+    table = {"name": "table", "kind": "describe", "columns": ["either"]}
+    task = {
+        "kind": "study",
+        "derived": {"either": "ifelse(is.na(first), second, first)"},
+        "analyses": [table],
+    }
+    assert Site(rows).read(make_plan(task)).warnings == []

@@ -11,7 +11,7 @@ import pytest
 from prftps.cli.inspect import _values
 from prftps.errors import InputError
 from prftps.site.preview import preview
-from prftps.site.traps import traps
+from prftps.studies.traps import traps
 from prftps.tables import delimited, delimited_by_arrow, text
 from prftps.tables.reader import read_table
 from prftps.tables.rules import Column, ColumnRules, Rules

@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 from prftps.errors import DataError
-from prftps.site.traps import traps
+from prftps.studies.traps import traps
 from prftps.tables.reader import read_table
 from prftps.tables.row_by_row import read_row_by_row
 from prftps.tables.rules import Data, Rules

@@ -56,13 +56,14 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         raise InputError("the job uses no columns: give one that does, or no job for a dictionary")
     policy = site.policy or Policy()
     report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
-    min_rows = plan.min_rows if plan.min_rows > 1 or plan.privacy else Policy().min_rows
+    protection = plan.protection
+    min_rows = protection.min_rows if protection.min_rows > 1 or protection.cost else Policy().min_rows
     misfits = []
     try:
         report |= preview(site.read(plan), plan.task, min_rows)
     except DataError as error:
         # In a private study, no value is a misfit.
-        misfits = ([] if plan.privacy else _misfits(site, plan)) or [Misfit(None, str(error))]
+        misfits = ([] if protection.cost else _misfits(site, plan)) or [Misfit(None, str(error))]
     report["misfits"] = [vars(misfit) for misfit in misfits]
     report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
     if as_json:

@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
+import msgspec
+
 from prftps import storage
 from prftps.core.encoding import Floats
 from prftps.core.node import Node
@@ -22,7 +24,7 @@ from prftps.site.inputs import Loaded, Site
 from prftps.site.objective import forget_own_code
 from prftps.site.roll_call import CalledOffError
 from prftps.solvers.problem import Watch
-from prftps.state.folder import RESULT, stored_result
+from prftps.state.folder import RESULT, discard_result, stored_result
 from prftps.studies.section import Result
 from prftps.studies.study import shortfalls
 from prftps.tasks.custom import Custom
@@ -56,15 +58,17 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
         show(result)
         return result
     try:
-        result = await _compute(agent, site_for_job)
+        found = await _compute(agent, site_for_job)
     except PeerError as error:
         if result is None or agent.options.serve:
             raise
         agent.finish_alone(error)
         show(result)
         return result
-    storage.save(folder / RESULT, result)
-    result = stored_result(folder) or result  # where a number that is not finite is None
+    if result and msgspec.json.decode(msgspec.json.encode(found)) != result:  # an upgrade took the run again
+        discard_result(folder)
+    storage.save(folder / RESULT, found)
+    result = stored_result(folder) or found  # where a number that is not finite is None
     show(result)
     await agent.finish(", but ".join(["done", *shortfalls(result)]))
     return result

@@ -85,11 +85,12 @@ def load_budget(folder: Path, policy: "Policy | None" = None) -> Budget:
 
 def spend(folder: Path, plan: "Plan", run: bytes) -> None:
     """Durable on return."""
-    assert plan.privacy
+    cost = plan.protection.cost
+    assert cost
     budget = load_budget(folder)
     if budget == budget.without(run):
-        budget.check(plan.name, plan.privacy)
-        spending = Spending(run, plan.name, plan.digest, *plan.privacy)
+        budget.check(plan.name, cost)
+        spending = Spending(run, plan.name, plan.digest, *cost)
         storage.save(folder / BUDGET, replace(budget, jobs=[*budget.jobs, spending]))
 
 

@@ -23,7 +23,6 @@ from prftps.site.file import load_site_file
 from prftps.site.objective import load_objective, source_of
 from prftps.site.policy import Policy, barred_columns
 from prftps.site.roll_call import roll_call
-from prftps.site.traps import traps
 from prftps.solvers.problem import Watch
 from prftps.studies.cohort import Cohort
 from prftps.studies.private.door import Releases
@@ -134,8 +133,7 @@ class Site:
     def read(self, plan: Plan) -> Table:
         if self.data is None:
             return empty_table([])
-        table = plan.protection.read(self.data, self.rules)
-        return table._replace(warnings=table.warnings + traps(table, plan.task))
+        return plan.protection.read(self.data, self.rules)
 
     def _check(self, plan: Plan) -> None:
         task = plan.task

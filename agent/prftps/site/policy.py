@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from prftps.accounting import Privacy
 from prftps.errors import InputError
 from prftps.plan import MinRows, Plan
 from prftps.protection import DEFAULT_MIN_ROWS
 from prftps.schema import Table, Text, fold
-from prftps.studies.private.noise import Privacy
 
 
 class Policy(Table):

@@ -8,6 +8,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.studies.computation import Task
 from prftps.studies.guard.outliers import stands_out
+from prftps.studies.traps import traps
 from prftps.tables.dates import as_text
 from prftps.tables.reader import Table
 from prftps.tables.rules import Column
@@ -15,9 +16,10 @@ from prftps.tables.rules import Column
 
 def preview(table: Table, task: Task, min_rows: int) -> dict[str, Any]:
     missing = {name: int(np.isnan(values).sum()) for name, values in table.columns.items()}
+    warnings = list(dict.fromkeys([*table.warnings, *traps(table, task)]))  # a private read leaves these out
     cohort, levels = task.cohort(table), task.used_levels  # which takes the columns out of the table
     read = {column.name: column for column in task.columns_to_read()}
-    columns, warnings = {}, list(table.warnings)
+    columns = {}
     for name, values in cohort.present():
         if name not in read:
             continue

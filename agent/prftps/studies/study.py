@@ -146,7 +146,10 @@ class Study(Task, tag="study"):
         return [model for analysis in self.analyses for model in analysis.models()]
 
     def traps(self, table: Table) -> Iterator[str]:
-        yield from super().traps(table) if self.shares_rows else ()
+        if self.shares_rows:  # a gap in a column that only a definition reads need not cost its row
+            used = {need.name for analysis in self.analyses for need in analysis.needs()}
+            columns = {name: values for name, values in table.columns.items() if name in used}
+            yield from super().traps(table._replace(columns=columns))
         for analysis in self.analyses:
             if all(need.name in table.columns for need in analysis.needs()):
                 yield from analysis.traps(table)

@@ -46,7 +46,7 @@ class GroupedDoor:
 def private_model(formula, family, ranges):
     analysis = {"name": "m", "kind": "regression", "formula": formula, "family": family}
     plan = make_plan({"kind": "study", "analyses": [analysis], "ranges": ranges}, disclosure={"epsilon": 1})
-    return Model(plan.private.study.analyses[0], ranges)
+    return Model(plan.protection.study.study.analyses[0], ranges)
 
 
 def fit(model, columns, counts, epsilon, random):

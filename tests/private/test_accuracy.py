@@ -54,7 +54,7 @@ def first(plan, rows):
 
 def unread(plan, rows):
     """As `first`, from columns of numbers, since reading would take most of the time of 500 runs."""
-    study, size = plan.private, len(next(iter(rows.values()))) // 3
+    study, size = plan.protection.study, len(next(iter(rows.values()))) // 3
     tables = [Table({name: 1.0 * each[at::3] for name, each in rows.items()}, size, []) for at in range(3)]
     result, _ = run_directly([study.run(study.cohort(each), Unstored(), False) for each in tables])
     return result["analyses"]["0"]

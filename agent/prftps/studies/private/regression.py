@@ -21,7 +21,7 @@ from prftps.studies.private.door import Door
 from prftps.studies.private.newton import STEPS, Newton
 from prftps.studies.section import Result, Section, Stored, short
 
-_KEYS = {"kind", "name", "where", "formula", "family", "link"}
+_KEYS = {"kind", "name", "where", "share", "formula", "family", "link"}
 _COVERED = ("gaussian", "identity"), ("binomial", "logit")
 _MOST_COEFFICIENTS = 50  # the noise of a Hessian grows with their square
 _PROBES = 2048  # made-up rows, all over the ranges, which give the first scales

@@ -35,7 +35,7 @@ TASK = {
     "ranges": {"x": [0.5, 9], "y": [-10, 10], "ratio": [-5, 5]},
 }
 PLANS = {each: private_plan(ANALYSES, 10.0, missing=each, **TASK) for each in ("cohort", "by-analysis")}
-COLUMNS = PLANS["cohort"].private.columns_to_read()
+COLUMNS = PLANS["cohort"].protection.study.columns_to_read()
 HEADER = "id;arm;x;y;died;left;remark"
 USUAL = dict(zip(HEADER.split(";"), ["p0", "a", "2.5", "1.5", "1", "2020-03-04", "-"], strict=True))
 

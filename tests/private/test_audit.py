@@ -132,7 +132,7 @@ def test_the_audit_fails_without_the_clipping(monkeypatch):
 
 @pytest.mark.soak
 def test_the_door_holds_without_the_clamping_and_the_audit_fails_without_both(monkeypatch):
-    monkeypatch.setattr(neighbours("table")[0].private, "_ranges", {})
+    monkeypatch.setattr(neighbours("table")[0].protection.study, "_ranges", {})
     assert audited_epsilon("table", 100) < EPSILON
     monkeypatch.setattr(door, "_cut", lambda vectors, lengths: vectors)
     assert audited_epsilon("table", 25) > EPSILON

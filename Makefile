@@ -10,7 +10,7 @@ demo: .venv/.base
 # The tests spend a third of their time waiting on sockets, so three workers fill two cores.
 # They start hundreds of agents, each of which would compile the source where PYTHONDONTWRITEBYTECODE is set.
 test: .venv/.dev
-	$(BIN)/python -m compileall -q agent coordinator lab
+	$(BIN)/python -m compileall -q agent coordinator studies lab
 	$(PYTEST) -n 3
 
 lint: .venv/.dev

@@ -14,10 +14,10 @@ if reader == "pandas":
     start = time.monotonic()
     pd.read_csv(path)
 else:
-    import prftps.tables.delimited_by_arrow  # noqa: F401 (imports are not timed on either side)
+    import prftps_studies.tables.delimited_by_arrow  # noqa: F401 (imports are not timed on either side)
     from prftps.plan import Plan
     from prftps.site.inputs import Site
-    from prftps.tasks.regression import Regression
+    from prftps_studies.tasks.regression import Regression
 
     # Reading, dropping incomplete rows and building the design matrix.
     start = time.monotonic()

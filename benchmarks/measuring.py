@@ -52,5 +52,5 @@ def earlier_release(folder, commit=RELEASE):
     subprocess.run(["git", "archive", "-o", folder / "release.tar", commit], cwd=HERE.parent, check=True)
     shutil.unpack_archive(folder / "release.tar", folder / "release")
     return "env", "PYTHONPATH=" + ":".join(
-        str(folder / "release" / part) for part in ("agent", "coordinator", "lab")
+        str(folder / "release" / part) for part in ("agent", "coordinator", "studies", "lab")
     )

@@ -9,13 +9,13 @@ from msgspec import UNSET, Meta, UnsetType, field
 from prftps.accounting import Privacy
 from prftps.core.node import ScheduleName
 from prftps.packing import pack
-from prftps.protection import DEFAULT_MIN_ROWS, Guarded, Noisy, Protection, Unguarded
 from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
 from prftps.solvers.settings import Solver
-from prftps.studies.fitting.model import too_wide
-from prftps.studies.guard.rules import Rule
-from prftps.studies.study import Study
 from prftps.tasks import AnyTask
+from prftps_studies.fitting.model import too_wide
+from prftps_studies.guard.rules import Rule
+from prftps_studies.protections import DEFAULT_MIN_ROWS, Guarded, Noisy, Protection, Unguarded
+from prftps_studies.study import Study
 
 DEFAULT_DELTA = 1e-6
 OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, which no agent is told

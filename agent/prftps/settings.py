@@ -11,7 +11,7 @@ import msgspec
 from msgspec import inspect
 
 from prftps.errors import InputError
-from prftps.tables.text import read_text
+from prftps_studies.tables.text import read_text
 
 T = TypeVar("T")
 

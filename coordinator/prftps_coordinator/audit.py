@@ -11,10 +11,10 @@ import networkx as nx
 from prftps import storage
 from prftps.errors import InputError
 from prftps.site import review
-from prftps.studies.section import aligned
-from prftps.tasks.mean import Mean
 from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
+from prftps_studies.section import aligned
+from prftps_studies.tasks.mean import Mean
 
 FORECAST_ROWS = 10_000
 _PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"

@@ -15,7 +15,12 @@ from prftps.errors import InputError
 from prftps_coordinator.job import Job
 
 _PORT = 7700
-_PACKAGES = {"agent": "prftps", "coordinator": "prftps_coordinator", "lab": "prftps_lab"}
+_PACKAGES = {
+    "agent": "prftps",
+    "coordinator": "prftps_coordinator",
+    "studies": "prftps_studies",
+    "lab": "prftps_lab",
+}
 _HEADER = """\
 # Written by `prftps compose`. Each agent prints its result, and keeps it in /state/result.json.
 # Each `up` runs afresh, on the job and the data as they are then.
@@ -148,7 +153,7 @@ def _copy_source(image: Path, extra: str | None) -> str:
     (image / "pyproject.toml").write_text(
         f'[project]\nname = "prftps"\nversion = "{__version__}"\n'
         f"dependencies = {msgspec.json.encode(needs).decode()}\n"
-        'scripts = {prftps = "prftps.cli:main"}\n'
+        'scripts = {prftps = "prftps.__main__:main"}\n'
         f"[tool.setuptools.packages.find]\nwhere = {list(_PACKAGES)}\n"
     )
     return "./image"

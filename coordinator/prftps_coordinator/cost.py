@@ -14,7 +14,7 @@ from prftps.core.tree import WINDOW
 from prftps.core.tree_set_up import set_up_rounds
 from prftps.plan import Plan
 from prftps.tasks.custom import Custom
-from prftps.tasks.mean import Mean
+from prftps_studies.tasks.mean import Mean
 
 _MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
 _GUESSED_SIZE = 10  # of x, where a job does not say

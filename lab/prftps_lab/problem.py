@@ -17,14 +17,14 @@ from prftps.plan import Protocol
 from prftps.site.inputs import Site
 from prftps.site.objective import load_objective
 from prftps.solvers.settings import Solver
-from prftps.studies.cohort import Cohort
-from prftps.studies.fitting.glm import Glm, GlmFamily
-from prftps.studies.fitting.likelihood import Response
-from prftps.studies.fitting.matrix import Columns, design_matrix
 from prftps.tasks.custom import Custom
-from prftps.tasks.regression import Regression
 from prftps_coordinator.job import Job, Testbed
 from prftps_lab.simulation import Part, play
+from prftps_studies.cohort import Cohort
+from prftps_studies.fitting.glm import Glm, GlmFamily
+from prftps_studies.fitting.likelihood import Response
+from prftps_studies.fitting.matrix import Columns, design_matrix
+from prftps_studies.tasks.regression import Regression
 
 _NUDGE = 1e-8  # for differences of gradients: the root of float64's precision
 _POWER_STEPS = 30  # the curvature only centres a search over a factor of 4,000

@@ -7,7 +7,7 @@ import pytest
 from cohorts import LEVELS, ROWS, by_site
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.analyses import CumulativeIncidence
+from prftps_studies.analyses import CumulativeIncidence
 from support import study_plan
 
 WAYS = ["alive", "relapse", "death"]

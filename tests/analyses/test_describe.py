@@ -7,7 +7,7 @@ from cohorts import (
     ROWS,
     pooled,
 )
-from prftps.studies.quartiles import RESOLUTION
+from prftps_studies.quartiles import RESOLUTION
 
 
 def test_the_cohorts_table():

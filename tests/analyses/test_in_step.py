@@ -11,7 +11,7 @@ from cohorts import LEVELS, ROWS, by_site, cox
 from direct import run_directly
 from memory_network import Network
 from prftps.site.inputs import Site
-from prftps.studies import running as studies
+from prftps_studies import running as studies
 from support import SCHEDULES, names, ring, study_plan
 
 TERMS = [

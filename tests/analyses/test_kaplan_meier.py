@@ -14,7 +14,7 @@ from cohorts import (
     lung_cancer,
     pooled,
 )
-from prftps.studies.analyses import KaplanMeier
+from prftps_studies.analyses import KaplanMeier
 from support import study
 
 

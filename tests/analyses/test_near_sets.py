@@ -12,8 +12,8 @@ from cohorts import LEVELS, ROWS, assert_close, by_site
 from direct import run_directly, study_directly
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies.study import Study
-from prftps_lab.report.page import page
+from prftps_studies.report.page import page
+from prftps_studies.study import Study
 from support import long_run, make_plan
 
 PEOPLE = ROWS[ROWS.site > 0].assign(id=lambda rows: rows.index)

@@ -16,7 +16,7 @@ from prftps.site import review
 from prftps.site.earlier import Earlier
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies.study import Study
+from prftps_studies.study import Study
 from support import make_plan
 
 GAPS = ROWS.assign(

@@ -12,15 +12,15 @@ import pytest
 from cohorts import LEVELS, ROWS
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.guard.rules import Guard
-from prftps.studies.section import Forest, bound, with_interval
-from prftps.studies.study import Study
-from prftps.studies.survival.curve import Curve
-from prftps.studies.survival.incidence import incidences
-from prftps.studies.survival.intervals import Intervals
-from prftps_lab.report import figures
-from prftps_lab.report.page import page
-from prftps_lab.report.tidy import csv_files
+from prftps_studies.guard.rules import Guard
+from prftps_studies.report import figures
+from prftps_studies.report.page import page
+from prftps_studies.report.tidy import csv_files
+from prftps_studies.section import Forest, bound, with_interval
+from prftps_studies.study import Study
+from prftps_studies.survival.curve import Curve
+from prftps_studies.survival.incidence import incidences
+from prftps_studies.survival.intervals import Intervals
 from support import long_run, make_plan
 
 

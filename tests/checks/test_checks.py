@@ -13,11 +13,11 @@ from cohorts import FAMILIES, LEVELS, OUTCOMES, ROWS, by_site, cohort, cox
 from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies.checks.heterogeneity import Heterogeneity
-from prftps.studies.section import Section
-from prftps.studies.study import Study
-from prftps_lab.report.page import page
-from prftps_lab.report.tidy import csv_files
+from prftps_studies.checks.heterogeneity import Heterogeneity
+from prftps_studies.report.page import page
+from prftps_studies.report.tidy import csv_files
+from prftps_studies.section import Section
+from prftps_studies.study import Study
 from support import study_plan
 
 RISK = {"formula": "ill ~ age + sex + log(dose)", "family": "binomial", "checks": ["auc", "calibration"]}

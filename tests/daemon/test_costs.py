@@ -34,7 +34,7 @@ def test_the_buffers_of_one_long_average_serve_the_next():
 _COUNT_FREED = """
 import numpy as np, psutil
 from prftps.daemon.agent import _reuse_freed_memory
-from prftps.studies.cohort import keep_rows
+from prftps_studies.cohort import keep_rows
 _reuse_freed_memory()
 columns = dict.fromkeys(range(20), np.ones(250_000))
 keep_rows(columns, np.arange(250_000) > 0)

@@ -13,12 +13,12 @@ import pytest
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.solvers.algebra import symmetric
-from prftps.studies.cohort import Cohort
-from prftps.studies.fitting.coordinates import measure
-from prftps.studies.fitting.likelihood import Response
-from prftps.studies.fitting.matrix import design_matrix
-from prftps.studies.fitting.row_sets import level_counts
-from prftps.studies.guard.rules import RefusalError
+from prftps_studies.cohort import Cohort
+from prftps_studies.fitting.coordinates import measure
+from prftps_studies.fitting.likelihood import Response
+from prftps_studies.fitting.matrix import design_matrix
+from prftps_studies.fitting.row_sets import level_counts
+from prftps_studies.guard.rules import RefusalError
 from support import SCHEDULES, make_plan, watch_run, write_csv
 
 GUARDS_OWN = {

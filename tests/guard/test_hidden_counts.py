@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.study import Study
-from prftps_lab.report.page import page
+from prftps_studies.report.page import page
+from prftps_studies.study import Study
 from support import long_run, make_plan
 
 BANDS = ["thin", "fair", "heavy", "obese"]

@@ -9,8 +9,8 @@ import pytest
 from cohorts import LEVELS, ROWS
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.study import Study
-from prftps_lab.report.page import page
+from prftps_studies.report.page import page
+from prftps_studies.study import Study
 from support import make_plan
 
 GAPS = ROWS.assign(dose=ROWS.dose.mask(ROWS.index % 7 == 3))

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 from direct import run_directly, study_directly
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies import in_step
-from prftps.studies.study import Study
+from prftps_studies import in_step
+from prftps_studies.study import Study
 from support import long_run, study_plan
 
 

@@ -9,7 +9,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 from direct import study_directly
 from prftps.core.averaging import Problem
 from prftps.site.inputs import Site
-from prftps.studies.fitting.retreats import Retreats
+from prftps_studies.fitting.retreats import Retreats
 from support import column, study_plan, watch_run
 
 KINDS = ("cox", "poisson", "binomial")

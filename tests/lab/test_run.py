@@ -161,7 +161,7 @@ def test_installed_outside_the_checkout(tmp_path, source):
         subprocess.run([pip, "wheel", "-q", "--no-deps", "-w", tmp_path, package], check=True)
         (package,) = tmp_path.glob("*.whl")
     subprocess.run([pip, "install", "-q", package], check=True)
-    for name in ("agent", "coordinator", "lab"):
+    for name in ("agent", "coordinator", "studies", "lab"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('shadowed')")
     for arguments in (
         ["example", "paper", "d"],

@@ -14,7 +14,7 @@ from cohorts import LEVELS, by_site, cohort, cox
 from direct import study_directly
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies.analyses import CoxRegression, KaplanMeier
+from prftps_studies.analyses import CoxRegression, KaplanMeier
 from support import column, study_plan
 
 ROWS = cohort().assign(

@@ -9,8 +9,8 @@ import pytest
 from cohorts import LEVELS, ROWS, by_site
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.formulas.derived import Derived
-from prftps.studies.formulas.evaluation import evaluate
+from prftps_studies.formulas.derived import Derived
+from prftps_studies.formulas.evaluation import evaluate
 from support import make_plan, study_plan
 
 GAP, NO_MEANING = np.nan, np.inf

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prftps.studies.formulas.parser import parse
-from prftps.studies.formulas.tokens import FormulaError
+from prftps_studies.formulas.parser import parse
+from prftps_studies.formulas.tokens import FormulaError
 from support import study_plan
 
 LEVELS = {"sex": ["F", "M"], "arm": ["a", "b", "c"]}

@@ -14,7 +14,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from cohorts import by_site
 from prftps.site.inputs import Site
-from prftps.studies.analyses.regression import Regression
+from prftps_studies.analyses.regression import Regression
 from support import column, make_plan, run_sites, study_plan
 
 WEIGHTED = {"offset": "shift", "weight": "w"}

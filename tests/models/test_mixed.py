@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
 
 from cohorts import FAMILIES, OUTCOMES, ROWS, assert_close, by_site, cohort, pooled
-from prftps.studies.analyses import Regression
+from prftps_studies.analyses import Regression
 from support import column, shared, study
 
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegresso
 from cohorts import FAMILIES
 from prftps.errors import InputError
 from prftps.site.inputs import Site
-from prftps.studies.fitting.glm import Glm
+from prftps_studies.fitting.glm import Glm
 from support import column, make_plan, run_sites, shared, write_csv
 
 METHODS = ["auto", "gd", "lbfgs"]

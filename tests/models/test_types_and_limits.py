@@ -10,9 +10,9 @@ import pytest
 
 from direct import study_directly
 from prftps.site.inputs import Site
-from prftps.studies.formulas.derived import Derived
-from prftps.studies.formulas.evaluation import evaluate
-from prftps.studies.guard.plain import oddities
+from prftps_studies.formulas.derived import Derived
+from prftps_studies.formulas.evaluation import evaluate
+from prftps_studies.guard.plain import oddities
 from support import make_plan
 
 FOLLOWED = {"followed": "days(entry, exit)"}

@@ -10,10 +10,10 @@ from scipy.special import expit
 from scipy.stats import nbinom, norm
 
 from prftps.accounting import Privacy
-from prftps.studies.cohort import Cohort
-from prftps.studies.private.door import Noisy
-from prftps.studies.private.noise import scale_for
-from prftps.studies.private.regression import Model
+from prftps_studies.cohort import Cohort
+from prftps_studies.private.door import Noisy
+from prftps_studies.private.noise import scale_for
+from prftps_studies.private.regression import Model
 from support import make_plan
 
 SHARE = 0.99  # of a study's budget, for its only analysis

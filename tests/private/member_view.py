@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from direct import outcome_of
 from prftps.plan import Plan
-from prftps.studies.private import noise
+from prftps_studies.private import noise
 
 
 def private_plan(analyses, epsilon, **task):

@@ -12,7 +12,7 @@ from member_view import gaussian_delta
 from prftps import InputError
 from prftps.accounting import Privacy, epsilon_for, rho_for
 from prftps.site.budget import Budget, Spending, load_budget
-from prftps.studies.private.noise import scale_for
+from prftps_studies.private.noise import scale_for
 
 USUAL = Privacy(1.0, 1e-6)
 CORNERS = [Privacy(*each) for each in itertools.product([0.01, 1.0, 50.0], [1e-15, 1e-6, 1e-3])]
@@ -89,4 +89,4 @@ def test_a_stored_budget_keeps_its_jobs_and_is_shown_without_the_statistics(tmp_
     assert shown["jobs"] == [{"name": name, "epsilon": 4.0, "delta": 1e-6} for name in "ab"]
     distance = math.sqrt(2) / scale_for(Privacy(4.0, 1e-6))
     assert gaussian_delta(distance, shown["spent"]) < shown["delta_spent"] == 1e-4
-    assert shown["spent"] < 5 and "opendp" not in ran.stderr and "prftps.studies" not in ran.stderr
+    assert shown["spent"] < 5 and "opendp" not in ran.stderr and "prftps_studies" not in ran.stderr

@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import beta, norm
 
 from prftps.site.inputs import Site
-from prftps.studies.private import door, noise
+from prftps_studies.private import door, noise
 from support import ROOT
 
 EPSILON = 10.0  # near here, guesses fail often enough to be counted, and seldom enough to need few trials

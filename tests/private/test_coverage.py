@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from grouped import fit, private_model, with_one_predictor, with_rare_groups
 
-from prftps.studies.private import newton
+from prftps_studies.private import newton
 
 pytest.importorskip("opendp")
 

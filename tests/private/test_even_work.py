@@ -12,8 +12,8 @@ from member_view import private_plan
 import prftps
 from direct import outcome_of, run_directly
 from prftps.site.inputs import Site
-from prftps.studies.private import noise
-from prftps.studies.private.door import Unstored
+from prftps_studies.private import noise
+from prftps_studies.private.door import Unstored
 
 ANALYSES = [
     {"kind": "describe", "columns": ["x", "arm"], "where": ["arm != 'c'"]},

@@ -14,8 +14,8 @@ import pyreadstat
 import pytest
 import xlwt
 
-from prftps.tables.row_by_row import read_row_by_row
-from prftps.tables.rules import Column, ColumnRules, Data, Rules
+from prftps_studies.tables.row_by_row import read_row_by_row
+from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
 from support import long_run
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -16,11 +16,11 @@ from direct import run_directly
 from prftps.errors import DataError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.studies.private import door, noise
-from prftps.studies.private.door import GRID, Door, Unstored
-from prftps.tables.reader import read_table
-from prftps.tables.row_by_row import read_row_by_row
-from prftps.tables.rules import Column, ColumnRules, Data, Rules
+from prftps_studies.private import door, noise
+from prftps_studies.private.door import GRID, Door, Unstored
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.row_by_row import read_row_by_row
+from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
 
 ANALYSES = [
     {"kind": "describe", "columns": ["x", "ratio", "band"], "by": "arm"},

@@ -10,8 +10,8 @@ from member_view import private_plan, watch
 
 from prftps.packing import pack
 from prftps.site.inputs import Site
-from prftps.studies.private.door import GRID
-from prftps.studies.private.noise import scale_for
+from prftps_studies.private.door import GRID
+from prftps_studies.private.noise import scale_for
 from support import make_plan
 
 TABLE = {"kind": "describe", "columns": ["arm"]}

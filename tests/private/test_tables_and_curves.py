@@ -10,10 +10,10 @@ import pytest
 
 from direct import run_directly, study_directly
 from prftps.site.inputs import Site
-from prftps.studies.private import noise
-from prftps.studies.private.door import Unstored
-from prftps.studies.study import Study
-from prftps.tables.reader import Table
+from prftps_studies.private import noise
+from prftps_studies.private.door import Unstored
+from prftps_studies.study import Study
+from prftps_studies.tables.reader import Table
 from support import long_run, make_plan
 
 pytest.importorskip("opendp")

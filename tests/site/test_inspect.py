@@ -10,9 +10,9 @@ import pyreadstat
 import pytest
 from click.testing import CliRunner
 
-from prftps.cli.inspect import inspect
 from prftps.errors import DataError, InputError
-from prftps.tables import delimited
+from prftps_studies.inspection.cli import inspect
+from prftps_studies.tables import delimited
 
 ROWS = 24
 PEOPLE = pd.DataFrame(

@@ -9,10 +9,10 @@ import pytest
 import statsmodels.formula.api as smf
 from click.testing import CliRunner
 
-from prftps.cli.inspect import inspect
 from prftps.errors import InputError
 from prftps.site.inputs import Site
 from prftps_lab.examples import write_example
+from prftps_studies.inspection.cli import inspect
 from processes import assert_refused, prftps
 from support import make_plan, run_sites, shared
 

@@ -11,10 +11,10 @@ from scipy.special import expit
 
 from direct import run_directly
 from prftps.solvers.settings import Solver
-from prftps.studies.cohort import Cohort
-from prftps.studies.computation import Setting
 from prftps.tasks.custom import Custom, minimise
-from prftps.tasks.regression import Regression
+from prftps_studies.cohort import Cohort
+from prftps_studies.computation import Setting
+from prftps_studies.tasks.regression import Regression
 from support import long_run
 
 ROWS, SITES = 120, 2

@@ -8,14 +8,14 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from prftps.cli.inspect import _values
 from prftps.errors import InputError
-from prftps.site.preview import preview
-from prftps.studies.traps import traps
-from prftps.tables import delimited, delimited_by_arrow, text
-from prftps.tables.reader import read_table
-from prftps.tables.rules import Column, ColumnRules, Rules
-from prftps.tasks.mean import Mean
+from prftps_studies.inspection.cli import _values
+from prftps_studies.inspection.preview import preview
+from prftps_studies.tables import delimited, delimited_by_arrow, text
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.rules import Column, ColumnRules, Rules
+from prftps_studies.tasks.mean import Mean
+from prftps_studies.traps import traps
 from support import shared
 
 DAY = Column("day", is_date=True)

@@ -22,10 +22,10 @@ import statsmodels.formula.api as smf
 import prftps
 from prftps.api.whole_job import site_of
 from prftps.errors import InputError
-from prftps.tables import order
-from prftps.tables.reader import read_table
-from prftps.tables.rules import Column, ColumnRules, Data, Rules
 from prftps_lab.testbed import coordinate
+from prftps_studies.tables import order
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
 from support import make_plan, names, ring, run_sites, shared
 
 TASK = {
@@ -175,7 +175,7 @@ def test_the_samples_of_haven_and_readxl(file, sheet, column, rows, mean):
 
 PEAK = """
 import resource, sys, pathlib
-from prftps.tables.reader import read_table, Column
+from prftps_studies.tables.reader import read_table, Column
 try:
     read_table(pathlib.Path(sys.argv[1]), [Column("x")])
 except ValueError as error:

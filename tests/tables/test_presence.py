@@ -8,10 +8,10 @@ import pyreadstat
 import pytest
 
 from prftps.errors import DataError
-from prftps.studies.traps import traps
-from prftps.tables.reader import read_table
-from prftps.tables.row_by_row import read_row_by_row
-from prftps.tables.rules import Data, Rules
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.row_by_row import read_row_by_row
+from prftps_studies.tables.rules import Data, Rules
+from prftps_studies.traps import traps
 from support import make_plan
 
 DEATHS = [date(2021, 4, 3), None, date(1900, 1, 1), date(2022, 2, 1)]

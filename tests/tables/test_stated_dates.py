@@ -14,8 +14,8 @@ import xlwt
 from openpyxl.utils.datetime import MAC_EPOCH
 
 from prftps.errors import InputError
-from prftps.tables.reader import read_table
-from prftps.tables.rules import Column, ColumnRules, Rules
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.rules import Column, ColumnRules, Rules
 
 DAY = Column("day", is_date=True)
 

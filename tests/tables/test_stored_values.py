@@ -13,10 +13,10 @@ import pytest
 from pyarrow import parquet
 
 from prftps.errors import InputError
-from prftps.tables.reader import read_table
-from prftps.tables.row_by_row import read_row_by_row
-from prftps.tables.rules import Column, ColumnRules, Data, Rules
-from prftps.tables.single_precision import as_typed
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.row_by_row import read_row_by_row
+from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
+from prftps_studies.tables.single_precision import as_typed
 
 ID = Column("x", is_identifier=True)
 PLAIN = Column("x")
@@ -183,7 +183,7 @@ def test_a_format_that_is_not_read_is_named(tmp_path, path):
 
 CAPPED = """
 import pathlib, resource, sys, pyarrow.parquet
-from prftps.tables.reader import Column, read_table
+from prftps_studies.tables.reader import Column, read_table
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + (100 << 20),) * 2)
 try:

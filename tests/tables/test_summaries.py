@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from prftps.errors import InputError
-from prftps.tables.reader import read_table
-from prftps.tables.rules import Column, Data, Rules
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.rules import Column, Data, Rules
 from support import long_run
 
 STATISTICS = [

@@ -11,8 +11,8 @@ import pytest
 from prftps.errors import InputError
 from prftps.site.file import SiteFile
 from prftps.site.inputs import Site
-from prftps.tables import delimited, delimited_by_arrow, reader, text
-from prftps.tables.rules import Column, Rules
+from prftps_studies.tables import delimited, delimited_by_arrow, reader, text
+from prftps_studies.tables.rules import Column, Rules
 from support import long_run, make_plan, run_sites, write_csv
 
 COLUMNS = [Column("âge"), Column("dose", lowest=0, range_hint="too low"), Column("sex", ("F", "Mâle"))]

@@ -9,9 +9,9 @@ import pytest
 import xlwt
 
 from prftps.errors import InputError
-from prftps.tables.reader import read_table
-from prftps.tables.row_by_row import read_row_by_row
-from prftps.tables.rules import Column, Data, Rules
+from prftps_studies.tables.reader import read_table
+from prftps_studies.tables.row_by_row import read_row_by_row
+from prftps_studies.tables.rules import Column, Data, Rules
 
 ROWS = [["id", "x", "y"], [1, 4.5, 7], [2, 1.25, 9], [3, 8, 2], [4, 3, 5]]
 X = [4.5, 1.25, 8, 3]

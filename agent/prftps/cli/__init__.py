@@ -33,14 +33,14 @@ _MODULES = {
     "invite": "prftps_coordinator.operator",
     "remove": "prftps_coordinator.operator",
     "agent": "prftps.cli.agent",
-    "inspect": "prftps.cli.inspect",
+    "inspect": "prftps_studies.inspection.cli",
     "review": "prftps.cli.consent",
     "approve": "prftps.cli.consent",
     "decline": "prftps.cli.consent",
     "status": "prftps.cli.status",
     "budget": "prftps.cli.consent",
     "key": "prftps.cli.agent",
-    "report": "prftps_lab.report.cli",
+    "report": "prftps_studies.report.cli",
     "compare": "prftps_lab.cli",
 }
 

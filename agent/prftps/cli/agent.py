@@ -34,7 +34,7 @@ from prftps.site.inputs import Site
 from prftps.state.folder import KEY, own_keys
 from prftps.state.status import Status
 from prftps.stopping import STOP_SIGNALS, exit_now, status_for
-from prftps.studies.section import Result
+from prftps_studies.section import Result
 
 log = logging.getLogger("prftps")
 _KEY_DIGITS = 64

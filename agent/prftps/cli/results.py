@@ -10,8 +10,8 @@ import click
 from prftps.cli import NOT_CONVERGED
 from prftps.errors import InputError
 from prftps.notices import printable
-from prftps.studies.study import shortfalls
 from prftps.tasks import task_of
+from prftps_studies.study import shortfalls
 
 
 def show(result: Mapping[str, Any], dropped: Mapping[str, int] | None = None) -> None:

@@ -25,10 +25,10 @@ from prftps.site.objective import forget_own_code
 from prftps.site.roll_call import CalledOffError
 from prftps.solvers.problem import Watch
 from prftps.state.folder import RESULT, discard_result, stored_result
-from prftps.studies.section import Result
-from prftps.studies.study import shortfalls
 from prftps.tasks.custom import Custom
-from prftps.tasks.regression import Regression
+from prftps_studies.section import Result
+from prftps_studies.study import shortfalls
+from prftps_studies.tasks.regression import Regression
 
 log = logging.getLogger("prftps")
 

@@ -22,7 +22,7 @@ from prftps.site.record import Record
 from prftps.state.folder import MEMBERSHIP, RESULT, Membership, stored_result
 from prftps.state.place import JOBS, SERVING, Taken, load_place, new_folder, outcome_in
 from prftps.state.status import STATUS, Status, load_status
-from prftps.studies.section import Result
+from prftps_studies.section import Result
 
 log = logging.getLogger("prftps")
 

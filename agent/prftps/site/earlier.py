@@ -17,7 +17,7 @@ from prftps import storage
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.schema import Levels, fold
-from prftps.tables.numbers import value_of
+from prftps_studies.tables.numbers import value_of
 
 EARLIER = "earlier.json"
 MEMBERS_CHANGED = (

@@ -7,7 +7,7 @@ from msgspec import field
 from prftps.schema import Table, Text
 from prftps.settings import read_settings
 from prftps.site.policy import Policy
-from prftps.tables.rules import ColumnRules, Data
+from prftps_studies.tables.rules import ColumnRules, Data
 
 
 class SiteFile(Table):

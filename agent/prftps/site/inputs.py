@@ -16,7 +16,6 @@ from prftps.core.exchange import Neighbours
 from prftps.errors import DataError, InputError, MendableError
 from prftps.notices import warn_of_data
 from prftps.plan import Plan
-from prftps.protection import Resources
 from prftps.remedies import Remedy
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
@@ -24,13 +23,14 @@ from prftps.site.objective import load_objective, source_of
 from prftps.site.policy import Policy, barred_columns
 from prftps.site.roll_call import roll_call
 from prftps.solvers.problem import Watch
-from prftps.studies.cohort import Cohort
-from prftps.studies.private.door import Releases
-from prftps.studies.section import Result
-from prftps.tables.reader import Table, empty_table
-from prftps.tables.rules import Rules
 from prftps.tasks.custom import Custom
-from prftps.tasks.regression import Regression
+from prftps_studies.cohort import Cohort
+from prftps_studies.private.door import Releases
+from prftps_studies.protections import Resources
+from prftps_studies.section import Result
+from prftps_studies.tables.reader import Table, empty_table
+from prftps_studies.tables.rules import Rules
+from prftps_studies.tasks.regression import Regression
 
 
 class Loaded(NamedTuple):

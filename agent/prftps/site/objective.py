@@ -16,7 +16,7 @@ import numpy as np
 
 from prftps.errors import InputError
 
-_OURS = ("__main__", "prftps", "prftps_coordinator", "prftps_lab")
+_OURS = ("__main__", "prftps", "prftps_coordinator", "prftps_studies", "prftps_lab")
 
 
 def forget_own_code(objective: str) -> None:

@@ -8,8 +8,8 @@ from msgspec import Meta
 from prftps.accounting import Privacy
 from prftps.errors import InputError
 from prftps.plan import MinRows, Plan
-from prftps.protection import DEFAULT_MIN_ROWS
 from prftps.schema import Table, Text, fold
+from prftps_studies.protections import DEFAULT_MIN_ROWS
 
 
 class Policy(Table):

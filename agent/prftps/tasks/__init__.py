@@ -2,12 +2,12 @@
 
 from typing import get_args
 
-from prftps.studies.computation import Task
-from prftps.studies.section import Stored
-from prftps.studies.study import Study
 from prftps.tasks.custom import Custom
-from prftps.tasks.mean import Mean
-from prftps.tasks.regression import Regression
+from prftps_studies.computation import Task
+from prftps_studies.section import Stored
+from prftps_studies.study import Study
+from prftps_studies.tasks.mean import Mean
+from prftps_studies.tasks.regression import Regression
 
 AnyTask = Mean | Custom | Regression | Study
 

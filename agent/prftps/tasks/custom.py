@@ -20,10 +20,10 @@ from prftps.solvers.minimum import confirm_minimum, find_minimum
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Penalty, Pooled, Watch, digest
 from prftps.solvers.settings import Solver
-from prftps.studies.cohort import Cohort
-from prftps.studies.computation import Setting, Task
-from prftps.studies.section import Result, Section, Stored, Tabular, aligned, short
 from prftps.tasks.given import Bounds, Unknowns, as_floats
+from prftps_studies.cohort import Cohort
+from prftps_studies.computation import Setting, Task
+from prftps_studies.section import Result, Section, Stored, Tabular, aligned, short
 
 Objective = Callable[[Floats], Sequence[Any]]
 _Limit = float | Annotated[list[float], Meta(min_length=1, max_length=MAX_COLUMNS)]  # or one for each unknown

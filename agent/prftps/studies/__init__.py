@@ -1,1 +1,0 @@
-"""Statistics on the sites' pooled rows. The paper's half needs nothing from here."""

@@ -1,0 +1,282 @@
+"""Survival curves from pooled counts at the job's times, with their medians and the log-rank test."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+from typing import Annotated
+
+import numpy as np
+from msgspec import UNSET, Meta, UnsetType
+from numpy.typing import NDArray
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.schema import Amount, Levels
+from prftps.solvers.settings import Solver
+from prftps_studies.cohort import Cohort, Fault
+from prftps_studies.computation import ALL, Analysis, Count, Setting
+from prftps_studies.formulas.parser import parse
+from prftps_studies.guard.cells import Cell, Cells, Rows
+from prftps_studies.guard.grid import open_times
+from prftps_studies.guard.rounding import Counted
+from prftps_studies.guard.rules import MAX_OPEN_TIMES, Flags, Guard
+from prftps_studies.guard.screen import Cleared
+from prftps_studies.in_step import all_of
+from prftps_studies.section import Lines, Result, Section, Stored, Tabular, bound, few, p_value, short
+from prftps_studies.survival import reporting
+from prftps_studies.survival.curve import Curve
+from prftps_studies.survival.intervals import Intervals, count_intervals
+from prftps_studies.survival.log_rank import NO_COMPARISON, common_log_rank, log_rank
+from prftps_studies.survival.times import Baseline, event_fault, survival_needs, tied
+from prftps_studies.tables.rules import Column
+
+BY_TIME = "times", "at_risk", "events", "survival", "standard_errors", "intervals"
+SURVIVAL_AXIS = "survival, with 95% interval"
+
+
+class Curves(Analysis):
+    """What is estimated for each group from its counts by interval."""
+
+    formula: str
+    times: Annotated[list[Amount], Meta(min_length=1, max_length=5000)]
+
+    def declare(self, levels: Levels) -> None:
+        super().declare(levels)
+        formula = parse(self.formula)
+        groups = [variable for term in formula.terms for variable in term]
+        are_columns = all(each.name == each.expression for each in groups)
+        has_more = formula.group or formula.entry or formula.strata or len(groups) > 1
+        if has_more or not (formula.time and are_columns):
+            raise ValueError("write Surv(time, event) ~ COLUMN, or ~ 1 for one curve")
+        self.time, self.event = formula.time, formula.outcome.name
+        self.by = groups[0].name if groups else None
+        if any(earlier >= later for earlier, later in pairwise(self.times)):
+            raise ValueError("the times must rise")
+        self.check_groups(self.by)
+
+    def relate(self, analyses: Sequence[Analysis]) -> None:
+        self.grids = {
+            tuple(each.times) for each in analyses if isinstance(each, Curves) and each.time == self.time
+        }
+        self.all_times = sorted({time for grid in self.grids for time in grid})
+
+    def over_what(self) -> str:
+        grid = f"at {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
+        return f"over {self.time}{f', by {self.by}' if self.by else ''}, {grid}"
+
+    def oddities(self) -> list[str]:
+        if len(self.grids) > 1:
+            return [
+                f"{self.time} has {len(self.grids)} different grids, which together tell more times apart"
+            ]
+        if len(self.times) > MAX_OPEN_TIMES:
+            return [
+                f"{self.time} has a grid of {len(self.times)} times. Beyond {MAX_OPEN_TIMES}, a curve either "
+                'is interpolated by the rule "grid", or tells single people\'s times apart'
+            ]
+        return []
+
+    def cannot_hide(self) -> list[str]:
+        return ["a curve's steps show between which two of its times a single person had the event"]
+
+    def rows(self, cohort: Cohort, min_rows: int) -> Rows:
+        groups = {self.by: cohort.columns[self.by]} if self.by else {}
+        return Rows(cohort.rows, self.levels, groups, cells=self.event_cells(cohort))
+
+    def event_cells(self, cohort: Cohort) -> Cells:
+        raise NotImplementedError
+
+    def groups(self, cohort: Cohort) -> NDArray[np.intp]:
+        return cohort.columns[self.by].astype(int) if self.by else np.zeros(cohort.rows, int)
+
+    def leaving(self, cohort: Cohort, ways: int) -> dict[str, list[Floats]]:
+        """This site's times, by group and by way of leaving. The censored come first."""
+        times, how, groups = tied(cohort.columns[self.time]), cohort.columns[self.event], self.groups(cohort)
+        return {
+            name: [times[(groups == at) & (how == way)] for way in range(ways)]
+            for at, name in enumerate(self.levels[self.by] if self.by else [ALL])
+        }
+
+    def cuts(self, guard: Guard) -> tuple[Floats, Floats]:
+        """Where counts are always taken, and where an interval is halved first."""
+        # Every curve over this time is split in the same places, so that no two can be subtracted.
+        shared = np.array(self.all_times if guard.holds("grid") else self.times, float)
+        return open_times(guard, self.times, self.all_times), shared
+
+    def estimate(
+        self, leaving: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], Result]
+    ) -> Program[Result]:
+        """`read` gives a group's curve from its intervals, at some times."""
+        (first, shared), grid = self.cuts(guard), np.array(self.times, float)
+
+        def matters(so_far: Intervals) -> Flags:
+            return Curve(so_far).worth_splitting(guard, shared)
+
+        found = yield from all_of(
+            [count_intervals(guard, own, first, matters, shared) for own in leaving.values()]
+        )
+        counted = np.intersect1d(first, grid).tolist()
+        gaps = {"counted_at": counted} if len(counted) < grid.size else {}
+        curves = {name: read(each, grid) | gaps for name, each in zip(leaving, found, strict=True)}
+        return {"time": self.time, "by": self.by, "curves": curves}
+
+    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+        return {self.event: reporting.ways_of_leaving(result, min_rows)}
+
+    def printed_counts(self, result: Stored) -> Iterable[Count]:
+        """Events count as exact even if they are rounded, since an estimate can give them back."""
+        for name, curve in result["curves"].items():
+            group: dict[str, str | bool] = {self.by: name} if self.by else {}
+            yield Count(("curves", name, "n"), group)
+            for cause in self.levels.get(self.event, ())[1:] if self.event != self.by else ():
+                path = ("curves", name, "causes", cause) if "causes" in curve else ("curves", name)
+                yield Count((*path, "total_events"), group | {self.event: cause}, self.event)
+
+
+class KaplanMeier(Curves, tag="kaplan-meier"):
+    baseline: Baseline | UnsetType = UNSET
+
+    def declare(self, levels: Levels) -> None:
+        super().declare(levels)
+        if self.time in levels or len(levels.get(self.event, ())) > 2:
+            raise ValueError(
+                "the time must be a number, and the event 0 or 1, or one of two levels. For competing "
+                'events, use kind = "cumulative-incidence"'
+            )
+        if self.baseline == "common" and not self.by:
+            raise ValueError("the baseline is that of the log-rank test, which needs groups to compare")
+
+    def needs(self) -> Iterable[Column]:
+        return [*survival_needs(self.time, self.event), *map(Column, filter(None, [self.by]))]
+
+    def faults(self, cohort: Cohort) -> Iterable[Fault]:
+        return [event_fault(cohort, self.event)]
+
+    def in_words(self) -> list[str]:
+        across = ", with a log-rank test across sites" * (self.baseline == "common")
+        return [f"survival curves of {self.event} {self.over_what()}{across}"]
+
+    def reveals(self, solver: Solver) -> list[str]:
+        for_test = (
+            "each group's counts in halves of any interval that many of all groups together leave in"
+            if self.baseline == "common"
+            else "observed less expected events"
+        )
+        return [
+            "counts of events and of the censored between the curves' times, and in halves of any interval "
+            f"that many leave in; {for_test}"
+        ]
+
+    def cannot_hide(self) -> list[str]:
+        across = (
+            "a log-rank test across sites shows the groups of the handful who leave in each short interval, "
+            "which narrows down the times of a small group's people"
+        )
+        return super().cannot_hide() + [across] * (self.baseline == "common")
+
+    def event_cells(self, cohort: Cohort) -> Cells:
+        return {f"the events of {self.event}": Cell(int(cohort.columns[self.event].sum()))}
+
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+        guard, leaving, test = setting.guard, self.leaving(cohort, 2), None
+        # First, since its one exact sum can share the average with which the study's models begin.
+        if self.by and self.baseline != "common":
+            times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
+            test = yield from log_rank(times, events, self.groups(cohort), len(leaving))
+        found = yield from self.estimate(leaving, guard, lambda each, grid: Curve(each).at(grid, guard))
+        if self.baseline == "common":
+            test = yield from common_log_rank(guard, leaving.values(), *self.cuts(guard))
+        outcome_levels = self.levels.get(self.event)
+        event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
+        return found | {"outcome": event, "log_rank": test}
+
+    @staticmethod
+    def section(result: Stored, study: Stored) -> Section:
+        curves, by, test, least = result["curves"], result["by"], result["log_rank"], study["min_rows"]
+        table: Tabular = [(by or "", "n", "events", "median", "95% interval")]
+        lines = {}
+        events, rounding = reporting.shown_events(result, least)
+        for name, curve in curves.items():
+            table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
+            if not reporting.tells_of_few(curve, [1 - last for last in curve["survival"][-1:]], least):
+                lines[reporting.label(result, name)] = reporting.line(
+                    curve, 1, curve["survival"], curve["intervals"]
+                )
+        at_risk = reporting.beneath(result, lines, least)
+        figure = Lines(result["time"], SURVIVAL_AXIS, lines, at_risk)
+        notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
+        notes += [reporting.WITHHELD] * (len(lines) < len(curves))
+        section = Section(notes, [table], [figure], {"": tidy_curves(curves)}, _methods(result, least))
+        if test:
+            section.methods.append(_log_rank_method(result, least))
+            section.files["-log-rank"] = [tuple(test), tuple(test.values())]
+            how = "" if result["asked"].get("baseline") == "common" else ", stratified by site"
+            notes[0] += f" {log_rank_in_words(test, how)}"
+        if not all("survival_between" in curve for curve in curves.values()):
+            notes.append(
+                "An earlier release rounded each time up to the grid, which bends these curves: run "
+                "the study again."
+            )
+        else:
+            notes += reporting.error_note(list(curves.values()), "survival", "Kaplan-Meier's")
+        return section
+
+
+def _median(curve: Stored) -> tuple[str, str]:
+    """With its 95% interval."""
+    if curve["n"] == 0 or "median_status" not in curve:
+        return short(curve["median"], 6), "-"
+    median, (low, high) = curve["median"], curve["median_between"] or (None, None)
+    if median is None:
+        shown = curve["median_status"] + ("" if low is None else f" (after {bound(low, 4, math.floor)})")
+    elif high is None:
+        shown = f"{short(median, 4)} (after {bound(low, 4, math.floor)})"
+    elif low == high:
+        shown = short(median, 4)
+    else:
+        shown = f"{short(median, 4)} (in {bound(low, 4, math.floor)} to {bound(high, 4, math.ceil)})"
+    return shown, median_interval(curve)
+
+
+def median_interval(curve: Stored) -> str:
+    """The median's 95% interval, rounded outwards."""
+    first, last = curve["median_interval"]
+    if first is None:
+        return "-"
+    return f"{bound(first, 4, math.floor)} {'or more' if last is None else f'to {bound(last, 4, math.ceil)}'}"
+
+
+def tidy_curves(curves: Stored) -> Tabular:
+    """A row for each group and time."""
+    rows: Tabular = [("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")]
+    for name, curve in curves.items():
+        rows += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, BY_TIME), strict=True)]
+    return rows
+
+
+def log_rank_in_words(test: Stored, how: str = "") -> str:
+    if not test["df"]:
+        return f"There is no log-rank test: {test.get('message', NO_COMPARISON)}."
+    p = p_value(test["p_value"], "= ")
+    return f"Log-rank test{how}: {short(test['statistic'])} on {test['df']} df, p {p}."
+
+
+def _log_rank_method(result: Stored, min_rows: int) -> str:
+    if result["asked"].get("baseline") != "common":
+        return "The log-rank test uses the exact times, and is stratified by site."
+    if min_rows == 1:
+        return "The log-rank test uses the exact order of the times, and is not stratified."
+    return (
+        "The log-rank test is not stratified. It is approximate: within an interval that only a handful "
+        "left in, or under 0.5% of those at risk, half of the others count as gone before each event."
+    )
+
+
+def _methods(result: Stored, min_rows: int) -> list[str]:
+    return [
+        f"Kaplan-Meier estimates of the time to {result['outcome']}, at {len(result['asked']['times'])} "
+        "given times, which the figure joins by lines.",
+        *reporting.halving_method(min_rows),
+        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's 95% interval is where "
+        "those hold one half. One that is not known exactly comes with the times between which it lies.",
+    ]

@@ -1,0 +1,211 @@
+"""What the rest of prftps asks of a task, and of one analysis of a study."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+
+from msgspec import UNSET, Meta, UnsetType, to_builtins
+
+from prftps.core.averaging import Program
+from prftps.core.encoding import Floats
+from prftps.schema import Levels, Table, Text
+from prftps.solvers.problem import Watch
+from prftps.solvers.settings import Solver
+from prftps_studies.cohort import Cohort, Fault, columns_to_read, lost_rows
+from prftps_studies.fitting.model import Model
+from prftps_studies.formulas.terms import Variable
+from prftps_studies.guard.cells import Cells, Rows
+from prftps_studies.guard.rounding import Counted
+from prftps_studies.guard.rules import Guard
+from prftps_studies.guard.screen import Cleared, screen
+from prftps_studies.section import Result, Section, Stored
+from prftps_studies.tables import reader
+from prftps_studies.tables.rules import Column
+
+ALL = "all"  # the only group, where no column makes any
+COUNTS_AND_SPREADS = (
+    "the number of sites and of pooled rows, the pooled count of each level, and each column's mean and "
+    "spread"
+)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How a site runs a computation."""
+
+    solver: Solver = field(default_factory=Solver)
+    guard: Guard = field(default_factory=Guard)
+    start: Floats | None = None  # the site's own
+    may_part: bool = True  # whether the site enters sums while the agents stand at different points
+    objective: Callable[..., Any] | None = None
+    rows: int = 0  # pooled, of the analysis, once a study has counted them
+    has_gaps: bool = False  # whether a column that is taken apart can lack values
+    watch: Watch | None = None  # of the iterates, in the user's own coordinates
+
+
+class Count(NamedTuple):
+    """A count of some of an analysis's rows."""
+
+    path: tuple[str | int, ...]  # the keys that lead to it in the analysis's result
+    who: dict[str, str | bool]  # by column: their level, or whether they have a value
+    column: str = ""  # of a table, or empty for the size of a group
+    is_exact: bool = True
+
+
+class Computation:
+    """Most of these have nothing to say of most computations."""
+
+    __slots__ = ()
+
+    def needs(self) -> Iterable[Column]:
+        """Each use of a column, with the values that it allows."""
+        raise NotImplementedError
+
+    def in_words(self) -> list[str]:
+        raise NotImplementedError
+
+    def reveals(self, solver: Solver) -> list[str]:
+        """What every member learns."""
+        raise NotImplementedError
+
+    def risks(self) -> list[str]:
+        return []
+
+    def oddities(self) -> list[str]:
+        """What keeps it from being plain, beyond its formulas. A person must approve these."""
+        return []
+
+    def cannot_hide(self) -> list[str]:
+        """What a member who decodes its pooled values can work out, whatever the guard does."""
+        return []
+
+    def shows_site_totals(self) -> bool:
+        return False
+
+    def models(self) -> list[Model]:
+        return []
+
+    def faults(self, cohort: Cohort) -> Iterable[Fault]:
+        """The rows that it cannot take, beyond those that one column shows."""
+        return ()
+
+    def traps(self, table: reader.Table) -> Iterable[str]:
+        """Warnings of values that probably do not mean what it takes them for."""
+        return ()
+
+
+class _Named(Table):
+    name: Text
+
+
+class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
+    """Its fields are its keys in the job file."""
+
+    where: list[str] | UnsetType = UNSET
+    share: Annotated[float, Meta(ge=0.01, le=100)] | UnsetType = UNSET  # of a private study's budget
+
+    rows_of = ""  # another analysis, whose rows it must share
+
+    def columns_apart(self) -> list[str]:
+        """Those that it can take one by one, each on the rows that have it."""
+        return []
+
+    def keeps_levels_of(self) -> list[str]:
+        """The columns that keep even the levels that a criterion rules out."""
+        return []
+
+    def declare(self, levels: Levels) -> None:
+        """Takes the study's levels, and raises ValueError for a mistake in the keys."""
+        self.levels = levels
+
+    def relate(self, analyses: Sequence["Analysis"]) -> None:
+        """Sees all of the study's analyses, itself among them, once they are declared."""
+
+    def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
+        """Its result, once all of the study's analyses have theirs. It takes no averages."""
+        return result
+
+    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+        """Its counts of people by column, which the report rounds if they could give back another's."""
+        return {}
+
+    def printed_counts(self, result: Stored) -> Iterable[Count]:
+        """Those that its section prints or hides, beside its rows."""
+        return ()
+
+    def check_groups(self, by: str | None) -> None:
+        if by and by not in self.levels:
+            raise ValueError(f"{by!r} makes the groups, so declare its levels in [task.levels]")
+
+    def asked(self) -> Result:
+        return {key: value for key, value in to_builtins(self).items() if value}
+
+    def rows(self, cohort: Cohort, min_rows: int) -> Rows:
+        """What its sums run over, for the guard."""
+        raise NotImplementedError
+
+    def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
+        return screen(guard, partial(self.rows, cohort))
+
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+        raise NotImplementedError
+
+    @staticmethod
+    def section(result: Stored, study: Stored) -> Section:
+        raise NotImplementedError
+
+
+class Task(Computation, Table, tag_field="kind"):
+    result_key: ClassVar[str]  # that only its results have
+
+    if TYPE_CHECKING:  # a key of some tasks, and worked out by the others
+
+        @property
+        def columns(self) -> Sequence[str]: ...
+
+    def needs(self) -> Iterable[Column]:
+        return map(Column, self.columns)
+
+    def columns_to_read(self) -> list[Column]:
+        return columns_to_read(self.columns, self.needs(), self.used_levels)
+
+    @property
+    def used_levels(self) -> Levels:
+        return {}
+
+    def variables(self) -> list[Variable]:
+        """All that it computes from the files' columns."""
+        return [each for model in self.models() for each in (model.outcome, *model.variables)]
+
+    def cohort(self, table: reader.Table) -> Cohort:
+        return Cohort.of(table, self.needs(), self.faults)
+
+    def traps(self, table: reader.Table) -> Iterable[str]:
+        return lost_rows(table)
+
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
+        """This site's rows in each of the guard's cells."""
+        return {}
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        raise NotImplementedError
+
+    @staticmethod
+    def shown_rows(result: Stored) -> str:
+        """Its pooled rows, as the report may give them."""
+        return f"{result['rows']:,}"
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        """For the terminal. The first line goes on from the headline."""
+        raise NotImplementedError
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        raise NotImplementedError
+
+    @staticmethod
+    def methods(result: Stored) -> list[str]:
+        """Those that hold for all sections."""
+        return []

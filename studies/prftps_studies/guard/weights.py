@@ -1,0 +1,77 @@
+"""The rule "weights": no row carries nearly all of a weighted sum.
+
+Heavy rows at other sites are cover too, so the sites pool how many rows are at least as heavy as each power
+of two. A site enters only its `min_rows` heaviest, all at the weight of the lightest of those.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prftps.core.averaging import Outcome, Problem, Program, Request
+from prftps.core.encoding import Floats
+from prftps_studies.guard.pairs import Classes
+from prftps_studies.guard.rules import HEAVY, HEAVY_IN_A_CLASS, Guard
+
+UNEVEN = "one row at some site would carry nearly all of a sum's weight"
+_POWERS = np.arange(-64.0, 64.0)  # that can be voted for; weights beyond them get no cover
+
+
+class Load(NamedTuple):
+    """The rows that some sum runs over."""
+
+    log_weights: Floats  # to base 2
+    heavy: int = HEAVY
+
+
+def loads_of(log_weights: Floats, classes: Classes, slack: int = 0) -> Iterator[Load]:
+    """Heavy rows elsewhere are no cover for the heaviest row of a class."""
+    yield Load(log_weights, HEAVY + slack)
+    yield from (Load(log_weights[each.members], HEAVY_IN_A_CLASS + slack) for each in classes)
+
+
+def check_weights(
+    guard: Guard,
+    request: Request,
+    loads: Callable[[], Iterable[Load]],
+    why: tuple[str, str],
+    objects: bool = False,
+) -> Program[Outcome]:
+    """Takes a weighted sum after a vote. A site that objects enters noise in place of its share.
+
+    `why` is a refusal's reason and remedy.
+    """
+    if not guard.holds("weights"):
+        return (yield request)
+    values, tops = request.compute(), np.array([_top(load, guard.min_rows) for load in loads()])
+    rows, kth, needed = tops.T[:, :, None]
+    # Only for rows that are alike. Among far-apart weights, the k-th would be one person's own value.
+    is_alike = kth >= needed
+    votes = rows * ((kth >= _POWERS) & is_alike)
+    # Overflow shows in the vote, where the solver can step back from it as usual.
+    votes *= 1.0 if request.form.fits(values) else np.nan
+    about = "how heavy the sites' heaviest rows are"
+    tally = yield Request(votes.ravel, b"weights" + request.topic, divisor=1, about=about)
+    if tally.problem:
+        return tally
+    pooled = tally.mean.reshape(votes.shape)
+    # Enough whichever member is curious; or all that there are, whose number the rule "cells" has judged.
+    enough = np.clip(np.where(is_alike, pooled[:, :1], np.inf), guard.min_rows, 2 * guard.min_rows)
+    by_others = np.where((pooled >= enough) & guard.trusts_others, _POWERS, -np.inf).max(
+        axis=1, keepdims=True
+    )
+    cover = np.maximum(np.where(rows >= guard.min_rows, kth, -np.inf), by_others)
+    entered = values if (cover >= needed).all() and not objects else values * np.nan
+    outcome = yield replace(request, compute=lambda: entered)
+    if outcome.problem is Problem.UNUSABLE:
+        raise guard.refusal("weights", *why)
+    return outcome
+
+
+def _top(load: Load, min_rows: int) -> tuple[int, float, float]:
+    """How many rows it enters, the lightest of those, and the least that would cover its heaviest."""
+    weights, rows = load.log_weights, min(load.log_weights.size, min_rows)
+    kth = np.partition(weights, -rows)[-rows] if rows else -np.inf
+    return rows, kth, weights.max(initial=-np.inf) - load.heavy

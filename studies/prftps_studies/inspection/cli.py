@@ -1,0 +1,133 @@
+"""`prftps inspect`."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+
+from prftps.cli import options
+from prftps.errors import DataError, InputError
+from prftps.notices import printable
+from prftps.plan import OPERATOR_TABLES, Plan
+from prftps.settings import convert_settings, read_settings
+from prftps.site.inputs import Site
+from prftps.site.policy import Policy
+from prftps.site.review import as_sections
+from prftps_studies.inspection.dictionary import as_toml, dictionary
+from prftps_studies.inspection.preview import preview
+from prftps_studies.section import aligned
+from prftps_studies.tables.misfits import Misfit, read_all
+
+_SHOWN_VALUES = 50  # of one misfit: any real set of levels, but not a whole column of text
+
+
+@click.command()
+@click.argument("job_file", metavar="[JOB]", type=options.FILE, required=False)
+@options.site_file
+# The reader says what to give in place of a folder.
+@click.option(
+    "--data", type=click.Path(path_type=Path), help="This site's data, in place of any that --site names."
+)
+@options.as_json
+def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as_json: bool) -> None:
+    """Show how this site's file reads for a job, and all that would be refused. Sends nothing.
+
+    With no job, write a dictionary of its columns and common levels, for the study's lead.
+    """
+    site = Site(data).under(site_file)
+    if site.data is None:
+        raise InputError("give --site FILE or --data FILE")
+    if job_file:
+        _try_job(job_file, site, as_json)
+        return
+    found, notes = dictionary(site.data, site.rules, site.policy or Policy())
+    for note in notes:
+        logging.getLogger("prftps").warning("%s", printable(note))
+    click.echo(json.dumps(found, indent=2) if as_json else as_toml(found))
+
+
+def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
+    tables = read_settings(job_file, dict[str, Any], {"name": job_file.stem})
+    told = {key: table for key, table in tables.items() if key not in OPERATOR_TABLES}
+    plan = convert_settings(told, Plan, str(job_file))
+    if not plan.task.columns:
+        raise InputError("the job uses no columns: give one that does, or no job for a dictionary")
+    policy = site.policy or Policy()
+    report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
+    protection = plan.protection
+    min_rows = protection.min_rows if protection.min_rows > 1 or protection.cost else Policy().min_rows
+    misfits = []
+    try:
+        report |= preview(site.read(plan), plan.task, min_rows)
+    except DataError as error:
+        # In a private study, no value is a misfit.
+        misfits = ([] if protection.cost else _misfits(site, plan)) or [Misfit(None, str(error))]
+    report["misfits"] = [vars(misfit) for misfit in misfits]
+    report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
+    if as_json:
+        click.echo(json.dumps(report, indent=2))
+    elif misfits:
+        # Not through the log, which travels: these quote cells.
+        click.echo("\n".join(f"- {printable(each)}" for each in [*map(_line, misfits), *refusals]), err=True)
+    else:
+        click.echo(_describe(report, policy))
+    if reasons := [*(misfit.reason for misfit in misfits), *refusals]:
+        # Beside JSON, the error is all that a person sees.
+        what = (
+            "; and ".join(reasons) if as_json else f"mend the {len(reasons)} above, or have the job changed"
+        )
+        raise InputError(printable(f"the job {plan.name} has misfits at this site: {what}"))
+
+
+def _misfits(site: Site, plan: Plan) -> list[Misfit]:
+    columns = plan.task.columns_to_read()
+    table, misfits = read_all(site.data, columns, site.rules)
+    if len(table.columns) == len(columns):
+        try:
+            plan.task.cohort(table)
+        except DataError as error:
+            misfits.append(Misfit(None, str(error)))
+    return misfits
+
+
+def _line(misfit: Misfit) -> str:
+    values = [f"{value!r} ({rows:,})" for value, rows in misfit.values.most_common(_SHOWN_VALUES)]
+    if (more := len(misfit.values) - len(values)) > 0:
+        values.append(f"and {more:,} more, which --json lists")
+    return misfit.reason + (f". The values, with their rows: {', '.join(values)}" if values else "")
+
+
+def _describe(report: dict[str, Any], policy: Policy) -> str:
+    columns = report["columns"]
+    missing = [(printable(name), column["missing"]) for name, column in columns.items()]
+    head, *lines = aligned([("column", "missing"), *missing]).splitlines()
+    values = [printable(_values(column)) for column in columns.values()]
+    cover = "which the guard refuses or hides"
+    if policy.small_cells == "covered":
+        cover += " unless other sites have rows in them too"
+    thin = [f"{name}: {count}" for name, count in report["thin_cells"].items()]
+    sections = {"Warnings": report["warnings"] or ["none"]}
+    if report["min_rows"] > 1:
+        sections[f"Cells of under {report['min_rows']} rows, {cover}"] = thin or ["none"]
+    sections["The policy refuses the job, because"] = report["refusals"]
+    return "\n".join(
+        [
+            f"{report['file']}, for the job {printable(report['job'])} with digest {report['digest']}",
+            f"{report['rows_used']:,} rows used, and {report['rows_dropped']:,} dropped\n",
+            f"{head}  values in the rows used",
+            *(f"{line}  {shown}" for line, shown in zip(lines, values, strict=True)),
+            as_sections("", sections),
+        ]
+    )
+
+
+def _values(column: dict[str, Any]) -> str:
+    if "groups" in column:
+        return f"{column['groups']:,} groups"
+    if "levels" in column:
+        return ", ".join(f"{level}: {count:,}" for level, count in column["levels"].items())
+    if isinstance(column["min"], str):  # dates
+        return f"{column['min']} to {column['max']}"
+    return "none" if column["min"] is None else f"{column['min']:.10g} to {column['max']:.10g}"

@@ -1,0 +1,103 @@
+"""A study under differential privacy. Whether and how a row counts depends on that row and the job alone."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from prftps.accounting import Privacy
+from prftps.core.averaging import Outcome, Program
+from prftps.notices import warn_of_data
+from prftps_studies.cohort import Cohort
+from prftps_studies.formulas.terms import is_condition
+from prftps_studies.in_step import all_of, together
+from prftps_studies.private.analysis import CLEAR, Private, whole
+from prftps_studies.private.door import Door, Releases, Unstored
+from prftps_studies.private.kinds import KINDS
+from prftps_studies.private.noise import scale_for
+from prftps_studies.private.rows import Marked, mark
+from prftps_studies.section import Result
+from prftps_studies.selection import within
+from prftps_studies.study import Study
+from prftps_studies.tables.reader import Table
+from prftps_studies.tables.rules import Column
+
+_FOR_ROWS = 0.01  # of the budget, to count the study's rows. The analyses share the rest.
+_SLACK = 1e-9  # so that rounding cannot take the shares' sum over 1
+_MOST_TOLD = 3  # changes to the rows, in the one warning: a job must not be able to make that slow
+
+
+class PrivateStudy:
+    """Making one raises ValueError for whatever differential privacy does not cover."""
+
+    def __init__(self, study: Study, privacy: Privacy) -> None:
+        self.study, self.privacy, self._analyses = study, privacy, list[Private[Any]]()
+        asked = [analysis.share or 1 for analysis in study.analyses]
+        self._shares = [(1 - _FOR_ROWS - _SLACK) * each / sum(asked) for each in asked]
+        self._ranges = dict(study.ranges or {})
+        definitions = study.definitions
+        conditions = (name for name in definitions.expressions if is_condition(definitions.written_out(name)))
+        ranges = dict.fromkeys(conditions, (0.0, 1.0)) | self._ranges
+        for analysis in study.analyses:
+            with within(analysis):
+                if (kind := analysis.asked()["kind"]) not in KINDS:
+                    raise ValueError(
+                        f'differential privacy does not cover kind = "{kind}": choose from {", ".join(KINDS)}'
+                    )
+                self._analyses.append(KINDS[kind](analysis, ranges))
+
+    def columns_to_read(self) -> list[Column]:
+        """With no limits, since a value that breaks one may yet be clamped."""
+        return [replace(each, lowest=-math.inf, highest=math.inf) for each in self.study.columns_to_read()]
+
+    def cohort(self, table: Table) -> Cohort:
+        return mark(table, self.study)
+
+    def run(self, cohort: Cohort, releases: Releases, alone: bool) -> Program[Result]:
+        assert isinstance(cohort, Marked)
+        door = yield from Door.open(self.privacy, alone, releases)
+        programs, changes = [], []
+        for private, part, share in zip(self._analyses, self.study.parts, self._shares, strict=True):
+            own = cohort.usable(part, private, self._ranges)
+            programs.append(private.run(own.cohort, door.only_for(own.counts), share))
+            changes += [(part.analysis.name, count, words) for words, count in own.changes.items()]
+        are_clamped = cohort.are_clamped(self._ranges).astype(np.intp)
+        counting = door.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")
+        rows, ends = yield from together(counting, all_of(programs))
+        _warn_of(changes)
+        results = {}
+        for analysis, end in zip(self.study.analyses, ends, strict=True):
+            asked = analysis.asked()
+            results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **end}
+        about = {"min_rows": 1, "privacy": self.privacy._asdict(), "ranges": self._ranges}
+        clamped = whole(rows.sums[1]) if rows.sums[1] > CLEAR * rows.sd else None
+        counts = {"rows": whole(rows.sums.sum()), "rows_clamped": clamped}
+        return self.study.as_asked() | about | counts | {"analyses": results}
+
+    def forecast(self, rows: int, sites: int) -> dict[str, str]:
+        """Runs each analysis on made-up rows, with the noise that so many sites share."""
+        scale, found = scale_for(self.privacy) * math.sqrt(sites / (sites - 1)), {}
+        for each, share in zip(self._analyses, self._shares, strict=True):
+            program = each.run(each.made_up_rows(rows), Door(scale, scale, Unstored()), share)
+            found[each.analysis.name] = each.noise_in_words(_alone(program))
+        return found
+
+
+def _warn_of(changes: list[tuple[str, int, str]]) -> None:
+    """Only after the last average, since the others would wait for it."""
+    if found := [change for change in changes if change[1]]:
+        told = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_TOLD]]
+        untold = len(found) - len(told)
+        warn_of_data("; ".join(told) + f"; and {untold:,} more of the kind" * bool(untold))
+
+
+@np.errstate(all="ignore")
+def _alone(program: Program[Result]) -> Result:
+    try:
+        request = next(program)
+        while True:
+            request = program.send(Outcome(request.compute().astype(float), np.empty(0), None, 1, 0))
+    except StopIteration as stop:
+        result: Result = stop.value
+        return result

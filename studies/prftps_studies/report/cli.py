@@ -1,0 +1,46 @@
+"""`prftps report`."""
+
+import importlib.util
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+
+from prftps import storage
+from prftps.cli import options
+from prftps.errors import InputError
+from prftps.tasks import task_of
+from prftps_studies.report.page import page
+from prftps_studies.report.tidy import csv_files
+
+
+@click.command()
+@click.argument("result_file", metavar="RESULT_JSON", type=options.FILE)
+@click.option("--out", type=options.FOLDER, required=True, help="The folder for report.html and the tables.")
+def report(result_file: Path, out: Path) -> None:
+    """Write one self-contained page from a result, and a CSV file for each table."""
+    result = storage.load(result_file, dict[str, Any])
+    if result is None:
+        raise InputError(f"there is no {result_file}: give the result.json in an agent's state folder")
+    if "program" in result:
+        raise InputError(
+            f"{result_file} holds what a program returned, which has no report: read its `value`"
+        )
+    with_figures = importlib.util.find_spec("matplotlib") is not None
+    if not with_figures:
+        logging.getLogger("prftps").warning(
+            'figures need matplotlib: in the checkout, run pip install ".[plot]"'
+        )
+    try:
+        sections = task_of(result).sections(result)
+        files = {"report.html": page(result, sections, with_figures), **csv_files(sections)}
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"{result_file} is no result of prftps: give the result.json in an agent's state folder"
+        ) from None
+    with storage.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (out / name).write_text(text, "utf-8", newline="")
+    click.echo(out / "report.html")

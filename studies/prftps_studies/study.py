@@ -1,0 +1,265 @@
+"""A study: several analyses, with who is in them and the variables that they share."""
+
+import difflib
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Literal, get_args
+
+import msgspec
+from msgspec import UNSET, Meta, UnsetType, field
+
+from prftps.core.averaging import Program
+from prftps.schema import DeclaredLevels, Levels, Text, check_names, fold, levels_as_text
+from prftps.solvers.settings import Solver
+from prftps_studies.analyses import AnyAnalysis
+from prftps_studies.analyses.describe import Describe
+from prftps_studies.cohort import Cohort
+from prftps_studies.computation import COUNTS_AND_SPREADS, Setting, Task
+from prftps_studies.fitting.model import Model
+from prftps_studies.flow import Flow
+from prftps_studies.formulas.derived import Derived
+from prftps_studies.formulas.terms import Variable
+from prftps_studies.guard.cells import Cells
+from prftps_studies.guard.rounding import CountedColumn, to_round
+from prftps_studies.labels import Labels
+from prftps_studies.private.kinds import private_section
+from prftps_studies.private.words import in_methods
+from prftps_studies.published import as_published, rough_counts
+from prftps_studies.running import run_parts
+from prftps_studies.section import Result, Section, Stored, aligned
+from prftps_studies.selection import Selection, needs_of_study, parts_of_study, select
+from prftps_studies.tables.reader import Table
+from prftps_studies.tables.rules import Column
+from prftps_studies.uses import check_uses
+
+_MAX_ANALYSES = 50
+_ALIKE = 0.8  # by difflib's ratio
+_Bound = Annotated[float, Meta(ge=-1e15, le=1e15)]
+_KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
+
+
+class Study(Task, tag="study"):
+    result_key = "analyses"
+
+    analyses: Annotated[list[AnyAnalysis], Meta(min_length=1, max_length=_MAX_ANALYSES)]
+    levels: DeclaredLevels = field(default_factory=dict)
+    where: list[str] | UnsetType = UNSET
+    missing: Literal["cohort", "by-analysis"] | UnsetType = UNSET
+    derived: dict[Text, str] | UnsetType = UNSET
+    labels: dict[Text, Text] | UnsetType = UNSET
+    units: dict[Text, Text] | UnsetType = UNSET
+    ranges: dict[Text, tuple[_Bound, _Bound]] | UnsetType = UNSET  # for differential privacy
+
+    def __post_init__(self) -> None:
+        check_names([analysis.name for analysis in self.analyses], "analysis's name")
+        self.definitions = Derived(self.derived or {}, levels_as_text(self.levels))
+        self.criteria = self.definitions.criteria(self.where or ())
+        self.parts = parts_of_study(self.analyses, self.definitions, self.criteria, self.shares_rows)
+        check_uses(self.analyses, self.definitions)
+        check_names([*self.columns, *self.definitions.expressions], "column")
+        for name, (lowest, highest) in (self.ranges or {}).items():
+            if name in self.definitions.levels or lowest >= highest:
+                raise ValueError(
+                    f"the range of {name!r} must be [lowest, highest], for a column with no levels"
+                )
+        # Levels may outlive the analysis that used them, but a misspelt name would leave a code as a number.
+        used = {need.name for need in self._all_needs}
+        for key, names in ("levels", self.levels), ("labels", self.labels or {}), ("units", self.units or {}):
+            undeclared = {fold(name): name for name in used if name not in names}
+            for name in names.keys() - used:
+                if close := difflib.get_close_matches(fold(name), undeclared, 1, _ALIKE):
+                    raise ValueError(
+                        f"{key} are given for {name!r}, which no analysis uses: is it "
+                        f"{undeclared[close[0]]!r}?"
+                    )
+
+    @property
+    def shares_rows(self) -> bool:
+        return self.missing != "by-analysis"
+
+    @cached_property
+    def _all_needs(self) -> list[Column]:
+        return list(self.definitions.behind(needs_of_study(self.criteria, self.parts)))
+
+    def needs(self) -> Iterable[Column]:
+        needs = [need for need in self._all_needs if need.name not in self.definitions.expressions]
+        if self.shares_rows and not (self.criteria or any(part.rows.criteria for part in self.parts)):
+            return needs
+        # A row that is left out may hold anything.
+        return [replace(need, lowest=-math.inf, highest=math.inf) for need in needs]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(
+            dict.fromkeys(need.name for need in sorted(self.needs(), key=lambda need: need.is_identifier))
+        )
+
+    @property
+    def used_levels(self) -> Levels:
+        used = {need.name for need in self._all_needs}
+        return {name: levels for name, levels in self.definitions.levels.items() if name in used}
+
+    def variables(self) -> list[Variable]:
+        conditions = [*self.criteria, *(criterion for part in self.parts for criterion in part.rows.criteria)]
+        columns = (need.name for analysis in self.analyses for need in analysis.needs())
+        found = [*super().variables(), *map(Variable.of, columns), *(Variable(*each) for each in conditions)]
+        return [replace(each, expression=self.definitions.written_out(each.expression)) for each in found]
+
+    def cohort(self, table: Table) -> Cohort:
+        return select(table, self.definitions, self.criteria, self.parts, self.shares_rows)
+
+    def in_words(self) -> list[str]:
+        words = [f"the whole study{_on_rows(self.where)}"] if self.where else []
+        words += [f"{name} = {text}" for name, text in (self.derived or {}).items()]
+        for analysis in self.analyses:
+            words += [f"{analysis.name}: {each}{_on_rows(analysis.where)}" for each in analysis.in_words()]
+        if not self.shares_rows:
+            words.append("each analysis and each column of a table, on its own complete rows")
+        return words
+
+    def reveals(self, solver: Solver) -> list[str]:
+        flow = (
+            "how many pooled rows were read, excluded by each criterion, and missing or zero in each column; "
+            "and which columns or criteria set two analyses a few rows apart"
+        )
+        return [
+            COUNTS_AND_SPREADS,
+            flow,
+            *(words for analysis in self.analyses for words in analysis.reveals(solver)),
+        ]
+
+    def risks(self) -> list[str]:
+        return [risk for analysis in self.analyses for risk in analysis.risks()]
+
+    def oddities(self) -> list[str]:
+        return [oddity for analysis in self.analyses for oddity in analysis.oddities()]
+
+    def cannot_hide(self) -> list[str]:
+        return [words for analysis in self.analyses for words in analysis.cannot_hide()]
+
+    def shows_site_totals(self) -> bool:
+        return any(analysis.shows_site_totals() for analysis in self.analyses)
+
+    def models(self) -> list[Model]:
+        return [model for analysis in self.analyses for model in analysis.models()]
+
+    def traps(self, table: Table) -> Iterator[str]:
+        if self.shares_rows:  # a gap in a column that only a definition reads need not cost its row
+            used = {need.name for analysis in self.analyses for need in analysis.needs()}
+            columns = {name: values for name, values in table.columns.items() if name in used}
+            yield from super().traps(table._replace(columns=columns))
+        for analysis in self.analyses:
+            if all(need.name in table.columns for need in analysis.needs()):
+                yield from analysis.traps(table)
+
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
+        assert isinstance(cohort, Selection)
+        each = (part.analysis.rows(cohort.of_part(part), min_rows).all_cells(min_rows) for part in self.parts)
+        return {name: count for cells in each for name, count in cells.items()}
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        assert isinstance(cohort, Selection)
+        found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
+        for column in to_round(setting.guard, list(self._counted(found["analyses"], setting.guard.min_rows))):
+            found["analyses"][column.analysis].setdefault("rounded", []).append(column.name)
+        if rough := rough_counts(found, self.parts, self.definitions, self.criteria, self.shares_rows):
+            found["rough"] = list(map(list, rough))
+        about = {
+            "rows_dropped_here": cohort.dropped,
+            "min_rows": setting.guard.min_rows,
+            "waived": sorted(setting.guard.waived),
+            "solver": msgspec.to_builtins(setting.solver),
+        }
+        return about | self.as_asked() | found
+
+    def _counted(self, results: Stored, min_rows: int) -> Iterator[CountedColumn]:
+        for analysis in (each for each in self.analyses if "error" not in results[each.name]):
+            for name, counts in analysis.counted(results[analysis.name], min_rows).items():
+                sources = frozenset(need.name for need in self.definitions.behind([Column(name)]))
+                is_main = isinstance(analysis, Describe) and not analysis.where and sources == {name}
+                yield CountedColumn(
+                    analysis.name, name, sources, frozenset(analysis.where or ()), counts, is_main
+                )
+
+    def as_asked(self) -> Result:
+        keys = "columns", "where", "missing", "derived", "labels", "units"
+        return {key: value for key in keys if (value := getattr(self, key))}
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        result = as_published(result)
+        sections, flow = {}, Flow(result) if "flow" in result else None
+        if flow:
+            title = "Flow of rows"
+            while title in result["analyses"]:
+                title += " in the study"
+            sections[title] = flow.section()
+        for name, each in result["analyses"].items():
+            if "error" in each:
+                sections[name] = Section([f"Failed: {each['error']}"], failed=True)
+            else:
+                section = private_section if "privacy" in result else _KINDS[each["kind"]].section
+                sections[name] = section(each, result).noting_failure(each)
+                sections[name].notes += flow.notes(name) if flow else []
+                if where := each["asked"].get("where"):
+                    sections[name].methods.append(f"It takes the rows where {'; and '.join(where)}.")
+        labels = Labels(result.get("labels", {}), result.get("units", {}))
+        return {name: labels.put_on(section) for name, section in sections.items()}
+
+    @staticmethod
+    def shown_rows(result: Stored) -> str:
+        return (
+            Flow(result).rows if "flow" in result else f"{'about ' * ('privacy' in result)}{result['rows']:,}"
+        )
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        lines = [f", {Study.shown_rows(result)} pooled rows"]
+        for name, section in Study.sections(result).items():
+            lines += ["", f"== {name}", *section.notes, *("\n" + aligned(table) for table in section.tables)]
+        return [*lines, ""]
+
+    @staticmethod
+    def methods(result: Stored) -> list[str]:
+        where, least = result.get("where"), result["min_rows"]
+        methods = [f"The study takes the rows where {'; and '.join(where)}."] if where else []
+        methods += [f"{name} is {text}." for name, text in result.get("derived", {}).items()]
+        if result.get("missing") == "by-analysis":
+            methods.append(
+                "Each analysis, and each column of a table, uses the rows that are complete for it."
+            )
+        else:
+            methods.append(
+                f"All analyses use one cohort: the rows that are complete in {', '.join(result['columns'])}, "
+                "less any with no weight, exposure or trials."
+            )
+        if "privacy" in result:
+            return [*methods, in_methods(result)]
+        if least == 1:
+            return [*methods, "The disclosure guard was off."]
+        if result.get("flow", {}).get("left_out_anywhere", 0) != 0:
+            methods.append(
+                "Where two sets of rows would have differed by a few people, those were left out, but never "
+                "from a model for a table's sake. A table counts a value that was left out as missing."
+            )
+        methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
+        if result.get("rough"):
+            methods.append("A count that would tell of one that is hidden elsewhere is hidden or rounded.")
+        if waived := result.get("waived"):
+            methods.append(f"These of its rules were waived: {', '.join(waived)}.")
+        return methods
+
+
+def _on_rows(where: list[str] | UnsetType) -> str:
+    return f", on the rows where {'; and '.join(where)}" if where else ""
+
+
+def shortfalls(result: Stored) -> list[str]:
+    """What failed or did not converge, in a result of any kind."""
+    found = [] if result.get("converged", True) else [result["message"]]
+    for name, analysis in result.get("analyses", {}).items():
+        reasons = [analysis["error"]] if "error" in analysis else shortfalls(analysis)
+        found += [f"the analysis {name}: {reason}" for reason in reasons]
+    return found

@@ -1,0 +1,89 @@
+"""A reading that goes on past each fault, so that a site can mend them all at once."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prftps.errors import DataError
+from prftps_studies.tables.cells import Batch, Coded, cell_at
+from prftps_studies.tables.order import Order
+from prftps_studies.tables.reader import Table, collect, empty_table
+from prftps_studies.tables.rules import Column, ColumnError, Rules
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Misfit:
+    column: str | None
+    reason: str  # with the first place, and no cell's value
+    values: Counter[str] = field(default_factory=Counter)  # private, each with its rows
+
+
+class _Thorough(Order):
+    def __init__(self, path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]) -> None:
+        super().__init__(path, columns, rules)
+        self._misfits, self._by_cause = misfits, dict[tuple[int, str], Misfit]()
+
+    def refuse(self, reason: str) -> None:
+        self._misfits.append(Misfit(None, reason))
+
+    def refuse_column(self, name: str, reason: str) -> None:
+        self._misfits.append(Misfit(name, reason))
+
+    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
+        reader, cells = self.readers[at], batch.columns[at]
+        keys = (cells.places if isinstance(cells, Coded) else np.asarray(cells))[rows]
+        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
+        for row, count in sorted(zip(rows[firsts].tolist(), counts.tolist(), strict=True)):
+            if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
+                reason = self.fault_with_hints(batch, row, at, rows_above)
+                self._by_cause[cause] = Misfit(reader.column.name, reason)
+                self._misfits.append(self._by_cause[cause])
+            self._by_cause[cause].values[spelt(cell_at(cells, row))] += count
+
+    def positions(self, header: Sequence[object], place: str | None = None) -> list[int]:
+        found = super().positions(header, place)
+        if len(found) < len(self.readers):
+            raise _AbsentError
+        return found
+
+
+class _AbsentError(Exception):
+    """The header lacks some columns, which have been listed."""
+
+
+def read_thoroughly(
+    read: Callable[[Order], T], path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]
+) -> T | None:
+    """Starts again without any column that cannot be read at all. None if no column is left."""
+    while columns:
+        known = len(misfits)
+        try:
+            return read(_Thorough(path, columns, rules, misfits))
+        except ColumnError as error:
+            misfits[known:] = [Misfit(error.name, str(error))]
+        except _AbsentError:
+            pass
+        refused = {misfit.column for misfit in misfits[known:]}
+        columns = [column for column in columns if column.name not in refused]
+    return None
+
+
+def read_all(path: Path, columns: Sequence[Column], rules: Rules) -> tuple[Table, list[Misfit]]:
+    """A bad value reads as missing, and a column that cannot be read is left out."""
+    misfits: list[Misfit] = []
+    try:
+        return read_thoroughly(collect, path, columns, rules, misfits) or empty_table([]), misfits
+    except DataError as error:  # nothing beyond it can be trusted
+        return empty_table([]), [*misfits, Misfit(None, str(error))]
+
+
+def spelt(cell: object) -> str:
+    """A format may hold the code 2 as 2.0."""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

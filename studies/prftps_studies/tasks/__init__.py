@@ -1,0 +1,1 @@
+"""The kinds of task that read rows, besides a study."""

@@ -1,0 +1,116 @@
+"""One model on its own, from a list of columns."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+from msgspec import UNSET, UnsetType, field
+
+from prftps.core.averaging import Program
+from prftps.schema import Amount, DeclaredLevels, Levels, Text, check_names, levels_as_text
+from prftps_studies.cohort import Cohort, lost_rows
+from prftps_studies.computation import Setting, Task
+from prftps_studies.fitting.model import Errors, Model
+from prftps_studies.fitting.of_model import OfModel
+from prftps_studies.fitting.reporting import model_section
+from prftps_studies.formulas.terms import Term, Variable
+from prftps_studies.guard.cells import Cells
+from prftps_studies.guard.screen import screen
+from prftps_studies.models import FamilyName, Link, family_named, family_of
+from prftps_studies.section import Result, Section, Stored, aligned
+from prftps_studies.tables.reader import Table
+
+
+class Regression(OfModel, Task, tag="regression"):
+    result_key = "coefficients"
+
+    target: Text
+    features: list[Text]
+    family: FamilyName = "gaussian"
+    intercept: bool = True
+    weight: Text | None = None
+    offset: Text | None = None
+    l1: Amount = 0.0
+    l2: Amount = 0.0
+    levels: DeclaredLevels = field(default_factory=dict)
+    bounds: dict[Text, tuple[float, float]] = field(default_factory=dict)
+    exposure: Text | UnsetType = UNSET
+    trials: Text | UnsetType = UNSET
+    errors: Errors | UnsetType = UNSET
+    cluster: Text | UnsetType = UNSET
+    link: Link | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        check_names(self.columns, "column")
+        for column in self.levels:
+            if column not in (self.target, *self.features):
+                raise ValueError(f"levels are given for {column!r}, which is not the target or a feature")
+        _ = self.model  # which checks the rest
+
+    @property
+    def columns(self) -> list[str]:
+        others = (self.weight, self.offset, self.exposure, self.trials, self.cluster)
+        return [self.target, *self.features, *(name for name in others if name)]
+
+    @cached_property
+    def model(self) -> Model:
+        terms: list[Term] = [(Variable.of(name),) for name in self.features]
+        return Model(
+            family_named(self.family, self.link or None),
+            Variable.of(self.target),
+            [(), *terms] if self.intercept else terms,
+            levels_as_text(self.levels),
+            weight=self.weight,
+            offset=self.offset,
+            exposure=self.exposure or None,
+            trials=self.trials or None,
+            cluster=self.cluster or None,
+            errors=self.errors or None,
+            l1=self.l1,
+            l2=self.l2,
+            bounds=self.bounds,
+        )
+
+    @property
+    def used_levels(self) -> Levels:
+        return self.model.levels
+
+    def traps(self, table: Table) -> Iterator[str]:
+        yield from lost_rows(table)
+        yield from super().traps(table)
+
+    def cells(self, cohort: Cohort, min_rows: int) -> Cells:
+        return self.rows(cohort, min_rows).all_cells(min_rows)
+
+    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+        cleared = yield from screen(setting.guard, partial(self.rows, cohort))
+        found = yield from self.fit(cohort, setting, cleared, alone=True)
+        return found.result | {"rows_dropped_here": cohort.dropped}
+
+    @staticmethod
+    def sections(result: Stored) -> dict[str, Section]:
+        return {"model": model_section(result, family_of(result), result).noting_failure(result)}
+
+    @staticmethod
+    def printed(result: Stored) -> list[str]:
+        deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
+        lines = [
+            "",
+            f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}",
+            "",
+        ]
+        _, *tidy = Regression.sections(result)["model"].files[""]
+        own = Section()
+        family_of(result).add_to(own, result)
+        more = [line for text in (*map(aligned, own.tables), *own.notes) for line in (text, "")]
+        if result["standard_errors"] is None:
+            why = "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
+            return [*lines, aligned([("", "estimate"), *(row[:2] for row in tidy)]), "", *more, why]
+        rows = [
+            (*row[:3], *(None if cell is None else f"{cell:.3g}" for cell in row[3:5]), *row[5:7])
+            for row in tidy
+        ]
+        lines += [aligned([("", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"), *rows]), ""]
+        lines += more
+        if "errors" in result:
+            lines.append(f"The standard errors are {'cluster-robust' if 'clusters' in result else 'robust'}.")
+        return lines

@@ -92,7 +92,7 @@ def write_csv(path, columns):
 
 
 def make_plan(task, **tables):
-    return msgspec.convert({"name": "test", "task": task, **tables}, Plan)
+    return msgspec.convert({"name": "test", "task": task, **tables}, Plan).completed()
 
 
 def run_sites(plan, sites, seed=0):
@@ -166,3 +166,8 @@ def study(parts, *analyses, **options):
 
 def column(result, key="coefficients"):
     return np.array(list(result[key].values()))
+
+
+def read_for(plan, site):
+    """The site's table, as this job reads it."""
+    return plan.protection.read(site.data, site.rules)

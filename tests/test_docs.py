@@ -11,8 +11,10 @@ import pytest
 from msgspec import inspect
 
 from prftps.cli import main
-from prftps.site.file import SiteFile
+from prftps.site.policy import Policy
+from prftps.tasks import kinds
 from prftps_coordinator.job import _File
+from prftps_studies.tables.rules import ReadingTables
 from support import ROOT, long_run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -91,8 +93,10 @@ def test_the_reference_has_every_key_and_no_other():
             if keys != "its other keys"
         )
 
-    job, site = (keys_of(inspect.type_info(file)) for file in (_File, SiteFile))
-    tasks = {task.tag: keys_of(task) for task in job.pop("task").types}
+    job, site = (keys_of(inspect.type_info(file)) for file in (_File, ReadingTables))
+    site["policy"] = inspect.type_info(Policy)
+    del job["task"]
+    tasks = {kind: keys_of(inspect.type_info(kinds.load(name))) for kind, name in kinds.KINDS.items()}
     expected = {"name", "task.kind", "task.ranges"}
     for name, kind in job.items():
         for table in getattr(kind, "types", [kind]):

@@ -1,5 +1,6 @@
 """Exact private averages and joint model fits over a directed network, with no central server."""
 
+import importlib
 from typing import TYPE_CHECKING
 
 from prftps.errors import AverageError, InputError, PeerError, PrftpsError, StorageError
@@ -29,6 +30,5 @@ def __getattr__(name: str) -> object:
     """Loaded on first use, so that importing one module does not load the whole daemon."""
     if name not in __all__:
         raise AttributeError(f"module 'prftps' has no attribute {name!r}")
-    from prftps.api import blocking, peer, whole_job
-
-    return getattr({"connect": blocking, "take_part": whole_job}.get(name, peer), name)
+    module = {"connect": "blocking", "take_part": "whole_job"}.get(name, "peer")
+    return getattr(importlib.import_module(f"prftps.api.{module}"), name)

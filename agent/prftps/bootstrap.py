@@ -27,7 +27,7 @@ from prftps.net.sockets import Key, dial
 from prftps.packing import Count, MalformedError, pack, unpack
 from prftps.plan import Plan
 from prftps.schema import Name, Seconds, Text
-from prftps_studies.tables.text import read_text
+from prftps.text import read_text
 
 Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
 

@@ -1,26 +1,22 @@
 """The part of a job that every agent is told: the task and the settings. It names no code and no agent."""
 
 import hashlib
-from functools import cached_property
-from typing import Annotated, Literal
+from functools import cache, cached_property
+from typing import Any, Self
 
-from msgspec import UNSET, Meta, UnsetType, field
+import msgspec
+from msgspec import UNSET, UnsetType, ValidationError, field
 
-from prftps.accounting import Privacy
 from prftps.core.node import ScheduleName
-from prftps.packing import pack
-from prftps.schema import MAX_WITH_HESSIAN, Seconds, Table, Text
+from prftps.packing import pack, unpack
+from prftps.schema import Seconds, Table, Text
+from prftps.settings import explaining
 from prftps.solvers.settings import Solver
-from prftps.tasks import AnyTask
-from prftps_studies.fitting.model import too_wide
-from prftps_studies.guard.rules import Rule
-from prftps_studies.protections import DEFAULT_MIN_ROWS, Guarded, Noisy, Protection, Unguarded
-from prftps_studies.study import Study
+from prftps.tasks import kinds
+from prftps.tasks.protection import Disclosure, Protection
+from prftps.tasks.task import Task
 
-DEFAULT_DELTA = 1e-6
 OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, which no agent is told
-
-MinRows = Annotated[int, Meta(ge=1, le=10**6)]
 
 # A key that came after the first release is UNSET by default. It then stays out of the packed plan, so that
 # the stored digests of earlier jobs still match.
@@ -32,21 +28,14 @@ class Protocol(Table):
     compute_limit: Seconds | UnsetType = UNSET
 
 
-class Disclosure(Table):
-    min_rows: MinRows = DEFAULT_MIN_ROWS
-    waive: list[Rule] | UnsetType = UNSET
-    epsilon: Annotated[float, Meta(ge=0.01, le=50)] | UnsetType = UNSET  # in place of the guard
-    delta: Annotated[float, Meta(ge=1e-15, le=1e-3)] | UnsetType = UNSET
-    noise: Literal["shared", "own"] | UnsetType = UNSET
-
-    def __post_init__(self) -> None:
-        if (self.delta or self.noise) and not self.epsilon:
-            raise ValueError(f"{'delta' if self.delta else 'noise'} needs an epsilon beside it")
-
-
 class Plan(Table):
+    """Its task stays a plain table until it is used.
+
+    So a plan can be stored and passed on without loading its kind, and also if this release would refuse it.
+    """
+
     name: Text
-    task: AnyTask
+    task_table: dict[str, Any] = field(name="task")
     solver: Solver = field(default_factory=Solver)
     protocol: Protocol = field(default_factory=Protocol)
     disclosure: Disclosure | UnsetType = UNSET
@@ -56,34 +45,48 @@ class Plan(Table):
         """The same at every site, and wherever the job file is read."""
         return hashlib.sha256(pack(self)).hexdigest()[:32]
 
+    @property
+    def kind(self) -> str:
+        if "kind" not in self.task_table:
+            raise ValidationError("Object missing required field `kind` - at `$.task`")
+        if not isinstance(kind := self.task_table["kind"], str) or kind not in kinds.KINDS:
+            choices = ", ".join(kinds.KINDS)
+            raise ValidationError(f"Invalid value {kind!r} - at `$.task.kind`: choose from {choices}")
+        return kind
+
+    @property
+    def task_type(self) -> type[Task]:
+        found: type[Task] = kinds.load(kinds.KINDS[self.kind])
+        return found
+
+    @cached_property
+    def task(self) -> Task:
+        found: Task = msgspec.convert({"task": self.task_table}, _holder_of(self.task_type)).task
+        return found
+
     @cached_property
     def protection(self) -> Protection:
-        task, solver, asked = self.task, self.solver, self.disclosure
-        if asked is UNSET:
-            asked = Disclosure(DEFAULT_MIN_ROWS if isinstance(task, Study) else 1)
-        if asked.epsilon:
-            cost = Privacy(asked.epsilon, asked.delta or DEFAULT_DELTA)
-            return Noisy(task, solver, cost, is_noise_shared=asked.noise != "own")
-        for analysis in task.analyses if isinstance(task, Study) else ():
-            if analysis.share:
-                raise ValueError(
-                    f"the analysis {analysis.name!r}: share divides a private study's budget, and this study "
-                    "is exact: remove share, or set epsilon in [disclosure]"
-                )
-        waived = frozenset(asked.waive or ())
-        return (
-            Guarded(task, solver, waived, asked.min_rows)
-            if asked.min_rows > 1
-            else Unguarded(task, solver, waived)
-        )
+        task = self.task
+        try:
+            return task.protection(self.solver, self.disclosure or None)
+        except ValueError as error:
+            raise ValidationError(str(error)) from None
 
-    def __post_init__(self) -> None:
-        widest = max((len(model.names) for model in self.task.models()), default=0)
-        if widest > MAX_WITH_HESSIAN and self.solver.method == "newton":
-            raise ValueError(too_wide(widest))
-        if isinstance(self.task, Study) and self.solver.step is not None:
-            raise ValueError("a study takes no fixed step: remove it from [solver]")
-        for family in (model.family for model in self.task.models()):
-            if family.is_staged and self.solver.step is not None:
-                raise ValueError(f"{family.title} model takes no fixed step: remove it from [solver]")
-        _ = self.protection  # which checks the rest
+    def completed(self) -> Self:
+        """Validate a plan that a person wrote, and write out its task's defaults, which the digest covers."""
+        _ = self.protection
+        self.task_table = unpack(pack(self.task), dict[str, Any])
+        return self
+
+    def check(self, source: str) -> None:
+        """Raise InputError for a mistake in the task, in the terms of a job file."""
+        with explaining(source, Plan):
+            holder = _holder_of(self.task_type)
+        with explaining(source, holder):
+            _ = self.protection
+
+
+@cache
+def _holder_of(task_type: type[Task]) -> Any:
+    """Make a type with the task at its place in a job file, so that errors name that place."""
+    return msgspec.defstruct("Holder", [("task", task_type)])

@@ -4,6 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ import msgspec
 from msgspec import inspect
 
 from prftps.errors import InputError
-from prftps_studies.tables.text import read_text
+from prftps.text import read_text
 
 T = TypeVar("T")
 
@@ -32,8 +33,15 @@ def read_settings(path: Path, kind: type[T], defaults: Mapping[str, Any] | None 
 
 
 def convert_settings(tables: Mapping[str, Any], kind: type[T], source: str) -> T:
-    try:
+    with explaining(source, kind):
         return msgspec.convert(tables, kind)
+
+
+@contextmanager
+def explaining(source: str, kind: type) -> Iterator[None]:
+    """Turn a ValidationError, in making this type from `source`, into an InputError that says what to do."""
+    try:
+        yield
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(str(error), kind)}") from None
 

@@ -11,10 +11,9 @@ import networkx as nx
 from prftps import storage
 from prftps.errors import InputError
 from prftps.site import review
+from prftps.text import aligned
 from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
-from prftps_studies.section import aligned
-from prftps_studies.tasks.mean import Mean
 
 FORECAST_ROWS = 10_000
 _PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"
@@ -23,7 +22,7 @@ _PARTED = "the agents start apart under a fixed step, so any one of them can wor
 def audit(
     job: Job, colluders: Sequence[str], tapped: Sequence[exposure.Edge], rows: int = FORECAST_ROWS
 ) -> dict[str, Any]:
-    graph, protection, values = job.graph, job.plan.protection, cost.typical_values(job.plan)
+    graph, protection, values = job.graph, job.plan.protection, job.plan.task.typical_length(job.plan.solver)
     found = exposure.groups(graph, colluders, tapped)
     parted = _starts_differ(job)
     if parted and (colluders or tapped):
@@ -89,7 +88,7 @@ def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:
 
 def _starts_differ(job: Job) -> bool:
     starts = {tuple(site.start) if site.start and any(site.start) else () for site in job.sites.values()}
-    return job.plan.solver.step is not None and not isinstance(job.plan.task, Mean) and len(starts) > 1
+    return job.plan.solver.step is not None and job.plan.task.uses_solver and len(starts) > 1
 
 
 def describe(job: Job, report: dict[str, Any]) -> str:

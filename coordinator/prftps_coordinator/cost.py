@@ -12,12 +12,8 @@ from prftps.core.field import COLUMN_BYTES, PRIMES
 from prftps.core.kernel import KernelSearch
 from prftps.core.tree import WINDOW
 from prftps.core.tree_set_up import set_up_rounds
-from prftps.plan import Plan
-from prftps.tasks.custom import Custom
-from prftps_studies.tasks.mean import Mean
 
 _MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
-_GUESSED_SIZE = 10  # of x, where a job does not say
 
 
 @dataclass(frozen=True)
@@ -81,14 +77,3 @@ def _frame_bytes(values: int) -> int:
     return len(
         frames.encode(frames.Frame(frames.VERSION, bytes(8), 0, 1, frames.Kind.DATA, 0, 0, 2**47, body))
     )
-
-
-def typical_values(plan: Plan) -> int:
-    """The length of the job's usual average."""
-    task = plan.task
-    if isinstance(task, Mean):
-        return len(task.columns)
-    model = max(task.models(), key=lambda model: len(model.names), default=None)
-    size = len(model.names) if model else (isinstance(task, Custom) and task.size) or _GUESSED_SIZE
-    solver = model.choose(plan.solver) if model else plan.solver
-    return 1 + size + (size * (size + 1) // 2 if solver.method == "newton" else 0)

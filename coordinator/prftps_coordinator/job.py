@@ -17,7 +17,6 @@ from prftps.plan import Plan
 from prftps.schema import Table, Text
 from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
-from prftps.tasks.custom import Custom
 from prftps_coordinator.exposure import check_shared_noise
 from prftps_coordinator.names import check_agent_names, listed
 from prftps_coordinator.topology import Graph, check_connected, neighbours_in
@@ -69,7 +68,7 @@ class Job:
         if not self.plan.task.columns:
             return None
         data, site_file = self._beside(self.sites[name].data), self.site_file_of(name)
-        data = data or (site_file and load_site_file(site_file)[1])
+        data = data or (site_file and load_site_file(site_file).data)
         return data and data.resolve()
 
     def site_file_of(self, name: str) -> Path | None:
@@ -89,7 +88,7 @@ class Job:
 
         def shares_noise(name: str) -> bool:
             site_file = self.site_file_of(name) if with_site_files else None
-            policy = load_site_file(site_file)[0].policy if site_file else None
+            policy = load_site_file(site_file).policy if site_file else None
             return self.plan.protection.shares_noise(policy, neighbours_in(self.graph, name))
 
         if self.plan.protection.cost:
@@ -98,7 +97,7 @@ class Job:
     def check_local(self, objective: str | None, allow_two_agents: bool) -> None:
         """What `run` and `compose` need, beyond a valid job."""
         self.check_count(allow_two_agents)
-        if isinstance(self.plan.task, Custom) != bool(objective):
+        if self.plan.task.needs_objective != bool(objective):
             raise InputError('a job of kind "custom", and only that, needs --objective MODULE:FUNCTION')
         for name in self.sites if self.plan.task.columns else ():
             data = self.data_of(name)
@@ -134,6 +133,8 @@ def job_of(tables: Mapping[str, Any]) -> Job:
 
 
 def _checked(found: _File, path: Path) -> Job:
+    plan = Plan(found.name, found.task_table, found.solver, found.protocol, found.disclosure)
+    plan.check(str(path))
     if len(found.agents) > MAX_AGENTS:
         raise InputError(f"{path}: a job has at most {MAX_AGENTS:,} agents")
     graph = found.graph.build(list(found.agents), path.parent)
@@ -145,6 +146,5 @@ def _checked(found: _File, path: Path) -> Job:
         raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(graph)}")
     check_agent_names(list(graph), str(path))
     check_connected(graph)
-    plan = Plan(found.name, found.task, found.solver, found.protocol, found.disclosure)
     sites = {name: found.agents.get(name, Site()) for name in graph}
-    return Job(plan, graph, sites, path, found.graph.file, found.testbed)
+    return Job(plan.completed(), graph, sites, path, found.graph.file, found.testbed)

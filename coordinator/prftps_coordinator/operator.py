@@ -11,12 +11,12 @@ import click
 from prftps import storage
 from prftps.cli import options
 from prftps.errors import StorageError
+from prftps.text import aligned
 from prftps.version import __version__
 from prftps_coordinator.board import OUT_OF_REACH, Board
 from prftps_coordinator.ledger import Ledger
 from prftps_coordinator.names import check_agent_names, listed
 from prftps_coordinator.seats import INVITES, STATE, Presence, State, load_presence, write_invite
-from prftps_studies.section import aligned
 
 log = logging.getLogger("prftps")
 

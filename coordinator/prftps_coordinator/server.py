@@ -113,8 +113,9 @@ class Coordinator:
     def _withdraw_unsafe_jobs(self) -> None:
         """Release 0.2 queued jobs that share their noise on any graph."""
         for entry in self._board.open_jobs:
-            if entry.plan.protection.cost:
+            if entry.plan.disclosure and entry.plan.disclosure.epsilon:
                 try:
+                    entry.plan.check(entry.name)
                     Job(entry.plan, nx.DiGraph(entry.edges), {}, self._folder, None).check_noise()
                 except InputError as error:
                     log.error("withdrew the queued job %s: %s", entry.name, error)

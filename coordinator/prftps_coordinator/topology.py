@@ -10,8 +10,8 @@ import networkx as nx
 from prftps.core.exchange import Neighbours
 from prftps.errors import InputError
 from prftps.schema import Table
+from prftps.text import read_text
 from prftps_coordinator.names import listed
-from prftps_studies.tables.text import read_text
 
 Kind = Literal["ring", "exponential", "complete", "random"]
 

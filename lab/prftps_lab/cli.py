@@ -13,6 +13,7 @@ import numpy as np
 
 from prftps import storage
 from prftps.cli import options
+from prftps.text import aligned
 from prftps_coordinator.audit import pyplot
 from prftps_coordinator.cli import objective_option
 from prftps_coordinator.job import load_job
@@ -20,7 +21,6 @@ from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
 from prftps_lab.problem import Problem
 from prftps_lab.trial import OURS
-from prftps_studies.section import aligned
 
 Curves = Mapping[str, Mapping[Any, float]]
 

@@ -24,6 +24,7 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.fitting.glm import Glm, GlmFamily
 from prftps_studies.fitting.likelihood import Response
 from prftps_studies.fitting.matrix import Columns, design_matrix
+from prftps_studies.protections import RowProtection
 from prftps_studies.tasks.regression import Regression
 
 _NUDGE = 1e-8  # for differences of gradients: the root of float64's precision
@@ -57,8 +58,8 @@ class OwnFunction:
 
     def __init__(self, job: Job, name: str, ridge: Floats, objective: str) -> None:
         self._function, self._ridge = load_objective(objective), ridge
-        columns = _rows(job, name).columns
-        self._rows = [np.column_stack(list(columns.values()))] if job.plan.task.columns else []
+        has_rows = bool(job.plan.task.columns)
+        self._rows = [np.column_stack(list(_rows(job, name).columns.values()))] if has_rows else []
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         """NaN where a step was too large."""
@@ -150,7 +151,9 @@ def _site(job: Job, name: str, objective: str | None = None) -> Site:
 
 
 def _rows(job: Job, name: str) -> Cohort:
-    return job.plan.task.cohort(_site(job, name).read(job.plan))
+    site, reader = _site(job, name), job.plan.protection
+    assert isinstance(reader, RowProtection)
+    return reader.cohort(reader.read(site.data, site.rules))
 
 
 def _solve(job: Job, objective: str | None) -> Floats:

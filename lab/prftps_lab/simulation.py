@@ -23,7 +23,6 @@ from prftps.daemon.job import result_of
 from prftps.errors import InputError, PeerError
 from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
-from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job, job_of, load_job
 from prftps_coordinator.topology import neighbours_in
 from prftps_lab.programs import PeerProgram, follow
@@ -155,8 +154,7 @@ def _at(name: str) -> Iterator[None]:
 
 
 async def _follow(job: Job, name: str, program: PeerProgram, driver: Driver) -> Any:
-    assert isinstance(job.plan.task, Custom)
-    return await follow(program, name, Peer(driver, job.plan.task, job.plan.solver.resolved(), None))
+    return await follow(program, name, Peer(driver, job.plan))
 
 
 async def _compute(job: Job, name: str, program: Program[Any], driver: Driver) -> Any:
@@ -173,7 +171,7 @@ def _check(job: Job, data: Mapping[str, Any], program: PeerProgram | None, objec
         raise InputError(
             'write objective="MODULE:FUNCTION". For a function at hand, use program= and peer.minimize'
         )
-    is_custom = isinstance(job.plan.task, Custom)
+    is_custom = job.plan.task.needs_objective
     if (program is not None) + (objective is not None) != is_custom:
         raise InputError('a job of kind "custom", and only that, needs either objective= or program=')
     if program and data:

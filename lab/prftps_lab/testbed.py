@@ -38,7 +38,7 @@ def coordinate(
 ) -> Iterator[server.Coordinator]:
     """Serves from the running event loop. The job is custom, unless `tables` has a task."""
     graph = nx.DiGraph(edges)
-    plan = msgspec.convert({"name": "testbed", "task": {"kind": "custom"}, **tables}, Plan)
+    plan = msgspec.convert({"name": "testbed", "task": {"kind": "custom"}, **tables}, Plan).completed()
     job = Job(plan, graph, {name: Site() for name in graph}, folder, None)
     with server.serve(job, folder / "coordinator", bind, advertise) as coordinator:
         yield coordinator

@@ -4,20 +4,21 @@ import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
 import numpy as np
 
 from prftps.api.peer import Peer
 from prftps.core.encoding import Floats
+from prftps.plan import Plan
 from prftps.solvers.settings import Solver
-from prftps.tasks.custom import Custom
 from prftps_coordinator.job import load_job
 from prftps_lab.baselines import BASELINES
 from prftps_lab.lockstep import noise_of
 from prftps_lab.problem import Local, Problem, local_function
 from prftps_lab.run.launcher import launch
+from prftps_lab.run.program import ProgramResult
 from prftps_lab.run.work import Work
 from prftps_lab.simulation import simulate
 
@@ -90,13 +91,13 @@ class Trial(msgspec.Struct):
         orders = _Orders(
             self, str(job.path), problem.objective, problem.ridge.tolist(), starts, problem.optimum.tolist()
         )
-        plan = msgspec.structs.replace(job.plan, task=Custom(), solver=self.solver)
+        plan = Plan(job.plan.name, {"kind": "custom"}, self.solver, job.plan.protocol).completed()
         with tempfile.TemporaryDirectory() as scratch:
             program = Path(scratch) / "program.py"
             program.write_text(_PROGRAM.format(msgspec.json.encode(orders)))
             work = Work(program=f"{program}:program", allow_two_agents=True)
             results = launch(replace(job, plan=plan), Path(scratch) / "out", work)
-        return [result["value"] for result in results.values()]
+        return [cast(ProgramResult, result)["value"] for result in results.values()]
 
 
 class _Orders(msgspec.Struct):

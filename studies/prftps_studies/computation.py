@@ -1,19 +1,23 @@
 """What the rest of prftps asks of a task, and of one analysis of a study."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 from msgspec import UNSET, Meta, UnsetType, to_builtins
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.schema import Levels, Table, Text
+from prftps.errors import InputError
+from prftps.schema import MAX_WITH_HESSIAN, Levels, Table, Text
 from prftps.solvers.problem import Watch
 from prftps.solvers.settings import Solver
+from prftps.tasks.inputs import Inputs
+from prftps.tasks.protection import Disclosure, Protection
+from prftps.tasks.task import Task
 from prftps_studies.cohort import Cohort, Fault, columns_to_read, lost_rows
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.model import Model, too_wide
 from prftps_studies.formulas.terms import Variable
 from prftps_studies.guard.cells import Cells, Rows
 from prftps_studies.guard.rounding import Counted
@@ -38,7 +42,6 @@ class Setting:
     guard: Guard = field(default_factory=Guard)
     start: Floats | None = None  # the site's own
     may_part: bool = True  # whether the site enters sums while the agents stand at different points
-    objective: Callable[..., Any] | None = None
     rows: int = 0  # pooled, of the analysis, once a study has counted them
     has_gaps: bool = False  # whether a column that is taken apart can lack values
     watch: Watch | None = None  # of the iterates, in the user's own coordinates
@@ -156,13 +159,37 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         raise NotImplementedError
 
 
-class Task(Computation, Table, tag_field="kind"):
+class TableTask(Computation, Task):
+    """A task that reads a site's table."""
+
     result_key: ClassVar[str]  # that only its results have
+    uses_solver = True
 
-    if TYPE_CHECKING:  # a key of some tasks, and worked out by the others
+    def protection(self, solver: Solver, disclosure: Disclosure | None) -> Protection:
+        from prftps_studies.protections import exact_protection  # which builds on this class
 
-        @property
-        def columns(self) -> Sequence[str]: ...
+        self.check_solver(solver)
+        return exact_protection(self, solver, disclosure or Disclosure(min_rows=1))
+
+    def check_solver(self, solver: Solver) -> None:
+        """Raise ValueError if a model cannot be fitted with these settings."""
+        for model in self.models():
+            if len(model.names) > MAX_WITH_HESSIAN and solver.method == "newton":
+                raise ValueError(too_wide(len(model.names)))
+            if model.family.is_staged and solver.step is not None:
+                raise ValueError(f"{model.family.title} model takes no fixed step: remove it from [solver]")
+
+    def check_inputs(self, job: str, solver: Solver, inputs: Inputs) -> None:
+        if inputs.data is None or inputs.objective:
+            raise InputError(f"the job {job} needs --site or --data, and no --objective")
+
+    def typical_length(self, solver: Solver) -> int:
+        if widest := max(self.models(), key=lambda model: len(model.names), default=None):
+            return widest.choose(solver).average_length(len(widest.names))
+        return solver.average_length(super().typical_length(solver))
+
+    def late_imports(self) -> Sequence[str]:
+        return ["scipy.special"] if any(not model.penalised for model in self.models()) else []
 
     def needs(self) -> Iterable[Column]:
         return map(Column, self.columns)
@@ -197,11 +224,6 @@ class Task(Computation, Table, tag_field="kind"):
         return f"{result['rows']:,}"
 
     @staticmethod
-    def printed(result: Stored) -> list[str]:
-        """For the terminal. The first line goes on from the headline."""
-        raise NotImplementedError
-
-    @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
         raise NotImplementedError
 
@@ -209,3 +231,10 @@ class Task(Computation, Table, tag_field="kind"):
     def methods(result: Stored) -> list[str]:
         """Those that hold for all sections."""
         return []
+
+
+def dropped_rows(of_agents: Mapping[str, Stored]) -> str:
+    """Say how many incomplete rows each of these agents dropped."""
+    counts = {name: result["rows_dropped_here"] for name, result in of_agents.items()}
+    where = ", ".join(f"{count} at {name}" for name, count in counts.items() if count)
+    return f"Incomplete rows dropped: {where or 0}"

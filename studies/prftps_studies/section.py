@@ -72,17 +72,6 @@ class Section:
         return replace(self, notes=[result["message"], *self.notes], failed=True)
 
 
-def aligned(rows: Sequence[Sequence[object]]) -> str:
-    def text(cell: object) -> str:
-        return f"{cell:.6g}" if isinstance(cell, float) else "-" if cell is None else str(cell)
-
-    cells = [list(map(text, row)) for row in rows]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in cells
-    )
-
-
 def short(value: float | None, digits: int = 3) -> str:
     if value is None:
         return "-"

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Literal, get_args
@@ -13,10 +13,13 @@ from msgspec import UNSET, Meta, UnsetType, field
 from prftps.core.averaging import Program
 from prftps.schema import DeclaredLevels, Levels, Text, check_names, fold, levels_as_text
 from prftps.solvers.settings import Solver
+from prftps.tasks.protection import Disclosure, Protection
+from prftps.tasks.task import Shortfall
+from prftps.text import aligned
 from prftps_studies.analyses import AnyAnalysis
 from prftps_studies.analyses.describe import Describe
 from prftps_studies.cohort import Cohort
-from prftps_studies.computation import COUNTS_AND_SPREADS, Setting, Task
+from prftps_studies.computation import COUNTS_AND_SPREADS, Setting, TableTask, dropped_rows
 from prftps_studies.fitting.model import Model
 from prftps_studies.flow import Flow
 from prftps_studies.formulas.derived import Derived
@@ -28,7 +31,7 @@ from prftps_studies.private.kinds import private_section
 from prftps_studies.private.words import in_methods
 from prftps_studies.published import as_published, rough_counts
 from prftps_studies.running import run_parts
-from prftps_studies.section import Result, Section, Stored, aligned
+from prftps_studies.section import Result, Section, Stored
 from prftps_studies.selection import Selection, needs_of_study, parts_of_study, select
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import Column
@@ -40,7 +43,7 @@ _Bound = Annotated[float, Meta(ge=-1e15, le=1e15)]
 _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
 
 
-class Study(Task, tag="study"):
+class Study(TableTask, tag="study"):
     result_key = "analyses"
 
     analyses: Annotated[list[AnyAnalysis], Meta(min_length=1, max_length=_MAX_ANALYSES)]
@@ -109,6 +112,22 @@ class Study(Task, tag="study"):
 
     def cohort(self, table: Table) -> Cohort:
         return select(table, self.definitions, self.criteria, self.parts, self.shares_rows)
+
+    def protection(self, solver: Solver, disclosure: Disclosure | None) -> Protection:
+        if solver.step is not None:
+            raise ValueError("a study takes no fixed step: remove it from [solver]")
+        if disclosure and disclosure.epsilon:
+            from prftps_studies.private.protection import DifferentiallyPrivate  # which builds on this class
+
+            self.check_solver(solver)
+            return DifferentiallyPrivate(self, solver, disclosure)
+        for analysis in self.analyses:
+            if analysis.share:
+                raise ValueError(
+                    f"the analysis {analysis.name!r}: share divides a private study's budget, and this study "
+                    "is exact: remove share, or set epsilon in [disclosure]"
+                )
+        return super().protection(solver, disclosure or Disclosure())
 
     def in_words(self) -> list[str]:
         words = [f"the whole study{_on_rows(self.where)}"] if self.where else []
@@ -215,11 +234,22 @@ class Study(Task, tag="study"):
         )
 
     @staticmethod
-    def printed(result: Stored) -> list[str]:
+    def printed(result: Stored, of_agents: Mapping[str, Stored]) -> list[str]:
         lines = [f", {Study.shown_rows(result)} pooled rows"]
         for name, section in Study.sections(result).items():
             lines += ["", f"== {name}", *section.notes, *("\n" + aligned(table) for table in section.tables)]
-        return [*lines, ""]
+        counts_drops = "privacy" not in result and result.get("missing") != "by-analysis"
+        return [*lines, "", *([dropped_rows(of_agents)] if counts_drops else [])]
+
+    @staticmethod
+    def shortfalls(result: Stored) -> list[Shortfall]:
+        found = []
+        for name, analysis in result["analyses"].items():
+            if "error" in analysis:
+                found.append(Shortfall(f"the analysis {name}: {analysis['error']}", is_failure=True))
+            elif not analysis.get("converged", True):
+                found.append(Shortfall(f"the analysis {name}: {analysis['message']}"))
+        return found
 
     @staticmethod
     def methods(result: Stored) -> list[str]:
@@ -254,12 +284,3 @@ class Study(Task, tag="study"):
 
 def _on_rows(where: list[str] | UnsetType) -> str:
     return f", on the rows where {'; and '.join(where)}" if where else ""
-
-
-def shortfalls(result: Stored) -> list[str]:
-    """What failed or did not converge, in a result of any kind."""
-    found = [] if result.get("converged", True) else [result["message"]]
-    for name, analysis in result.get("analyses", {}).items():
-        reasons = [analysis["error"]] if "error" in analysis else shortfalls(analysis)
-        found += [f"the analysis {name}: {reason}" for reason in reasons]
-    return found

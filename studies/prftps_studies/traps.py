@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from prftps.core.encoding import Floats
-from prftps_studies.computation import Task
+from prftps_studies.computation import TableTask
 from prftps_studies.tables.dates import as_text
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import key_of
@@ -22,7 +22,7 @@ _EARLIEST, _LATEST = -25_566, 47_117
 _ZERO_DATES = (-24_107, -3653, 0)  # what a 0 shows as: 1 January of 1904, 1960 and 1970
 
 
-def traps(table: Table, task: Task) -> list[str]:
+def traps(table: Table, task: TableTask) -> list[str]:
     found: list[str] = []
     for column in task.columns_to_read():
         if not (column.levels or column.is_identifier):

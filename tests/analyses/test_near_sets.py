@@ -14,7 +14,7 @@ from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps_studies.report.page import page
 from prftps_studies.study import Study
-from support import long_run, make_plan
+from support import long_run, make_plan, read_for
 
 PEOPLE = ROWS[ROWS.site > 0].assign(id=lambda rows: rows.index)
 MODEL = {"formula": "y ~ arm"}
@@ -129,7 +129,7 @@ def test_tables_change_no_models_rows_and_no_sets_stay_near(small_cells, seeds):
             Site(part, policy=Policy(small_cells=small_cells if at == 1 else "covered"))
             for at, part in enumerate(by_site(rows))
         ]
-        cohorts = [plan.task.cohort(site.read(plan)) for site in sites]
+        cohorts = [plan.task.cohort(read_for(plan, site)) for site in sites]
         asked = people(cohorts)
         programs = [site._program(plan, each, False) for site, each in zip(sites, cohorts, strict=True)]
         return plan.task.parts, asked, run_directly(programs)[0], people(cohorts)

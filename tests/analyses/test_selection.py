@@ -17,7 +17,7 @@ from prftps.site.earlier import Earlier
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps_studies.study import Study
-from support import make_plan
+from support import make_plan, read_for
 
 GAPS = ROWS.assign(
     age=ROWS.age.mask(ROWS.index % 9 == 4),
@@ -43,7 +43,7 @@ def derive(text, rows=GAPS, **levels):
         missing="by-analysis",
         levels=levels,
     )
-    values, names = plan.task.cohort(Site(rows).read(plan)).columns["v"], plan.task.used_levels.get("v")
+    values, names = plan.task.cohort(read_for(plan, Site(rows))).columns["v"], plan.task.used_levels.get("v")
     return [None if np.isnan(each) else names[int(each)] if names else each for each in values]
 
 
@@ -244,7 +244,7 @@ def test_no_two_sets_of_rows_differ_by_a_few_people(small_cells):
             Site(part, policy=Policy(small_cells="covered" if at else small_cells))
             for at, part in enumerate(by_site(rows))
         ]
-        cohorts = [plan.task.cohort(site.read(plan)) for site in sites]
+        cohorts = [plan.task.cohort(read_for(plan, site)) for site in sites]
         result, _ = run_directly(
             [site._program(plan, each, False) for site, each in zip(sites, cohorts, strict=True)]
         )

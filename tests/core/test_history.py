@@ -16,6 +16,7 @@ from prftps.core.history import Step
 from prftps.errors import InputError
 from prftps.site import inputs
 from prftps_lab.memory_journal import MemoryJournal
+from prftps_studies.protections import RowProtection
 from support import SCHEDULES, averages, averaging_network, kinds, make_plan, names, ring, write_csv
 
 
@@ -163,15 +164,15 @@ def test_no_frame_holds_a_seal():
 
 @pytest.mark.parametrize("undone", [False, True])
 def test_a_file_that_changes_between_being_hashed_and_read_is_refused(tmp_path, monkeypatch, undone):
-    write, read = partial(write_csv, tmp_path / "data.csv"), inputs.Site.read
+    write, read = partial(write_csv, tmp_path / "data.csv"), RowProtection.read
     os.utime(path := write({"x": [1]}), (0, 0))
 
-    def meddling(self, plan):
+    def meddling(self, *arguments):
         write({"x": [2]})
-        table = read(self, plan)
+        table = read(self, *arguments)
         write({"x": [1 if undone else 2]})
         return table
 
-    monkeypatch.setattr(inputs.Site, "read", meddling)
+    monkeypatch.setattr(RowProtection, "read", meddling)
     with pytest.raises(InputError, match="changed while it was being read"):
         inputs.Site(path).load(make_plan({"kind": "mean", "columns": ["x"]}))

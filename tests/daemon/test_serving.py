@@ -20,6 +20,7 @@ from prftps.state.place import new_folder
 from prftps.state.status import Status
 from prftps_coordinator.job import load_job
 from prftps_coordinator.ledger import Ledger
+from prftps_studies.protections import comparable
 from processes import PRFTPS, assert_refused, prftps, until
 from standing import FIT, MEAN, NAMES, UNGUARDED, answer
 from support import SCHEDULES, averaging_network, long_run, ring
@@ -115,12 +116,12 @@ async def test_a_cohort_that_differs_by_a_row_holds_automatic_approval_back(netw
 def test_sketches_count_the_rows_apart_and_hide_the_values():
     def risks(values, levels=None, secret=b"key"):
         return earlier.risks(
-            sketches_of([("G", np.array(values, float))], levels or {}, secret), b"members", 3
+            sketches_of([("G", comparable(np.array(values, float), levels))], secret), b"members", 3
         )
 
     values = np.random.default_rng(0).integers(0, 3, 500)
-    earlier = Earlier().with_job("old", sketches_of([("g", values * 1.0)], {}, b"key"), b"members", 3)
-    assert not risks(values[::-1]) and not risks(values[3:]) and not risks(2 - values, {"G": ["2", "1", "0"]})
+    earlier = Earlier().with_job("old", sketches_of([("g", values * 1.0)], b"key"), b"members", 3)
+    assert not risks(values[::-1]) and not risks(values[3:]) and not risks(2 - values, ["2", "1", "0"])
     assert risks(values[2:]) and risks([*values, 7]) and risks([9, *values[1:]])
     assert not risks(values[2:], secret=b"other")
     assert np.frombuffer(earlier.sketches[0].counts, "<u4").min() > 500

@@ -17,7 +17,9 @@ from prftps_studies.private import noise
 def private_plan(analyses, epsilon, **task):
     named = [{"name": f"a{at}", "kind": "regression", **each} for at, each in enumerate(analyses)]
     task = {"kind": "study", "analyses": named, **task}
-    return msgspec.convert({"name": "job", "task": task, "disclosure": {"epsilon": epsilon}}, Plan)
+    return msgspec.convert(
+        {"name": "job", "task": task, "disclosure": {"epsilon": epsilon}}, Plan
+    ).completed()
 
 
 class Release(NamedTuple):

@@ -15,7 +15,7 @@ from scipy.stats import beta, norm
 
 from prftps.site.inputs import Site
 from prftps_studies.private import door, noise
-from support import ROOT
+from support import ROOT, read_for
 
 EPSILON = 10.0  # near here, guesses fail often enough to be counted, and seldom enough to need few trials
 STATED = 5, 9  # in docs/differential-privacy.md, between which the lower bounds lie
@@ -66,7 +66,7 @@ def neighbours(name):
 def cohort_from_files(plan, frame, folder):
     frame.to_csv(folder / "rows.csv", index=False)
     (folder / "site.toml").write_text("data.file = 'rows.csv'")
-    table = Site().under(folder / "site.toml").read(plan)
+    table = read_for(plan, Site().under(folder / "site.toml"))
     assert table.rows == len(frame)
     return plan.protection.study.cohort(table)
 

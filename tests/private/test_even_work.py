@@ -14,6 +14,7 @@ from direct import outcome_of, run_directly
 from prftps.site.inputs import Site
 from prftps_studies.private import noise
 from prftps_studies.private.door import Unstored
+from support import read_for
 
 ANALYSES = [
     {"kind": "describe", "columns": ["x", "arm"], "where": ["arm != 'c'"]},
@@ -42,7 +43,7 @@ def with_lone_row(**values):
 
 def work_of(plan, frame):
     """Each line that the package runs up to the last average, with the shapes of the arrays in reach."""
-    table, lines, pooled = Site(frame).read(plan), [], np.random.default_rng(0)
+    table, lines, pooled = read_for(plan, Site(frame)), [], np.random.default_rng(0)
 
     def note(frame, event, _):
         if not frame.f_code.co_filename.startswith(prftps.__path__[0]):
@@ -100,7 +101,7 @@ def test_the_rows_that_count_are_those_of_an_exact_study(missing):
         frame[name] = np.where(random.random(rows) < 0.2, np.nan, random.uniform(1, 9, rows))
     analyses = [ANALYSES[0] | {"where": ["arm != 'a'"]}, *ANALYSES[1:]]
     plan = private_plan(analyses, 1.0, missing=missing, **TASK)
-    marked, exact = (each.cohort(Site(frame).read(plan)) for each in (plan.protection.study, plan.task))
+    marked, exact = (each.cohort(read_for(plan, Site(frame))) for each in (plan.protection.study, plan.task))
     assert marked.in_study.sum() == exact.rows > 0
     for part, analysis in zip(plan.task.parts, plan.protection.study._analyses, strict=True):
         own = marked.usable(part, analysis, TASK["ranges"])

@@ -15,6 +15,7 @@ from scipy.stats import binom, norm
 
 from prftps.site.inputs import Site
 from prftps_studies.private.door import Unstored
+from support import read_for
 
 EPSILON, ROWS, VICTIM = 1.0, 150, 120
 UNITS = [f"u{at}" for at in range(20)]
@@ -95,7 +96,8 @@ def guesser(name):
         last.assign(**{secret: last[secret].where(last.id != VICTIM, each)}) for each in SECRETS[secret]
     ]
     cohorts = [
-        plan.protection.study.cohort(Site(each).read(plan)) for each in (frame[:50], frame[50:100], *either)
+        plan.protection.study.cohort(read_for(plan, Site(each)))
+        for each in (frame[:50], frame[50:100], *either)
     ]
 
     def view(truth, **options):

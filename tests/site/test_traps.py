@@ -14,7 +14,7 @@ from prftps.site.inputs import Site
 from prftps_lab.examples import write_example
 from prftps_studies.inspection.cli import inspect
 from processes import assert_refused, prftps
-from support import make_plan, run_sites, shared
+from support import make_plan, read_for, run_sites, shared
 
 
 def people(rows=80):
@@ -32,7 +32,7 @@ def people(rows=80):
 
 def warnings(rows, **task):
     task = {"kind": "regression", "target": "k", "features": ["age", "chol", "grade"], **task}
-    return Site(rows).read(make_plan(task)).warnings
+    return read_for(make_plan(task), Site(rows)).warnings
 
 
 def spoiled(column, value, count=2):
@@ -155,4 +155,4 @@ def test_gaps_that_a_definition_fills_are_not_said_to_cost_rows():
         "derived": {"either": "ifelse(is.na(first), second, first)"},
         "analyses": [table],
     }
-    assert Site(rows).read(make_plan(task)).warnings == []
+    assert read_for(make_plan(task), Site(rows)).warnings == []

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 from prftps.errors import InputError
-from prftps.site.file import SiteFile
 from prftps.site.inputs import Site
 from prftps_studies.tables import delimited, delimited_by_arrow, reader, text
-from prftps_studies.tables.rules import Column, Rules
+from prftps_studies.tables.rules import Column, ReadingTables, Rules
 from support import long_run, make_plan, run_sites, write_csv
 
 COLUMNS = [Column("âge"), Column("dose", lowest=0, range_hint="too low"), Column("sex", ("F", "Mâle"))]
@@ -29,7 +28,7 @@ def as_if_large(monkeypatch, piece=1):
 
 def read_bytes(path, content, columns, site=""):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    found = msgspec.toml.decode(site, type=SiteFile)
+    found = msgspec.toml.decode(site, type=ReadingTables)
     return reader.read_table(path, columns, Rules(found.data, found.columns))
 
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +23,8 @@ from prftps.daemon.options import Options
 from prftps.daemon.trace import Trace
 from prftps.errors import AverageError, InputError, PeerError
 from prftps.packing import MalformedError, pack
+from prftps.plan import Plan
 from prftps.solvers.problem import Fit, Watch
-from prftps.solvers.settings import Solver
 from prftps.state.checkpoint import NO_FILES
 from prftps.state.upgrade import EarlierInputs
 from prftps.tasks.custom import Custom, Objective, minimise
@@ -86,12 +86,11 @@ class Peer:
     def __init__(
         self,
         driver: Steps,
-        task: Custom,
-        solver: Solver,
-        earlier: EarlierInputs | None,
+        plan: Plan,
+        earlier: EarlierInputs | None = None,
         trace: Trace | None = None,
     ) -> None:
-        self._driver, self._task, self._solver = driver, task, solver
+        self._driver, self._task, self._solver = driver, cast(Custom, plan.task), plan.solver.resolved()
         self._earlier, self._trace = earlier, trace
         self._turn = _Turn(driver)
 
@@ -279,14 +278,14 @@ async def join(
     async with open_agent(options) as agent:
         agent.vouch(NO_FILES)
         plan = await agent.plan()
-        if not isinstance(plan.task, Custom):
+        if plan.kind != "custom":
             raise InputError(
                 f'the job {plan.name} is not of kind "custom": take part in it with prftps.take_part, or '
                 "`prftps agent`"
             )
         driver = await agent.connect()
         traced = Trace(options.run_folder, driver) if trace else None
-        peer = Peer(driver, plan.task, plan.solver.resolved(), agent.journal.earlier, traced)
+        peer = Peer(driver, plan, agent.journal.earlier, traced)
         try:
             yield peer
         except AverageError:

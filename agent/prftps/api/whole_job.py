@@ -47,7 +47,7 @@ async def take_part(
         own = site_of(data, site)
         if isinstance(policy, Mapping):
             return replace(own, policy=convert_settings(policy, Policy, "the policy"))
-        return own if policy is None else replace(own, policy=load_site_file(Path(policy))[0].policy)
+        return own if policy is None else replace(own, policy=load_site_file(Path(policy)).policy)
 
     read_site().stamps()  # a mistyped path should not wait for the others
     options = Options.of(
@@ -66,7 +66,7 @@ async def take_part(
         accept=accept,
     )
     async with open_agent(options) as agent:
-        return await run_job(agent, read_site, lambda result: None)
+        return dict((await run_job(agent, read_site, lambda task, result: None)).result)
 
 
 def site_of(data: Any, site_file: PathLike | None) -> Site:

@@ -20,7 +20,7 @@ from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
 from prftps.daemon.agent import open_job
-from prftps.daemon.job import run_job
+from prftps.daemon.job import Finished, run_job
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
 from prftps.daemon.serving import run_newest, serve
@@ -31,10 +31,10 @@ from prftps.net.sockets import KeyPair
 from prftps.remedies import Mode, working_as
 from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
-from prftps.state.folder import KEY, own_keys
+from prftps.state.folder import KEY, JobResult, own_keys
 from prftps.state.status import Status
 from prftps.stopping import STOP_SIGNALS, exit_now, status_for
-from prftps_studies.section import Result
+from prftps.tasks.task import Task
 
 log = logging.getLogger("prftps")
 _KEY_DIGITS = 64
@@ -140,7 +140,7 @@ def agent(
     chosen = Options(Invite.find(invite), pins=dict(pins), **settings)
     caught: list[int] = []
     try:
-        results.exit_with(uvloop.run(_take_part(chosen, site, metrics, afresh, caught)))
+        results.exit_with(*uvloop.run(_take_part(chosen, site, metrics, afresh, caught)))
     except asyncio.CancelledError:
         log.info("stopped; the same command resumes")
         exit_now(status_for(caught[0]))
@@ -153,15 +153,15 @@ def agent(
 
 async def _take_part(
     chosen: Options, site: Callable[[], Site], metrics: Address | None, afresh: bool, caught: list[int]
-) -> Result:
+) -> Finished:
     def note(number: int) -> None:
         caught.append(number)
         # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye to a single job.
         process.will_return = number == signal.SIGTERM or chosen.serve
 
-    def show(result: Result) -> None:
+    def show(task: type[Task], result: JobResult) -> None:
         progress.wipe()
-        results.show(result)
+        results.show(task, result)
 
     with (
         open_process(chosen) as process,

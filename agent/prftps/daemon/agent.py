@@ -145,6 +145,7 @@ class Agent:
             known = await coordinator.learn(complete=False)
         finally:
             if coordinator.slice:
+                _check_plan(coordinator.slice.plan)
                 self.record.begin(coordinator.slice.plan)
         self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
@@ -323,6 +324,15 @@ def _reuse_freed_memory() -> None:
     glibc keeps up to twice the largest block that was ever freed, unless its user has set limits.
     """
     np.empty(_REUSED_BYTES, np.uint8)  # never touched, so it takes no memory
+
+
+def _check_plan(plan: Plan) -> None:
+    try:
+        plan.check(f"the job {plan.name}")
+    except InputError as error:
+        raise MendableError(
+            f"{error}. It was queued under another release: use that one, or have the job withdrawn"
+        ) from None
 
 
 def _check_resume(options: Options, journal: FileJournal) -> Membership | None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple, cast
 
 import msgspec
 
@@ -24,26 +25,34 @@ from prftps.site.inputs import Loaded, Site
 from prftps.site.objective import forget_own_code
 from prftps.site.roll_call import CalledOffError
 from prftps.solvers.problem import Watch
-from prftps.state.folder import RESULT, discard_result, stored_result
-from prftps.tasks.custom import Custom
-from prftps_studies.section import Result
-from prftps_studies.study import shortfalls
-from prftps_studies.tasks.regression import Regression
+from prftps.state.folder import RESULT, JobResult, discard_result, stored_result
+from prftps.tasks.inputs import Result
+from prftps.tasks.task import Task
 
 log = logging.getLogger("prftps")
 
 ReadSite = Callable[[], Site]  # anew each time, since its files may have changed
-Show = Callable[[Result], None]
+Show = Callable[[type[Task], JobResult], None]
 
 _QUIET_SECONDS = 3.0  # a fault is reported once, at the end, unless the others keep this site waiting
 
 
-async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
+class Finished(NamedTuple):
+    task: type[Task]  # which knows how to read the result
+    result: JobResult
+
+
+async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
     """`show` is given the result as soon as it is safe, which is before the others can let this agent go."""
 
     def site_for_job() -> Site:
         site = read_site()
         return site.for_kind_of(agent.slice.plan) if agent.options.serve and agent.slice else site
+
+    def shown(result: JobResult) -> Finished:
+        finished = Finished(agent.slice.plan.task_type if agent.slice else Task, result)
+        show(*finished)
+        return finished
 
     folder = agent.options.run_folder
     result = stored_result(folder)
@@ -55,38 +64,37 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Result:
             "this run has ended%s",
             "" if agent.options.serve else f". For a new one, {Remedy.START_OVER}",
         )
-        show(result)
-        return result
+        return shown(result)
     try:
         found = await _compute(agent, site_for_job)
     except PeerError as error:
         if result is None or agent.options.serve:
             raise
         agent.finish_alone(error)
-        show(result)
-        return result
+        return shown(result)
     if result and msgspec.json.decode(msgspec.json.encode(found)) != result:  # an upgrade took the run again
         discard_result(folder)
     storage.save(folder / RESULT, found)
-    result = stored_result(folder) or found  # where a number that is not finite is None
-    show(result)
-    await agent.finish(", but ".join(["done", *shortfalls(result)]))
-    return result
+    finished = shown(stored_result(folder) or found)  # where a number that is not finite is None
+    shortfalls = [each.reason for each in finished.task.shortfalls(finished.result)]
+    await agent.finish(", but ".join(["done", *shortfalls]))
+    return finished
 
 
 async def _check_files(agent: Agent, site: Site, has_ended: bool) -> None:
     if agent.has_run and not site.is_in_memory:
         agent.vouch(site.digest())
     elif has_ended and agent.slice:
-        agent.vouch(site.digest(await agent.worker.submit(partial(site.read, agent.slice.plan))))
+        agent.vouch((await agent.worker.submit(partial(site.load, agent.slice.plan))).digest)
 
 
-async def _compute(agent: Agent, read_site: ReadSite) -> Result:
+async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
     plan, folder = await agent.plan(), agent.options.state
     earlier = load_earlier(folder)
     assert agent.slice is not None
     members = agent.slice.members
-    traces_x = agent.options.trace and isinstance(plan.task, Custom | Regression)
+    unknowns = plan.task.unknowns()
+    traces_x = agent.options.trace and unknowns is not None
 
     def watch(x: Floats) -> None:
         trace.add(x)
@@ -94,8 +102,7 @@ async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     site, loaded, driver = await _get_ready(agent, read_site, earlier, watch if traces_x else None)
     program, _, fault, sketches = loaded
     if agent.options.trace:
-        names = plan.task.model.names if isinstance(plan.task, Regression) else ()
-        trace = Trace(agent.options.run_folder, driver, names)
+        trace = Trace(agent.options.run_folder, driver, unknowns or ())
         program = program if traces_x else trace.each_average(program)
     try:
         with _reporting(agent, fault):
@@ -113,10 +120,10 @@ async def _compute(agent: Agent, read_site: ReadSite) -> Result:
     return result_of(plan.name, agent.options.invite.name, driver.node, found)
 
 
-def result_of(job: str, agent: str, node: Node, found: Result) -> Result:
+def result_of(job: str, agent: str, node: Node, found: Result) -> JobResult:
     """What the program found, under the keys that every result has."""
     about = {"job": job, "agent": agent, "agents": node.agents, "rounds": node.rounds}
-    return {"format": storage.FORMAT, **about, "averages": node.opened, **found}
+    return cast(JobResult, {"format": storage.FORMAT, **about, "averages": node.opened, **found})
 
 
 async def _get_ready(

@@ -11,7 +11,7 @@ from prftps import storage
 from prftps.bootstrap import Slice
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import CoordinatorLink
-from prftps.daemon.job import ReadSite, Show, run_job
+from prftps.daemon.job import Finished, ReadSite, Show, run_job
 from prftps.daemon.process import Process
 from prftps.daemon.standing import Standing, only_pauses
 from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
@@ -22,7 +22,6 @@ from prftps.site.record import Record
 from prftps.state.folder import MEMBERSHIP, RESULT, Membership, stored_result
 from prftps.state.place import JOBS, SERVING, Taken, load_place, new_folder, outcome_in
 from prftps.state.status import STATUS, Status, load_status
-from prftps_studies.section import Result
 
 log = logging.getLogger("prftps")
 
@@ -188,7 +187,7 @@ async def _newer_job(process: Process, number: int, patience: float) -> Slice | 
     return known
 
 
-async def run_newest(process: Process, site: ReadSite, show: Show) -> Result:
+async def run_newest(process: Process, site: ReadSite, show: Show) -> Finished:
     """For a cluster that is started as a whole: a stored result is never shown, and a newer job wins."""
     failure: PeerError | None = None
     while True:

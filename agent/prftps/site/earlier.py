@@ -5,8 +5,7 @@ how many rows differ, as long as those are few. Without the site's key, they tel
 """
 
 import hashlib
-import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,7 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.schema import Levels, fold
-from prftps_studies.tables.numbers import value_of
+from prftps.schema import fold
 
 EARLIER = "earlier.json"
 MEMBERS_CHANGED = (
@@ -79,18 +77,11 @@ def load_earlier(folder: Path) -> Earlier:
     return storage.load(folder / EARLIER, Earlier) or Earlier()
 
 
-def sketches_of(columns: Iterable[tuple[str, Floats]], levels: Levels, secret: bytes) -> Sketches:
-    return [(fold(name), _sketch(fold(name), values, levels.get(name), secret)) for name, values in columns]
+def sketches_of(columns: Iterable[tuple[str, Floats]], secret: bytes) -> Sketches:
+    return [(fold(name), _sketch(fold(name), values, secret)) for name, values in columns]
 
 
-def _sketch(name: str, values: Floats, levels: Sequence[str] | None, secret: bytes) -> bytes:
-    values = values[~np.isnan(values)]
-    if levels:  # by what they stand for, since jobs order them as they like
-        numbers = [
-            zlib.crc32(fold(level).encode()) if (value := value_of(level)) is None else value
-            for level in levels
-        ]
-        values = np.array(numbers, float)[values.astype(int)]
+def _sketch(name: str, values: Floats, secret: bytes) -> bytes:
     stream = hashlib.shake_256(secret + b"sketch" + name.encode()).digest(8 + (4 << _BIN_BITS))
     factor, pad = np.frombuffer(stream, "<u8", 1) | 1, np.frombuffer(stream, "<u4", offset=8)
     bits = (values + 0.0).view(np.uint64)

@@ -1,23 +1,31 @@
 """The site file: where a site's data are, how to read them, and its policy."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from msgspec import field
 
-from prftps.schema import Table, Text
+from prftps.schema import Table
 from prftps.settings import read_settings
 from prftps.site.policy import Policy
-from prftps_studies.tables.rules import ColumnRules, Data
+from prftps.tasks import kinds
 
 
-class SiteFile(Table):
-    data: Data = field(default_factory=Data)
-    columns: dict[Text, ColumnRules] = field(default_factory=dict)
+class _Tables(Table):
+    data: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
     policy: Policy = field(default_factory=Policy)
 
 
-def load_site_file(path: Path) -> tuple[SiteFile, Path | None]:
-    """Also gives the data's path, which is taken out of the tables since it is no rule for reading."""
-    found = read_settings(path, SiteFile)
-    file, found.data.file = found.data.file, None
-    return found, path.parent / file.replace("\\", "/") if file else None
+class SiteFile(NamedTuple):
+    policy: Policy
+    data: Path | None = None
+    rules: Any = None  # for reading the data, which only the reader of tables understands
+
+
+def load_site_file(path: Path) -> SiteFile:
+    found = read_settings(path, _Tables)
+    if not (found.data or found.columns):
+        return SiteFile(found.policy)
+    file, rules = kinds.load(kinds.READING_RULES)(found.data, found.columns, str(path))
+    return SiteFile(found.policy, path.parent / file.replace("\\", "/") if file else None, rules)

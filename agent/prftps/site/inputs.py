@@ -1,9 +1,10 @@
 """Turns a site's files and the job's task into a program."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,6 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.core.exchange import Neighbours
 from prftps.errors import DataError, InputError, MendableError
-from prftps.notices import warn_of_data
 from prftps.plan import Plan
 from prftps.remedies import Remedy
 from prftps.site.earlier import Sketches, sketches_of
@@ -23,14 +23,7 @@ from prftps.site.objective import load_objective, source_of
 from prftps.site.policy import Policy, barred_columns
 from prftps.site.roll_call import roll_call
 from prftps.solvers.problem import Watch
-from prftps.tasks.custom import Custom
-from prftps_studies.cohort import Cohort
-from prftps_studies.private.door import Releases
-from prftps_studies.protections import Resources
-from prftps_studies.section import Result
-from prftps_studies.tables.reader import Table, empty_table
-from prftps_studies.tables.rules import Rules
-from prftps_studies.tasks.regression import Regression
+from prftps.tasks.inputs import Inputs, Prepared, Releases, Result
 
 
 class Loaded(NamedTuple):
@@ -47,23 +40,22 @@ class Site:
     start: Sequence[float] | None = None
     allowed_columns: Sequence[str] | None = None
     policy: Policy | None = None
-    rules: Rules = field(default_factory=Rules)
+    rules: Any = None  # for reading the data, if the site file has any
     neighbours: Neighbours | None = None  # in the job at hand
 
     def under(self, site_file: Path | None) -> "Site":
         if site_file is None:
             return self
-        found, data = load_site_file(site_file)
-        if data is None and self.data is None and not self.objective:
+        found = load_site_file(site_file)
+        data = found.data if self.data is None else self.data
+        if data is None and not self.objective:
             raise InputError(f'{site_file} names no data: add file = "FILE" under [data]')
-        data = data if self.data is None else self.data
-        return replace(self, data=data, policy=found.policy, rules=Rules(found.data, found.columns))
+        return replace(self, data=data, policy=found.policy, rules=found.rules)
 
     def for_kind_of(self, plan: Plan) -> "Site":
-        """A site that serves has data and perhaps a function, and each job takes what it needs."""
-        if isinstance(plan.task, Custom):
-            return self if plan.task.columns else replace(self, data=None)
-        return replace(self, objective=None)
+        """Keep only what this job takes, of a site that has data and a function for many jobs."""
+        data, objective = self.data if plan.task.columns else None, self.objective
+        return replace(self, data=data, objective=objective if plan.task.needs_objective else None)
 
     @property
     def is_in_memory(self) -> bool:
@@ -89,100 +81,60 @@ class Site:
         """Changes with the site file's meaning, and with any write to the data or the objective."""
         return msgspec.msgpack.encode([self.policy, self.rules, self.stamps()])
 
-    def digest(self, table: Table | None = None) -> str:
-        """Of the files, or for a table in memory, of what was read from it."""
-        total = hashlib.sha256(repr((self.start, self.objective)).encode())
-        if self.rules != Rules():
-            total.update(msgspec.msgpack.encode(self.rules))
-        for path in self._files():
-            with _reading(path), path.open("rb") as file:
-                total.update(hashlib.file_digest(file, "sha256").digest())
-        for values in table.columns.values() if table and self.is_in_memory else ():
-            total.update(values.data)
-        return total.hexdigest()
+    def digest(self) -> str:
+        """Hash the site's files and settings."""
+        return self._hash().hexdigest()
 
     def load(
         self, plan: Plan, secret: bytes = b"", watch: Watch | None = None, releases: Releases | None = None
     ) -> Loaded:
-        self._check(plan)
         # Stamps miss a write within one tick of the clock, and digests one that is undone.
-        before = self.stamps(), self.digest()
-        try:
-            table, fault = self.read(plan), None
-            for warning in table.warnings:
-                warn_of_data(warning)
-            digest = self.digest(table) if self.is_in_memory else before[1]
-            cohort = plan.protection.cohort(table)
-        except DataError as error:
-            fault, digest = error, before[1]
-            cohort = plan.protection.cohort(empty_table(plan.protection.columns_to_read()))
-        sketches = _sketches(plan, cohort, secret) if self.keeps_sketches(plan) and not fault else []
-        program = self._program(plan, cohort, fault is not None, watch, releases)
-        if (self.stamps(), self.digest()) != before:
+        stamps, of_files = self.stamps(), self._hash()
+        with_table = of_files.copy()
+
+        def note_read(columns: Iterable[Floats]) -> None:
+            if self.is_in_memory:
+                for values in columns:
+                    with_table.update(values.data)
+
+        program, fault, summed = self._prepare(plan, watch=watch, releases=releases, note_read=note_read)
+        sketches = sketches_of(summed(), secret) if self.keeps_sketches(plan) and not fault else []
+        if (self.stamps(), self.digest()) != (stamps, of_files.hexdigest()):
             raise MendableError(
                 f"{' or '.join(map(str, self._files()))} changed while it was being read: "
                 f"wait until it is complete, and {Remedy.RETRY_HERE}"
             )
+        digest = (of_files if fault else with_table).hexdigest()
         return Loaded(roll_call(program, fault is not None), digest, fault, sketches)
 
     def prepare(self, plan: Plan) -> Program[Result]:
-        """The bare program, for a network in memory."""
-        self._check(plan)
-        return self._program(plan, plan.protection.cohort(self.read(plan)), has_fault=False)
+        """Return the bare program, for a network in memory."""
+        prepared = self._prepare(plan)
+        if prepared.fault:
+            raise prepared.fault
+        return prepared.program
 
-    def read(self, plan: Plan) -> Table:
-        if self.data is None:
-            return empty_table([])
-        return plan.protection.read(self.data, self.rules)
-
-    def _check(self, plan: Plan) -> None:
-        task = plan.task
-        plan.protection.check_installed()
+    def _prepare(self, plan: Plan, **of_the_run: Any) -> Prepared:
         if barred := barred_columns(plan, self.allowed_columns):
             raise InputError(f"the job uses {', '.join(barred)}, which --allow-columns does not list")
-        if isinstance(task, Custom):
-            if self.objective is None:
-                raise InputError(
-                    f"the job {plan.name} is custom: give --objective MODULE:FUNCTION, or use prftps.join"
-                )
-            if self.start is None and task.size is None:
-                raise InputError("the job gives no size for x: give --start, or have `size` set in [task]")
-            if bool(task.columns) != (self.data is not None):
-                raise InputError("a custom job takes --data if, and only if, its [task] lists columns")
-        elif self.data is None or self.objective:
-            raise InputError(f"the job {plan.name} needs --site or --data, and no --objective")
-        elif isinstance(task, Regression) and self.start is not None:
-            names = task.model.names
-            if plan.solver.step is None or len(self.start) != len(names):
-                raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
-
-    def _program(
-        self,
-        plan: Plan,
-        cohort: Cohort,
-        has_fault: bool,
-        watch: Watch | None = None,
-        releases: Releases | None = None,
-    ) -> Program[Result]:
+        objective = partial(load_objective, self.objective) if self.objective else None
         start = None if self.start is None else np.array(self.start, float)
-        objective = load_objective(self.objective) if self.objective else None
-        if has_fault:  # the site's function was not written for no rows
-            objective = _no_value
-        resources = Resources(self.policy, self.neighbours, objective, start, watch, releases)
-        return plan.protection.program(cohort, resources)
+        inputs = Inputs(self.data, self.rules, objective, start, self.policy, self.neighbours, **of_the_run)
+        plan.task.check_inputs(plan.name, plan.solver, inputs)
+        return plan.protection.prepare(inputs)
+
+    def _hash(self) -> "hashlib._Hash":
+        total = hashlib.sha256(repr((self.start, self.objective)).encode())
+        if self.rules:
+            total.update(msgspec.msgpack.encode(self.rules))
+        for path in self._files():
+            with _reading(path), path.open("rb") as file:
+                total.update(hashlib.file_digest(file, "sha256").digest())
+        return total
 
     def _files(self) -> list[Path]:
         source = source_of(self.objective) if self.objective else None
         return [path for path in (self.data, source) if isinstance(path, Path)]
-
-
-def _sketches(plan: Plan, cohort: Cohort, secret: bytes) -> Sketches:
-    values = (column.name for column in plan.task.columns_to_read() if not column.is_identifier)
-    return sketches_of(cohort.summed(values), plan.task.used_levels, secret)
-
-
-def _no_value(x: Floats, *rows: Floats) -> tuple[float, Floats]:
-    return np.nan, x
 
 
 @contextmanager

@@ -7,9 +7,9 @@ from msgspec import Meta
 
 from prftps.accounting import Privacy
 from prftps.errors import InputError
-from prftps.plan import MinRows, Plan
+from prftps.plan import Plan
 from prftps.schema import Table, Text, fold
-from prftps_studies.protections import DEFAULT_MIN_ROWS
+from prftps.tasks.protection import DEFAULT_MIN_ROWS, MinRows
 
 
 class Policy(Table):
@@ -34,11 +34,6 @@ class Policy(Table):
             found.append(
                 f"{next(iter(neighbours))} is this site's only neighbour, and would learn its own totals: "
                 "ask the operator for a second one, or accept that with site_totals = true in [policy]"
-            )
-        if plan.task.shows_site_totals() and not self.site_totals:
-            found.append(
-                "by_site, or a random intercept for the site, can show this site's own estimate or totals to "
-                "another member: accept that with site_totals = true in [policy]"
             )
         return found
 

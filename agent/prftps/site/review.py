@@ -18,10 +18,7 @@ def review(
     cost: str | None = None,
     policy: Policy | None = None,
 ) -> str:
-    levels = plan.task.used_levels
-    columns = [
-        f"{name} ({', '.join(levels[name])})" if name in levels else name for name in plan.task.columns
-    ]
+    columns = plan.protection.columns_in_words()
     links = (
         f"receives from {', '.join(neighbours.sources)}, and sends to {', '.join(neighbours.targets)}. "
         "If all of them collude, they learn this site's own sums."

@@ -27,3 +27,7 @@ class Solver(Table):
     def resolved(self, auto: str = "lbfgs") -> "Solver":
         """With this method in place of "auto"."""
         return structs.replace(self, method=auto) if self.method == "auto" else self
+
+    def average_length(self, unknowns: int) -> int:
+        """Count the values in one average: the objective, its gradient, and half of any Hessian."""
+        return 1 + unknowns + (unknowns * (unknowns + 1) // 2 if self.method == "newton" else 0)

@@ -3,7 +3,7 @@
 import logging
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from prftps import storage
 from prftps.bootstrap import Slice
@@ -34,6 +34,17 @@ class Membership(storage.Stored, frozen=True):
             raise StorageError(f"{MEMBERSHIP} is damaged: delete it, and start the coordinator") from None
 
 
+class JobResult(TypedDict):
+    """The keys that every result.json has. Its task adds its own."""
+
+    format: int
+    job: str
+    agent: str
+    agents: int
+    rounds: int
+    averages: int
+
+
 def own_keys(folder: Path) -> KeyPair:
     """Made on first use. The caller holds the folder's lock."""
     keys = storage.load(folder / KEY, KeyPair)
@@ -55,8 +66,8 @@ def keys_for(folder: Path, job: bytes) -> KeyPair:
     return own_keys(folder)
 
 
-def stored_result(folder: Path) -> dict[str, Any] | None:
-    return storage.load(folder / RESULT, dict[str, Any])
+def stored_result(folder: Path) -> JobResult | None:
+    return cast(JobResult | None, storage.load(folder / RESULT, dict[str, Any]))
 
 
 def holds_paid_result(folder: Path) -> bool:

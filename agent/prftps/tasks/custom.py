@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -20,10 +20,13 @@ from prftps.solvers.minimum import confirm_minimum, find_minimum
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Penalty, Pooled, Watch, digest
 from prftps.solvers.settings import Solver
+from prftps.tasks import kinds
 from prftps.tasks.given import Bounds, Unknowns, as_floats
-from prftps_studies.cohort import Cohort
-from prftps_studies.computation import Setting, Task
-from prftps_studies.section import Result, Section, Stored, Tabular, aligned, short
+from prftps.tasks.inputs import Inputs, Result
+from prftps.tasks.protection import Disclosure, Protection
+from prftps.tasks.solved import Solved, in_headline, solver_shortfalls
+from prftps.tasks.task import Shortfall, Task
+from prftps.text import aligned
 
 Objective = Callable[[Floats], Sequence[Any]]
 _Limit = float | Annotated[list[float], Meta(min_length=1, max_length=MAX_COLUMNS)]  # or one for each unknown
@@ -31,8 +34,12 @@ _Limit = float | Annotated[list[float], Meta(min_length=1, max_length=MAX_COLUMN
 _SHOWN_OF_X = 20
 
 
+class CustomResult(Solved):
+    x: list[float]
+
+
 class Custom(Task, tag="custom"):
-    result_key = "x"
+    needs_objective = uses_solver = True
 
     size: Annotated[int, Meta(gt=0, le=10**8)] | None = None
     columns: list[Text] = field(default_factory=list)
@@ -59,32 +66,47 @@ class Custom(Task, tag="custom"):
             f"{solver.max_iterations:,} iterations",
         ]
 
-    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
-        function, solver = setting.objective, setting.solver.resolved()
-        assert function is not None
-        rows = [np.column_stack(list(cohort.columns.values()))] if self.columns else []
-        start = np.zeros(self.size or 0) if setting.start is None else setting.start
-        fit = yield from minimise(
-            lambda x: function(x, *rows), start, self, solver, setting.may_part, watch=setting.watch
+    def protection(self, solver: Solver, disclosure: Disclosure | None) -> Protection:
+        without_rows = super().protection(solver, disclosure)
+        return kinds.load(kinds.CUSTOM_ON_ROWS)(self, solver) if self.columns else without_rows
+
+    def check_inputs(self, job: str, solver: Solver, inputs: Inputs) -> None:
+        if inputs.objective is None:
+            raise InputError(f"the job {job} is custom: give --objective MODULE:FUNCTION, or use prftps.join")
+        if inputs.start is None and self.size is None:
+            raise InputError("the job gives no size for x: give --start, or have `size` set in [task]")
+        if bool(self.columns) != (inputs.data is not None):
+            raise InputError("a custom job takes --data if, and only if, its [task] lists columns")
+
+    def program(self, solver: Solver, inputs: Inputs) -> Program[Result]:
+        assert inputs.objective is not None
+        start = np.zeros(self.size or 0) if inputs.start is None else inputs.start
+        return _as_result(
+            minimise(inputs.objective(), start, self, solver.resolved(), inputs.may_part, watch=inputs.watch)
         )
-        return {
-            "converged": fit.converged,
-            "message": fit.message,
-            "iterations": fit.iterations,
-            "x": fit.x.tolist(),
-        }
+
+    def unknowns(self) -> Sequence[str]:
+        return ()
+
+    def typical_length(self, solver: Solver) -> int:
+        return solver.average_length(self.size or super().typical_length(solver))
 
     @staticmethod
-    def printed(result: Stored) -> list[str]:
+    def printed(result: CustomResult, of_agents: Mapping[str, Any]) -> list[str]:
         table = aligned([(f"x[{at}]", repr(x)) for at, x in enumerate(result["x"][:_SHOWN_OF_X])])
-        return ["", "", table, *(["(the rest is in result.json)"] if len(result["x"]) > _SHOWN_OF_X else [])]
+        rest = ["(the rest is in result.json)"] if len(result["x"]) > _SHOWN_OF_X else []
+        return [in_headline(result), "", table, *rest]
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
-        table: Tabular = [("index", "x"), *((at, short(value, 6)) for at, value in enumerate(result["x"]))]
-        method = "x minimises the mean of the sites' own functions."
-        section = Section([], [table], [], {"": [("index", "x"), *enumerate(result["x"])]}, [method])
-        return {"minimum": section.noting_failure(result)}
+    def shortfalls(result: CustomResult) -> list[Shortfall]:
+        return solver_shortfalls(result)
+
+
+def _as_result(solving: Program[Fit]) -> Program[CustomResult]:
+    fit = yield from solving
+    return CustomResult(
+        converged=fit.converged, message=fit.message, iterations=fit.iterations, x=fit.x.tolist()
+    )
 
 
 def minimise(

@@ -2,8 +2,9 @@
 
 import json
 import logging
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 
@@ -12,6 +13,7 @@ from prftps.notices import printable
 from prftps_coordinator.cli import job_argument, load_and_warn, objective_option
 from prftps_lab import examples
 from prftps_lab.run import launcher
+from prftps_lab.run.program import ProgramResult
 from prftps_lab.run.work import Work
 
 log = logging.getLogger("prftps")
@@ -46,21 +48,22 @@ def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
     """Run a whole job with one process for each agent."""
     if job_file.exists():  # a mistyped path should not cost the last results
         launcher.clear_old_run(out, spare_paid=True)
-    found = launcher.launch(load_and_warn(job_file, with_site_files=True), out, Work(**work), ray)
+    job = load_and_warn(job_file, with_site_files=True)
+    found = launcher.launch(job, out, Work(**work), ray)
     first = next(iter(found.values()))
     if work["program"]:
-        _show_values(found)
+        _show_values(cast(Mapping[str, ProgramResult], found))
     else:
-        results.show(first, {name: result.get("rows_dropped_here", 0) for name, result in found.items()})
+        results.show(job.plan.task_type, first, found)
     if found.seconds is not None:
         log.info("on the [testbed]'s links, it took %.3g s from dialling to the last result", found.seconds)
     log.info("each agent's result is in %s", out / "NAME" / "result.json")
-    results.exit_with(first)
+    if not work["program"]:
+        results.exit_with(job.plan.task_type, first)
 
 
-def _show_values(found: dict[str, dict[str, Any]]) -> None:
-    first = next(iter(found.values()))
-    lines = [f"{first['job']}: {first['agents']} agents, {first['rounds']} rounds", ""]
+def _show_values(found: Mapping[str, ProgramResult]) -> None:
+    lines = [results.headline(next(iter(found.values()))), ""]
     for name, result in list(found.items())[:_SHOWN_AGENTS]:
         text = json.dumps(result["value"], ensure_ascii=False)
         lines.append(f"{name}: {text[:_SHOWN_OF_VALUE]}{' ...' * (len(text) > _SHOWN_OF_VALUE)}")

@@ -90,8 +90,7 @@ class Forks:
 
 
 def _warm_up(job: Job) -> None:
-    needs_tests = any(not model.penalised for model in job.plan.task.models())
-    for module in (*_NEEDED_LATER, "scipy.special") if needs_tests else _NEEDED_LATER:
+    for module in (*_NEEDED_LATER, *job.plan.task.late_imports()):
         importlib.import_module(module)
     # The first use of each builds tables, which every child would otherwise build again.
     EdgeKey(bytes(32))

@@ -10,7 +10,6 @@ import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
 from prftps import storage
 from prftps.cli.progress import Progress
@@ -21,7 +20,7 @@ from prftps.net.address import Address
 from prftps.site.budget import load_budget
 from prftps.site.earlier import EARLIER
 from prftps.site.file import load_site_file
-from prftps.state.folder import RESULT, RUN_FILES, discard_result, holds_paid_result, stored_result
+from prftps.state.folder import RESULT, RUN_FILES, JobResult, discard_result, holds_paid_result, stored_result
 from prftps.state.status import STATUS, Status
 from prftps.stopping import STOP_SIGNALS, status_for
 from prftps_coordinator import ledger, seats, server
@@ -42,7 +41,7 @@ _MANY = 20  # agents, for each of which both waits grow by as much again
 Agents = Forks | RayTasks
 
 
-class Run(dict[str, dict[str, Any]]):
+class Run(dict[str, JobResult]):
     """Each agent's result, by name."""
 
     seconds: float | None = None  # on a [testbed]'s links, from dialling to the last result
@@ -76,7 +75,7 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
         raise PeerError(f"{error}. If it is the links that fail, {TOO_HARSH}") from None
     finally:
         _relay_warnings(out, job.sites)
-    found = Run({name: stored_result(out / name) or {} for name in job.sites})
+    found = Run({name: result for name in job.sites if (result := stored_result(out / name))})
     if began:
         found.seconds = max((out / name / RESULT).stat().st_mtime for name in job.sites) - began
     return found
@@ -96,7 +95,7 @@ def _check_consent(job: Job, out: Path) -> None:
     """Raise what a site with a paid result would refuse the job for, before that result has to make way."""
     for name in job.sites:
         if holds_paid_result(out / name) and (site_file := job.site_file_of(name)):
-            policy = load_site_file(site_file)[0].policy
+            policy = load_site_file(site_file).policy
             try:
                 policy.check(job.plan, neighbours_in(job.graph, name).names)
                 if cost := job.plan.protection.cost:

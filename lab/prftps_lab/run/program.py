@@ -28,7 +28,7 @@ from prftps.errors import InputError, PrftpsError
 from prftps.notices import warn_of_data
 from prftps.remedies import Mode, working_as
 from prftps.site.objective import load_objective
-from prftps.state.folder import RESULT
+from prftps.state.folder import RESULT, JobResult
 from prftps.stopping import exit_now
 from prftps_lab import programs
 
@@ -37,6 +37,11 @@ log = logging.getLogger("prftps")
 _OUR_FRAMES = 2  # of a traceback, before the program's: `_call` and `follow`
 _CHECK_SECONDS = 0.1
 _DEEPEST = 100  # levels of a value, beyond which it is likely to contain itself
+
+
+class ProgramResult(JobResult):
+    program: str
+    value: Any
 
 
 @click.command()

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from prftps import cli
 from prftps.errors import InputError
-from prftps.tasks.custom import Custom
 from prftps_coordinator.job import Job
 from prftps_lab.run import program
 
@@ -21,7 +20,7 @@ class Work:
 
     def check(self, job: Job) -> None:
         job.check_count(self.allow_two_agents)
-        is_custom = isinstance(job.plan.task, Custom)
+        is_custom = job.plan.task.needs_objective
         if self.program is None:
             if is_custom and not self.objective:
                 raise InputError(

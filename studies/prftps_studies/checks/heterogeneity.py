@@ -11,6 +11,7 @@ from prftps.core.averaging import Outcome, Problem, Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import AverageError, InputError
 from prftps.schema import INTERCEPT
+from prftps.tasks.protection import Rule
 from prftps_studies import section as sections
 from prftps_studies.checks.check import Check, one_row, with_interval
 from prftps_studies.computation import Setting
@@ -19,7 +20,7 @@ from prftps_studies.fitting.inference import chi_squared
 from prftps_studies.fitting.model import SITE, Model
 from prftps_studies.fitting.of_model import Fitted, OfModel
 from prftps_studies.fitting.reporting import ratio_of
-from prftps_studies.guard.rules import WITHOUT, RefusalError, Rule
+from prftps_studies.guard.rules import WITHOUT, RefusalError
 from prftps_studies.guard.screen import screen
 from prftps_studies.section import Result, Section, Stored, p_value, short
 

@@ -11,7 +11,8 @@ from prftps.core.averaging import Program, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.schema import Levels
-from prftps_studies.guard.rules import NEVER, SMALL_CELLS, Guard, Rule, listed
+from prftps.tasks.protection import Rule
+from prftps_studies.guard.rules import NEVER, SMALL_CELLS, Guard, listed
 
 Key = TypeVar("Key")
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from prftps.core.averaging import Problem, Program, Request, any_site
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
+from prftps.tasks.protection import Rule
 
 Flags = NDArray[np.bool_]
-Rule = Literal["cells", "pairs", "outliers", "weights", "grid"]
 
 WITHOUT: dict[Rule, str] = {  # what each keeps from happening
     "cells": "a sum can rest on one or two people, as for a rare level or a small group",

@@ -10,10 +10,11 @@ from prftps.core.averaging import Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.schema import Levels
+from prftps.tasks.protection import Rule
 from prftps_studies.guard.cells import Rows, check_cells, is_graded, off_commonest
 from prftps_studies.guard.outliers import check_outliers, stands_out
 from prftps_studies.guard.pairs import Classes, check_pairs
-from prftps_studies.guard.rules import SMALL_CELLS, Guard, RefusalError, Rule
+from prftps_studies.guard.rules import SMALL_CELLS, Guard, RefusalError
 from prftps_studies.guard.weights import UNEVEN, check_weights, loads_of
 from prftps_studies.in_step import together
 

@@ -15,10 +15,13 @@ from prftps.settings import convert_settings, read_settings
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
 from prftps.site.review import as_sections
+from prftps.text import aligned
+from prftps_studies.computation import TableTask
 from prftps_studies.inspection.dictionary import as_toml, dictionary
 from prftps_studies.inspection.preview import preview
-from prftps_studies.section import aligned
+from prftps_studies.protections import RowProtection
 from prftps_studies.tables.misfits import Misfit, read_all
+from prftps_studies.tables.rules import Rules
 
 _SHOWN_VALUES = 50  # of one misfit: any real set of levels, but not a whole column of text
 
@@ -42,7 +45,7 @@ def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as
     if job_file:
         _try_job(job_file, site, as_json)
         return
-    found, notes = dictionary(site.data, site.rules, site.policy or Policy())
+    found, notes = dictionary(site.data, site.rules or Rules(), site.policy or Policy())
     for note in notes:
         logging.getLogger("prftps").warning("%s", printable(note))
     click.echo(json.dumps(found, indent=2) if as_json else as_toml(found))
@@ -52,18 +55,19 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     tables = read_settings(job_file, dict[str, Any], {"name": job_file.stem})
     told = {key: table for key, table in tables.items() if key not in OPERATOR_TABLES}
     plan = convert_settings(told, Plan, str(job_file))
-    if not plan.task.columns:
+    plan.check(str(job_file))
+    protection = plan.completed().protection
+    if not isinstance(protection, RowProtection):
         raise InputError("the job uses no columns: give one that does, or no job for a dictionary")
     policy = site.policy or Policy()
     report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
-    protection = plan.protection
     min_rows = protection.min_rows if protection.min_rows > 1 or protection.cost else Policy().min_rows
     misfits = []
     try:
-        report |= preview(site.read(plan), plan.task, min_rows)
+        report |= preview(protection.read(site.data, site.rules), protection.rows, min_rows)
     except DataError as error:
         # In a private study, no value is a misfit.
-        misfits = ([] if protection.cost else _misfits(site, plan)) or [Misfit(None, str(error))]
+        misfits = ([] if protection.cost else _misfits(site, protection.rows)) or [Misfit(None, str(error))]
     report["misfits"] = [vars(misfit) for misfit in misfits]
     report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
     if as_json:
@@ -81,12 +85,12 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         raise InputError(printable(f"the job {plan.name} has misfits at this site: {what}"))
 
 
-def _misfits(site: Site, plan: Plan) -> list[Misfit]:
-    columns = plan.task.columns_to_read()
-    table, misfits = read_all(site.data, columns, site.rules)
+def _misfits(site: Site, task: TableTask) -> list[Misfit]:
+    columns = task.columns_to_read()
+    table, misfits = read_all(site.data, columns, site.rules or Rules())
     if len(table.columns) == len(columns):
         try:
-            plan.task.cohort(table)
+            task.cohort(table)
         except DataError as error:
             misfits.append(Misfit(None, str(error)))
     return misfits

@@ -9,13 +9,14 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
+from prftps.tasks.inputs import Releases
 from prftps_studies.private import noise
 
 GRID = 2**24  # fine enough to bias no sum, and coarse enough for floats to add 2^29 rows exactly
@@ -24,11 +25,6 @@ _BLOCK_VALUES = 1 << 20
 
 # Some rows' cells, with -1 for a row that gives nothing, and their vectors.
 Parts = Callable[[slice], tuple[NDArray[np.intp], Floats]]
-
-
-class Releases(Protocol):
-    def once(self, index: int, query: bytes, draw: Callable[[], list[int]]) -> list[int]:
-        """The noisy sums with this number. They are drawn once, and stored before they are returned."""
 
 
 class Unstored:

@@ -9,11 +9,12 @@ import numpy as np
 from prftps.accounting import Privacy
 from prftps.core.averaging import Outcome, Program
 from prftps.notices import warn_of_data
+from prftps.tasks.inputs import Releases
 from prftps_studies.cohort import Cohort
 from prftps_studies.formulas.terms import is_condition
 from prftps_studies.in_step import all_of, together
 from prftps_studies.private.analysis import CLEAR, Private, whole
-from prftps_studies.private.door import Door, Releases, Unstored
+from prftps_studies.private.door import Door, Unstored
 from prftps_studies.private.kinds import KINDS
 from prftps_studies.private.noise import scale_for
 from prftps_studies.private.rows import Marked, mark

@@ -2,7 +2,7 @@
 
 import math
 
-from prftps_studies.private.noise import Privacy
+from prftps.accounting import Privacy
 from prftps_studies.section import Stored
 
 LEARNT = "the number of sites, how much noise they add in all, and sums with that noise; nothing else"

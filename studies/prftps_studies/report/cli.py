@@ -10,9 +10,9 @@ import click
 from prftps import storage
 from prftps.cli import options
 from prftps.errors import InputError
-from prftps.tasks import task_of
 from prftps_studies.report.page import page
 from prftps_studies.report.tidy import csv_files
+from prftps_studies.results import task_of
 
 
 @click.command()

@@ -8,7 +8,6 @@ from itertools import cycle
 from typing import Any
 
 from prftps.notices import printable
-from prftps_coordinator.audit import pyplot
 from prftps_studies.section import Beneath, Forest, Lines
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -32,7 +31,12 @@ _STYLE = {
 
 def draw(described: Forest | Lines) -> str:
     """Empty if there is nothing to show."""
-    plot, text = pyplot(), io.StringIO()
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot as plot
+
+    text = io.StringIO()
     with plot.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of letters that its own font lacks; the browser sets the text
         figure, axes = plot.subplots(figsize=(_WIDTH, 3.4), layout="constrained")

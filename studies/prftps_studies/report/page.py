@@ -4,8 +4,8 @@ import html
 from collections.abc import Iterator, Mapping
 
 from prftps.notices import printable
-from prftps.tasks import task_of
 from prftps_studies.report import figures
+from prftps_studies.results import task_of
 from prftps_studies.section import Section, Stored, Tabular
 
 _HEAD = """<!doctype html>

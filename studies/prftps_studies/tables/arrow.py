@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from pyarrow import compute, types
 
 from prftps.errors import DataError
+from prftps.text import decode
 from prftps_studies.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, Dates, Days, time_of_day
 from prftps_studies.tables.order import Order
 from prftps_studies.tables.rules import ColumnError
 from prftps_studies.tables.single_precision import as_typed
 from prftps_studies.tables.summary_rows import TOTAL_WORDS, total_words
-from prftps_studies.tables.text import decode
 from prftps_studies.tables.zones import offsets_at, zone_named
 
 _BATCH_ROWS = 1 << 16

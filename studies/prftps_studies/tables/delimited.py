@@ -10,11 +10,12 @@ from itertools import chain, islice, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 from prftps.errors import DataError
+from prftps.text import decode
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.numbers import value_of
 from prftps_studies.tables.order import Order
 from prftps_studies.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
-from prftps_studies.tables.text import ENCODING_HINT, PIECE, TextFile, decode
+from prftps_studies.tables.text import ENCODING_HINT, PIECE, TextFile
 
 if TYPE_CHECKING:
     from _csv import Reader

@@ -13,11 +13,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
+from prftps.text import decode
 from prftps_studies.tables.arrow import cells_of, label_of, total_rows
 from prftps_studies.tables.cells import MISSING, Batch, Cells
 from prftps_studies.tables.order import Order
 from prftps_studies.tables.rows import BLANKS, Layout
-from prftps_studies.tables.text import decode
 
 _THREADS = min(os.cpu_count() or 1, 8)
 _TAIL_LINES = 2 * Order.note_rows  # are left to the careful reader, which knows notes; blank lines count too

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from prftps.errors import DataError
+from prftps.text import START, marked_encoding
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.delimited import read_delimited
 from prftps_studies.tables.order import Order
-from prftps_studies.tables.text import START, TextFile, marked_encoding
+from prftps_studies.tables.text import TextFile
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",

@@ -3,13 +3,14 @@
 import codecs
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
 
 from prftps.errors import DataError
 from prftps.schema import Table, Text, fold
+from prftps.settings import convert_settings
 from prftps_studies.tables.date_spellings import ORIGINS, pattern_of
 
 Value = str | int | float | bool
@@ -94,3 +95,18 @@ def key_of(name: str) -> str:
     """The site file's table for this column, as TOML spells it."""
     bare = name.isascii() and name.replace("_", "").replace("-", "").isalnum()
     return f"[columns.{name if bare else msgspec.json.encode(name).decode()}]"
+
+
+class ReadingTables(Table):
+    """The tables of a site file that say where its data are, and how to read them."""
+
+    data: Data = msgspec.field(default_factory=Data)
+    columns: dict[Text, ColumnRules] = msgspec.field(default_factory=dict)
+
+
+def rules_in(data: dict[str, Any], columns: dict[str, Any], source: str) -> tuple[str | None, Rules | None]:
+    """Read a site file's [data] and [columns]. Returns the data's path, and any rules for reading it."""
+    found = convert_settings({"data": data, "columns": columns}, ReadingTables, source)
+    file, found.data.file = found.data.file, None
+    rules = Rules(found.data, found.columns)
+    return file, None if rules == Rules() else rules

@@ -14,6 +14,7 @@ import numpy as np
 import pyreadstat
 
 from prftps.errors import DataError
+from prftps.text import decode
 from prftps_studies.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps_studies.tables.date_formats import DateFormat, date_format, is_time_format
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR, END_DAY, FIRST_DAY, Days, Moment, as_text
@@ -21,7 +22,7 @@ from prftps_studies.tables.order import Order
 from prftps_studies.tables.rules import ColumnError
 from prftps_studies.tables.single_precision import as_typed
 from prftps_studies.tables.summary_rows import total_words
-from prftps_studies.tables.text import ENCODING_HINT, decode
+from prftps_studies.tables.text import ENCODING_HINT
 from prftps_studies.tables.value_labels import labelled
 
 _BATCH_VALUES = 1 << 24  # each is a Python object on the way

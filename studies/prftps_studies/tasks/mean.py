@@ -1,7 +1,7 @@
 """Each column's mean over all pooled rows that have a value, correctly rounded."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from functools import partial
 from typing import Annotated
@@ -13,16 +13,17 @@ from prftps.core.averaging import Program, Request
 from prftps.errors import InputError
 from prftps.schema import Text, check_names
 from prftps.solvers.settings import Solver
+from prftps.text import aligned
 from prftps_studies.cohort import Cohort
-from prftps_studies.computation import Setting, Task
+from prftps_studies.computation import Setting, TableTask
 from prftps_studies.guard.cells import Cell, Cells, check_cells, column_cells
 from prftps_studies.guard.outliers import check_outliers
-from prftps_studies.section import Result, Section, Stored, Tabular, aligned
+from prftps_studies.section import Result, Section, Stored, Tabular
 from prftps_studies.tables.reader import Table
 
 
-class Mean(Task, tag="mean"):
-    result_key = "mean"
+class Mean(TableTask, tag="mean"):
+    result_key, uses_solver = "mean", False
 
     columns: Annotated[list[Text], Meta(min_length=1)]
 
@@ -34,6 +35,9 @@ class Mean(Task, tag="mean"):
 
     def reveals(self, solver: Solver) -> list[str]:
         return ["the number of sites, and each column's pooled count and mean"]
+
+    def typical_length(self, solver: Solver) -> int:
+        return len(self.columns)
 
     def cohort(self, table: Table) -> Cohort:
         """Every row that has some value, with its gaps."""
@@ -77,7 +81,7 @@ class Mean(Task, tag="mean"):
         return {"mean": means, "counts": counts}
 
     @staticmethod
-    def printed(result: Stored) -> list[str]:
+    def printed(result: Stored, of_agents: Mapping[str, Stored]) -> list[str]:
         rows = [(name, repr(mean), result["counts"][name]) for name, mean in result["mean"].items()]
         return ["", "", aligned([("column", "mean", "values"), *rows])]
 

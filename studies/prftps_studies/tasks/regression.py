@@ -1,14 +1,21 @@
 """One model on its own, from a list of columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 from msgspec import UNSET, UnsetType, field
 
 from prftps.core.averaging import Program
+from prftps.errors import InputError
 from prftps.schema import Amount, DeclaredLevels, Levels, Text, check_names, levels_as_text
+from prftps.solvers.settings import Solver
+from prftps.tasks.inputs import Inputs
+from prftps.tasks.solved import Solved, in_headline, solver_shortfalls
+from prftps.tasks.task import Shortfall
+from prftps.text import aligned
 from prftps_studies.cohort import Cohort, lost_rows
-from prftps_studies.computation import Setting, Task
+from prftps_studies.computation import Setting, TableTask, dropped_rows
 from prftps_studies.fitting.model import Errors, Model
 from prftps_studies.fitting.of_model import OfModel
 from prftps_studies.fitting.reporting import model_section
@@ -16,11 +23,11 @@ from prftps_studies.formulas.terms import Term, Variable
 from prftps_studies.guard.cells import Cells
 from prftps_studies.guard.screen import screen
 from prftps_studies.models import FamilyName, Link, family_named, family_of
-from prftps_studies.section import Result, Section, Stored, aligned
+from prftps_studies.section import Result, Section, Stored
 from prftps_studies.tables.reader import Table
 
 
-class Regression(OfModel, Task, tag="regression"):
+class Regression(OfModel, TableTask, tag="regression"):
     result_key = "coefficients"
 
     target: Text
@@ -74,6 +81,15 @@ class Regression(OfModel, Task, tag="regression"):
     def used_levels(self) -> Levels:
         return self.model.levels
 
+    def unknowns(self) -> Sequence[str]:
+        return self.model.names
+
+    def check_inputs(self, job: str, solver: Solver, inputs: Inputs) -> None:
+        super().check_inputs(job, solver, inputs)
+        names = self.model.names
+        if inputs.start is not None and (solver.step is None or len(inputs.start) != len(names)):
+            raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
+
     def traps(self, table: Table) -> Iterator[str]:
         yield from lost_rows(table)
         yield from super().traps(table)
@@ -91,10 +107,17 @@ class Regression(OfModel, Task, tag="regression"):
         return {"model": model_section(result, family_of(result), result).noting_failure(result)}
 
     @staticmethod
-    def printed(result: Stored) -> list[str]:
+    def printed(result: Any, of_agents: Mapping[str, Stored]) -> list[str]:
+        return [in_headline(result), *Regression._estimates(result), dropped_rows(of_agents)]
+
+    @staticmethod
+    def shortfalls(result: Solved) -> list[Shortfall]:
+        return solver_shortfalls(result)
+
+    @staticmethod
+    def _estimates(result: Stored) -> list[str]:
         deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
         lines = [
-            "",
             f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}",
             "",
         ]

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from itertools import islice
 
 from prftps.errors import DataError
+from prftps.text import decode, marked_encoding
 from prftps_studies.tables.order import MAX_UNPACKED_BYTES, Order
 from prftps_studies.tables.rows import is_blank
 from prftps_studies.tables.strict.sheet import Row, Sheet, warn_of_total
 from prftps_studies.tables.strict.values import Style
-from prftps_studies.tables.text import PIECE, TextFile, decode, marked_encoding
+from prftps_studies.tables.text import PIECE, TextFile
 
 _DELIMITERS = ";,\t| "
 # Spreadsheets of every country write tabs, so those say nothing of the decimal mark.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prftps.text import decode
 from prftps_studies.tables.order import Order
 from prftps_studies.tables.strict.values import Cell, Style
 from prftps_studies.tables.summary_rows import is_bare_word
-from prftps_studies.tables.text import decode
 
 Row = tuple[int, Sequence[object] | None]  # its line, and the job's cells unless it does not fit the header
 TYPED = Style(".", has_column_types=True)

@@ -49,8 +49,8 @@ async def study(files, pipes, schedule, folder):
         invites, start = stack.enter_context(coordinate(edges, folder, tables)).invites, time.monotonic()
         for file, pipe in zip(files, pipes, strict=True):
             relay = await stack.enter_async_context(Relay(port := free_port(), DELAY))
-            seat = {"invite": invites[file.stem].to_text(), "data": file, "state": folder / file.stem}
-            pipe.send(seat | {"bind": f"127.0.0.1:{port}", "advertise": f"127.0.0.1:{relay.port}"})
+            member = {"invite": invites[file.stem].to_text(), "data": file, "state": folder / file.stem}
+            pipe.send(member | {"bind": f"127.0.0.1:{port}", "advertise": f"127.0.0.1:{relay.port}"})
         for pipe in pipes:
             assert await asyncio.to_thread(pipe.poll, PATIENCE)
             result = pipe.recv()

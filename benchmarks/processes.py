@@ -67,21 +67,21 @@ def cluster(count, tables, work, *arguments, delay=None):
     async def run(folder):
         async with AsyncExitStack() as stack:
             invites = stack.enter_context(coordinate(arcs(count), folder, tables)).invites
-            seats = []
+            records = []
             for index in range(count):
-                seat = {"invite": invites[f"a{index}"].to_text(), "state": folder / f"a{index}"}
+                member = {"invite": invites[f"a{index}"].to_text(), "state": folder / f"a{index}"}
                 if delay:
                     relay = await stack.enter_async_context(Relay(port := free_port(), delay))
-                    seat |= {"bind": f"127.0.0.1:{port}", "advertise": f"127.0.0.1:{relay.port}"}
-                seats.append((seat, *arguments))
-            return await asyncio.to_thread(in_processes, work, seats)
+                    member |= {"bind": f"127.0.0.1:{port}", "advertise": f"127.0.0.1:{relay.port}"}
+                records.append((member, *arguments))
+            return await asyncio.to_thread(in_processes, work, records)
 
     with tempfile.TemporaryDirectory() as folder:
         return asyncio.run(run(Path(folder)))
 
 
-async def averages(index, barrier, seat, size, repeats, batches, checkpoints, words):
-    async with prftps.join(**seat, checkpoints=checkpoints) as peer:
+async def averages(index, barrier, member, size, repeats, batches, checkpoints, words):
+    async with prftps.join(**member, checkpoints=checkpoints) as peer:
         await peer.average([0.0])
         driver, before, times = peer._driver, peak_megabytes(), []
         values = np.arange(size) + float(index)
@@ -97,8 +97,8 @@ async def averages(index, barrier, seat, size, repeats, batches, checkpoints, wo
     return {"batches": times, "sent": sent, "before": before, "peak": peak_megabytes()}
 
 
-async def idle(index, barrier, seat, seconds):
-    async with prftps.join(**seat) as peer:
+async def idle(index, barrier, member, seconds):
+    async with prftps.join(**member) as peer:
         await peer.average(np.ones(10))
         await asyncio.sleep(2)
         start = time.process_time()
@@ -106,9 +106,9 @@ async def idle(index, barrier, seat, seconds):
         return {"cpu": (time.process_time() - start) / seconds, "peak": peak_megabytes()}
 
 
-async def fit(index, barrier, seat, folder):
+async def fit(index, barrier, member, folder):
     """What `prftps agent` does, with the clock running from before discovery to the result."""
-    options = Options(Invite.find(seat["invite"]), seat["state"], Address("127.0.0.1", 0))
+    options = Options(Invite.find(member["invite"]), member["state"], Address("127.0.0.1", 0))
     async with open_agent(options) as agent:
         program = Site(folder / f"a{index}.csv").prepare(await agent.plan())
         while not (links := agent.status().links_out) or not all(links.values()):

@@ -17,7 +17,7 @@ from prftps_lab.memory_journal import MemoryJournal
 T = TypeVar("T")
 Edge = tuple[str, str]
 
-_QUIET_PULSES = 3
+_QUIET_HEARTBEATS = 3
 
 
 class StuckError(Exception):
@@ -58,11 +58,11 @@ class Network(Generic[T]):
         """Heal every fault, and go on until all agents are done."""
         for name in list(self.down):
             self.boot(name)
-        for _ in range(_QUIET_PULSES):
+        for _ in range(_QUIET_HEARTBEATS):
             while self.deliver():
                 pass
             for name in self.nodes:
-                self.pulse(name)
+                self.heartbeat(name)
         if self._running or len(self.results) < len(self.nodes):
             raise StuckError({name: node.waiting_for() for name, node in self.nodes.items()})
         return self.results
@@ -82,10 +82,10 @@ class Network(Generic[T]):
                 self.nodes[target].receive(source, data)
         return True
 
-    def pulse(self, name: str) -> None:
+    def heartbeat(self, name: str) -> None:
         if self._is_up(name):
             with self._acting(name):
-                self.nodes[name].pulse()
+                self.nodes[name].heartbeat()
 
     def reset(self, edge: Edge) -> None:
         """Lose what is in flight, as a TCP reset does."""

@@ -1,4 +1,4 @@
-"""Invites, and the exchange in which an agent trades its key and address for its slice of the job."""
+"""Invites, and the exchange in which an agent trades its key and address for its assignment of the job."""
 
 import asyncio
 import base64
@@ -18,10 +18,10 @@ from prftps.errors import InputError, MendableError, PeerError
 from prftps.lifecycle import Account, Nonce, Report, State, job_id
 from prftps.net import descriptors
 from prftps.net.address import Address
-from prftps.net.card import routing_id
-from prftps.net.knocking import greets, has_another_key, shakes_hands
+from prftps.net.client_info import routing_id
 from prftps.net.links import Links
 from prftps.net.outlink import Target
+from prftps.net.probing import greets, has_another_key, shakes_hands
 from prftps.net.routes import Route
 from prftps.net.sockets import Key, dial
 from prftps.packing import Count, MalformedError, pack, unpack
@@ -84,13 +84,13 @@ class Hello(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
     secret: Token
     key: Key
     address: Address  # a wildcard host stands for wherever this message came from
-    served: bool = False  # the agent has stored a complete slice
+    served: bool = False  # the agent has stored a complete assignment
     number: Count = 0  # of the job that it is in, or waits for
     cannot_reach: tuple[Name, ...] = ()
     report: Report | None = None
 
 
-class Slice(Struct, frozen=True, tag=True):
+class Assignment(Struct, frozen=True, tag="Slice"):
     """All that an agent is ever told. None marks a neighbour that has not registered yet."""
 
     plan: Plan
@@ -135,7 +135,7 @@ class Refusal(Struct, frozen=True, tag=True):
     reason: Text
 
 
-Reply = Slice | Idle | Refusal
+Reply = Assignment | Idle | Refusal
 
 
 def decode_reply(data: bytes) -> Reply:
@@ -162,7 +162,7 @@ class Registration:
         cannot_reach: Sequence[str] = (),
         slowdown: float = 1.0,
         report: Report | None = None,
-    ) -> Slice | Idle:
+    ) -> Assignment | Idle:
         """The next answer, for as long as the caller waits. More come unasked as neighbours register."""
         unreached = tuple(cannot_reach[:_MOST_NAMES])
         hello = replace(self._hello, served=served, number=number, cannot_reach=unreached, report=report)
@@ -215,7 +215,7 @@ class Registration:
         return line
 
 
-def _accept(data: bytes) -> Slice | Idle:
+def _accept(data: bytes) -> Assignment | Idle:
     """A refusal of this agent is no verdict on its job."""
     try:
         reply = decode_reply(data)

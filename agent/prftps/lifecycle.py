@@ -9,8 +9,8 @@ Three rules keep a job from being lost or run twice:
 So whichever side is restored from a backup, the other still knows. None of the rules rests on the order of
 jobs: a site may set one aside for another, and later resumes it as it would after a crash.
 
-`daemon/standing.py` is the site's side of this, and the coordinator's `board.py` the other, with `turns.py`
-for the order. None has sockets, a clock or files.
+`daemon/serving_state.py` is the site's side of this, and the coordinator's `job_states.py` the other, with
+`scheduler.py` for the order. None has sockets, a clock or files.
 """
 
 from typing import Annotated, Literal
@@ -51,12 +51,17 @@ class Report(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     has_compared: bool = False  # its memory with the jobs that it has told of, since it started
 
 
-class Account(Struct, frozen=True, omit_defaults=True):
+class Account(
+    Struct,
+    frozen=True,
+    omit_defaults=True,
+    rename={"unreported": "untold", "reported": "told", "duplicates": "twins"},
+):
     """What the coordinator says to a serving site, besides the job whose turn it is."""
 
-    untold: tuple[JobId, ...] = ()  # the site's jobs, of whose end it has yet to tell
-    told: tuple[JobId, ...] | None = None  # the others, until the site has compared
-    twins: tuple[Text, ...] = ()  # the addresses from which copies of the site call
+    unreported: tuple[JobId, ...] = ()  # the site's jobs, of whose end it has yet to tell
+    reported: tuple[JobId, ...] | None = None  # the others, until the site has compared
+    duplicates: tuple[Text, ...] = ()  # the addresses from which copies of the site call
 
 
 def after(state: State, event: Event) -> State:

@@ -9,7 +9,7 @@ from msgspec import UNSET, UnsetType, ValidationError, field
 
 from prftps.core.node import ScheduleName
 from prftps.packing import pack, unpack
-from prftps.schema import Seconds, Table, Text
+from prftps.schema import Seconds, Settings, Text
 from prftps.settings import explaining
 from prftps.solvers.settings import Solver
 from prftps.tasks import kinds
@@ -22,13 +22,13 @@ OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, whic
 # the stored digests of earlier jobs still match.
 
 
-class Protocol(Table):
+class Protocol(Settings):
     schedule: ScheduleName = "push-sum"
     timeout: Seconds = 300.0
     compute_limit: Seconds | UnsetType = UNSET
 
 
-class Plan(Table):
+class Plan(Settings):
     """Its task stays a plain table until it is used.
 
     So a plan can be stored and passed on without loading its kind, and also if this release would refuse it.

@@ -21,7 +21,7 @@ DeclaredLevels = dict[Text, list[Text | int | float | bool]]
 Levels = Mapping[str, Sequence[str]]
 
 
-class Table(Struct, forbid_unknown_fields=True, dict=True):
+class Settings(Struct, forbid_unknown_fields=True, dict=True):
     """A table of the job file, in which a misspelt key is an error."""
 
 

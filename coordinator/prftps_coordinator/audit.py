@@ -39,7 +39,7 @@ def audit(
         "reveals": protection.pooled_values(),
         "risks": protection.risks() + ([_PARTED] if parted else []),
         "cannot_hide": protection.limits(),
-        "plain": not protection.oddities(),
+        "plain": not protection.manual_review_reasons(),
         "agents": len(graph),
         "edges": graph.number_of_edges(),
         "strongly_connected": True,

@@ -17,8 +17,8 @@ from prftps.net.address import Address
 from prftps.stopping import STOP_SIGNALS
 from prftps_coordinator import audit, exposure, server
 from prftps_coordinator.job import Job, load_job
-from prftps_coordinator.ledger import Ledger
-from prftps_coordinator.seats import write_invite
+from prftps_coordinator.job_queue import JobQueue
+from prftps_coordinator.members import write_invite
 
 log = logging.getLogger("prftps")
 
@@ -76,11 +76,11 @@ def coordinator(
     exit_when_served: bool,
     afresh: bool,
 ) -> None:
-    """Write the invites, and serve each agent its own slice of the topology.
+    """Write the invites, and serve each agent its own assignment of the topology.
 
     Only the first start needs JOB.
     """
-    job = _first_job(job_file, is_needed=afresh or not Ledger(state).entries())
+    job = _first_job(job_file, is_needed=afresh or not JobQueue(state).entries())
 
     async def serve() -> None:
         with (
@@ -105,7 +105,7 @@ def coordinator(
 def submit(job_file: Path, state: Path) -> None:
     """Queue the next job for some or all of the coordinator's members."""
     job = load_and_warn(job_file)
-    Ledger(state).submit(job)
+    JobQueue(state).submit(job)
     click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
     if not storage.is_claimed(state):
         log.warning("the coordinator is not running: the sites get the job once it is")

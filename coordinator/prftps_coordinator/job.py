@@ -14,7 +14,7 @@ from prftps.core.encoding import MAX_AGENTS
 from prftps.errors import InputError
 from prftps.packing import pack
 from prftps.plan import Plan
-from prftps.schema import Table, Text
+from prftps.schema import Settings, Text
 from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
 from prftps_coordinator.exposure import check_shared_noise
@@ -22,7 +22,7 @@ from prftps_coordinator.names import check_agent_names, listed
 from prftps_coordinator.topology import Graph, check_connected, neighbours_in
 
 
-class Site(Table):
+class SiteFiles(Settings):
     """For `run` and `compose` only. The server never sends or opens any of it."""
 
     data: Text | None = None
@@ -30,13 +30,15 @@ class Site(Table):
     start: list[float] | None = None
 
 
-class Testbed(Table):
+class Testbed(Settings):
     """What `run` and `simulate` do to each link. No agent is told, and nothing else reads it."""
 
     # Beyond a second each, a handshake's seven trips would outlast a real link's patience.
     delay: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # seconds, one way
     jitter: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # up to so many more
-    bandwidth: Annotated[float, msgspec.Meta(ge=1000)] = math.inf  # bytes a second; less starves the pulses
+    bandwidth: Annotated[float, msgspec.Meta(ge=1000)] = (
+        math.inf
+    )  # bytes a second; less starves the heartbeats
     resets: Annotated[float, msgspec.Meta(ge=0, le=100)] = 0.0  # a second, on average
     seed: int = 0
 
@@ -47,7 +49,7 @@ class Testbed(Table):
 
 class _File(Plan, kw_only=True):
     graph: Graph
-    agents: dict[str, Site] = msgspec.field(default_factory=dict)
+    agents: dict[str, SiteFiles] = msgspec.field(default_factory=dict)
     testbed: Testbed = msgspec.field(default_factory=Testbed)
 
 
@@ -55,7 +57,7 @@ class _File(Plan, kw_only=True):
 class Job:
     plan: Plan
     graph: nx.DiGraph
-    sites: dict[str, Site]
+    sites: dict[str, SiteFiles]
     path: Path
     graph_file: str | None
     testbed: Testbed = field(default_factory=Testbed)
@@ -146,5 +148,5 @@ def _checked(found: _File, path: Path) -> Job:
         raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(graph)}")
     check_agent_names(list(graph), str(path))
     check_connected(graph)
-    sites = {name: found.agents.get(name, Site()) for name in graph}
+    sites = {name: found.agents.get(name, SiteFiles()) for name in graph}
     return Job(plan.completed(), graph, sites, path, found.graph.file, found.testbed)

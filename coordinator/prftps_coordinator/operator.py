@@ -13,10 +13,10 @@ from prftps.cli import options
 from prftps.errors import StorageError
 from prftps.text import aligned
 from prftps.version import __version__
-from prftps_coordinator.board import OUT_OF_REACH, Board
-from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.job_queue import JobQueue
+from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
+from prftps_coordinator.members import INVITES, STATE, CoordinatorState, Presence, load_presence, write_invite
 from prftps_coordinator.names import check_agent_names, listed
-from prftps_coordinator.seats import INVITES, STATE, Presence, State, load_presence, write_invite
 
 log = logging.getLogger("prftps")
 
@@ -32,16 +32,16 @@ _TUNNEL = (
 @options.as_json
 def jobs(state: Path, as_json: bool) -> None:
     """Show each job's state, and for whom and for what it waits."""
-    (board, _, _), now, running = _read(state), time.time(), storage.is_claimed(state)
+    (job_states, _, _), now, running = _read(state), time.time(), storage.is_claimed(state)
     found: list[dict[str, Any]] = [
         {
             "name": job.name,
-            "state": board.state(job, now),
+            "state": job_states.state(job, now),
             "digest": job.plan.digest,
             "sites": list(job.secrets),
-            "waiting_for": board.waits(job, now),
+            "waiting_for": job_states.waits(job, now),
         }
-        for job in board.jobs
+        for job in job_states.jobs
     ]
     if as_json:
         click.echo(json.dumps(found, indent=2))
@@ -61,7 +61,7 @@ def jobs(state: Path, as_json: bool) -> None:
 @options.state
 def withdraw(name: str, state: Path) -> None:
     """End a queued or running job at every site."""
-    Ledger(state).withdraw(name)
+    JobQueue(state).withdraw(name)
     click.echo(f"withdrew {name}")
     if not storage.is_claimed(state):
         log.warning("the coordinator is not running: the sites can go on with the job until it is")
@@ -77,7 +77,7 @@ def invite(name: str, state: Path, replace: bool) -> None:
     """Make an invite for a new member. It takes part in the jobs that are submitted from now on."""
     check_agent_names([name], "NAME")
     stored = _stored(state)
-    write_invite(stored.invite(name, Ledger(state).invite(name, replace)), state / INVITES / name)
+    write_invite(stored.invite(name, JobQueue(state).invite(name, replace)), state / INVITES / name)
     click.echo(state / INVITES / name)
     if replace:
         log.info("%s's key is void, and %s. Neighbours that pin it need the new one", name, _WITHDRAWN)
@@ -89,7 +89,7 @@ def invite(name: str, state: Path, replace: bool) -> None:
 @options.state
 def remove(name: str, state: Path) -> None:
     """End a member's invite."""
-    Ledger(state).remove(name)
+    JobQueue(state).remove(name)
     with storage.writing(state):
         (state / INVITES / name).unlink(missing_ok=True)
     log.info("%s is no member now, and %s", name, _WITHDRAWN)
@@ -101,25 +101,25 @@ def remove(name: str, state: Path) -> None:
 @options.as_json
 def members(state: Path, as_json: bool) -> None:
     """Show who has registered, who has fetched which job, and who is out of reach."""
-    (board, stored, presence), running = _read(state), storage.is_claimed(state)
-    jobs = [entry.name for entry in board.jobs]
+    (job_states, stored, presence), running = _read(state), storage.is_claimed(state)
+    jobs = [entry.name for entry in job_states.jobs]
     found: dict[str, dict[str, Any]] = {}
-    for name, seat in stored.seats.items():
-        silent = time.time() - presence.heard[name] if seat.holder and name in presence.heard else None
-        card = presence.cards.get(name) if seat.holder else None
+    for name, member in stored.records.items():
+        silent = time.time() - presence.heard[name] if member.holder and name in presence.heard else None
+        client = presence.clients.get(name) if member.holder else None
         found[name] = {
-            "registered": seat.holder is not None,
-            "address": str(seat.holder.address) if seat.holder else None,
-            "fetched": None if seat.fetched is None else jobs[seat.fetched],
-            "idle": board.is_idle(name),
+            "registered": member.holder is not None,
+            "address": str(member.holder.address) if member.holder else None,
+            "fetched": None if member.fetched is None else jobs[member.fetched],
+            "idle": job_states.is_idle(name),
             "paused": name in presence.reports and presence.reports[name].stage == "paused",
-            "copies": board.twins_of(name, time.time()),
+            "copies": job_states.duplicates_of(name, time.time()),
             "silent_seconds": None if silent is None else int(silent),
             "in_reach": running and silent is not None and silent < OUT_OF_REACH,
             "cannot_reach": presence.cannot_reach.get(name, []),
-            "release": card.release if card else None,
-            "other_release": card is not None and not card.is_compatible,
-            "proxy": card is not None and card.has_proxy,
+            "release": client.release if client else None,
+            "other_release": client is not None and not client.is_compatible,
+            "proxy": client is not None and client.has_proxy,
         }
     if as_json:
         click.echo(json.dumps({"running": running, "jobs": jobs, "members": found}, indent=2))
@@ -129,18 +129,18 @@ def members(state: Path, as_json: bool) -> None:
     click.echo(aligned([("member", "address", "last job fetched", "state"), *rows]))
 
 
-def _stored(state: Path) -> State:
-    Ledger(state).require()
-    if (stored := storage.load(state / STATE, State)) is None:
+def _stored(state: Path) -> CoordinatorState:
+    JobQueue(state).require()
+    if (stored := storage.load(state / STATE, CoordinatorState)) is None:
         raise StorageError(f"{state / STATE} is missing: restore the folder from a backup")
     return stored
 
 
-def _read(state: Path) -> tuple[Board, State, Presence]:
-    ledger, stored, presence = Ledger(state), _stored(state), load_presence(state)
-    board = Board(stored, presence)
-    board.follow(ledger.entries(), ledger.marked(), ledger.require())
-    return board, stored, presence
+def _read(state: Path) -> tuple[JobStates, CoordinatorState, Presence]:
+    queue, stored, presence = JobQueue(state), _stored(state), load_presence(state)
+    job_states = JobStates(stored, presence)
+    job_states.follow(queue.entries(), queue.marked(), queue.require())
+    return job_states, stored, presence
 
 
 def _state_of(member: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""The bootstrap server: writes invites, takes each agent's key and address, and hands out slices."""
+"""The bootstrap server: writes invites, takes each agent's key and address, and hands out assignments."""
 
 import asyncio
 import hmac
@@ -22,15 +22,23 @@ from prftps.bootstrap import MAX_HELLO_BYTES, Hello, Invite, Refusal, Reply
 from prftps.errors import InputError, PrftpsError, StorageError
 from prftps.net import descriptors, names
 from prftps.net.address import Address
-from prftps.net.card import card_in
+from prftps.net.client_info import client_info_in
 from prftps.net.outlink import Target
 from prftps.net.sockets import Gate, KeyPair, Reader, Socket, listen
 from prftps.packing import MalformedError, pack, unpack
-from prftps_coordinator import releases
-from prftps_coordinator.board import Board
+from prftps_coordinator import versions
 from prftps_coordinator.job import Job
-from prftps_coordinator.ledger import Entry, Ledger
-from prftps_coordinator.seats import INVITES, PRESENCE, STATE, Seat, State, load_presence, write_invite
+from prftps_coordinator.job_queue import JobQueue, QueuedJob
+from prftps_coordinator.job_states import JobStates
+from prftps_coordinator.members import (
+    INVITES,
+    PRESENCE,
+    STATE,
+    CoordinatorState,
+    MemberRecord,
+    load_presence,
+    write_invite,
+)
 
 log = logging.getLogger("prftps.server")
 
@@ -48,7 +56,7 @@ def serve(
     job: Job | None, folder: Path, bind: Address, advertise: Address | None = None, afresh: bool = False
 ) -> Iterator["Coordinator"]:
     """Answers from the running event loop, until the block ends. Only the first start needs a job."""
-    descriptors.reserve(_FILES_TO_START + len(job.sites if job else Ledger(folder).require()))
+    descriptors.reserve(_FILES_TO_START + len(job.sites if job else JobQueue(folder).require()))
     with (
         storage.claim(folder),
         zmq.Context() as context,
@@ -72,18 +80,21 @@ class Coordinator:
     ) -> None:
         self.dropped: Counter[str] = Counter()
         self.all_served = asyncio.Event()
-        self._folder, self._router, self._ledger = folder, router, Ledger(folder)
+        self._folder, self._router, self._queue = folder, router, JobQueue(folder)
         self._routes: dict[str, bytes] = {}
         self._marked: set[int] | None = None
-        self._callers: dict[str, Seat] = {}  # that await an answer, with their seats as they were
+        self._callers: dict[str, MemberRecord] = {}  # that await an answer, with their seats as they were
         self._has_news, self._complaint = False, ""
         self._presence = load_presence(folder)
-        self._state = storage.load(folder / STATE, State) or State(
+        self._state = storage.load(folder / STATE, CoordinatorState) or CoordinatorState(
             job.digest() if job else b"", secrets.token_bytes(16), KeyPair.generate(), {}
         )
         if job and not afresh and not self._is_known(job):
             job = None
-        self._board, self._outcomes_saved = Board(self._state, self._presence), dict(self._state.outcomes)
+        self._job_states, self._outcomes_saved = (
+            JobStates(self._state, self._presence),
+            dict(self._state.outcomes),
+        )
         router.sndhwm, router.rcvhwm = _QUEUED_ANSWERS, _QUEUED_HELLOS
         router.router_handover = True  # an agent that reconnects brings the same routing id
         self.address = self._listen(bind, advertise)
@@ -91,11 +102,11 @@ class Coordinator:
         self._state = replace(self._state, address=self.address, timeout=timeout)
         storage.save(folder / STATE, self._state)
         known = self._state.roster
-        if job and afresh and known and not self._ledger.entries():
-            self._ledger.begin(job, known, False)  # in the place of a job from before there was a ledger
+        if job and afresh and known and not self._queue.entries():
+            self._queue.begin(job, known, False)  # in the place of a job from before there was a job queue
         if job:
-            self._ledger.begin(job, known, afresh)
-        self._read_ledger()
+            self._queue.begin(job, known, afresh)
+        self._read_queue()
         self._withdraw_unsafe_jobs()
         for name, invite in self.invites.items():
             write_invite(invite, folder / INVITES / name)
@@ -104,7 +115,7 @@ class Coordinator:
 
     @property
     def invites(self) -> dict[str, Invite]:
-        return {name: self._state.invite(name, seat.secret) for name, seat in self._state.seats.items()}
+        return {name: self._state.invite(name, member.secret) for name, member in self._state.records.items()}
 
     def close(self) -> None:
         self._timer.cancel()
@@ -112,19 +123,19 @@ class Coordinator:
 
     def _withdraw_unsafe_jobs(self) -> None:
         """Release 0.2 queued jobs that share their noise on any graph."""
-        for entry in self._board.open_jobs:
+        for entry in self._job_states.open_jobs:
             if entry.plan.disclosure and entry.plan.disclosure.epsilon:
                 try:
                     entry.plan.check(entry.name)
                     Job(entry.plan, nx.DiGraph(entry.edges), {}, self._folder, None).check_noise()
                 except InputError as error:
                     log.error("withdrew the queued job %s: %s", entry.name, error)
-                    self._ledger.withdraw(entry.name)
-                    self._read_ledger()
+                    self._queue.withdraw(entry.name)
+                    self._read_queue()
 
     def _is_known(self, job: Job) -> bool:
         """A network that has gone past its first job must start, whatever has become of that file."""
-        entries = self._ledger.entries()
+        entries = self._queue.entries()
         if self._state.digest == job.digest() or any(entry.is_of(job) for entry in entries):
             return True
         if len(entries) < 2 and not self._state.outcomes:
@@ -145,10 +156,10 @@ class Coordinator:
             if _is_of_another_release(parts[0].bytes if parts else b""):
                 self._send(route.bytes, Refusal("it runs another release of prftps: use the same on both"))
             return self._drop("malformed")
-        if self._invited_seat(hello) is None:
+        if self._invited_member(hello) is None:
             with suppress(PrftpsError):
-                self._read_ledger()  # the invite may be a moment old
-        if (seat := self._invited_seat(hello)) is None:
+                self._read_queue()  # the invite may be a moment old
+        if (member := self._invited_member(hello)) is None:
             self._drop("uninvited")
             return self._send(
                 route.bytes,
@@ -158,34 +169,34 @@ class Coordinator:
         # A public key is no secret, so the hello's word for it counts for nothing.
         key = bytes.fromhex(str(parts[0].get("User-Id")))
         holder = Target(key, self._dialled_at(hello.address, seen_from))
-        if reason := self._objection(seat, hello, holder, seen_from):
+        if reason := self._objection(member, hello, holder, seen_from):
             log.warning("refused %s: %s", hello.name, reason)
             return self._send(route.bytes, Refusal(reason))
-        self._seat(hello, seat, holder, route.bytes)
+        self._member(hello, member, holder, route.bytes)
 
-    def _invited_seat(self, hello: Hello) -> Seat | None:
-        seat = self._state.seats.get(hello.name)
-        return seat if seat and hmac.compare_digest(seat.secret, hello.secret) else None
+    def _invited_member(self, hello: Hello) -> MemberRecord | None:
+        member = self._state.records.get(hello.name)
+        return member if member and hmac.compare_digest(member.secret, hello.secret) else None
 
-    def slice_for(self, name: str) -> Reply:
-        return self._board.answer(name, time.time())
+    def assignment_for(self, name: str) -> Reply:
+        return self._job_states.answer(name, time.time())
 
     def _look(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY, self._look)
         try:
-            self._read_ledger()
+            self._read_queue()
             if self._has_news:
                 storage.save(self._folder / PRESENCE, self._presence, durable=False)
                 self._has_news = False
         except PrftpsError as error:
             self._complain(str(error))
 
-    def _read_ledger(self) -> None:
-        roster, marked = self._ledger.require(), self._ledger.marked()
-        new, before = self._ledger.entries(len(self._board.jobs)), self._state.roster
+    def _read_queue(self) -> None:
+        roster, marked = self._queue.require(), self._queue.marked()
+        new, before = self._queue.entries(len(self._job_states.jobs)), self._state.roster
         if not new and (roster, marked) == (before, self._marked):
             return
-        self._board.follow(new, marked, roster)
+        self._job_states.follow(new, marked, roster)
         self._marked = marked
         self._routes = {
             name: route for name, route in self._routes.items() if before[name] == roster.get(name)
@@ -213,16 +224,18 @@ class Coordinator:
         here = seen_from.is_loopback and not self.address.is_loopback
         return Address(self.address.host, said.port) if here else seen_from
 
-    def _objection(self, seat: Seat, hello: Hello, holder: Target, seen_from: Address) -> str | None:
+    def _objection(
+        self, member: MemberRecord, hello: Hello, holder: Target, seen_from: Address
+    ) -> str | None:
         if hello.key != holder.key:
             return "it named another key than the one with which it connected"
-        if seat.holder and seat.holder.key != holder.key:
+        if member.holder and member.holder.key != holder.key:
             return (
                 "the invite was already used with another key: start the agent with its first state folder. "
                 "If that is lost, ask the operator for `prftps invite --replace`"
             )
-        if seat.holder is None and any(
-            other.holder and other.holder.key == holder.key for other in self._state.seats.values()
+        if member.holder is None and any(
+            other.holder and other.holder.key == holder.key for other in self._state.records.values()
         ):
             return "another agent has the same key: give each its own state folder"
         if holder.address.is_loopback and not seen_from.is_loopback:
@@ -233,56 +246,60 @@ class Coordinator:
             return "it came from a link-local address, which others cannot dial: give --advertise"
         return None
 
-    def _seat(self, hello: Hello, seat: Seat, holder: Target, route: bytes) -> None:
+    def _member(self, hello: Hello, member: MemberRecord, holder: Target, route: bytes) -> None:
         name, now = hello.name, time.time()
-        had_twins = self._board.twins_of(name, now)
-        self._board.hear(name, holder, hello.number, hello.served, hello.report, now)
-        if (twins := self._board.twins_of(name, now)) and not had_twins:
-            log.warning("%s runs twice, at %s, and gets no job until one stops", name, " and ".join(twins))
-        releases.note_card(self._presence, name, card_in(route))
+        had_duplicates = self._job_states.duplicates_of(name, now)
+        self._job_states.hear(name, holder, hello.number, hello.served, hello.report, now)
+        if (duplicates := self._job_states.duplicates_of(name, now)) and not had_duplicates:
+            log.warning(
+                "%s runs twice, at %s, and gets no job until one stops", name, " and ".join(duplicates)
+            )
+        versions.note_client(self._presence, name, client_info_in(route))
         self._presence.cannot_reach[name] = list(hello.cannot_reach)
         self._routes[name], self._has_news = route, True
         if not self._callers:
             asyncio.get_running_loop().call_soon(self._answer)
-        self._callers.setdefault(name, seat)
+        self._callers.setdefault(name, member)
 
     def _answer(self) -> None:
         """All recent callers, after one write: a key is stored before it is handed out."""
-        seats, callers, self._callers = self._state.seats, self._callers, {}
-        callers = {name: seat for name, seat in callers.items() if name in self._routes}
+        records, callers, self._callers = self._state.records, self._callers, {}
+        callers = {name: member for name, member in callers.items() if name in self._routes}
         if self._router.closed:
             return
         ended = sorted(self._state.outcomes.items() - self._outcomes_saved.items())
         try:
-            if ended or any(seats[name] != seat for name, seat in callers.items()):
+            if ended or any(records[name] != member for name, member in callers.items()):
                 self._save()
         except StorageError as error:
-            seats.update(callers)
+            records.update(callers)
             return self._complain(str(error))
-        told, registered = set(callers), sum(seat.holder is not None for seat in seats.values())
+        reported, registered = set(callers), sum(member.holder is not None for member in records.values())
         for name in callers:
-            if (holder := seats[name].holder) and holder != callers[name].holder:
-                log.info("%s registered at %s (%d of %d)", name, holder.address, registered, len(seats))
+            if (holder := records[name].holder) and holder != callers[name].holder:
+                log.info("%s registered at %s (%d of %d)", name, holder.address, registered, len(records))
                 # A neighbour that still waits for others will ask again.
-                if job := self._board.job_of(name, time.time()):
-                    told.update(other for other in job.neighbours(name) if self._is_complete(job, other))
+                if job := self._job_states.job_of(name, time.time()):
+                    reported.update(other for other in job.neighbours(name) if self._is_complete(job, other))
         for number, outcome in ended:
-            log.info("the job %s: %s", self._board.jobs[number].name, outcome)
-        self._tell(told & self._routes.keys())
+            log.info("the job %s: %s", self._job_states.jobs[number].name, outcome)
+        self._tell(reported & self._routes.keys())
 
     def _tell(self, members: Iterable[str]) -> None:
         for name in members:
-            self._send(self._routes[name], self.slice_for(name))
+            self._send(self._routes[name], self.assignment_for(name))
 
-    def _is_complete(self, job: Entry, name: str) -> bool:
-        seats = self._state.seats
-        return all(other in seats and seats[other].holder for other in job.neighbours(name))
+    def _is_complete(self, job: QueuedJob, name: str) -> bool:
+        records = self._state.records
+        return all(other in records and records[other].holder for other in job.neighbours(name))
 
     def _save(self) -> None:
         storage.save(self._folder / STATE, self._state)
         self._outcomes_saved, self._complaint = dict(self._state.outcomes), ""
         # Served with the latest job, or beyond it.
-        if all(seat.at + seat.served >= len(self._board.jobs) for seat in self._state.seats.values()):
+        if all(
+            member.at + member.served >= len(self._job_states.jobs) for member in self._state.records.values()
+        ):
             self.all_served.set()
 
     def _send(self, route: bytes, reply: Reply) -> None:

@@ -9,14 +9,14 @@ import networkx as nx
 
 from prftps.core.exchange import Neighbours
 from prftps.errors import InputError
-from prftps.schema import Table
+from prftps.schema import Settings
 from prftps.text import read_text
 from prftps_coordinator.names import listed
 
 Kind = Literal["ring", "exponential", "complete", "random"]
 
 
-class Graph(Table):
+class Graph(Settings):
     edges: list[tuple[str | int, str | int]] | None = None
     kind: Kind | None = None
     file: str | None = None

@@ -19,7 +19,7 @@ from prftps_coordinator.cli import objective_option
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 from prftps_lab.trial import OURS
 
 Curves = Mapping[str, Mapping[Any, float]]
@@ -62,7 +62,7 @@ def compare(
     pyplot()
     with tempfile.TemporaryDirectory() as scratch:
         job = load_job(job_file or write_example("paper", Path(scratch)))
-        problem = Problem.of(job, objective)
+        problem = Benchmark.of(job, objective)
         with storage.writing(out):
             out.mkdir(parents=True, exist_ok=True)
         found = residuals.compare(problem, rounds, seed, processes)

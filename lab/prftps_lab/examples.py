@@ -202,7 +202,9 @@ def _hospitals(job: str, times_larger: int) -> tuple[str, dict[str, str]]:
     def hospital(count: int, mean_age: int, hazard: float) -> str:
         age, marker = draw.normal(mean_age, 10, count).round(), draw.lognormal(2, 0.5, count).round(1)
         new, male, stage, ward = (draw.randint(0, choices, count) for choices in (2, 2, 3, 8))
-        life = draw.exponential(np.exp(0.5 * new - 0.03 * (age - 60) - 0.2 * male - 0.4 * stage) / hazard)
+        incarnation = draw.exponential(
+            np.exp(0.5 * new - 0.03 * (age - 60) - 0.2 * male - 0.4 * stage) / hazard
+        )
         followed = draw.uniform(12, 48, count)
         odds = -2 - 0.7 * new + 0.3 * male + 0.8 * np.log(marker) + draw.normal(0, 0.5, 8)[ward]
         columns = {
@@ -213,8 +215,8 @@ def _hospitals(job: str, times_larger: int) -> tuple[str, dict[str, str]]:
             "stage": np.array(["I", "II", "III"])[stage],
             "marker": np.where(draw.uniform(size=count) < 0.02, "NA", marker.astype(str)),
             "relapse": np.where(draw.logistic(size=count) < odds, "yes", "no"),
-            "months": np.minimum(life, followed).round(1),
-            "died": (life < followed).astype(int),
+            "months": np.minimum(incarnation, followed).round(1),
+            "died": (incarnation < followed).astype(int),
         }
         return _csv([list(columns), *zip(*(values.tolist() for values in columns.values()), strict=True)])
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps_lab.baselines import Baseline, Step
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 
 
 @dataclass(frozen=True)
-class _Peer:
+class _LockstepPeer:
     targets: list[str]
 
     @coroutine
@@ -25,13 +25,13 @@ def noise_of(name: str, seed: int) -> np.random.Generator:
     return np.random.default_rng([seed, *name.encode()])
 
 
-def lockstep(problem: Problem, method: Baseline, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
+def lockstep(problem: Benchmark, method: Baseline, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
     """Each agent's point after every round. For a column of steps, it has a row for each."""
     graph = problem.job.graph
     sources = {name: sorted(graph.pred[name]) for name in graph}
     agents = {
         name: method(
-            _Peer(list(graph[name])),
+            _LockstepPeer(list(graph[name])),
             problem.functions[name].gradient,
             start * np.ones_like(step),
             step,

@@ -83,7 +83,7 @@ def local_function(job: Job, name: str, ridge: Floats, objective: str | None) ->
 
 
 @dataclass(frozen=True)
-class Problem:
+class Benchmark:
     """Minimise the mean of the agents' functions."""
 
     job: Job
@@ -94,7 +94,7 @@ class Problem:
     optimum: Floats
 
     @classmethod
-    def of(cls, job: Job, objective: str | None = None) -> "Problem":
+    def of(cls, job: Job, objective: str | None = None) -> "Benchmark":
         task = job.plan.task
         if not isinstance(task, Regression | Custom) or task.l1 or _is_bounded(task):
             raise InputError(

@@ -13,7 +13,7 @@ from prftps.errors import InputError
 from prftps_coordinator import cost
 from prftps_lab.baselines import BASELINES, Step
 from prftps_lab.lockstep import lockstep
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 from prftps_lab.trial import OURS, Trial
 
 log = logging.getLogger("prftps")
@@ -28,12 +28,12 @@ _BLOW_UP = 100  # times the first residual, at which a step is ruled out even if
 _FLOOR = 1e-13  # below this, rounding would pick the step
 
 
-class Run(NamedTuple):
+class TunedRun(NamedTuple):
     step: float
     curves: dict[str, Curve]  # against "round", and on processes against "bytes" and "seconds" too
 
 
-def compare(problem: Problem, rounds: int, seed: int, processes: bool = False) -> dict[str, Run]:
+def compare(problem: Benchmark, rounds: int, seed: int, processes: bool = False) -> dict[str, TunedRun]:
     """Each method at its tuned step."""
     graph, schedule = problem.job.graph, problem.job.plan.protocol.schedule
     if not problem.curvature > 0:
@@ -53,12 +53,12 @@ def compare(problem: Problem, rounds: int, seed: int, processes: bool = False) -
             curves = {"round": _curves(trial.simulated(problem), rounds)["round"]}
         else:
             curves = {"round": dict(enumerate(residuals(problem, method(step, seed), rounds).tolist()))}
-        runs[name] = Run(step, curves)
+        runs[name] = TunedRun(step, curves)
     return runs
 
 
 @np.errstate(all="ignore")
-def residuals(problem: Problem, points: Iterator[dict[str, Floats]], iterations: int) -> Floats:
+def residuals(problem: Benchmark, points: Iterator[dict[str, Floats]], iterations: int) -> Floats:
     """The paper's, from the start on: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
     first = [np.linalg.norm(start - problem.optimum) for start in problem.starts.values()]
     found = [
@@ -69,7 +69,7 @@ def residuals(problem: Problem, points: Iterator[dict[str, Floats]], iterations:
     return np.array([np.full_like(found[0], len(first)), *found])
 
 
-def _tune(problem: Problem, method: Method, iterations: int, seed: int) -> float:
+def _tune(problem: Benchmark, method: Method, iterations: int, seed: int) -> float:
     """The same search for all: coarse, then fine, for the least late residual or the earliest floor."""
 
     def best(steps: Floats) -> float:
@@ -83,7 +83,7 @@ def _tune(problem: Problem, method: Method, iterations: int, seed: int) -> float
     return best(best(_COARSE_STEPS / problem.curvature) * _FINE_FACTORS)
 
 
-def _centralised(problem: Problem, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
+def _centralised(problem: Benchmark, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
     """Averages are exact, so plain gradient descent can stand in for PrFTPS-GD while its step is tuned."""
     x = problem.mean_start * np.ones_like(step)
     while True:

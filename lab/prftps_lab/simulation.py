@@ -35,7 +35,7 @@ _CHECKS_IN_A_LIMIT = 10
 
 
 class Simulation(dict[str, Any]):
-    """Each agent's result, by name. The counts are over all agents, before encryption and without pulses."""
+    """Each agent's result, by name. The counts are totals before encryption, without heartbeats."""
 
     rounds = frames = bytes = 0
     seconds = 0.0  # on the job's [testbed], from dialling to the last result

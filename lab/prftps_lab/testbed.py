@@ -18,7 +18,7 @@ import networkx as nx
 from prftps.net.address import Address
 from prftps.plan import Plan
 from prftps_coordinator import server
-from prftps_coordinator.job import Job, Site, Testbed
+from prftps_coordinator.job import Job, SiteFiles, Testbed
 from prftps_lab.conditions import Conditions
 
 _LOOPBACK = Address("127.0.0.1", 0)
@@ -39,7 +39,7 @@ def coordinate(
     """Serves from the running event loop. The job is custom, unless `tables` has a task."""
     graph = nx.DiGraph(edges)
     plan = msgspec.convert({"name": "testbed", "task": {"kind": "custom"}, **tables}, Plan).completed()
-    job = Job(plan, graph, {name: Site() for name in graph}, folder, None)
+    job = Job(plan, graph, {name: SiteFiles() for name in graph}, folder, None)
     with server.serve(job, folder / "coordinator", bind, advertise) as coordinator:
         yield coordinator
 

@@ -16,7 +16,7 @@ from prftps.solvers.settings import Solver
 from prftps_coordinator.job import load_job
 from prftps_lab.baselines import BASELINES
 from prftps_lab.lockstep import noise_of
-from prftps_lab.problem import Local, Problem, local_function
+from prftps_lab.problem import Benchmark, Local, local_function
 from prftps_lab.run.launcher import launch
 from prftps_lab.run.program import ProgramResult
 from prftps_lab.run.work import Work
@@ -71,7 +71,7 @@ class Trial(msgspec.Struct):
                 mark(await anext(points))
         return marks
 
-    def simulated(self, problem: Problem) -> list[list[Mark]]:
+    def simulated(self, problem: Benchmark) -> list[list[Mark]]:
         job = {
             "graph": {"edges": list(problem.job.graph.edges)},
             "task": {"kind": "custom"},
@@ -84,7 +84,7 @@ class Trial(msgspec.Struct):
 
         return list(simulate(job, program=program, seed=self.seed).values())
 
-    def on_processes(self, problem: Problem) -> list[list[Any]]:
+    def on_processes(self, problem: Benchmark) -> list[list[Any]]:
         """With the job's graph, [protocol] and [testbed]. A distance that is not finite becomes None."""
         job = problem.job
         starts = {name: start.tolist() for name, start in problem.starts.items()}

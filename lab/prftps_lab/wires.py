@@ -29,12 +29,12 @@ T = TypeVar("T")
 
 _HANDSHAKE_TRIPS = 7  # one way each: three for ZMTP's greeting, and four for CURVE
 _ENVELOPE_BYTES = 40  # about what ZMTP and CURVE add to a frame
-_PULSE_SECONDS, _PULSES_IN_A_TIMEOUT = 1.0, 5  # as between real agents
+_HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_TIMEOUT = 1.0, 5  # as between real agents
 _NOWHERE = Address("simulation", 0)
 
 
 class Wires:
-    """Make it in a running loop. The counts leave pulses out."""
+    """Make it in a running loop. The counts leave heartbeats out."""
 
     def __init__(self, job: Job, seed: int) -> None:
         self.frames = self.bytes = 0
@@ -51,7 +51,7 @@ class Wires:
         ]
         try:
             while True:
-                await asyncio.sleep(min(_PULSE_SECONDS, timeout / _PULSES_IN_A_TIMEOUT))
+                await asyncio.sleep(min(_HEARTBEAT_SECONDS, timeout / _HEARTBEATS_IN_A_TIMEOUT))
                 for wire in self._wires.values():
                     wire.show_life()
                 for driver in self.drivers.values():
@@ -64,7 +64,7 @@ class Wires:
                 task.cancel()
 
     def carry(self, frame: bytes, arrival: float, deliver: Callable[[], None]) -> None:
-        if decode(frame).kind in (Kind.DATA, Kind.HOP):
+        if decode(frame).kind in (Kind.DATA, Kind.UNMASKED):
             self.frames, self.bytes = self.frames + 1, self.bytes + len(frame)
         # The seed orders what arrives at the same moment.
         heapq.heappush(self._due, (arrival, self._random.random(), deliver))
@@ -136,7 +136,7 @@ class _Wire:
         waiting, self._waiting = self._waiting, []
         for frame in waiting:
             self.send(frame)
-        self._wires.drivers[self._source].pulse()
+        self._wires.drivers[self._source].heartbeat()
 
     def _deliver(self, flying: deque[bytes]) -> None:
         if flying is self._flying:

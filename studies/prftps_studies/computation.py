@@ -10,7 +10,7 @@ from msgspec import UNSET, Meta, UnsetType, to_builtins
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.schema import MAX_WITH_HESSIAN, Levels, Table, Text
+from prftps.schema import MAX_WITH_HESSIAN, Levels, Settings, Text
 from prftps.solvers.problem import Watch
 from prftps.solvers.settings import Solver
 from prftps.tasks.inputs import Inputs
@@ -41,7 +41,9 @@ class Setting:
     solver: Solver = field(default_factory=Solver)
     guard: Guard = field(default_factory=Guard)
     start: Floats | None = None  # the site's own
-    may_part: bool = True  # whether the site enters sums while the agents stand at different points
+    allows_unequal_starts: bool = (
+        True  # whether the site enters sums while the agents stand at different points
+    )
     rows: int = 0  # pooled, of the analysis, once a study has counted them
     has_gaps: bool = False  # whether a column that is taken apart can lack values
     watch: Watch | None = None  # of the iterates, in the user's own coordinates
@@ -75,7 +77,7 @@ class Computation:
     def risks(self) -> list[str]:
         return []
 
-    def oddities(self) -> list[str]:
+    def manual_review_reasons(self) -> list[str]:
         """What keeps it from being plain, beyond its formulas. A person must approve these."""
         return []
 
@@ -93,12 +95,12 @@ class Computation:
         """The rows that it cannot take, beyond those that one column shows."""
         return ()
 
-    def traps(self, table: reader.Table) -> Iterable[str]:
+    def quality_warnings(self, table: reader.Table) -> Iterable[str]:
         """Warnings of values that probably do not mean what it takes them for."""
         return ()
 
 
-class _Named(Table):
+class _Named(Settings):
     name: Text
 
 
@@ -208,7 +210,7 @@ class TableTask(Computation, Task):
     def cohort(self, table: reader.Table) -> Cohort:
         return Cohort.of(table, self.needs(), self.faults)
 
-    def traps(self, table: reader.Table) -> Iterable[str]:
+    def quality_warnings(self, table: reader.Table) -> Iterable[str]:
         return lost_rows(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:

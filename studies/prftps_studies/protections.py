@@ -19,12 +19,12 @@ from prftps.tasks.protection import DEFAULT_MIN_ROWS, Disclosure, Protection, Ru
 from prftps.tasks.task import Task
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Setting, TableTask
+from prftps_studies.data_quality import quality_warnings
 from prftps_studies.guard import plain
 from prftps_studies.guard.rules import MAX_LEVELS, WITHOUT, Guard
 from prftps_studies.tables.numbers import value_of
 from prftps_studies.tables.reader import Table, empty_table, read_table
 from prftps_studies.tables.rules import Column, Rules
-from prftps_studies.traps import traps
 
 if TYPE_CHECKING:
     pass
@@ -60,7 +60,7 @@ class RowProtection(Protection):
 
     def read(self, data: Path | Any, rules: Rules | None = None) -> Table:
         table = read_table(data, self.columns_to_read(), rules)
-        return table._replace(warnings=table.warnings + traps(table, self.rows))
+        return table._replace(warnings=table.warnings + quality_warnings(table, self.rows))
 
     def cohort(self, table: Table) -> Cohort:
         return self.rows.cohort(table)
@@ -105,11 +105,11 @@ class Unguarded(RowProtection):
     def risks(self) -> list[str]:
         return list(dict.fromkeys([*super().risks(), *self.rows.risks()]))
 
-    def oddities(self) -> list[str]:
+    def manual_review_reasons(self) -> list[str]:
         waivers = [f'the job waives the rule "{rule}", so {WITHOUT[rule]}' for rule in sorted(self.waived)]
         task = self.rows
-        of_formulas = plain.oddities(task.models(), task.variables(), task.used_levels)
-        return list(dict.fromkeys([*waivers, *of_formulas, *task.oddities()]))
+        of_formulas = plain.manual_review_reasons(task.models(), task.variables(), task.used_levels)
+        return list(dict.fromkeys([*waivers, *of_formulas, *task.manual_review_reasons()]))
 
     def objections(self, policy: SitePolicy) -> list[str]:
         found = super().objections(policy)
@@ -133,7 +133,8 @@ class Unguarded(RowProtection):
         trusts_others = inputs.policy is None or inputs.policy.small_cells == "covered"
         guard = Guard(self.min_rows, trusts_others, self.waived)
         return self.rows.run(
-            cohort, Setting(self.solver, guard, inputs.start, inputs.may_part, watch=inputs.watch)
+            cohort,
+            Setting(self.solver, guard, inputs.start, inputs.allows_unequal_starts, watch=inputs.watch),
         )
 
 

@@ -28,7 +28,7 @@ from prftps_studies.guard.cells import Cells
 from prftps_studies.guard.rounding import CountedColumn, to_round
 from prftps_studies.labels import Labels
 from prftps_studies.private.kinds import private_section
-from prftps_studies.private.words import in_methods
+from prftps_studies.private.messages import in_methods
 from prftps_studies.published import as_published, rough_counts
 from prftps_studies.running import run_parts
 from prftps_studies.section import Result, Section, Stored
@@ -152,8 +152,8 @@ class Study(TableTask, tag="study"):
     def risks(self) -> list[str]:
         return [risk for analysis in self.analyses for risk in analysis.risks()]
 
-    def oddities(self) -> list[str]:
-        return [oddity for analysis in self.analyses for oddity in analysis.oddities()]
+    def manual_review_reasons(self) -> list[str]:
+        return [oddity for analysis in self.analyses for oddity in analysis.manual_review_reasons()]
 
     def cannot_hide(self) -> list[str]:
         return [words for analysis in self.analyses for words in analysis.cannot_hide()]
@@ -164,14 +164,14 @@ class Study(TableTask, tag="study"):
     def models(self) -> list[Model]:
         return [model for analysis in self.analyses for model in analysis.models()]
 
-    def traps(self, table: Table) -> Iterator[str]:
+    def quality_warnings(self, table: Table) -> Iterator[str]:
         if self.shares_rows:  # a gap in a column that only a definition reads need not cost its row
             used = {need.name for analysis in self.analyses for need in analysis.needs()}
             columns = {name: values for name, values in table.columns.items() if name in used}
-            yield from super().traps(table._replace(columns=columns))
+            yield from super().quality_warnings(table._replace(columns=columns))
         for analysis in self.analyses:
             if all(need.name in table.columns for need in analysis.needs()):
-                yield from analysis.traps(table)
+                yield from analysis.quality_warnings(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         assert isinstance(cohort, Selection)

@@ -71,11 +71,11 @@ def assert_model(found, expected):
 @pytest.mark.parametrize("name", UNCHANGED + EDITED)
 def test_a_study_runs_unchanged_or_after_the_edit_that_its_message_gives(name, tmp_path):
     plan, result = run(name, tmp_path)
-    assert not plan.protection.oddities() and bool(errors_of(result)) == (name in EDITED)
+    assert not plan.protection.manual_review_reasons() and bool(errors_of(result)) == (name in EDITED)
     if name in EDITED:
         (waiver,) = {re.search(r"waive = \[.*?\]", error)[0] for error in errors_of(result)}
         plan, result = run(name, tmp_path, lambda text: f"{text}\n[disclosure]\n{waiver}\n")
-        assert plan.protection.oddities() and not errors_of(result)
+        assert plan.protection.manual_review_reasons() and not errors_of(result)
     answers = json.loads(shared(f"studies/{name}/R.json").read_text())
     assert result["rows"] == answers["cohort"]
     for key, found in result["analyses"].items():

@@ -301,7 +301,9 @@ def test_a_later_job_whose_subset_differs_by_one_person_is_noticed():
 def test_the_review_sees_through_derived_variables(text, is_plain):
     for analysis in ({"formula": "y ~ w"}, {"kind": "describe", "columns": ["w"]}):
         plan = plan_of(analysis, derived={"v": text, "w": "v" if "cut" not in text else text})
-        assert (not plan.protection.oddities()) == is_plain and f"v = {text}" in review.summary(plan)
+        assert (not plan.protection.manual_review_reasons()) == is_plain and f"v = {text}" in review.summary(
+            plan
+        )
 
 
 def test_a_criterion_that_rules_out_the_censored_makes_no_cause_censored():

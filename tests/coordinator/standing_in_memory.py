@@ -1,4 +1,4 @@
-"""A standing network without processes: the product's ledger, board and standing, on disks in memory."""
+"""A standing network without processes: the product's job queue, board and standing, on disks in memory."""
 
 import random
 from collections import Counter
@@ -12,16 +12,16 @@ from msgspec.structs import replace
 
 from prftps import lifecycle, storage
 from prftps.daemon.consent import subject_of
-from prftps.daemon.standing import Standing
+from prftps.daemon.serving_state import ServingState
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.net.outlink import Target
 from prftps.site import approval
-from prftps.state.place import SERVING, Place
-from prftps_coordinator.board import OUT_OF_REACH, Board
-from prftps_coordinator.job import Job, Site
-from prftps_coordinator.ledger import Ledger
-from prftps_coordinator.seats import STATE, Presence, State
+from prftps.state.serving_file import SERVING, StoredServingState
+from prftps_coordinator.job import Job, SiteFiles
+from prftps_coordinator.job_queue import JobQueue
+from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
+from prftps_coordinator.members import STATE, CoordinatorState, Presence
 from support import make_plan
 
 NETWORK, COORDINATOR = bytes(16), Path("/nowhere/coordinator")
@@ -30,13 +30,13 @@ RESTORABLE = FOUNDERS[:2]  # fewer than any job has: if every party forgets a jo
 
 
 def copy_of(state):
-    return replace(state, seats=dict(state.seats), outcomes=dict(state.outcomes))
+    return replace(state, records=dict(state.records), outcomes=dict(state.outcomes))
 
 
 def job_of(name, sites):
     plan = make_plan({"kind": "custom"})
     plan.name = name
-    return Job(plan, nx.cycle_graph(sites, nx.DiGraph), dict.fromkeys(sites, Site()), Path(), None)
+    return Job(plan, nx.cycle_graph(sites, nx.DiGraph), dict.fromkeys(sites, SiteFiles()), Path(), None)
 
 
 class Agent:
@@ -49,36 +49,36 @@ class Agent:
         self.start()
 
     def start(self):
-        place = self.world.disk.get(self.folder / SERVING) or Place(NETWORK)
+        stored = self.world.disk.get(self.folder / SERVING) or StoredServingState(NETWORK)
         save = partial(storage.save, self.folder / SERVING)
-        self.standing = Standing(place, self.world.rng.randbytes(8), save, new_folder=str)
-        self.is_up, self.slice, self.question = True, None, None
+        self.serving = ServingState(stored, self.world.rng.randbytes(8), save, new_folder=str)
+        self.is_up, self.assignment, self.question = True, None, None
 
     def has_result(self, job):
         return self.folder / job in self.world.disk
 
-    def call(self, board):
-        standing, now = self.standing, self.world.now
-        board.hear(self.name, self.holder, 0, False, standing.report(), now)
-        if offer := standing.hear(board.answer(self.name, now)):
-            self.slice = offer
+    def call(self, job_states):
+        serving, now = self.serving, self.world.now
+        job_states.hear(self.name, self.holder, 0, False, serving.report(), now)
+        if offer := serving.hear(job_states.answer(self.name, now)):
+            self.assignment = offer
 
     def work(self):
-        standing, job = self.standing, self.standing.place.job
-        if job and (standing.over or self.has_result(job.id)):
+        serving, job = self.serving, self.serving.stored.job
+        if job and (serving.over or self.has_result(job.id)):
             return self.end("done" if self.has_result(job.id) else "failed")
-        if standing.is_overtaken:
+        if serving.is_overtaken:
             self.move_answer(self.folder, self.folder / "aside" / job.id)
-            standing.set_aside()
-            self.slice = self.question = None
+            serving.set_aside()
+            self.assignment = self.question = None
             self.world.seen["set aside"] += 1
-        if job is None or self.slice is None:
+        if job is None or self.assignment is None:
             return
         self.move_answer(self.folder / "aside" / job.id, self.folder)
-        subject = subject_of(NETWORK, self.slice)
-        self.question = approval.Question(job.name, job.digest, subject, "", standing.risks())
+        subject = subject_of(NETWORK, self.assignment)
+        self.question = approval.Question(job.name, job.digest, subject, "", serving.risks())
         answer = approval.answer_to(self.folder, self.question)
-        standing.stage = "paused" if self.is_broken else "ready" if answer else "approval"
+        serving.stage = "paused" if self.is_broken else "ready" if answer else "approval"
         if answer is False:
             self.end("failed")
 
@@ -87,59 +87,59 @@ class Agent:
             self.world.disk[target / approval.ANSWER] = answer
 
     def end(self, outcome):
-        self.standing.end(outcome)
-        self.slice = self.question = None
+        self.serving.end(outcome)
+        self.assignment = self.question = None
 
     def answer(self, approved):
-        if self.is_up and self.question and self.standing.stage == "approval":
+        if self.is_up and self.question and self.serving.stage == "approval":
             storage.save(self.folder / approval.ANSWER, self.question.answered(approved))
             if approved:
-                self.world.approved[self.name, self.slice.id] = self.question.risks
+                self.world.approved[self.name, self.assignment.id] = self.question.risks
             else:
-                self.world.doomed.add(self.slice.id)
+                self.world.doomed.add(self.assignment.id)
 
 
 class World:
     def __init__(self, seed, disk):
         disk.clear()
-        self.rng, self.disk, self.now, self.ledger = random.Random(seed), disk, 0.0, Ledger(COORDINATOR)
+        self.rng, self.disk, self.now, self.queue = random.Random(seed), disk, 0.0, JobQueue(COORDINATOR)
         self.runs, self.approved, self.doomed, self.backups = Counter(), {}, set(), {}
         self.seen = Counter()  # what this history has exercised
         self.unwarned = set()  # sites that have lost a result, and whose people do not know it yet
-        disk[COORDINATOR / STATE] = State(b"", NETWORK, None, {})
-        self.ledger.begin(job_of("first", FOUNDERS), {}, False)
-        self.entries = {job.id: job for job in self.ledger.entries()}
-        self.agents = {name: Agent(self, name, secret) for name, secret in self.ledger.require().items()}
+        disk[COORDINATOR / STATE] = CoordinatorState(b"", NETWORK, None, {})
+        self.queue.begin(job_of("first", FOUNDERS), {}, False)
+        self.entries = {job.id: job for job in self.queue.entries()}
+        self.agents = {name: Agent(self, name, secret) for name, secret in self.queue.require().items()}
         self.start_coordinator()
 
     def start_coordinator(self):
         self.state = self.disk[COORDINATOR / STATE] = copy_of(self.disk[COORDINATOR / STATE])
-        self.board = Board(self.state, Presence())
+        self.job_states = JobStates(self.state, Presence())
         self.follow()
 
     def follow(self):
-        if self.board:
-            new = self.ledger.entries(len(self.board.jobs))
-            self.board.follow(new, self.ledger.marked(), self.ledger.require())
+        if self.job_states:
+            new = self.queue.entries(len(self.job_states.jobs))
+            self.job_states.follow(new, self.queue.marked(), self.queue.require())
 
     def members(self):
-        roster = self.ledger.require()
+        roster = self.queue.require()
         return [agent for agent in self.agents.values() if roster.get(agent.name) == agent.secret]
 
     def step(self, share=1.0):
         self.now += 1
         for agent in self.rng.sample(members := self.members(), len(members)):
             if agent.is_up and self.rng.random() < share:
-                if self.board:
-                    agent.call(self.board)
+                if self.job_states:
+                    agent.call(self.job_states)
                 agent.work()
         self.run_ready_jobs()
 
     def run_ready_jobs(self):
         """The protocol needs no coordinator, and knows a job by its number and plan."""
-        ready = [a for a in self.agents.values() if a.is_up and a.slice and a.standing.stage == "ready"]
-        for job in {agent.slice.id: self.entries[agent.slice.id] for agent in ready}.values():
-            sites = [a for a in ready if a.slice.id == job.id and not a.has_result(job.id)]
+        ready = [a for a in self.agents.values() if a.is_up and a.assignment and a.serving.stage == "ready"]
+        for job in {agent.assignment.id: self.entries[agent.assignment.id] for agent in ready}.values():
+            sites = [a for a in ready if a.assignment.id == job.id and not a.has_result(job.id)]
             if len(sites) < len(job.secrets):
                 continue
             self.runs[job.id] += 1
@@ -167,12 +167,12 @@ class World:
             job.name == name and state in ("queued", "running", "done") for job, state in self.shown()
         )
         with pytest.raises(InputError, match="submitted before") if taken else nullcontext():
-            self.ledger.submit(job_of(name, sites))
-        self.entries |= {job.id: job for job in self.ledger.entries()}
+            self.queue.submit(job_of(name, sites))
+        self.entries |= {job.id: job for job in self.queue.entries()}
 
     def withdraw(self):
         if open_jobs := [job for job, state in self.shown() if state in lifecycle.OPEN]:
-            self.ledger.withdraw((job := self.rng.choice(open_jobs)).name)
+            self.queue.withdraw((job := self.rng.choice(open_jobs)).name)
             self.doomed.add(job.id)
 
     def approve(self):
@@ -192,7 +192,7 @@ class World:
             agent.is_broken = False
             if not agent.is_up:
                 agent.start()
-        if not self.board:
+        if not self.job_states:
             self.start_coordinator()
 
     def kill(self):
@@ -202,7 +202,7 @@ class World:
         self.someone().is_broken = True
 
     def stop_coordinator(self):
-        self.board = None
+        self.job_states = None
 
     def back_up(self):
         for folder in (COORDINATOR, *(self.agents[name].folder for name in RESTORABLE)):
@@ -217,8 +217,8 @@ class World:
 
     def restore_site(self):
         agent = self.agents[self.rng.choice(RESTORABLE)]
-        told = self.state.seats[agent.name].told
-        had = [job for job in self.ledger.entries() if job.number in told and agent.has_result(job.id)]
+        reported = self.state.records[agent.name].reported
+        had = [job for job in self.queue.entries() if job.number in reported and agent.has_result(job.id)]
         if self.restore(agent.folder):
             agent.start()
             if not all(agent.has_result(job.id) for job in had):
@@ -227,11 +227,11 @@ class World:
 
     def join(self):
         name = f"new{len(self.agents)}"
-        self.agents[name] = Agent(self, name, self.ledger.invite(name, False))
+        self.agents[name] = Agent(self, name, self.queue.invite(name, False))
 
     def leave(self):
         if len(names := [agent.name for agent in self.members()]) > 3:
-            self.ledger.remove(name := self.rng.choice(names[len(RESTORABLE) :]))
+            self.queue.remove(name := self.rng.choice(names[len(RESTORABLE) :]))
             self.doomed |= {job.id for job in self.entries.values() if name in job.secrets}
 
     def someone(self):
@@ -249,6 +249,6 @@ class World:
 
     def shown(self):
         """As `prftps jobs` works it out."""
-        board = Board(copy_of(self.state), Presence())
-        board.follow(self.ledger.entries(), self.ledger.marked(), self.ledger.require())
-        return [(job, board.state(job, self.now)) for job in board.jobs]
+        job_states = JobStates(copy_of(self.state), Presence())
+        job_states.follow(self.queue.entries(), self.queue.marked(), self.queue.require())
+        return [(job, job_states.state(job, self.now)) for job in job_states.jobs]

@@ -8,11 +8,11 @@ from standing_in_memory import COORDINATOR, FOUNDERS, RESTORABLE, Agent, World, 
 
 from prftps import lifecycle, storage
 from prftps.net.address import Address
-from prftps.net.card import Card
+from prftps.net.client_info import ClientInfo
 from prftps.net.outlink import Target
-from prftps_coordinator.board import OUT_OF_REACH, Board
-from prftps_coordinator.ledger import Roster
-from prftps_coordinator.seats import Presence
+from prftps_coordinator.job_queue import Roster
+from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
+from prftps_coordinator.members import Presence
 from support import long_run
 
 
@@ -20,7 +20,7 @@ from support import long_run
 def disk(monkeypatch):
     def load(path, kind):
         found = files.get(path)
-        return Roster(dict(found.secrets)) if found and kind is Roster else found  # the ledger edits it
+        return Roster(dict(found.secrets)) if found and kind is Roster else found  # the job queue edits it
 
     files = {}
     monkeypatch.setattr(storage, "save", files.__setitem__)
@@ -60,12 +60,12 @@ def settle(world, without=None):
 
     def is_at_rest():
         if without:
-            jobs = [job for job in world.board.jobs if without.name not in job.secrets]
-            return not any(world.board.state(job, world.now) in lifecycle.OPEN for job in jobs)
-        is_told = all(seat.at == len(world.board.jobs) for seat in world.state.seats.values())
-        return is_told and not any(a.standing.place.job or a.standing.place.aside for a in willing)
+            jobs = [job for job in world.job_states.jobs if without.name not in job.secrets]
+            return not any(world.job_states.state(job, world.now) in lifecycle.OPEN for job in jobs)
+        is_told = all(member.at == len(world.job_states.jobs) for member in world.state.records.values())
+        return is_told and not any(a.serving.stored.job or a.serving.stored.aside for a in willing)
 
-    for _ in range(6 * len(world.board.jobs) + 2 * int(OUT_OF_REACH)):  # a job takes a few calls of each
+    for _ in range(6 * len(world.job_states.jobs) + 2 * int(OUT_OF_REACH)):  # a job takes a few calls of each
         for agent in willing:
             agent.answer(True)
         world.step()
@@ -82,7 +82,7 @@ def check(world):
         assert world.runs[job.id] or job.id in world.doomed, "lost"
         sites = [members[name] for name in job.secrets if name in members]
         for agent in sites:
-            ended = agent.standing.place.ended.get(job.id, "failed" if agent.name in RESTORABLE else None)
+            ended = agent.serving.stored.ended.get(job.id, "failed" if agent.name in RESTORABLE else None)
             assert ended == ("done" if agent.has_result(job.id) else "failed")
         assert world.runs[job.id] if state == "done" else not any(a.has_result(job.id) for a in sites)
 
@@ -107,25 +107,25 @@ def test_jobs_says_for_whom_and_for_what_and_others_are_not_held_up(disk):
     a, b, c, d = world.agents.values()
     for _ in range(3):
         world.join()
-    world.ledger.submit(job_of("theirs", others := list(world.agents)[4:]))
-    world.ledger.submit(job_of("later", FOUNDERS[:3]))
+    world.queue.submit(job_of("theirs", others := list(world.agents)[4:]))
+    world.queue.submit(job_of("later", FOUNDERS[:3]))
     world.follow()
-    first, theirs, later = world.board.jobs
+    first, theirs, later = world.job_states.jobs
     world.entries[theirs.id], d.is_up, c.is_broken = theirs, False, True
     world.step()
     for agent in (a, *map(world.agents.get, others)):
         agent.answer(True)
     for _ in range(4):
         world.step()
-    assert world.board.waits(first, world.now) == {
+    assert world.job_states.waits(first, world.now) == {
         "b": "has yet to approve",
         "c": "is paused, and `prftps status` there says why",
         "d": "has not registered",
     }
-    assert world.board.waits(later, world.now)[b.name] == "is in the earlier job first"
-    assert world.board.waits(first, world.now + OUT_OF_REACH)["a"] == "is out of reach"
+    assert world.job_states.waits(later, world.now)[b.name] == "is in the earlier job first"
+    assert world.job_states.waits(first, world.now + OUT_OF_REACH)["a"] == "is out of reach"
     assert [state for _, state in world.shown()] == ["queued", "done", "queued"]
-    assert len({job.members for job in world.board.jobs}) == 3  # on which the review's warning rests
+    assert len({job.members for job in world.job_states.jobs}) == 3  # on which the review's warning rests
 
 
 def test_two_copies_are_named_and_get_no_job_but_a_restart_is_not(disk):
@@ -133,39 +133,39 @@ def test_two_copies_are_named_and_get_no_job_but_a_restart_is_not(disk):
     old, copy = world.agents["a"], Agent(world, "a", b"")
     copy.holder = Target(old.holder.key, Address("elsewhere", 1))
     for agent in (old, old, copy, copy):
-        agent.call(world.board)
-    assert not copy.standing.twins
+        agent.call(world.job_states)
+    assert not copy.serving.duplicates
     for agent in (old, copy):
-        agent.call(world.board)
-    assert old.standing.twins == copy.standing.twins == ("a:1", "elsewhere:1")
-    assert "runs twice" in world.board.waits(world.board.jobs[0], world.now)["a"]
+        agent.call(world.job_states)
+    assert old.serving.duplicates == copy.serving.duplicates == ("a:1", "elsewhere:1")
+    assert "runs twice" in world.job_states.waits(world.job_states.jobs[0], world.now)["a"]
     world.now += OUT_OF_REACH
-    copy.call(world.board)
-    assert not copy.standing.twins and world.state.seats["a"].holder == copy.holder
+    copy.call(world.job_states)
+    assert not copy.serving.duplicates and world.state.records["a"].holder == copy.holder
 
 
 def test_a_serving_site_behind_a_dead_proxy_is_named_to_the_others_and_the_operator(disk):
     world = World(0, disk)
-    world.board = Board(world.state, Presence(cards={"a": Card(has_proxy=True)}))
+    world.job_states = JobStates(world.state, Presence(clients={"a": ClientInfo(has_proxy=True)}))
     world.follow()
     world.step()
-    assert world.board.answer("c", world.now).dead_proxy is None
+    assert world.job_states.answer("c", world.now).dead_proxy is None
     world.agents["a"].is_up = world.agents["b"].is_up = False
     world.now += OUT_OF_REACH
     world.step()
-    assert world.agents["c"].slice.dead_proxy == world.agents["d"].slice.dead_proxy == "a"
-    waits = world.board.waits(world.board.jobs[0], world.now)
+    assert world.agents["c"].assignment.dead_proxy == world.agents["d"].assignment.dead_proxy == "a"
+    waits = world.job_states.waits(world.job_states.jobs[0], world.now)
     assert (waits["a"], waits["b"]) == ("is out of reach, and its proxy may be down", "is out of reach")
 
 
 def test_a_backup_with_the_end_of_a_job_but_not_the_job_skips_none(disk):
     world = World(0, disk)
-    world.ledger.submit(job_of("second", FOUNDERS))
-    world.entries |= {job.id: job for job in world.ledger.entries()}
+    world.queue.submit(job_of("second", FOUNDERS))
+    world.entries |= {job.id: job for job in world.queue.entries()}
     world.follow()
     settle(world)
     del disk[COORDINATOR / "ledger" / "1.json"]  # it was copied before that job, and the rest after
     world.start_coordinator()
-    world.ledger.submit(job_of("third", FOUNDERS))
+    world.queue.submit(job_of("third", FOUNDERS))
     world.follow()
     assert [(job.name, state) for job, state in world.shown()] == [("first", "done"), ("third", "queued")]

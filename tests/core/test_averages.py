@@ -13,8 +13,8 @@ from prftps.core import field, frames
 from prftps.core.averaging import Problem
 from prftps.core.encoding import GRID, LIMIT
 from prftps.core.exchange import SET_UP, Neighbours
+from prftps.core.fixed_point import Scale
 from prftps.core.node import Node
-from prftps.core.words import Scale
 from prftps.errors import AverageError, InputError, PeerError
 from prftps_lab.memory_journal import MemoryJournal
 from support import SCHEDULES, averaging_network, exact_mean, long_run, names, random_digraph, ring, same_bits
@@ -59,9 +59,9 @@ def test_all_agents_leave_discovery_in_round_four_times_d_max_plus_one(seed):
 
 
 @pytest.mark.parametrize("hops", [(1,), (1, 2), (1, 7), tuple(range(1, 8))])
-def test_regular_graphs_are_not_degenerate(hops):
+def test_regular_graphs_are_not_degenerate(unmasked):
     rows = np.random.default_rng(0).normal(size=(8, 3))
-    assert_exact(means(averaging_network(ring(8, hops), rows[:, None])), rows)
+    assert_exact(means(averaging_network(ring(8, unmasked), rows[:, None])), rows)
 
 
 @pytest.mark.parametrize("count", [70, long_run(200)])
@@ -199,7 +199,7 @@ def test_the_tree_is_set_up_and_closed_in_rounds_proportional_to_the_diameter(ed
         max(frame.round for frame in sent if frame.kind is frames.Kind.DATA and frame.label == SET_UP)
         <= 2 * diameter + 3
     )
-    assert max(frame.label for frame in sent if frame.kind is frames.Kind.PULSE) == 2 * (diameter + 1)
+    assert max(frame.label for frame in sent if frame.kind is frames.Kind.HEARTBEAT) == 2 * (diameter + 1)
 
 
 def test_agents_on_different_schedules_name_the_different_jobs():

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from memory_network import Network
-from prftps.core import encoding, frames, tree, words
+from prftps.core import encoding, fixed_point, frames, tree
 from prftps.core.averaging import Averager, Request
+from prftps.core.fixed_point import Scale
 from prftps.core.history import Step
-from prftps.core.words import Scale
 from prftps.errors import InputError, PeerError
 from support import SCHEDULES, averaging_network, long_run, names, random_digraph, ring, same_bits
 
@@ -52,7 +52,7 @@ def opened(monkeypatch):
 def masks(monkeypatch):
     """Counts the uses of each mask. It should be given once, and taken at most once."""
     uses = Counter()
-    for form in (encoding.Narrow, encoding.Wide, words._Words, words._HalfColumns):
+    for form in (encoding.Narrow, encoding.Wide, fixed_point._Words, fixed_point._HalfColumns):
 
         def counting(self, own, given, taken, mask=form.mask):
             given, taken = list(given), list(taken)
@@ -99,7 +99,7 @@ class Story:
             pass
         for _ in range(rng.randrange(4 * len(self.agents)) if moment is None else moment):
             if not self.do(network.deliver):
-                self.do(network.pulse, rng.choice(self.agents))
+                self.do(network.heartbeat, rng.choice(self.agents))
             if network.down and rng.random() < 0.05:
                 self.do(network.boot, rng.choice(network.down))
         for name in rng.sample(self.agents, rng.choice([0, 1, 1, 2, len(self.agents)])):

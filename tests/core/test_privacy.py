@@ -20,14 +20,14 @@ from prftps.core import encoding, field, frames, tree_set_up
 from prftps.core.averaging import Request
 from prftps.core.encoding import NARROW, WIDE
 from prftps.core.exchange import Neighbours
+from prftps.core.fixed_point import Scale
 from prftps.core.node import Node
-from prftps.core.words import Scale
 from prftps_coordinator import exposure
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines
 from prftps_lab.examples import write_example
 from prftps_lab.memory_journal import MemoryJournal
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 from support import SCHEDULES, averaging_network, names, random_digraph, ring, shared
 
 SIZE = 2
@@ -256,7 +256,7 @@ def test_where_check_says_exposed_the_input_is_recovered(monkeypatch):
 
 
 async def test_one_neighbour_recovers_a_gradient_from_push_pull_but_not_from_prftps(tmp_path):
-    problem = Problem.of(load_job(write_example("paper", tmp_path)))
+    problem = Benchmark.of(load_job(write_example("paper", tmp_path)))
     assert exposure.exposed(exposure.groups(problem.job.graph, ["a2"])) == []
     sent, own = [], problem.functions["a1"]
 

@@ -175,10 +175,10 @@ async def test_a_bad_advertised_address_is_diagnosed(cluster):
 async def test_a_slice_holds_only_neighbours_and_the_coordinator_no_secret_key(cluster, tmp_path):
     assert await cluster(lambda index, peer: peer.average(index), 6) == [2.5] * 6
     stored = storage.load(tmp_path / "agent-0" / "membership.json", Membership)
-    assert (list(stored.slice.sources), list(stored.slice.targets)) == (["agent-5"], ["agent-1"])
+    assert (list(stored.assignment.sources), list(stored.assignment.targets)) == (["agent-5"], ["agent-1"])
     for name in names(5)[2:]:
-        assert name.encode() not in stored.packed_slice
-        assert own_keys(tmp_path / name).public not in stored.packed_slice
+        assert name.encode() not in stored.packed_assignment
+        assert own_keys(tmp_path / name).public not in stored.packed_assignment
     secret = storage.load(tmp_path / "agent-0" / "key.json", dict)["secret"].encode()
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert [path.name for path in files if secret in path.read_bytes()] == ["key.json"]

@@ -53,11 +53,11 @@ def in_threads(work, invites, folder, indices=range(3), **options):
     return asyncio.wait_for(asyncio.gather(*threads, return_exceptions=True), PATIENCE)
 
 
-async def test_it_has_a_peers_calls_and_pulses_while_the_code_computes(invites, tmp_path):
+async def test_it_has_a_peers_calls_and_heartbeats_while_the_code_computes(invites, tmp_path):
     def work(index, peer):
         peers.append(peer)
         sent, deadline = peer.frames, time.monotonic() + PATIENCE
-        while index == 0 and peer.frames == sent:  # with no call under way, only a pulse can end it
+        while index == 0 and peer.frames == sent:  # with no call under way, only a heartbeat can end it
             assert time.monotonic() < deadline
         mean = peer.average({"w": [index], "b": 1}, weight=index + 1)
         fit = peer.minimize(lambda x: (np.sum((x - index) ** 2), 2 * (x - index)), [0], bounds=(None, 0.5))

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from prftps import storage
-from prftps.site.record import RECORD, Record
+from prftps.site.record import RECORD, SiteRecord
 
 _COUNT_FAULTS = """
 import resource, sys
@@ -52,7 +52,7 @@ def test_a_column_of_complete_rows_gives_its_memory_back_once_it_is_in_the_matri
 
 
 def test_the_new_kinds_of_one_average_are_each_noted_once_and_share_a_sync(tmp_path, monkeypatch):
-    syncs, record = [], Record(tmp_path)
+    syncs, record = [], SiteRecord(tmp_path)
     monkeypatch.setattr(storage, "sync", syncs.append)
     record.turn_to("job", "digest")
     for kinds in ("counts\nsums\ncounts", "sums", "sums\nodd\x1b"):

@@ -33,7 +33,7 @@ def sites(tmp_path):
 
 
 async def bootstrap(sites, **protocol):
-    """Starts the agents before the coordinator, and stops that as soon as they have their slices."""
+    """Starts the agents before the coordinator, and stops that as soon as they have their assignments."""
     for site in sites:
         site.start("--wait-for-invite=60")
     with coordinate(

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prftps import storage
-from prftps.bootstrap import Hello, Invite, Refusal, Slice, decode_reply
+from prftps.bootstrap import Assignment, Hello, Invite, Refusal, decode_reply
 from prftps.core import frames
 from prftps.core.averaging import Outcome
 from prftps.core.journal import Milestone, Record
@@ -22,7 +22,7 @@ from prftps.net.outlink import Target
 from prftps.packing import MalformedError, pack, unpack
 from prftps.state.checkpoint import FileJournal
 from prftps.state.folder import Membership, own_keys, stored_result
-from prftps_coordinator.seats import State
+from prftps_coordinator.members import CoordinatorState
 from support import ROOT, SCHEDULES, averaging_network, make_plan, ring
 
 ADDRESS, KEY, TOKEN = Address("host", 1), bytes(32), bytes(16)
@@ -76,7 +76,11 @@ DECODERS = {
         MalformedError,
     ),
     "hello": (Hello(1, "north", TOKEN, KEY, ADDRESS), lambda data: unpack(data, Hello), MalformedError),
-    "slice": (Slice(PLAN, ADDRESS, {"a": KEY}, {"b": Target(KEY, ADDRESS)}), decode_reply, MalformedError),
+    "slice": (
+        Assignment(PLAN, ADDRESS, {"a": KEY}, {"b": Target(KEY, ADDRESS)}),
+        decode_reply,
+        MalformedError,
+    ),
     "refusal": (Refusal("no"), decode_reply, MalformedError),
     "invite": (INVITE, as_invite, InputError),
 }
@@ -161,8 +165,10 @@ def test_files_of_format_1_open_whole(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "daemon" / "format-1", tmp_path / "state")
     assert Invite.find(folder / "invite") == INVITE
     assert own_keys(folder).secret == KEY
-    assert storage.load(folder / "membership.json", Membership).slice == DECODERS["slice"][0]
-    assert storage.load(folder / "coordinator.json", State).seats["north"].holder == Target(KEY, ADDRESS)
+    assert storage.load(folder / "membership.json", Membership).assignment == DECODERS["slice"][0]
+    assert storage.load(folder / "coordinator.json", CoordinatorState).records["north"].holder == Target(
+        KEY, ADDRESS
+    )
     assert stored_result(folder)["coefficients"]["age"] == pytest.approx(0.0364976, abs=1e-7)
     for _ in range(2):  # as it is migrated, and afterwards
         with closing(FileJournal(folder, KEY)) as journal:

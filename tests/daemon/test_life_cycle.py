@@ -17,7 +17,7 @@ from prftps.site import approval
 from prftps.state.status import Status, load_status, save_status
 from prftps_coordinator import operator
 from prftps_coordinator.job import load_job
-from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.job_queue import JobQueue
 from processes import stored, until
 from standing import FIT, NAMES, answer
 
@@ -25,7 +25,7 @@ ASK, OPEN = "approval = 'ask'", ("queued", "running")
 
 
 def submit(network, name, sites=NAMES, task=FIT):
-    Ledger(network.state).submit(load_job(network.job(name, task, sites)))
+    JobQueue(network.state).submit(load_job(network.job(name, task, sites)))
 
 
 def start(site):
@@ -120,8 +120,8 @@ async def test_single_runs_tell_failed_alike_whoever_is_at_fault_and_then_done(n
             start(site)
         assert [await site.exit_status() for site in sites] == statuses
         await until(lambda state=state: network.jobs()[0]["state"] == state)
-        seats = stored(network.state / "coordinator.json")["seats"].values()
-        assert len({(seat["served"], seat["at"], *seat["told"]) for seat in seats}) == 1
+        records = stored(network.state / "coordinator.json")["seats"].values()
+        assert len({(member["served"], member["at"], *member["told"]) for member in records}) == 1
         assert not any(stored(network.state / "presence.json")["reports"].values())
 
 
@@ -151,7 +151,7 @@ class History:
     """Every job has a name and a digest of its own, and every site asks."""
 
     def __init__(self, network, seed):
-        self.network, self.rng, self.ledger = network, random.Random(seed), Ledger(network.state)
+        self.network, self.rng, self.queue = network, random.Random(seed), JobQueue(network.state)
         self.approved, self.doomed, self.count = set(), set(), 0
         self.members = [network.add(name, "--serve", policy=ASK) for name in NAMES]
         self.restorable = self.members[0].state  # one site: the others then remember its jobs
@@ -181,7 +181,7 @@ class History:
         if names := [job["name"] for job in self.network.jobs() if job["state"] in OPEN]:
             self.doomed.add(name := self.rng.choice(names))
             with suppress(InputError):  # it has just ended
-                self.ledger.withdraw(name)
+                self.queue.withdraw(name)
 
     def kill(self):
         self.rng.choice([self.network.stop, *(site.kill for site in self.members)])()
@@ -214,7 +214,7 @@ class History:
             assert CliRunner().invoke(operator.invite, [name, "--state", self.network.state]).exit_code == 0
             self.members.append(self.network.add(name, "--serve", policy=ASK))
         else:
-            self.ledger.remove(name := self.members.pop().name)
+            self.queue.remove(name := self.members.pop().name)
             self.doomed |= {job["name"] for job in self.network.jobs() if name in job["sites"]}
         self.back_up()  # as the manual says to
         self.come_back()

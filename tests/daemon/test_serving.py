@@ -16,10 +16,10 @@ from prftps.daemon.metrics import Endpoint
 from prftps.errors import InputError
 from prftps.net.address import Address
 from prftps.site.earlier import Earlier, sketches_of
-from prftps.state.place import new_folder
+from prftps.state.serving_file import new_folder
 from prftps.state.status import Status
 from prftps_coordinator.job import load_job
-from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.job_queue import JobQueue
 from prftps_studies.protections import comparable
 from processes import PRFTPS, assert_refused, prftps, until
 from standing import FIT, MEAN, NAMES, UNGUARDED, answer
@@ -41,7 +41,7 @@ async def test_job_after_job_under_kills_equals_prftps_run(network, count):
         job = network.job(name := f"job-{number}", task, NAMES[:: -1 if number % 2 else 1], more)
         approval = "ask" if number == declined else "automatic"
         (network.folder / "east.toml").write_text(f"data.file = 'east.csv'\npolicy.approval = '{approval}'")
-        Ledger(network.state).submit(load_job(job))
+        JobQueue(network.state).submit(load_job(job))
         await asyncio.sleep(rng.uniform(0, 0.8))
         if victim := rng.choice([*network.sites, None]):
             victim.kill()
@@ -65,7 +65,7 @@ async def test_job_after_job_under_kills_equals_prftps_run(network, count):
 async def test_memory_descriptors_and_threads_stay_flat(network, count):
     async def sizes_after(numbers):
         for number in numbers:
-            Ledger(network.state).submit(load_job(network.job(f"job-{number}", FIT)))
+            JobQueue(network.state).submit(load_job(network.job(f"job-{number}", FIT)))
         assert await network.ended(f"job-{numbers[-1]}") == ["done"] * 3
         await until(lambda: site.stored("status.json")["waiting_for"] == ["a job"])
         await asyncio.sleep(0.2)
@@ -264,7 +264,7 @@ async def test_a_column_that_is_barred_during_a_later_review_is_not_used(network
     await network.start()
     north, file = network.sites[0], network.folder / "north.toml"
     file.write_text("data.file = 'north.csv'")
-    Ledger(network.state).submit(load_job(network.job("second")))
+    JobQueue(network.state).submit(load_job(network.job("second")))
     await until(lambda: north.stored("review.json"))
     file.write_text("data.file = 'north.csv'\npolicy.columns = ['x']")
     await answer(north, "approve")
@@ -294,7 +294,7 @@ async def test_each_job_minimises_the_code_that_is_in_the_files(network, objecti
     assert await network.ended("first") == ["done"] * 3
     for name, file, text in (("second", "mine.py", code.format(2)), ("third", "helper.py", "B = 20")):
         write(file, text)
-        Ledger(network.state).submit(load_job(job(name)))
+        JobQueue(network.state).submit(load_job(job(name)))
         assert await network.ended(name) == ["done"] * 3
     found = [site.stored(f"jobs/{name}/result.json")["x"][0] for name in ("first", "second", "third")]
     assert found == pytest.approx([11, 12, 22])

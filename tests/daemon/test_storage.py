@@ -12,7 +12,7 @@ import pytest
 from prftps import storage
 from prftps.errors import StorageError
 from prftps.site import approval
-from prftps.site.record import Record
+from prftps.site.record import SiteRecord
 from prftps.state.session_file import SessionFile
 from processes import prftps
 from support import make_plan
@@ -94,7 +94,7 @@ def test_every_sync_is_a_full_one_where_macos_offers_it(tmp_path, monkeypatch, f
             storage.write_file(tmp_path / "file", b"")
         return
     storage.write_file(tmp_path / "file", b"")  # the file, and its folder
-    Record(tmp_path).begin(make_plan({"kind": "custom"}))
+    SiteRecord(tmp_path).begin(make_plan({"kind": "custom"}))
     with closing(SessionFile(tmp_path / "log", "journal", 1)) as log:
         log.sync()
     assert calls == 4 * expected

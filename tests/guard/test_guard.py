@@ -8,9 +8,9 @@ import pytest
 
 from direct import run_directly
 from prftps.errors import InputError
+from prftps.site.anonymous_abort import AbortedError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps.site.roll_call import CalledOffError
 from support import SCHEDULES, make_plan, run_sites, shared, watch_run, write_csv
 
 HEART = ["age", "sex", "cp", "trestbps", "chol", "fbs", "restecg", "thalach", "exang", "oldpeak"]
@@ -181,7 +181,7 @@ def test_unusable_data_call_the_run_off_alike_whoever_has_them(sites, task, disc
     for faulty in ([1], [2], [1, 2]):
         parts = [part.assign(y="x") if at in faulty else part for at, part in enumerate(with_rare((5, 5, 5)))]
         view = watch_run(make_plan(task, **disclosure), sites(parts))
-        assert {type(end) for end in view.ends.values()} == {CalledOffError}
+        assert {type(end) for end in view.ends.values()} == {AbortedError}
         assert all(np.isnan(mean).all() for mean in view.opened())
         seen.add(repr([(request.topic, outcome.problem) for request, outcome in view.steps]) + str(view.end))
     assert len(seen) == 1

@@ -31,7 +31,7 @@ def test_what_studies_usually_have_is_plain(terms):
     plan = study_plan(
         {"formula": f"log(y) ~ {terms}"}, curves(range(1, 61)), curves(range(1, 61)), levels=LEVELS
     )
-    assert plan.protection.oddities() == []
+    assert plan.protection.manual_review_reasons() == []
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_what_studies_usually_have_is_plain(terms):
 def test_anything_else_is_a_risk(analyses, words):
     plan = study_plan(*analyses)
     assert (
-        words in " ".join(plan.protection.oddities())
+        words in " ".join(plan.protection.manual_review_reasons())
         and words in text_of(plan)
         and "none found" not in text_of(plan)
     )
@@ -66,7 +66,7 @@ def test_a_waiver_is_a_risk_and_a_strict_site_refuses_it():
     task = {"kind": "regression", "target": "y", "features": ["x"]}
     plan = make_plan(task, disclosure={"waive": ["pairs"]})
     assert (
-        'waives the rule "pairs"' in plan.protection.oddities()[0]
+        'waives the rule "pairs"' in plan.protection.manual_review_reasons()[0]
         and plan.digest != make_plan(task, disclosure={}).digest
     )
     Policy().check(plan, ["a", "b"])

@@ -15,7 +15,7 @@ from prftps import InputError
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines, residuals, simulate
 from prftps_lab.lockstep import lockstep, noise_of
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 from processes import prftps
 from support import ROOT
 
@@ -67,7 +67,7 @@ def dpgt(x, step, laplace):
 
 @pytest.fixture(scope="module")
 def problem():
-    return Problem.of(PAPER)
+    return Benchmark.of(PAPER)
 
 
 @pytest.mark.parametrize("name", baselines.BASELINES)
@@ -170,14 +170,14 @@ def custom(folder, more=""):
 
 def test_a_custom_problem_is_compared_from_its_own_starts(tmp_path):
     job, objective = custom(tmp_path)
-    problem = Problem.of(load_job(job), objective)
+    problem = Benchmark.of(load_job(job), objective)
     assert np.abs(np.sinh(problem.optimum - CENTRES).mean(axis=0) + 0.5 * problem.optimum).max() < 1e-15
     runs = residuals.compare(problem, 100, 0)
     assert all(runs[name].curves["round"].popitem()[1] < 1e-10 for name in ("prftps-gd", "push-pull"))
     assert [start.tolist() for start in problem.starts.values()] == [[3, 1], [0, 0], [0, 0]]
     job.write_text(CUSTOM.replace("l2 = 0.5", "bounds = [0, 1]"))
     with pytest.raises(InputError, match="without l1 or bounds"):
-        Problem.of(load_job(job), objective)
+        Benchmark.of(load_job(job), objective)
 
 
 @pytest.mark.soak
@@ -190,7 +190,7 @@ def test_compare_draws_a_custom_problem_from_processes(tmp_path):
     tables = {axis: pd.read_csv(tmp_path / f"{stem}.csv") for axis, stem in stems.items()}
     assert all(list(table) == ["algorithm", axis, "residual"] for axis, table in tables.items())
     assert all((tmp_path / f"{stem}.png").stat().st_size > 10_000 for stem in stems.values())
-    for name, run in residuals.compare(Problem.of(load_job(job), objective), 100, 0).items():
+    for name, run in residuals.compare(Benchmark.of(load_job(job), objective), 100, 0).items():
         own = {axis: table[table.algorithm == name] for axis, table in tables.items()}
         assert own["round"]["round"].tolist() == list(run.curves["round"])
         for axis, table in own.items():

@@ -12,7 +12,7 @@ from prftps_coordinator import cost
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
-from prftps_lab.problem import Problem
+from prftps_lab.problem import Benchmark
 from support import SCHEDULES, averaging_network, long_run, random_digraph
 
 
@@ -39,7 +39,7 @@ def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path
 def test_any_smooth_regression_can_be_compared_repeatably(tmp_path):
     job = write_example("clinics", tmp_path)
     job.write_text(job.read_text().replace("[task.levels]", "l2 = 0.5\n[task.levels]"))
-    problem = Problem.of(load_job(job))
+    problem = Benchmark.of(load_job(job))
     assert np.abs(problem.gradient(problem.optimum)).max() < 1e-8 / 3
     assert residuals.compare(problem, 60, 1) == residuals.compare(problem, 60, 1)
 

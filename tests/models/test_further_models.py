@@ -14,7 +14,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from cohorts import by_site
 from prftps.site.inputs import Site
-from prftps_studies.analyses.regression import Regression
+from prftps_studies.analyses.regression import RegressionAnalysis
 from support import column, make_plan, run_sites, study_plan
 
 WEIGHTED = {"offset": "shift", "weight": "w"}
@@ -48,7 +48,7 @@ POLR_ERRORS = [0.00515763307, 0.0980662573, 0.2996568617, 0.3006176948, 0.305809
 
 
 def section_of(result):
-    return Regression.section(result, {"min_rows": 3})
+    return RegressionAnalysis.section(result, {"min_rows": 3})
 
 
 @pytest.mark.parametrize("errors", ERRORS)
@@ -204,6 +204,6 @@ def test_the_guard_does_not_refuse_risk_ratios_for_a_step_that_overshoots():
 
 def test_a_narrow_interval_is_shown_with_two_different_ends():
     result = fitted(RISKS | {"formula": "hit ~ I(age * 20)"})
-    _, ratio, interval, _ = Regression.section(result, {"min_rows": 3}).tables[0][-1]
+    _, ratio, interval, _ = RegressionAnalysis.section(result, {"min_rows": 3}).tables[0][-1]
     low, high = map(float, interval.split(" to "))
     assert low < high and low <= float(ratio) <= high

@@ -19,9 +19,9 @@ from prftps.bootstrap import Hello, decode_reply
 from prftps.net import names as host_names
 from prftps.net import outlink, pieces
 from prftps.net.address import Address
-from prftps.net.knocking import has_another_key
 from prftps.net.links import Links
 from prftps.net.outlink import Target
+from prftps.net.probing import has_another_key
 from prftps.net.sockets import KeyPair, dial
 from prftps.packing import pack
 from prftps_lab.testbed import Relay, coordinate, free_port
@@ -44,7 +44,7 @@ class Ear:
     def on_piece(self, source):
         self.pieces += 1
 
-    def pulse(self):
+    def heartbeat(self):
         pass
 
 

@@ -11,12 +11,12 @@ import prftps
 from prftps import bootstrap
 from prftps.net import routes
 from prftps.net.address import Address
-from prftps.net.card import Card, card_in, routing_id
+from prftps.net.client_info import ClientInfo, client_info_in, routing_id
 from prftps.net.outlink import Target
 from prftps.packing import pack
 from prftps_coordinator import operator
-from prftps_coordinator.releases import held_back, note_card, odd_ones
-from prftps_coordinator.seats import Presence
+from prftps_coordinator.members import Presence
+from prftps_coordinator.versions import held_back, note_client, odd_ones
 from prftps_lab.testbed import coordinate, free_port
 from processes import until
 from support import make_plan, names, ring
@@ -52,15 +52,19 @@ async def test_every_site_and_the_operator_are_told_who_runs_another_release(tmp
 
 def test_only_sites_that_differ_from_each_other_are_held_back():
     presence = Presence()
-    for name, card in {"a": Card(), "b": Card(), "c": card_in(routing_id(has_proxy=False))}.items():
-        note_card(presence, name, card)
+    for name, client in {
+        "a": ClientInfo(),
+        "b": ClientInfo(),
+        "c": client_info_in(routing_id(has_proxy=False)),
+    }.items():
+        note_client(presence, name, client)
     assert odd_ones(presence, ["a", "b", "unheard"]) == odd_ones(presence, ["c", "unheard"]) == []
     assert odd_ones(presence, ["b", "c"]) == ["b"]
 
 
 def test_an_earlier_release_with_a_queue_waits_and_is_not_refused():
     address, key = Address("127.0.0.1", 1), bytes(32)
-    offer = bootstrap.Slice(
+    offer = bootstrap.Assignment(
         make_plan({"kind": "custom"}), address, {"b": key}, {"c": Target(key, address)}, 1
     )
     assert held_back(offer, "a", ["a"], is_served=False).missing == ["b", "c"]
@@ -68,8 +72,8 @@ def test_an_earlier_release_with_a_queue_waits_and_is_not_refused():
 
 
 @pytest.mark.parametrize("route", [b"", b"\0\x80\0\0\x01", pack(["\x1b[2J", 3, False]) + bytes(16)])
-def test_an_unreadable_card_says_nothing(route):
-    assert card_in(route) == Card()
+def test_an_unreadable_client_says_nothing(route):
+    assert client_info_in(route) == ClientInfo()
 
 
 async def test_a_dead_proxy_is_blamed_and_not_the_coordinator(tmp_path, monkeypatch, caplog):

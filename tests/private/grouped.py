@@ -11,9 +11,9 @@ from scipy.stats import nbinom, norm
 
 from prftps.accounting import Privacy
 from prftps_studies.cohort import Cohort
-from prftps_studies.private.door import Noisy
+from prftps_studies.private.gaussian_mechanism import Noisy
 from prftps_studies.private.noise import scale_for
-from prftps_studies.private.regression import Model
+from prftps_studies.private.regression import PrivateModel
 from support import make_plan
 
 SHARE = 0.99  # of a study's budget, for its only analysis
@@ -46,17 +46,17 @@ class GroupedDoor:
 def private_model(formula, family, ranges):
     analysis = {"name": "m", "kind": "regression", "formula": formula, "family": family}
     plan = make_plan({"kind": "study", "analyses": [analysis], "ranges": ranges}, disclosure={"epsilon": 1})
-    return Model(plan.protection.study.study.analyses[0], ranges)
+    return PrivateModel(plan.protection.study.study.analyses[0], ranges)
 
 
 def fit(model, columns, counts, epsilon, random):
     """The model's result, with the noise that three sites share."""
-    door = GroupedDoor(counts[counts > 0], scale_for(Privacy(epsilon, 1e-6)) * math.sqrt(3 / 2), random)
-    cohort = Cohort({name: 1.0 * each[counts > 0] for name, each in columns.items()}, door.counts.size)
+    mechanism = GroupedDoor(counts[counts > 0], scale_for(Privacy(epsilon, 1e-6)) * math.sqrt(3 / 2), random)
+    cohort = Cohort({name: 1.0 * each[counts > 0] for name, each in columns.items()}, mechanism.counts.size)
     try:
-        next(model.run(cohort, door, SHARE))
+        next(model.run(cohort, mechanism, SHARE))
     except StopIteration as stop:
-        assert door.spent <= SHARE + 1e-12
+        assert mechanism.spent <= SHARE + 1e-12
         return stop.value
 
 

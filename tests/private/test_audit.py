@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import beta, norm
 
 from prftps.site.inputs import Site
-from prftps_studies.private import door, noise
+from prftps_studies.private import gaussian_mechanism, noise
 from support import ROOT, read_for
 
 EPSILON = 10.0  # near here, guesses fail often enough to be counted, and seldom enough to need few trials
@@ -74,7 +74,9 @@ def cohort_from_files(plan, frame, folder):
 def view_of(name, is_there, random, **options):
     plan, (*cohorts, without, with_row) = neighbours(name)
     cohorts += [with_row, without] if is_there else [without, with_row]
-    *programs, twin = (plan.protection.study.run(cohort, door.Unstored(), False) for cohort in cohorts)
+    *programs, twin = (
+        plan.protection.study.run(cohort, gaussian_mechanism.Unstored(), False) for cohort in cohorts
+    )
     return watch(programs, twin, random, **options)
 
 
@@ -126,7 +128,7 @@ def test_the_audit_fails_with_half_of_the_variance():
 
 
 def test_the_audit_fails_without_the_clipping(monkeypatch):
-    monkeypatch.setattr(door, "_cut", lambda vectors, lengths: vectors)
+    monkeypatch.setattr(gaussian_mechanism, "_cut", lambda vectors, lengths: vectors)
     assert audited_epsilon("linear", 40) > EPSILON
 
 
@@ -134,7 +136,7 @@ def test_the_audit_fails_without_the_clipping(monkeypatch):
 def test_the_door_holds_without_the_clamping_and_the_audit_fails_without_both(monkeypatch):
     monkeypatch.setattr(neighbours("table")[0].protection.study, "_ranges", {})
     assert audited_epsilon("table", 100) < EPSILON
-    monkeypatch.setattr(door, "_cut", lambda vectors, lengths: vectors)
+    monkeypatch.setattr(gaussian_mechanism, "_cut", lambda vectors, lengths: vectors)
     assert audited_epsilon("table", 25) > EPSILON
 
 
@@ -160,7 +162,7 @@ def test_the_accounting_agrees_with_the_published_formula(epsilon, delta):
 
 
 def test_the_real_sampler_is_gaussian_with_the_variance_asked_for():
-    size, scale, start = 5000, 3.0 * door.GRID, 7 * door.GRID
+    size, scale, start = 5000, 3.0 * gaussian_mechanism.GRID, 7 * gaussian_mechanism.GRID
     draws = (np.array(noise.add_noise([start] * size, scale)) - start) / scale
     # Each limit is six standard errors, since these draws have no seed.
     assert abs(draws.mean()) < 6 / math.sqrt(size)

@@ -13,7 +13,7 @@ from prftps import InputError
 from prftps.core.exchange import Neighbours
 from prftps.site import budget, review
 from prftps.site.policy import Policy
-from prftps.state.releases import StoredReleases
+from prftps.state.noisy_outputs import StoredNoisyOutputs
 from prftps.state.session_file import SessionFile
 from prftps_coordinator import audit
 from prftps_coordinator.job import job_of
@@ -87,16 +87,16 @@ def test_noise_is_paid_for_and_stored_before_it_is_given_and_is_drawn_once(tmp_p
         events.append("draw")
         return [len(events)]
 
-    first = StoredReleases(tmp_path, False, events.append)
+    first = StoredNoisyOutputs(tmp_path, False, events.append)
     assert [first.once(at, b"query", draw) for at in (0, 1)] == [[2], [3]]
     assert events == [first.run, "draw", "draw"]
     with (tmp_path / "releases.bin").open("ab") as file:
         file.write(b"torn by a power cut")
-    again = StoredReleases(tmp_path, True, lambda run: None)
+    again = StoredNoisyOutputs(tmp_path, True, lambda run: None)
     assert again.run == first.run and [again.once(at, b"query", draw) for at in (0, 1, 2)] == [[2], [3], [4]]
     with pytest.raises(InputError, match="other noisy sums"):
-        StoredReleases(tmp_path, True, lambda run: None).once(1, b"another", draw)
-    afresh = StoredReleases(tmp_path, False, lambda run: None)
+        StoredNoisyOutputs(tmp_path, True, lambda run: None).once(1, b"another", draw)
+    afresh = StoredNoisyOutputs(tmp_path, False, lambda run: None)
     assert afresh.run != first.run and afresh.once(0, b"query", draw) == [5]
 
 
@@ -107,7 +107,7 @@ def test_an_earlier_formats_sums_are_never_used_and_the_new_ones_are_paid_for(tm
         file.write_record(end, msgspec.msgpack.encode((hashlib.sha256(b"query").digest(), [1])))
     paid = []
     for draw in lambda: [2], lambda: [3]:  # after the upgrade, and after a further restart
-        assert StoredReleases(tmp_path, True, paid.append).once(0, b"query", draw) == [2]
+        assert StoredNoisyOutputs(tmp_path, True, paid.append).once(0, b"query", draw) == [2]
     assert paid[0] == paid[1] != earlier
 
 
@@ -117,7 +117,7 @@ def test_nothing_is_drawn_if_it_cannot_be_paid_for(tmp_path):
     for run in b"1", b"2", b"2", b"3":
         budget.spend(tmp_path, plan, run)
     assert len(budget.load_budget(tmp_path).jobs) == 3
-    releases = StoredReleases(tmp_path, False, lambda run: budget.spend(tmp_path, plan, run))
+    releases = StoredNoisyOutputs(tmp_path, False, lambda run: budget.spend(tmp_path, plan, run))
     with pytest.raises(InputError, match="budget refuses"):
         releases.once(0, b"", lambda: draws.append(1))
     assert not draws

@@ -13,7 +13,7 @@ import prftps
 from direct import outcome_of, run_directly
 from prftps.site.inputs import Site
 from prftps_studies.private import noise
-from prftps_studies.private.door import Unstored
+from prftps_studies.private.gaussian_mechanism import Unstored
 from support import read_for
 
 ANALYSES = [

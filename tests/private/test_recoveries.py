@@ -14,7 +14,7 @@ from member_view import allowed_distance, private_plan, watch
 from scipy.stats import binom, norm
 
 from prftps.site.inputs import Site
-from prftps_studies.private.door import Unstored
+from prftps_studies.private.gaussian_mechanism import Unstored
 from support import read_for
 
 EPSILON, ROWS, VICTIM = 1.0, 150, 120

@@ -16,8 +16,8 @@ from direct import run_directly
 from prftps.errors import DataError
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
-from prftps_studies.private import door, noise
-from prftps_studies.private.door import GRID, Door, Unstored
+from prftps_studies.private import gaussian_mechanism, noise
+from prftps_studies.private.gaussian_mechanism import GRID, GaussianMechanism, Unstored
 from prftps_studies.tables.reader import read_table
 from prftps_studies.tables.row_by_row import read_row_by_row
 from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
@@ -149,8 +149,10 @@ def test_an_odd_row_changes_the_reading_of_no_other(write, odd):
 
 def test_a_row_changes_no_bit_of_what_the_others_give(write, monkeypatch):
     """BLAS rounds a row by its place, and a member that lies about its sums could magnify the difference."""
-    plan, given, cut = private_plan(ANALYSES[2:3], 10.0, **TASK), {43: [], 44: []}, door._cut
-    monkeypatch.setattr(door, "_cut", lambda own, lengths: given[len(own)].append(own) or cut(own, lengths))
+    plan, given, cut = private_plan(ANALYSES[2:3], 10.0, **TASK), {43: [], 44: []}, gaussian_mechanism._cut
+    monkeypatch.setattr(
+        gaussian_mechanism, "_cut", lambda own, lengths: given[len(own)].append(own) or cut(own, lengths)
+    )
     *programs, twin = (Site(write(each)).prepare(plan) for each in ([], people(43), [row(), *people(43)]))
     watch(programs, twin, np.random.default_rng(0))
     assert given[43] and all(np.array_equal(a, b[1:]) for a, b in zip(*given.values(), strict=True))
@@ -202,7 +204,9 @@ def test_the_site_is_told_what_was_lost_and_can_state_its_dates(write):
 def through_door(vectors, monkeypatch, share=1.0):
     monkeypatch.setattr(noise, "add_noise", lambda sums, scale: sums)
     cells, shape = np.zeros(len(vectors), int), (1, vectors.shape[1])
-    program = Door(1, 1, Unstored()).sum(len(vectors), lambda at: (cells[at], vectors[at]), shape, share, b"")
+    program = GaussianMechanism(1, 1, Unstored()).sum(
+        len(vectors), lambda at: (cells[at], vectors[at]), shape, share, b""
+    )
     return [int(each) for each in next(program).compute()]
 
 
@@ -215,7 +219,7 @@ def test_the_door_bounds_any_vector(vectors):
 
 @pytest.mark.parametrize("shares", [[0.6, 0.5], [0], [math.nan], [0.6, -0.5]])
 def test_the_door_draws_nothing_beyond_the_budget(shares):
-    opened, cells = Door(1, 1, Unstored()), np.zeros(3, int)
+    opened, cells = GaussianMechanism(1, 1, Unstored()), np.zeros(3, int)
     for share in shares[:-1]:
         run_directly([opened.count(cells, 1, share, b"")])
     with pytest.raises(AssertionError, match="more than its budget"):

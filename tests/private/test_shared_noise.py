@@ -16,7 +16,7 @@ from prftps.site import review
 from prftps.site.policy import Policy
 from prftps_coordinator import server
 from prftps_coordinator.job import job_of, load_job
-from prftps_coordinator.ledger import Ledger
+from prftps_coordinator.job_queue import JobQueue
 from support import random_digraph
 
 TASK = {
@@ -102,9 +102,9 @@ def test_site_files_that_add_their_own_noise_count_where_they_are_at_hand(tmp_pa
 
 
 async def test_such_a_job_that_an_earlier_release_queued_is_withdrawn(tmp_path):
-    Ledger(tmp_path).begin(job_of(tables(TWO_RINGS)), {}, afresh=False)
+    JobQueue(tmp_path).begin(job_of(tables(TWO_RINGS)), {}, afresh=False)
     with server.serve(None, tmp_path, Address("127.0.0.1", 0)):
-        assert Ledger(tmp_path).marked() == {0}
+        assert JobQueue(tmp_path).marked() == {0}
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from member_view import private_plan, watch
 
 from prftps.packing import pack
 from prftps.site.inputs import Site
-from prftps_studies.private.door import GRID
+from prftps_studies.private.gaussian_mechanism import GRID
 from prftps_studies.private.noise import scale_for
 from support import make_plan
 

@@ -11,7 +11,7 @@ import pytest
 from direct import run_directly, study_directly
 from prftps.site.inputs import Site
 from prftps_studies.private import noise
-from prftps_studies.private.door import Unstored
+from prftps_studies.private.gaussian_mechanism import Unstored
 from prftps_studies.study import Study
 from prftps_studies.tables.reader import Table
 from support import long_run, make_plan

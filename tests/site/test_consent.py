@@ -132,10 +132,10 @@ async def test_any_change_to_the_job_voids_an_approval(tmp_path, clinics, change
         await until(lambda: "loading" in north.log)
         north.kill()
         (north.state / "status.json").unlink()
-        honest = coordinator.slice_for("north")
+        honest = coordinator.assignment_for("north")
         other = {"task": {"plan": replace(honest.plan, task=replace(honest.plan.task, l2=1.0))}}
         other["neighbours"] = {"sources": {"west": None}}
-        coordinator.slice_for = lambda name: replace(honest, **other[change])
+        coordinator.assignment_for = lambda name: replace(honest, **other[change])
         north.start(stdin=subprocess.DEVNULL)
         assert (await digest_at(north) == digest) == (change == "neighbours")
         if change == "task":
@@ -146,7 +146,7 @@ async def test_any_change_to_the_job_voids_an_approval(tmp_path, clinics, change
 
 async def test_unequal_plans_stop_before_any_private_value(tmp_path, monkeypatch):
     """With the columns in another order at each site, each pooled sum would be one site's own."""
-    columns, honest = ["pay", "zero", "nil"], server.Coordinator.slice_for
+    columns, honest = ["pay", "zero", "nil"], server.Coordinator.assignment_for
 
     def rotated(coordinator, name):
         found, at = honest(coordinator, name), NAMES.index(name)

@@ -9,13 +9,13 @@ import pyreadstat
 import pytest
 
 from prftps.errors import InputError
+from prftps_studies.data_quality import quality_warnings
 from prftps_studies.inspection.cli import _values
 from prftps_studies.inspection.preview import preview
 from prftps_studies.tables import delimited, delimited_by_arrow, text
 from prftps_studies.tables.reader import read_table
 from prftps_studies.tables.rules import Column, ColumnRules, Rules
 from prftps_studies.tasks.mean import Mean
-from prftps_studies.traps import traps
 from support import shared
 
 DAY = Column("day", is_date=True)
@@ -121,8 +121,10 @@ class Follow(Mean):
 def test_a_site_sees_dates_and_is_warned_of_placeholders_but_not_codes(odd, is_placeholder):
     frame = pd.DataFrame({"day": [odd, *(f"2020-01-{day}" for day in range(10, 30))]})  # 1997-05-18 is 9999
     table, task = read_source(frame), msgspec.convert({"columns": ["day"]}, Follow)
-    assert [f'missing = ["{odd}"]' in trap for trap in traps(table, task)] == [True] * is_placeholder
-    assert not traps(read_source(frame, missing=[odd]), task)
+    assert [f'missing = ["{odd}"]' in trap for trap in quality_warnings(table, task)] == [
+        True
+    ] * is_placeholder
+    assert not quality_warnings(read_source(frame, missing=[odd]), task)
     shown = preview(table, task, 5)["columns"]["day"]
     assert _values(shown) == f"{frame.day.min()} to {frame.day.max()}"
 

@@ -8,10 +8,10 @@ import pyreadstat
 import pytest
 
 from prftps.errors import DataError
+from prftps_studies.data_quality import quality_warnings
 from prftps_studies.tables.reader import read_table
 from prftps_studies.tables.row_by_row import read_row_by_row
 from prftps_studies.tables.rules import Data, Rules
-from prftps_studies.traps import traps
 from support import make_plan
 
 DEATHS = [date(2021, 4, 3), None, date(1900, 1, 1), date(2022, 2, 1)]
@@ -50,4 +50,4 @@ def test_other_text_is_refused_and_so_is_a_date_that_is_also_a_number(cell, more
 def test_its_gaps_are_not_reported_as_lost_rows():
     task = study(dead="!is.na(death)")
     table = read_table(pd.DataFrame({"death": [None, None, "2021-04-03"]}), task.columns_to_read())
-    assert traps(table, task) == []
+    assert quality_warnings(table, task) == []

@@ -1,4 +1,4 @@
-"""`join` for code with no asyncio. The agent has its own thread, so it pulses while that code computes."""
+"""`join` for code with no asyncio. The agent has its own thread, and stays alive while that code computes."""
 
 import asyncio
 import contextvars
@@ -31,7 +31,7 @@ class LoopThread:
         return self._loop.is_closed()
 
     def wait(self, work: Callable[[], Awaitable[T]]) -> T:
-        """Ctrl-C cancels the work, and waits for its goodbyes. A second one does not wait."""
+        """Ctrl-C cancels the work, and waits for its leave messages. A second one does not wait."""
         ended: Future[T] = Future()
 
         async def settle() -> None:

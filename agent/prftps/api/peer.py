@@ -16,8 +16,8 @@ from prftps.api.labels import match_labels
 from prftps.api.weights import exact_divisor, weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
+from prftps.core.fixed_point import Scale
 from prftps.core.node import Node
-from prftps.core.words import Scale
 from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
 from prftps.daemon.trace import Trace
@@ -276,7 +276,7 @@ async def join(
         trace=trace,
     )
     async with open_agent(options) as agent:
-        agent.vouch(NO_FILES)
+        agent.bind_to_inputs(NO_FILES)
         plan = await agent.plan()
         if plan.kind != "custom":
             raise InputError(

@@ -4,7 +4,7 @@ import numpy as np
 
 from prftps.core.averaging import Outcome, Problem, Request
 from prftps.core.encoding import Floats
-from prftps.core.words import Scale
+from prftps.core.fixed_point import Scale
 from prftps.errors import AverageError, InputError
 from prftps.solvers.problem import FAINT
 from prftps.tasks.given import as_floats

@@ -156,7 +156,7 @@ async def _take_part(
 ) -> Finished:
     def note(number: int) -> None:
         caught.append(number)
-        # Service managers send SIGTERM before a restart. A person's Ctrl-C means goodbye to a single job.
+        # Service managers send SIGTERM before a restart. A person's Ctrl-C leaves a single job.
         process.will_return = number == signal.SIGTERM or chosen.serve
 
     def show(task: type[Task], result: JobResult) -> None:

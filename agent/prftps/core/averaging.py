@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from prftps.core.encoding import NARROW, WIDE, Floats, Form, Numbers
 from prftps.core.exchange import SPOILED, Neighbours, Rounds, Schedule, swap
 from prftps.core.field import Entropy
-from prftps.core.words import Scale
+from prftps.core.fixed_point import Scale
 from prftps.errors import AverageError
 from prftps.packing import MalformedError
 

@@ -16,7 +16,7 @@ from prftps.core import field
 from prftps.core.encoding import MAX_AGENTS
 from prftps.core.exchange import Neighbours, Rounds, swap
 from prftps.core.field import PRIMES, Entropy
-from prftps.core.history import Standing, different_jobs
+from prftps.core.history import ResumeState, different_jobs
 from prftps.core.kernel import KernelSearch
 from prftps.core.substates import ShortSubstates
 from prftps.core.tree_set_up import GREETING
@@ -30,7 +30,7 @@ _MAX_ROUNDS = 8 * MAX_AGENTS
 class _Message(msgspec.Struct, array_like=True):
     theta: Count
     tag: bytes
-    standing: Standing
+    resume_state: ResumeState
     share: bytes
 
 
@@ -43,7 +43,7 @@ class Discovery:
     d_max: int
     agents: int
     rounds: int
-    standing: Standing
+    resume_state: ResumeState
 
 
 class _Termination:
@@ -69,7 +69,7 @@ class _Termination:
         return self.d_max is not None and rounds >= 4 * (self.d_max + 1)
 
 
-def discover(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Rounds[Discovery]:
+def discover(neighbours: Neighbours, resume_state: ResumeState, entropy: Entropy) -> Rounds[Discovery]:
     sources, targets = neighbours
     alpha, beta = field.uniform(entropy, _CHANNELS), field.uniform(entropy, _CHANNELS)
     alpha[:, _WEIGHT:], beta[:, _WEIGHT:] = 1, 0
@@ -89,13 +89,13 @@ def discover(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Ro
             if all(search.kernel for search in searches):
                 d_own = max(len(search.kernel or ()) for search in searches) - 1
 
-        body = _encode(_Message(termination.offer(), tag, standing, state.push()))
+        body = _encode(_Message(termination.offer(), tag, resume_state, state.push()))
         heard = [_message_in(data) for data in (yield from swap(dict.fromkeys(targets, body), sources))]
         termination.advance([message.theta for message in heard], d_own)
 
         own_tag = tag
         for message in heard:
-            standing, tag = standing.merged(message.standing), max(tag, message.tag)
+            resume_state, tag = resume_state.merged(message.resume_state), max(tag, message.tag)
         state.pull([m.share if m.tag == tag else _without_unit(m.share) for m in heard])
         if tag != own_tag:
             for row in state.rows:
@@ -106,7 +106,7 @@ def discover(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Ro
     # The primes' orders can differ.
     kernels = [kernel + [0] * (d_own + 1 - len(kernel)) for kernel in kernels]
     scaled, agents = _normalise(kernels, state.final_value(kernels).tolist())
-    return Discovery(scaled, termination.d_max, agents, rounds, standing)
+    return Discovery(scaled, termination.d_max, agents, rounds, resume_state)
 
 
 def _message_in(data: bytes) -> _Message:

@@ -16,9 +16,9 @@ _MAX_BACKLOG_BYTES = 48 << 20
 
 class Kind(IntEnum):
     DATA = 0
-    PULSE = 1
+    HEARTBEAT = 1
     LEAVE = 2
-    HOP = 3
+    UNMASKED = 3
 
 
 class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -30,22 +30,22 @@ class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=Fals
     attempt: Count
     kind: Kind
     average: Count  # how many the sender has finished
-    round: Count  # the DATA frames before this one, on this edge and in this attempt. HOP: the hops before it
-    label: Count  # DATA: which request this serves. PULSE: the sender's closing level. HOP: its life
+    round: Count  # the DATA frames before this one, on this edge and in this attempt. UNMASKED: its number
+    label: Count  # DATA: which request this serves. HEARTBEAT: the closing level. UNMASKED: the incarnation
     body: bytes
 
 
-class Pulse(msgspec.Struct, array_like=True, frozen=True):
-    """A PULSE frame's body."""
+class Heartbeat(msgspec.Struct, array_like=True, frozen=True):
+    """A HEARTBEAT frame's body."""
 
     is_held: bool  # an approval is due, at the sender or upstream of it
-    life: Count  # the first attempt of the sender's process
+    incarnation: Count  # the first attempt of the sender's process
     steps: Count  # how many it has begun
-    hops: Count
+    unmasked: Count
 
 
 encode, decode = codec(Frame)
-encode_pulse, decode_pulse = codec(Pulse)
+encode_heartbeat, decode_heartbeat = codec(Heartbeat)
 
 
 def job_id(network: bytes, number: int) -> bytes:

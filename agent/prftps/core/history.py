@@ -22,7 +22,7 @@ _DISPUTED = b"disputed"
 _RELEASED = Commitment(b"\xff" * DIGEST_BYTES, bytes(DIGEST_BYTES))  # it follows no history
 
 
-class Standing(msgspec.Struct, frozen=True, array_like=True):
+class ResumeState(msgspec.Struct, frozen=True, array_like=True):
     """Where one agent stands, or all of them once discovery has merged theirs."""
 
     oldest: Count  # the fewest steps that anybody has finished
@@ -30,17 +30,17 @@ class Standing(msgspec.Struct, frozen=True, array_like=True):
     newest: Milestone
     plan: bytes  # its digest
 
-    def merged(self, other: "Standing") -> "Standing":
+    def merged(self, other: "ResumeState") -> "ResumeState":
         if other == self:
             return self
         newest = max(self.newest, other.newest, key=lambda milestone: milestone.steps)
         if self.newest.steps == other.newest.steps and self.newest != other.newest:
             newest = Milestone(newest.steps, _DISPUTED)
         plan = self.plan if self.plan == other.plan else _DISPUTED
-        return Standing(min(self.oldest, other.oldest), min(self.committed, other.committed), newest, plan)
+        return ResumeState(min(self.oldest, other.oldest), min(self.committed, other.committed), newest, plan)
 
     def check(self) -> None:
-        """Every agent holds the same standing, so all stop together."""
+        """Every agent holds the same resume state, so all stop together."""
         if self.plan == _DISPUTED:
             raise different_jobs()
         if self.committed < self.newest.steps:
@@ -90,10 +90,10 @@ class History:
     def __init__(self, journal: Journal, secret: bytes) -> None:
         self._journal, self._secret = journal, secret
 
-    def standing(self, plan: bytes) -> Standing:
+    def resume_state(self, plan: bytes) -> ResumeState:
         finished = len(self._journal)
         newest = self._journal.read(finished - 1).reached if finished else Milestone()
-        return Standing(finished, self._journal.committed, newest, plan)
+        return ResumeState(finished, self._journal.committed, newest, plan)
 
     def commit(self, step: Step) -> None:
         """Raises InputError if another input was entered in this step before."""

@@ -1,6 +1,6 @@
 """One agent's side of the protocol: attempts, replay and closing.
 
-The driver feeds `receive`, `submit` and `pulse`, sends what appears in `outbox`, and watches
+The driver feeds `receive`, `submit` and `heartbeat`, sends what appears in `outbox`, and watches
 `outcome`. Any call may raise a PrftpsError, after which the driver calls `leave` and stops.
 
 There is one way to recover. Whoever restarts, or finds a frame lost or damaged, begins a new attempt,
@@ -24,13 +24,13 @@ from prftps.core.discovery import discover
 from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
 from prftps.core.field import Entropy
-from prftps.core.frames import Frame, Inbox, Kind, Pulse
-from prftps.core.goodbye import Cause, departure, read_cause
-from prftps.core.history import History, Standing, Step
-from prftps.core.hops import Hop, Hops
+from prftps.core.frames import Frame, Heartbeat, Inbox, Kind
+from prftps.core.history import History, ResumeState, Step
 from prftps.core.journal import Journal, Marks, Milestone, Stage
+from prftps.core.leaving import Cause, departure, read_cause
 from prftps.core.pushsum import PushSum
 from prftps.core.tree_set_up import grow, set_up_rounds
+from prftps.core.unmasked import UnmaskedExchanges, UnmaskedMessage
 from prftps.errors import InputError, PeerError
 from prftps.packing import MalformedError, pack
 from prftps.remedies import Remedy
@@ -59,7 +59,7 @@ class Node:
         self.outbox: list[tuple[str, bytes]] = []
         self.outcome: Outcome | None = None  # of the request last submitted
         self.exchanged: dict[str, bytes] | None = None  # what the last exchange brought, by source
-        self.hops = Hops(neighbours.sources)
+        self.unmasked = UnmaskedExchanges(neighbours.sources)
         self.agents, self.set_up_rounds = journal.marks.agents, journal.marks.set_up_rounds
         self.position = 0  # steps whose outcome the program has been given
         self.step_rounds = 0
@@ -80,7 +80,7 @@ class Node:
         self._history, self._reached = History(journal, secret), Milestone()
         self._current: Step | None = None
         self._previous: Step | None = None
-        self._left: dict[str, tuple[int, Cause | None]] = {}  # who said goodbye, in which attempt, and why
+        self._left: dict[str, tuple[int, Cause | None]] = {}  # who left, in which attempt, and why
         self._first_attempt = journal.marks.attempt + 1
         self._begin(self._first_attempt)
 
@@ -93,15 +93,15 @@ class Node:
 
     @property
     def wants_request(self) -> bool:
-        return self._current is None and self.hops.current is None
+        return self._current is None and self.unmasked.current is None
 
     @property
     def rounds(self) -> int:
-        return self.set_up_rounds + self.step_rounds + self.hops.sent
+        return self.set_up_rounds + self.step_rounds + self.unmasked.sent
 
     @property
     def calls(self) -> int:
-        return self.position + self.hops.sent
+        return self.position + self.unmasked.sent
 
     @property
     def opened(self) -> int:
@@ -124,8 +124,8 @@ class Node:
     def exchange(self, body: bytes) -> None:
         """Send this, unmasked, to each target. `exchanged` is set once each source's has come."""
         self.exchanged = None
-        self._send_hop(self.hops.begin(self.position, body, self._span))
-        self.exchanged = self.hops.collect()
+        self._send_unmasked(self.unmasked.begin(self.position, body, self._span))
+        self.exchanged = self.unmasked.collect()
         self._advance()
 
     def withdraw(self) -> None:
@@ -143,28 +143,30 @@ class Node:
     def retire(self) -> None:
         """End the session. Only for an agent whose barrier is settled."""
         self.barrier.release()
-        self.pulse()
+        self.heartbeat()
         self._journal.mark(Marks(self._journal.marks.session + 1, self._attempt))
 
     def leave(self) -> None:
-        """Tell the others that this agent is going. `goodbye.py` says what they learn of why."""
+        """Tell the others that this agent is going. `leaving.py` says what they learn of why."""
         for target in self.neighbours.targets:
             self._send(target, Kind.LEAVE, body=pack(self.cause) if self.cause else b"")
 
     def give_up_on(self, silent: list[str]) -> None:
-        """Raises if one of them said goodbye, which explains its silence. Or else the first is the cause."""
+        """Name the first of these as the cause. Raises if one has left, which explains its silence."""
         if gone := [name for name in silent if name in self._left]:
             self._follow(gone[0])
         self.cause = Cause("silent", silent[0])
 
     # What the network does.
 
-    def pulse(self, targets: Iterable[str] | None = None) -> None:
+    def heartbeat(self, targets: Iterable[str] | None = None) -> None:
         """Show that this agent is alive, and let each receiver see whether a frame was lost."""
         steps = self.position + (self._current is not None)
-        body = frames.encode_pulse(Pulse(self.awaits_approval, self._first_attempt, steps, self.hops.sent))
+        body = frames.encode_heartbeat(
+            Heartbeat(self.awaits_approval, self._first_attempt, steps, self.unmasked.sent)
+        )
         for target in self.neighbours.targets if targets is None else targets:
-            self._send(target, Kind.PULSE, self.barrier.level, body)
+            self._send(target, Kind.HEARTBEAT, self.barrier.level, body)
 
     def receive(self, source: str, data: bytes | memoryview) -> bool:
         """Returns whether the frame shows that `source` is alive in this run."""
@@ -172,7 +174,7 @@ class Node:
             return self._drop("oversized")
         try:
             frame = frames.decode(data)
-            pulse = frames.decode_pulse(frame.body) if frame.kind is Kind.PULSE else None
+            heartbeat = frames.decode_heartbeat(frame.body) if frame.kind is Kind.HEARTBEAT else None
         except MalformedError:
             if frames.is_of_another_release(data, self._job):
                 self.cause = Cause("release", source)
@@ -199,11 +201,11 @@ class Node:
         if frame.kind is _DATA and frame.attempt == self._attempt:
             if reason := self._inboxes[source].put(frame):
                 self._drop(reason)
-        elif frame.kind is Kind.HOP and frame.attempt == self._attempt:
-            self.hops.put(source, frame)
-            self.exchanged = self.hops.collect() or self.exchanged
-        elif pulse:
-            self._hear_pulse(source, frame, pulse)
+        elif frame.kind is Kind.UNMASKED and frame.attempt == self._attempt:
+            self.unmasked.put(source, frame)
+            self.exchanged = self.unmasked.collect() or self.exchanged
+        elif heartbeat:
+            self._hear_heartbeat(source, frame, heartbeat)
         elif frame.kind is Kind.LEAVE and frame.attempt >= self._first_attempt:
             self._left[source] = frame.attempt, read_cause(frame.body)
         else:
@@ -216,7 +218,7 @@ class Node:
             return self.barrier.behind()
         boxes = self._inboxes
         awaited = [name for name in self._exchange.expect if boxes[name].arrived == boxes[name].taken]
-        return list(dict.fromkeys(awaited + self.hops.missing()))
+        return list(dict.fromkeys(awaited + self.unmasked.missing()))
 
     @property
     def awaits_approval(self) -> bool:
@@ -233,8 +235,8 @@ class Node:
         self._sent = dict.fromkeys(self.neighbours.targets, 0)
         self._rounds = self._run_attempt()
         self._exchange = next(self._rounds)
-        for hop in self.hops.kept:
-            self._send_hop(hop)
+        for message in self.unmasked.kept:
+            self._send_unmasked(message)
 
     def _restart(self, attempt: int, reason: str) -> None:
         self.restarts += 1
@@ -245,30 +247,32 @@ class Node:
         yield _IDLE
         while not self._started:
             yield _IDLE
-        standing = self._history.standing(self._plan)
+        resume_state = self._history.resume_state(self._plan)
         if self._schedule == "tree":
-            tree, agents, diameter, standing = yield from grow(self.neighbours, standing, self._entropy)
+            tree, agents, diameter, resume_state = yield from grow(
+                self.neighbours, resume_state, self._entropy
+            )
             schedule, rounds, span = cast(Schedule, tree), set_up_rounds(diameter), diameter + 1
         else:
-            found = yield from discover(self.neighbours, standing, self._entropy)
+            found = yield from discover(self.neighbours, resume_state, self._entropy)
             schedule, rounds = PushSum(self.neighbours, found, self._entropy), found.rounds
-            agents, span, standing = found.agents, found.agents, found.standing
+            agents, span, resume_state = found.agents, found.agents, found.resume_state
         if agents < self._min_agents:
             raise InputError(
                 f"with only two agents, each would learn the other's input: {Remedy.THIRD_AGENT}"
             )
-        standing.check()
-        self._rewind(standing)
+        resume_state.check()
+        self._rewind(resume_state)
         self.agents, self.set_up_rounds, self._span, self.ready = agents, rounds, span, True
         averager = Averager(self.neighbours, schedule, agents, self._entropy)
 
         def take(step: Step) -> Rounds[Outcome]:
             context = step.position.to_bytes(8) + step.history.digest
             outcome = yield from averager.step(context, step.request, step.values)
-            standing.confirm(step, outcome)
+            resume_state.confirm(step, outcome)
             return outcome
 
-        if self.position > standing.oldest:
+        if self.position > resume_state.oldest:
             assert self._previous is not None
             yield from take(self._previous)
         while True:
@@ -277,12 +281,12 @@ class Node:
             self._history.record(step, (yield from take(step)))
             self._finish(step)
 
-    def _rewind(self, standing: Standing) -> None:
+    def _rewind(self, resume_state: ResumeState) -> None:
         """Forget the steps that somebody lacks, unless the program has used one and can repeat it."""
-        keep = standing.oldest + (self.position == standing.oldest + 1)
+        keep = resume_state.oldest + (self.position == resume_state.oldest + 1)
         if keep < len(self._journal):
             self._journal.mark(replace(self._journal.marks, stage=Stage.RUNNING))
-            self._history.forget(keep, standing.newest.steps)
+            self._history.forget(keep, resume_state.newest.steps)
         if self.position > keep:
             raise PeerError(
                 f"another site lost its latest checkpoints, so this one went back too: {Remedy.RESUME}"
@@ -322,7 +326,7 @@ class Node:
                 self._sent[target] += 1
 
     def _check_departures(self) -> None:
-        """A goodbye counts only once its sender is needed, so that a step that can still finish does."""
+        """Follow one who left only once it is needed, so that a step that can still finish does."""
         needed = self._left if self.barrier.level else self.waiting_for()
         for name in needed:
             if name in self._left and not self.barrier.settled:
@@ -332,10 +336,11 @@ class Node:
         self.cause = next((cause for _, cause in self._left.values() if cause), None)
         raise departure(leaver, self.cause)
 
-    def _hear_pulse(self, source: str, frame: Frame, pulse: Pulse) -> None:
-        self._held_upstream[source] = pulse.is_held
+    def _hear_heartbeat(self, source: str, frame: Frame, heartbeat: Heartbeat) -> None:
+        self._held_upstream[source] = heartbeat.is_held
         if frame.attempt == self._attempt and (
-            self.hops.are_lost(source, pulse, frame.label > 0) or frame.round > self._inboxes[source].arrived
+            self.unmasked.are_lost(source, heartbeat, frame.label > 0)
+            or frame.round > self._inboxes[source].arrived
         ):
             self._restart(self._attempt + 1, f"frames from {source} were lost")
         if frame.label and self._current is not None and self.position >= frame.average:
@@ -360,7 +365,7 @@ class Node:
                     self._span,
                 )
             )
-        self.pulse()
+        self.heartbeat()
 
     def _follow_session(self, session: int) -> bool:
         """A neighbour has retired, so everybody finished. Returns whether to join its new session."""
@@ -377,10 +382,16 @@ class Node:
         )
         self.outbox.append((target, frames.encode(frame)))
 
-    def _send_hop(self, hop: Hop) -> None:
+    def _send_unmasked(self, message: UnmaskedMessage) -> None:
         where = self._job, self._journal.marks.session, self._attempt
         frame = Frame(
-            frames.VERSION, *where, Kind.HOP, hop.position, hop.number, self._first_attempt, hop.body
+            frames.VERSION,
+            *where,
+            Kind.UNMASKED,
+            message.position,
+            message.number,
+            self._first_attempt,
+            message.body,
         )
         data = frames.encode(frame)
         self.outbox += [(target, data) for target in self.neighbours.targets]

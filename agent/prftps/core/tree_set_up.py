@@ -13,7 +13,7 @@ import msgspec
 from prftps.core.encoding import MAX_AGENTS
 from prftps.core.exchange import Exchange, Neighbours, Rounds, swap
 from prftps.core.field import Entropy
-from prftps.core.history import Standing, different_jobs
+from prftps.core.history import ResumeState, different_jobs
 from prftps.core.tree import EdgeKey, Tree
 from prftps.packing import Count, MalformedError, codec
 
@@ -24,21 +24,21 @@ _MODULUS = 1 << 8 * _NUMBER
 _A_DISCOVERY_MESSAGE = b"\x94"
 
 
-class _Batch(msgspec.Struct, array_like=True):
+class _FloodMessage(msgspec.Struct, array_like=True):
     entries: dict[bytes, bytes]
     is_last: bool
-    standing: Standing
+    resume_state: ResumeState
     farthest: Count  # the most hops that anybody is known to be from anybody
 
 
-_pack, _unpack = codec(_Batch)
+_pack, _unpack = codec(_FloodMessage)
 
 
 class Grown(NamedTuple):
     tree: Tree
     agents: int
     diameter: int
-    standing: Standing
+    resume_state: ResumeState
 
 
 def set_up_rounds(diameter: int) -> int:
@@ -46,7 +46,7 @@ def set_up_rounds(diameter: int) -> int:
     return 1 + 3 * diameter
 
 
-def grow(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Rounds[Grown]:
+def grow(neighbours: Neighbours, resume_state: ResumeState, entropy: Entropy) -> Rounds[Grown]:
     sources, targets = neighbours
     given = {target: entropy(_TOKEN + _SEED) + entropy(_NUMBER) for target in targets}
     greetings = yield from swap({target: GREETING + secret for target, secret in given.items()}, sources)
@@ -59,7 +59,7 @@ def grow(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Rounds
     )
     balance = ((out_sum - in_sum) % _MODULUS).to_bytes(_NUMBER)
 
-    flood = _Flood(neighbours, standing)
+    flood = _Flood(neighbours, resume_state)
     balances = yield from flood.run(
         {target: {balance: b""} for target in targets},
         lambda seen: sum(map(int.from_bytes, seen)) % _MODULUS == 0,
@@ -86,7 +86,7 @@ def grow(neighbours: Neighbours, standing: Standing, entropy: Entropy) -> Rounds
         [EdgeKey(secret[_TOKEN:-_NUMBER]) for secret in edges.values()] for edges in (given, taken)
     )
     tree = Tree(given_keys, taken_keys, up_from, up_to, down_from, down_to)
-    return Grown(tree, agents, flood.farthest, flood.standing)
+    return Grown(tree, agents, flood.farthest, flood.resume_state)
 
 
 def _secret_in(greeting: bytes) -> bytes:
@@ -100,8 +100,8 @@ def _secret_in(greeting: bytes) -> bytes:
 class _Flood:
     """Whoever has every agent's entry has also merged what every agent knew when the flood began."""
 
-    def __init__(self, neighbours: Neighbours, standing: Standing) -> None:
-        self.standing, self.farthest = standing, 0
+    def __init__(self, neighbours: Neighbours, resume_state: ResumeState) -> None:
+        self.resume_state, self.farthest = resume_state, 0
         self._largest, self.largest_from = b"", ""  # the largest key that came, and who brought it first
         self._neighbours = neighbours
 
@@ -133,8 +133,8 @@ class _Flood:
         yield Exchange(send, ())
         return seen
 
-    def _take(self, source: str, batch: _Batch, seen: dict[bytes, bytes]) -> dict[bytes, bytes]:
-        self.standing = self.standing.merged(batch.standing)
+    def _take(self, source: str, batch: _FloodMessage, seen: dict[bytes, bytes]) -> dict[bytes, bytes]:
+        self.resume_state = self.resume_state.merged(batch.resume_state)
         self.farthest = max(self.farthest, batch.farthest)
         new = {key: value for key, value in batch.entries.items() if key not in seen}
         seen |= new
@@ -143,4 +143,4 @@ class _Flood:
         return new
 
     def _batch(self, entries: dict[bytes, bytes], is_last: bool) -> bytes:
-        return _pack(_Batch(entries, is_last, self.standing, self.farthest))
+        return _pack(_FloodMessage(entries, is_last, self.resume_state, self.farthest))

@@ -1,4 +1,4 @@
-"""An agent's life in one job: get a slice, link up, and leave in good order."""
+"""An agent's life in one job: get an assignment, link up, and leave in good order."""
 
 import asyncio
 import dataclasses
@@ -13,7 +13,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from prftps import storage
-from prftps.bootstrap import Slice
+from prftps.bootstrap import Assignment
 from prftps.core import frames
 from prftps.core.node import Node
 from prftps.daemon.compute_limit import ComputeTimer, computation_at
@@ -21,7 +21,7 @@ from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.driver import Driver
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process, open_process
-from prftps.daemon.standing import only_pauses
+from prftps.daemon.serving_state import only_pauses
 from prftps.daemon.worker import Worker
 from prftps.errors import DataError, InputError, MendableError, PeerError, PrftpsError, StorageError
 from prftps.lifecycle import Outcome
@@ -29,10 +29,10 @@ from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.remedies import Remedy
 from prftps.site.budget import spend
-from prftps.site.record import Record
+from prftps.site.record import SiteRecord
 from prftps.state.checkpoint import FileJournal
 from prftps.state.folder import MEMBERSHIP, RESULT, TRACE, Membership, discard_result
-from prftps.state.releases import StoredReleases
+from prftps.state.noisy_outputs import StoredNoisyOutputs
 from prftps.state.status import STATUS, Phase, Status
 
 T = TypeVar("T")
@@ -52,7 +52,9 @@ async def open_agent(options: Options) -> AsyncIterator["Agent"]:
 
 
 @asynccontextmanager
-async def open_job(process: Process, options: Options, known: Slice | None = None) -> AsyncIterator["Agent"]:
+async def open_job(
+    process: Process, options: Options, known: Assignment | None = None
+) -> AsyncIterator["Agent"]:
     _reuse_freed_memory()
     async with AsyncExitStack() as stack:
         journal = FileJournal(options.run_folder, process.keys.sealing_key, options.checkpoints)
@@ -81,12 +83,12 @@ class Agent:
         options: Options,
         journal: FileJournal,
         stack: AsyncExitStack,
-        known: Slice | None,
+        known: Assignment | None,
     ) -> None:
         self.process, self.journal, self.worker = process, journal, stack.enter_context(closing(Worker()))
-        self.record = Record(options.state)
+        self.record = SiteRecord(options.state)
         self._stack, self._stored = stack, _check_resume(options, journal)
-        self._known = known or (self._stored.slice if self._stored else None)
+        self._known = known or (self._stored.assignment if self._stored else None)
         if self._known:  # each job has its own
             options = dataclasses.replace(
                 options, timeout=options.timeout or self._known.plan.protocol.timeout
@@ -96,7 +98,7 @@ class Agent:
         self._coordinator: CoordinatorLink | None = None
         self._driver: Driver | None = None
         self._linking: asyncio.Task[Driver] | None = None
-        self._is_called_off = False
+        self._is_aborted = False
         self._compute_timer = ComputeTimer()
         self._tasks: list[asyncio.Task[Any]] = []
 
@@ -105,24 +107,24 @@ class Agent:
         return _has_run(self.options, self.journal)
 
     @cached_property
-    def releases(self) -> StoredReleases:
+    def noisy_outputs(self) -> StoredNoisyOutputs:
         """Of a differentially private job. Ask for it before the first average."""
-        assert self.slice is not None
-        pay = partial(spend, self.options.state, self.slice.plan)
-        return StoredReleases(self.options.run_folder, self.journal.is_under_way, pay)
+        assert self.assignment is not None
+        pay = partial(spend, self.options.state, self.assignment.plan)
+        return StoredNoisyOutputs(self.options.run_folder, self.journal.is_under_way, pay)
 
     @property
-    def slice(self) -> Slice | None:
-        return self._coordinator.slice if self._coordinator else self._known
+    def assignment(self) -> Assignment | None:
+        return self._coordinator.assignment if self._coordinator else self._known
 
     @property
     def _period(self) -> float:
-        """Between pulses. It grows with the network, which is guessed from the edges until discovery."""
+        """Between heartbeats. It grows with the network, which is guessed from the edges until discovery."""
         agents = self._driver.node.agents if self._driver else 0
-        guess = slowdown(len(self.slice.targets) if self.slice else 0)
+        guess = slowdown(len(self.assignment.targets) if self.assignment else 0)
         return min(self.options.patience / 5, max(1.0, agents / _AGENTS_A_SECOND) if agents else guess)
 
-    def vouch(self, inputs: str) -> None:
+    def bind_to_inputs(self, inputs: str) -> None:
         """Tie the run to this digest of the site's files."""
         if not self.has_run:
             self.journal.bind(inputs)
@@ -136,7 +138,7 @@ class Agent:
         """Listens, registers, and returns as soon as the task is known."""
         options, last_port = self.options, self._stored.port if self._stored else 0
         links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
-        coordinator = CoordinatorLink(options, links, self.process.standing, self._known, self._stored)
+        coordinator = CoordinatorLink(options, links, self.process.serving, self._known, self._stored)
         self._coordinator = self._stack.enter_context(closing(coordinator))
         coordinator.store()
         self.enter("bootstrap")
@@ -144,9 +146,9 @@ class Agent:
         try:
             known = await coordinator.learn(complete=False)
         finally:
-            if coordinator.slice:
-                _check_plan(coordinator.slice.plan)
-                self.record.begin(coordinator.slice.plan)
+            if coordinator.assignment:
+                _check_plan(coordinator.assignment.plan)
+                self.record.begin(coordinator.assignment.plan)
         self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
         self._linking = self._spawn(self._link_up(coordinator, links))
@@ -181,11 +183,11 @@ class Agent:
             return self.finish_alone(error)
         self._end("done", how)
 
-    async def call_off(self) -> None:
-        """Close a run that failed alike everywhere: no goodbye stands out, and any input may change."""
+    async def abort(self) -> None:
+        """Close a run that failed alike everywhere: no leave message stands out, and any input may change."""
         assert self._driver is not None
         await self._driver.close()
-        self._is_called_off = True
+        self._is_aborted = True
 
     def finish_alone(self, error: PeerError) -> None:
         log.warning("this agent has its result, but others may still need it: %s", error)
@@ -193,7 +195,7 @@ class Agent:
 
     async def tell_coordinator(self, error: PrftpsError | None) -> None:
         """How a single run ended. If it can resume, only who went silent, of whom it may know more."""
-        if self.options.serve or not (self._coordinator and self.slice and self.process.links):
+        if self.options.serve or not (self._coordinator and self.assignment and self.process.links):
             return
         cause = self._driver.node.cause if self._driver else None
         silent = [cause.name] if error and cause and cause.fault == "silent" else []
@@ -201,19 +203,19 @@ class Agent:
         if error is None:
             outcome = "done" if self._status.phase == "done" else None
         # Only a site at fault raises DataError, so it must say nothing where the others would not.
-        elif self._is_called_off or not (only_pauses(error) or isinstance(error, DataError | PeerError)):
+        elif self._is_aborted or not (only_pauses(error) or isinstance(error, DataError | PeerError)):
             outcome = "failed"
         if outcome or silent:
-            with closing(CoordinatorLink(self.options, self.process.links, known=self.slice)) as link:
+            with closing(CoordinatorLink(self.options, self.process.links, known=self.assignment)) as link:
                 await link.tell(outcome, silent)
 
     async def abandon(self, error: BaseException) -> None:
         if self.options.serve:
             self.worker.interrupt()
         stopped = not isinstance(error, Exception)
-        standing = self.process.standing
-        will_return = self.process.will_return or (standing is not None and standing.is_overtaken)
-        if self._linking and not (will_return or self._is_called_off):
+        serving = self.process.serving
+        will_return = self.process.will_return or (serving is not None and serving.is_overtaken)
+        if self._linking and not (will_return or self._is_aborted):
             await asyncio.wait([self._linking], timeout=0 if stopped else _FAREWELL)
             if self._driver:
                 await self._driver.leave()
@@ -233,15 +235,15 @@ class Agent:
         self._status = replace(self._status, phase=phase, computing_seconds=0)
         if self._driver:
             self._driver.node.under_review = phase == "review"
-        if self.process.standing and phase == "review":
-            self.process.standing.stage = "approval"
-        # The phases in between can pass in milliseconds, and are stored with the next pulse.
+        if self.process.serving and phase == "review":
+            self.process.serving.stage = "approval"
+        # The phases in between can pass in milliseconds, and are stored with the next heartbeat.
         self.process.report(
             self.status(), store=phase not in ("loading", "discovery", "averaging", "closing")
         )
 
     def status(self) -> Status:
-        known, driver, links = self.slice, self._driver, self.process.links
+        known, driver, links = self.assignment, self._driver, self.process.links
         status = replace(self._status, job=known.plan.name if known else None)
         if self._coordinator and not status.error and status.phase != "done":
             status = replace(status, error="; ".join(self._coordinator.faults) or None)

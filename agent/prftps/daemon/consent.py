@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from prftps import storage
-from prftps.bootstrap import Slice
+from prftps.bootstrap import Assignment
 from prftps.core import frames
 from prftps.daemon.agent import Agent
 from prftps.errors import InputError, PrftpsError
@@ -25,14 +25,14 @@ _REPLIES = {"y": True, "yes": True, "n": False, "no": False}
 
 async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str] = ()) -> None:
     """Returns once the site has approved the job. `risks` are those that only a person may accept."""
-    options, known = agent.options, agent.slice
+    options, known = agent.options, agent.assignment
     assert known is not None
     plan, neighbours = known.plan, known.neighbours
-    if standing := agent.process.standing:
-        risks = [*risks, *standing.risks()]
+    if serving := agent.process.serving:
+        risks = [*risks, *serving.risks()]
     cost = None
     if price := plan.protection.cost:
-        budget = load_budget(options.state, policy).without(agent.releases.run)
+        budget = load_budget(options.state, policy).without(agent.noisy_outputs.run)
         budget.check(plan.name, price)
         cost, risks = budget.in_words(price), [*risks, *([] if budget.allowed else [NO_BUDGET])]
         # Starting an agent for one job is a person's approval of it. Leaving one to serve is not.
@@ -63,15 +63,17 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     elif accepted:
         how = "with --accept"
         storage.save(options.state / approval.ANSWER, question.answered(True))
-    elif policy.approval == "automatic" and not (risks or plan.protection.oddities()):
+    elif policy.approval == "automatic" and not (risks or plan.protection.manual_review_reasons()):
         how = "automatically, by the policy"
     else:
         how = await _ask(agent, question)
     approval.close(options.state, approved=True)
-    agent.record.note("approved", "; in spite of: ".join([how, *plan.protection.oddities(), *risks]))
+    agent.record.note(
+        "approved", "; in spite of: ".join([how, *plan.protection.manual_review_reasons(), *risks])
+    )
 
 
-def subject_of(network: bytes, known: Slice) -> bytes:
+def subject_of(network: bytes, known: Assignment) -> bytes:
     """With the ticket, an answer never passes to a job that a restored coordinator gives the same number."""
     job = frames.job_id(network, known.number) + known.ticket
     return approval.subject_of(job, known.plan.digest, known.neighbours)

@@ -1,4 +1,4 @@
-"""The adapter between the protocol core and the event loop: frames, pulses and deadlines."""
+"""The adapter between the protocol core and the event loop: frames, heartbeats and deadlines."""
 
 import asyncio
 import time
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
-from prftps.core.goodbye import Cause
+from prftps.core.leaving import Cause
 from prftps.core.node import Node
 from prftps.daemon.options import Options
 from prftps.daemon.worker import Worker
@@ -16,7 +16,7 @@ from prftps.errors import MovedOnError, PeerError
 from prftps.net.address import Address
 from prftps.net.links import Links
 from prftps.remedies import Remedy, option
-from prftps.site.record import Record
+from prftps.site.record import SiteRecord
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Driver:
         node: Node,
         links: Links,
         worker: Worker,
-        record: Record,
+        record: SiteRecord,
         address: Address,
         options: Options,
         clock: Callable[[], float] = time.monotonic,
@@ -73,7 +73,7 @@ class Driver:
     async def exchange(self, body: bytes) -> dict[str, bytes]:
         if self.failure:
             raise self.failure
-        if not self.node.hops.sent:  # before anything leaves
+        if not self.node.unmasked.sent:  # before anything leaves
             self._record.note("unmasked", f"the site's own program sends to {', '.join(self._links.out)}")
         self._act(self.node.exchange, body)
         await self._until(lambda: self.node.exchanged is not None)
@@ -99,8 +99,8 @@ class Driver:
         self._act(self.node.retire)
 
     async def leave(self, patience: float = 1.0) -> None:
-        """Say goodbye once, and give links that are still being set up a moment to carry it."""
-        self._goodbye()
+        """Say leave message once, and give links that are still being set up a moment to carry it."""
+        self._announce_leaving()
         deadline = self._clock() + patience
         while self._clock() < deadline and any(link.down_since for link in self._links.out.values()):
             await asyncio.sleep(0.02)
@@ -122,13 +122,15 @@ class Driver:
 
         self._act(throw)
 
-    def pulse(self) -> None:
-        # A pulse for a link that is down would only pile up. The link gets one when it comes back.
-        self._act(self.node.pulse, [name for name, link in self._links.out.items() if not link.down_since])
+    def heartbeat(self) -> None:
+        # A heartbeat for a link that is down would only pile up. The link gets one when it comes back.
+        self._act(
+            self.node.heartbeat, [name for name, link in self._links.out.items() if not link.down_since]
+        )
 
     def tick(self) -> None:
         self._links.drain()  # this process may have been the one that was stalled
-        self.pulse()
+        self.heartbeat()
         for link in self._links.out.values():
             link.warn_if_down()
         self._act(self._check_deadlines, self._clock())
@@ -205,7 +207,7 @@ class Driver:
                 result = action(*arguments)
             except Exception as error:
                 self.failure = self._with_own_trouble(error)
-                self._goodbye()
+                self._announce_leaving()
             self._flush()
         if self._waiter and not (future := self._waiter[1]).done():
             if self._waiter[0]():
@@ -214,7 +216,7 @@ class Driver:
                 future.set_exception(self.failure)
         return result
 
-    def _goodbye(self) -> None:
+    def _announce_leaving(self) -> None:
         if not self._left:
             self._left = True
             self.node.leave()

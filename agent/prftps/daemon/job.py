@@ -20,10 +20,10 @@ from prftps.daemon.trace import Trace
 from prftps.errors import DataError, PeerError
 from prftps.plan import Plan
 from prftps.remedies import Remedy
+from prftps.site.anonymous_abort import AbortedError
 from prftps.site.earlier import EARLIER, Earlier, load_earlier
 from prftps.site.inputs import Loaded, Site
 from prftps.site.objective import forget_own_code
-from prftps.site.roll_call import CalledOffError
 from prftps.solvers.problem import Watch
 from prftps.state.folder import RESULT, JobResult, discard_result, stored_result
 from prftps.tasks.inputs import Result
@@ -47,10 +47,10 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
 
     def site_for_job() -> Site:
         site = read_site()
-        return site.for_kind_of(agent.slice.plan) if agent.options.serve and agent.slice else site
+        return site.for_kind_of(agent.assignment.plan) if agent.options.serve and agent.assignment else site
 
     def shown(result: JobResult) -> Finished:
-        finished = Finished(agent.slice.plan.task_type if agent.slice else Task, result)
+        finished = Finished(agent.assignment.plan.task_type if agent.assignment else Task, result)
         show(*finished)
         return finished
 
@@ -83,16 +83,16 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
 
 async def _check_files(agent: Agent, site: Site, has_ended: bool) -> None:
     if agent.has_run and not site.is_in_memory:
-        agent.vouch(site.digest())
-    elif has_ended and agent.slice:
-        agent.vouch((await agent.worker.submit(partial(site.load, agent.slice.plan))).digest)
+        agent.bind_to_inputs(site.digest())
+    elif has_ended and agent.assignment:
+        agent.bind_to_inputs((await agent.worker.submit(partial(site.load, agent.assignment.plan))).digest)
 
 
 async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
     plan, folder = await agent.plan(), agent.options.state
     earlier = load_earlier(folder)
-    assert agent.slice is not None
-    members = agent.slice.members
+    assert agent.assignment is not None
+    members = agent.assignment.members
     unknowns = plan.task.unknowns()
     traces_x = agent.options.trace and unknowns is not None
 
@@ -111,11 +111,11 @@ async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
                 earlier.check_count(members, agents)
                 storage.save(folder / EARLIER, earlier.with_job(plan.name, sketches, members, agents))
             found = await driver.run(program)
-    except CalledOffError as error:
+    except AbortedError as error:
         if site.policy:
             storage.save(folder / EARLIER, earlier)
         with suppress(PeerError):
-            await agent.call_off()
+            await agent.abort()
         raise fault or error from None
     return result_of(plan.name, agent.options.invite.name, driver.node, found)
 
@@ -130,7 +130,7 @@ async def _get_ready(
     agent: Agent, read_site: ReadSite, earlier: Earlier, watch: Watch | None
 ) -> tuple[Site, Loaded, Driver]:
     """Approvals can take days. After each wait, a site whose files have changed begins again."""
-    known = agent.slice
+    known = agent.assignment
     assert known is not None
     while True:
         site = replace(read_site(), neighbours=known.neighbours)
@@ -147,10 +147,10 @@ async def _get_ready(
         await seek_consent(agent, site.policy, risks)
         if read_site().revision() != revision:
             continue
-        if agent.process.standing:  # before the data are loaded, whose fate the coordinator must not see
-            agent.process.standing.stage = "ready"
+        if agent.process.serving:  # before the data are loaded, whose fate the coordinator must not see
+            agent.process.serving.stage = "ready"
         loaded = loaded or await _load(agent, site, known.plan, watch)
-        agent.vouch(loaded.digest)
+        agent.bind_to_inputs(loaded.digest)
         with _reporting(agent, loaded.fault):
             driver = await agent.connect()
         if read_site().revision() == revision:
@@ -160,9 +160,9 @@ async def _get_ready(
 async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Loaded:
     agent.enter("loading")
     agent.record.note("read", site.describe())
-    releases = agent.releases if plan.protection.cost else None
+    noisy_outputs = agent.noisy_outputs if plan.protection.cost else None
     return await agent.worker.submit(
-        partial(site.load, plan, agent.process.keys.sealing_key, watch, releases)
+        partial(site.load, plan, agent.process.keys.sealing_key, watch, noisy_outputs)
     )
 
 
@@ -172,7 +172,7 @@ def _reporting(agent: Agent, fault: DataError | None) -> Iterator[None]:
     notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
     try:
         yield
-    except CalledOffError:
+    except AbortedError:
         raise
     except PeerError as error:
         if agent.options.serve:  # to end the job, where the others only pause, would name this site

@@ -8,19 +8,19 @@ from dataclasses import replace
 from functools import partial
 
 from prftps import storage
-from prftps.bootstrap import Slice
+from prftps.bootstrap import Assignment
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.job import Finished, ReadSite, Show, run_job
 from prftps.daemon.process import Process
-from prftps.daemon.standing import Standing, only_pauses
+from prftps.daemon.serving_state import ServingState, only_pauses
 from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
 from prftps.lifecycle import State
 from prftps.site import approval
 from prftps.site.inputs import Site
-from prftps.site.record import Record
+from prftps.site.record import SiteRecord
 from prftps.state.folder import MEMBERSHIP, RESULT, Membership, stored_result
-from prftps.state.place import JOBS, SERVING, Taken, load_place, new_folder, outcome_in
+from prftps.state.serving_file import JOBS, SERVING, TakenJob, load_serving_state, new_folder, outcome_in
 from prftps.state.status import STATUS, Status, load_status
 
 log = logging.getLogger("prftps")
@@ -38,7 +38,7 @@ async def serve(process: Process, site: ReadSite, show: Show) -> None:
     """Ends only when it is cancelled, or the coordinator refuses it."""
     server = _Server(process, site, show)
     while True:
-        async with process.listening(server.standing.place.port) as links:
+        async with process.listening(server.serving.stored.port) as links:
             try:
                 await server.take_turn(links.address.port)
             except StorageError as error:
@@ -49,23 +49,23 @@ class _Server:
     def __init__(self, process: Process, site: ReadSite, show: Show) -> None:
         self._process, self._site, self._show = process, site, show
         self._state, self._name = process.options.state, process.options.invite.name
-        place = load_place(self._state, process.options.invite.job)
+        stored = load_serving_state(self._state, process.options.invite.job)
         save, make_folder = partial(storage.save, self._state / SERVING), partial(new_folder, self._state)
-        self.standing = process.standing = Standing(place, secrets.token_bytes(8), save, make_folder)
+        self.serving = process.serving = ServingState(stored, secrets.token_bytes(8), save, make_folder)
         self._last_error: str | None = None
         self._pause, self._paused_by = 0.0, ""
 
     async def take_turn(self, port: int) -> None:
         """One try at one job."""
-        standing = self.standing
+        serving = self.serving
         await self._sit_out_pause()
-        standing.listen_on(port)
-        job = standing.place.job or await self._await_a_job()
+        serving.listen_on(port)
+        job = serving.stored.job or await self._await_a_job()
         storage.make_subfolder(self._state / job.folder)
         approval.move_answer(self._state / job.folder, self._state)
-        if standing.over:
+        if serving.over:
             return self._end(job, self._note_end_elsewhere(job))
-        if standing.is_overtaken:
+        if serving.is_overtaken:
             return self._set_aside(job)
         try:
             is_done = await self._run(job)
@@ -75,13 +75,13 @@ class _Server:
             self._end(job, None)
 
     def pause(self, error: PrftpsError) -> None:
-        job, is_own = self.standing.place.job, not isinstance(error, PeerError)
-        if self.standing.must_leave and not isinstance(error, StorageError):
+        job, is_own = self.serving.stored.job, not isinstance(error, PeerError)
+        if self.serving.must_leave and not isinstance(error, StorageError):
             self._pause = 0.0
             return
         is_new, self._paused_by = str(error) != self._paused_by, str(error)
         self._pause = _FIRST_PAUSE if is_new else min(2 * self._pause, _LONGEST_PAUSE)
-        self.standing.stage = "paused" if is_own else "preparing"
+        self.serving.stage = "paused" if is_own else "preparing"
         if is_new:
             log.warning("paused, and no job is lost: %s", error)
         waits = ["this site to be mended" if is_own else "the other sites"]
@@ -91,23 +91,23 @@ class _Server:
 
     def _link(self) -> closing[CoordinatorLink]:
         assert self._process.links is not None
-        return closing(CoordinatorLink(self._process.options, self._process.links, self.standing))
+        return closing(CoordinatorLink(self._process.options, self._process.links, self.serving))
 
     async def _sit_out_pause(self) -> None:
         """In touch with the coordinator, which may say that the job has ended."""
         if not self._pause:
             return
-        had_to_leave = self.standing.must_leave
+        had_to_leave = self.serving.must_leave
         with self._link() as coordinator, suppress(TimeoutError):
             async with asyncio.timeout(self._pause):
-                while self.standing.must_leave == had_to_leave:
+                while self.serving.must_leave == had_to_leave:
                     await coordinator.ask()
 
-    async def _await_a_job(self) -> Taken:
-        standing, waiting_for = self.standing, "the coordinator"
-        standing.stage = "preparing"
+    async def _await_a_job(self) -> TakenJob:
+        serving, waiting_for = self.serving, "the coordinator"
+        serving.stage = "preparing"
         with self._link() as coordinator:
-            while (job := standing.place.job) is None:
+            while (job := serving.stored.job) is None:
                 idle = Status(self._name, phase="idle", waiting_for=[waiting_for], error=self._last_error)
                 self._process.report(idle)
                 try:
@@ -118,30 +118,32 @@ class _Server:
                     continue
                 if coordinator.unsaved:
                     raise coordinator.unsaved
-                twins = " and ".join(standing.twins)
-                waiting_for = f"one of this site's two copies to stop, at {twins}" if twins else "a job"
+                duplicates = " and ".join(serving.duplicates)
+                waiting_for = (
+                    f"one of this site's two copies to stop, at {duplicates}" if duplicates else "a job"
+                )
         return job
 
-    async def _run(self, job: Taken) -> bool:
+    async def _run(self, job: TakenJob) -> bool:
         """False if it is overtaken. It then stops as for a restart, so that the others just wait."""
         options = replace(self._process.options, number=job.number, job_folder=self._state / job.folder)
         try:
             async with asyncio.timeout(None) as turn:
-                self.standing.on_overtaken = partial(turn.reschedule, 0)
-                async with open_job(self._process, options, self.standing.offer) as agent:
+                self.serving.on_overtaken = partial(turn.reschedule, 0)
+                async with open_job(self._process, options, self.serving.offer) as agent:
                     await run_job(agent, self._read_site, self._show)
         except TimeoutError:
             if not turn.expired():
                 raise
             return False
         finally:
-            self.standing.on_overtaken = None
+            self.serving.on_overtaken = None
         return True
 
-    def _set_aside(self, job: Taken) -> None:
+    def _set_aside(self, job: TakenJob) -> None:
         approval.move_answer(self._state, self._state / job.folder)
         approval.close(self._state, approved=True)
-        self.standing.set_aside()
+        self.serving.set_aside()
         self._pause, self._paused_by = 0.0, ""
         log.info("%s waits for another site, and is set aside for a job that need not", job.name)
 
@@ -151,16 +153,16 @@ class _Server:
         except InputError as error:
             raise MendableError(str(error)) from None
 
-    def _note_end_elsewhere(self, job: Taken) -> str | None:
+    def _note_end_elsewhere(self, job: TakenJob) -> str | None:
         """Returns why there is no result."""
-        folder, record = self._state / job.folder, Record(self._state)
-        error = None if outcome_in(folder) == "done" else _ENDED_ELSEWHERE[self.standing.over]
+        folder, record = self._state / job.folder, SiteRecord(self._state)
+        error = None if outcome_in(folder) == "done" else _ENDED_ELSEWHERE[self.serving.over]
         approval.close(self._state, approved=False)
         record.turn_to(job.name, job.digest)
         record.end(error or "done")
         return error
 
-    def _end(self, job: Taken, error: str | None) -> None:
+    def _end(self, job: TakenJob, error: str | None) -> None:
         folder = self._state / job.folder
         result = stored_result(folder) if folder == self._state else None
         if result and not (self._state / JOBS / job.name).exists():  # of a single run that was carried on
@@ -169,13 +171,13 @@ class _Server:
         outcome, status = outcome_in(folder), load_status(folder)
         if status is None or status.phase != outcome:
             storage.save(folder / STATUS, Status(self._name, job.name, outcome, error=error))
-        self.standing.end(outcome)
+        self.serving.end(outcome)
         if error:
             log.error("%s: %s", job.name, error)
         self._last_error, self._pause, self._paused_by = error, 0.0, ""
 
 
-async def _newer_job(process: Process, number: int, patience: float) -> Slice | None:
+async def _newer_job(process: Process, number: int, patience: float) -> Assignment | None:
     """The first from this number on."""
     assert process.links is not None
     options, known = replace(process.options, number=number), None
@@ -193,7 +195,7 @@ async def run_newest(process: Process, site: ReadSite, show: Show) -> Finished:
     while True:
         options = process.options
         stored = storage.load(options.state / MEMBERSHIP, Membership)
-        own = stored.slice if stored and stored.job == options.invite.job else None
+        own = stored.assignment if stored and stored.job == options.invite.job else None
         async with process.listening(stored.port if stored else 0):
             has_ended = own is None or (options.state / RESULT).exists()
             number = own.number + has_ended if own else 0

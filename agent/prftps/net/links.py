@@ -24,7 +24,7 @@ _LINGER = 2.0
 # Open files: libzmq's threads, the gate, the listener and the coordinator; then a socket, its monitor's
 # two and a connection for each out-edge; and the files that an agent has open for a moment.
 _FILES_TO_START, _FILES_PER_TARGET, _SPARE_FILES = 12, 4, 6
-_FILES_PER_DOOR = 3
+_FILES_PER_FORWARDING_PORT = 3
 
 
 def slowdown(edges: int) -> float:
@@ -35,7 +35,7 @@ def slowdown(edges: int) -> float:
 class Listener(Protocol):
     def on_frame(self, source: str, data: memoryview) -> None: ...
     def on_piece(self, source: str) -> None: ...
-    def pulse(self) -> None:
+    def heartbeat(self) -> None:
         """A link has come up."""
 
     def fail(self, error: BaseException) -> None: ...
@@ -79,7 +79,7 @@ class Links:
     def open(
         self, sources: Mapping[str, bytes | None], targets: Mapping[str, Target | None], listener: Listener
     ) -> None:
-        per_target = _FILES_PER_TARGET + (_FILES_PER_DOOR if self.proxy else 0)
+        per_target = _FILES_PER_TARGET + (_FILES_PER_FORWARDING_PORT if self.proxy else 0)
         descriptors.reserve(len(sources) + per_target * len(targets) + _SPARE_FILES)
         edges = [(name, Assembler()) for name in sources]
         numbers = {key: b"%d" % number for number, key in enumerate(sources.values())}
@@ -108,7 +108,7 @@ class Links:
         for name, target in targets.items():
             assert target is not None
             self.out[name] = OutLink(
-                self.context, self.keys, name, target, dead_after, listener.pulse, self.proxy
+                self.context, self.keys, name, target, dead_after, listener.heartbeat, self.proxy
             )
             self._dialling.append(asyncio.create_task(keep_up(self.out[name])))
 

@@ -18,7 +18,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from prftps.net import descriptors, pieces
 from prftps.net.address import Address
-from prftps.net.knocking import greets
+from prftps.net.probing import greets
 from prftps.net.routes import Proxy, Route
 from prftps.net.sockets import Key, KeyPair, Reader, Socket, beat, dial
 

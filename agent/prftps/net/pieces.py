@@ -22,7 +22,7 @@ def split(frame: bytes) -> list[bytes]:
 
 
 class Assembler:
-    """One in-edge's frame in progress. A frame that lacks a piece is lost, and a pulse will show that."""
+    """One in-edge's frame in progress. A frame that lacks a piece is lost, and a heartbeat will show that."""
 
     def __init__(self) -> None:
         self._name, self._parts = b"", bytearray()

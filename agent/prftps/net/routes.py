@@ -28,7 +28,7 @@ class Proxy:
         self._has_answered = False  # the last connection; one that hangs leaves it as it was
         self._down_since: float | None = None
         self._warned = False
-        self._doors: dict[Address, asyncio.Server] = {}
+        self._forwarding_ports: dict[Address, asyncio.Server] = {}
         self._carrying: set[asyncio.Task[None]] = set()
 
     @property
@@ -42,13 +42,15 @@ class Proxy:
             return f"the proxy at {self.address} does not answer: check this site's tunnel"
         return _NOT_BEYOND
 
-    async def door_to(self, far: Address) -> Address:
-        if far not in self._doors:
-            self._doors[far] = await asyncio.start_server(partial(self._accept, far), "127.0.0.1", 0)
-        return Address(*self._doors[far].sockets[0].getsockname())
+    async def forwarding_port_for(self, far: Address) -> Address:
+        if far not in self._forwarding_ports:
+            self._forwarding_ports[far] = await asyncio.start_server(
+                partial(self._accept, far), "127.0.0.1", 0
+            )
+        return Address(*self._forwarding_ports[far].sockets[0].getsockname())
 
     async def close(self) -> None:
-        for door in self._doors.values():
+        for door in self._forwarding_ports.values():
             door.close()
         if self._carrying:
             await asyncio.wait(self._carrying, timeout=_LAST_BYTES_SECONDS)
@@ -105,6 +107,6 @@ class Route:
     async def next_address(self) -> Address | None:
         """A number for libzmq to dial, or None if the name does not resolve. A proxy looks it up itself."""
         if self._proxy:
-            return await self._proxy.door_to(self.address)
+            return await self._proxy.forwarding_port_for(self.address)
         number = await self._host.next_address()
         return Address(number, self.address.port) if number else None

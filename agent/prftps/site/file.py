@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from msgspec import field
 
-from prftps.schema import Table
+from prftps.schema import Settings
 from prftps.settings import read_settings
 from prftps.site.policy import Policy
 from prftps.tasks import kinds
 
 
-class _Tables(Table):
+class _Tables(Settings):
     data: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, Any] = field(default_factory=dict)
     policy: Policy = field(default_factory=Policy)

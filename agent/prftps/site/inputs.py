@@ -17,13 +17,13 @@ from prftps.core.exchange import Neighbours
 from prftps.errors import DataError, InputError, MendableError
 from prftps.plan import Plan
 from prftps.remedies import Remedy
+from prftps.site.anonymous_abort import with_anonymous_abort
 from prftps.site.earlier import Sketches, sketches_of
 from prftps.site.file import load_site_file
 from prftps.site.objective import load_objective, source_of
 from prftps.site.policy import Policy, barred_columns
-from prftps.site.roll_call import roll_call
 from prftps.solvers.problem import Watch
-from prftps.tasks.inputs import Inputs, Prepared, Releases, Result
+from prftps.tasks.inputs import Inputs, NoisyOutputs, Prepared, Result
 
 
 class Loaded(NamedTuple):
@@ -86,7 +86,11 @@ class Site:
         return self._hash().hexdigest()
 
     def load(
-        self, plan: Plan, secret: bytes = b"", watch: Watch | None = None, releases: Releases | None = None
+        self,
+        plan: Plan,
+        secret: bytes = b"",
+        watch: Watch | None = None,
+        noisy_outputs: NoisyOutputs | None = None,
     ) -> Loaded:
         # Stamps miss a write within one tick of the clock, and digests one that is undone.
         stamps, of_files = self.stamps(), self._hash()
@@ -97,7 +101,9 @@ class Site:
                 for values in columns:
                     with_table.update(values.data)
 
-        program, fault, summed = self._prepare(plan, watch=watch, releases=releases, note_read=note_read)
+        program, fault, summed = self._prepare(
+            plan, watch=watch, noisy_outputs=noisy_outputs, note_read=note_read
+        )
         sketches = sketches_of(summed(), secret) if self.keeps_sketches(plan) and not fault else []
         if (self.stamps(), self.digest()) != (stamps, of_files.hexdigest()):
             raise MendableError(
@@ -105,7 +111,7 @@ class Site:
                 f"wait until it is complete, and {Remedy.RETRY_HERE}"
             )
         digest = (of_files if fault else with_table).hexdigest()
-        return Loaded(roll_call(program, fault is not None), digest, fault, sketches)
+        return Loaded(with_anonymous_abort(program, fault is not None), digest, fault, sketches)
 
     def prepare(self, plan: Plan) -> Program[Result]:
         """Return the bare program, for a network in memory."""

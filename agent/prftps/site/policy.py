@@ -8,11 +8,11 @@ from msgspec import Meta
 from prftps.accounting import Privacy
 from prftps.errors import InputError
 from prftps.plan import Plan
-from prftps.schema import Table, Text, fold
+from prftps.schema import Settings, Text, fold
 from prftps.tasks.protection import DEFAULT_MIN_ROWS, MinRows
 
 
-class Policy(Table):
+class Policy(Settings):
     approval: Literal["ask", "automatic"] = "ask"
     min_rows: MinRows = DEFAULT_MIN_ROWS
     small_cells: Literal["covered", "never"] = "covered"

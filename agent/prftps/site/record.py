@@ -12,7 +12,7 @@ RECORD = "record.txt"
 _FIRST_LINE = "prftps record 1\n"
 
 
-class Record:
+class SiteRecord:
     def __init__(self, folder: Path) -> None:
         self._path = folder / RECORD
         self._job = ""

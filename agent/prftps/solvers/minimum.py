@@ -61,7 +61,7 @@ class _End(NamedTuple):
     path: Sequence[Floats] = ()  # from a kick, for a watcher. They are iterates only if this end is taken.
 
 
-class _Scale(NamedTuple):
+class _Magnitudes(NamedTuple):
     """How a kick is given and judged."""
 
     widths: Floats
@@ -209,7 +209,7 @@ def _last_gain(pooled: Pooled, end: _End) -> float:
 
 
 def _first_to_stay_away(
-    pooled: Pooled, end: _End, scale: _Scale, solver: Solver, keep_path: bool
+    pooled: Pooled, end: _End, scale: _Magnitudes, solver: Solver, keep_path: bool
 ) -> Program[_End | None]:
     """`end` itself if x comes back from every kick, and None if one leaves the objective's domain."""
 
@@ -246,12 +246,12 @@ def _first_to_stay_away(
     return end
 
 
-def _scales(end: _End, precision: Precision, tolerance: float) -> list[_Scale]:
+def _scales(end: _End, precision: Precision, tolerance: float) -> list[_Magnitudes]:
     """A kick may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero."""
     kick = precision.kick
     extents, share = end.judge.extents(end.point), min(max(kick, _OVER_TOLERANCE * tolerance), _WIDEST_KICK)
     back = max(_BACK, precision.attainable(tolerance) / share * math.sqrt(extents.size))
-    usual = _Scale(share * extents, back, tolerance, 1.0)
-    narrow = _Scale(kick**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), kick)
+    usual = _Magnitudes(share * extents, back, tolerance, 1.0)
+    narrow = _Magnitudes(kick**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), kick)
     wide = usual._replace(widths=np.full_like(extents, share))
     return [usual, narrow, wide] if largest(extents) < kick else [usual, narrow]

@@ -31,9 +31,9 @@ _FINGERPRINT_BYTES = 5  # so that the mean over the most agents is still exact
 
 
 def prftps_gd(
-    pooled: Pooled, x: Floats, solver: Solver, may_part: bool = True, watch: Watch | None = None
+    pooled: Pooled, x: Floats, solver: Solver, allows_unequal_starts: bool = True, watch: Watch | None = None
 ) -> Program[Fit]:
-    """Sums at different points can be told apart by site. Without `may_part`, this site enters none."""
+    """Run Algorithm 2. Sums at different points can be told apart by site, so a site may refuse them."""
     step, penalty, tolerance = solver.step, pooled.penalty, pooled.precision.attainable(solver.strictness)
     assert step is not None
     diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
@@ -55,7 +55,7 @@ def prftps_gd(
             return Fit(x if same_start else penalty.clip((yield from agree(x))), True, iteration, CONVERGED)
 
         mixed = outcome.mixed if mixing else x
-        if not may_part and not (np.array_equal(mixed, x) and (iteration or mean[-1] == apart)):
+        if not allows_unequal_starts and not (np.array_equal(mixed, x) and (iteration or mean[-1] == apart)):
             raise InputError(_PARTED)
         gradient = pooled.point(x, mean).gradient
         slope = penalty.slope(x, gradient)

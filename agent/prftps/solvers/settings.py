@@ -4,12 +4,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, structs
 
-from prftps.schema import Table
+from prftps.schema import Settings
 
 DEFAULT_TOLERANCE = 1e-10
 
 
-class Solver(Table):
+class Solver(Settings):
     method: Literal["auto", "gd", "lbfgs", "newton"] = "auto"
     step: Annotated[float, Meta(gt=0, le=1e300)] | None = None
     max_iterations: Annotated[int, Meta(gt=0, le=10**12)] = 1000

@@ -35,7 +35,7 @@ class Checkpoint(Struct, frozen=True):
     format: int = _FORMAT
 
 
-class _Record(Struct, array_like=True):
+class _StoredRecord(Struct, array_like=True):
     reached: Milestone
     mean: bytes
     mixed: bytes
@@ -44,7 +44,7 @@ class _Record(Struct, array_like=True):
     rounds: int
 
 
-_pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(_Record).decode
+_pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(_StoredRecord).decode
 
 
 class FileJournal:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, TypedDict, cast
 
 from prftps import storage
-from prftps.bootstrap import Slice
+from prftps.bootstrap import Assignment
 from prftps.errors import StorageError
 from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
 from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
-from prftps.state.releases import RELEASES
+from prftps.state.noisy_outputs import RELEASES
 from prftps.state.status import STATUS
 
 KEY, MEMBERSHIP, RESULT, TRACE = "key.json", "membership.json", "result.json", "trace.csv"
@@ -19,17 +19,17 @@ PAID = "paid"
 RUN_FILES = (MEMBERSHIP, STATUS, TRACE, CHECKPOINT, JOURNAL, COMMITMENTS, RELEASES)  # besides the result
 
 
-class Membership(storage.Stored, frozen=True):
+class Membership(storage.Stored, frozen=True, rename={"packed_assignment": "packed_slice"}):
     job: bytes
     name: str
     port: int  # so that `--bind HOST:0` comes back where its neighbours look
-    packed_slice: bytes | None = None  # msgpack, because JSON has no infinite bounds
+    packed_assignment: bytes | None = None  # msgpack, because JSON has no infinite bounds
     key: bytes | None = None  # the public one that the neighbours know
 
     @property
-    def slice(self) -> Slice | None:
+    def assignment(self) -> Assignment | None:
         try:
-            return unpack(self.packed_slice, Slice) if self.packed_slice else None
+            return unpack(self.packed_assignment, Assignment) if self.packed_assignment else None
         except MalformedError:
             raise StorageError(f"{MEMBERSHIP} is damaged: delete it, and start the coordinator") from None
 
@@ -56,7 +56,7 @@ def own_keys(folder: Path) -> KeyPair:
 def keys_for(folder: Path, job: bytes) -> KeyPair:
     """Refuses to go on in a job with another key than the one that the neighbours were given."""
     member, keys = storage.load(folder / MEMBERSHIP, Membership), storage.load(folder / KEY, KeyPair)
-    known = member is not None and member.job == job and member.packed_slice
+    known = member is not None and member.job == job and member.packed_assignment
     if member and known and (keys is None or member.key not in (None, keys.public)):
         raise StorageError(
             f"{folder / KEY} is lost or replaced, and the neighbours know this site only by that key: "

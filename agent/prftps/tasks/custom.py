@@ -82,7 +82,14 @@ class Custom(Task, tag="custom"):
         assert inputs.objective is not None
         start = np.zeros(self.size or 0) if inputs.start is None else inputs.start
         return _as_result(
-            minimise(inputs.objective(), start, self, solver.resolved(), inputs.may_part, watch=inputs.watch)
+            minimise(
+                inputs.objective(),
+                start,
+                self,
+                solver.resolved(),
+                inputs.allows_unequal_starts,
+                watch=inputs.watch,
+            )
         )
 
     def unknowns(self) -> Sequence[str]:
@@ -114,7 +121,7 @@ def minimise(
     x0: ArrayLike,
     task: Custom,
     solver: Solver,
-    may_part: bool = True,
+    allows_unequal_starts: bool = True,
     *,
     bounds: Bounds | None = None,
     watch: Watch | None = None,
@@ -154,7 +161,7 @@ def minimise(
     pooled = Pooled(local, penalty, has_hessian=solver.method == "newton", screen=screen)
     shaped = None if watch is None else lambda x: watch(x.reshape(shape).copy())
     try:
-        fit = yield from _solve(pooled, start, solver, may_part, shaped)
+        fit = yield from _solve(pooled, start, solver, allows_unequal_starts, shaped)
     except AverageError:
         if not faults:
             raise
@@ -198,7 +205,7 @@ def _box(task: Custom, bounds: Bounds | None, unknowns: Unknowns) -> tuple[Float
 
 
 def _solve(
-    pooled: Pooled, start: Floats, solver: Solver, may_part: bool, watch: Watch | None
+    pooled: Pooled, start: Floats, solver: Solver, allows_unequal_starts: bool, watch: Watch | None
 ) -> Program[Fit]:
     # With no tolerance, Algorithm 2 never asks whether to stop, and takes only the paper's rounds.
     needs_precision_first = solver.step is None or solver.tolerance > 0
@@ -206,7 +213,7 @@ def _solve(
         yield from pooled.agree_on_precision(start.ravel())
     if solver.step is None:
         return (yield from find_minimum(pooled, (yield from agree(start)), solver, watch))
-    fit = yield from prftps_gd(pooled, start.ravel(), solver, may_part, watch)
+    fit = yield from prftps_gd(pooled, start.ravel(), solver, allows_unequal_starts, watch)
     if not fit.converged:
         return fit
     if not needs_precision_first:

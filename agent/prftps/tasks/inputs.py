@@ -30,7 +30,7 @@ class SitePolicy(Protocol):
     def budget(self) -> Privacy | None: ...
 
 
-class Releases(Protocol):
+class NoisyOutputs(Protocol):
     """Where a differentially private run keeps its noisy sums."""
 
     def once(self, index: int, query: bytes, draw: Callable[[], list[int]]) -> list[int]:
@@ -46,11 +46,11 @@ class Inputs:
     policy: SitePolicy | None = None
     neighbours: Neighbours | None = None
     watch: Watch | None = None  # sees each iterate
-    releases: Releases | None = None
+    noisy_outputs: NoisyOutputs | None = None
     note_read: Callable[[Iterable[Floats]], None] | None = None  # sees each column as it was read
 
     @property
-    def may_part(self) -> bool:
+    def allows_unequal_starts(self) -> bool:
         """Whether the site enters sums while the agents stand at different points."""
         return self.policy is None or self.policy.site_totals
 

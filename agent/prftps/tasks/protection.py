@@ -11,7 +11,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from prftps.accounting import Privacy
 from prftps.core.exchange import Neighbours
-from prftps.schema import Table
+from prftps.schema import Settings
 from prftps.solvers.settings import Solver
 from prftps.tasks.inputs import Inputs, Prepared, SitePolicy
 
@@ -34,7 +34,7 @@ _FIXED_STEP = (
 )
 
 
-class Disclosure(Table):
+class Disclosure(Settings):
     """A job's [disclosure]."""
 
     min_rows: MinRows = DEFAULT_MIN_ROWS
@@ -88,10 +88,12 @@ class Protection:
 
     def risks(self) -> list[str]:
         has_fixed_step = self.task.uses_solver and self.solver.step is not None
-        asked = [f"{reason} (so the job needs a person's approval)" for reason in self.oddities()]
+        asked = [
+            f"{reason} (so the job needs a person's approval)" for reason in self.manual_review_reasons()
+        ]
         return [*self.warnings(), *([_FIXED_STEP] if has_fixed_step else []), *asked]
 
-    def oddities(self) -> list[str]:
+    def manual_review_reasons(self) -> list[str]:
         """List the reasons for which the job is never approved automatically."""
         return []
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from prftps.core.averaging import Program
 from prftps.errors import InputError
-from prftps.schema import Table
+from prftps.schema import Settings
 from prftps.solvers.settings import Solver
 from prftps.tasks.inputs import Inputs, Result
 from prftps.tasks.protection import Disclosure, Protection
@@ -20,7 +20,7 @@ class Shortfall(NamedTuple):
     is_failure: bool = False  # as opposed to a fit that did not converge
 
 
-class Task(Table, tag_field="kind"):
+class Task(Settings, tag_field="kind"):
     """A job's [task]. A subclass's `tag` is its kind, and its fields are the table's other keys.
 
     A new kind needs `in_words`, `reveals`, `program` and `printed`, and a line in `kinds.py`.

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from prftps import storage
-from prftps.bootstrap import Slice, decode_reply
+from prftps.bootstrap import Assignment, decode_reply
 from prftps.core.tree import EdgeKey
 from prftps.errors import InputError
 from prftps.net.address import Address
@@ -94,7 +94,7 @@ def _warm_up(job: Job) -> None:
         importlib.import_module(module)
     # The first use of each builds tables, which every child would otherwise build again.
     EdgeKey(bytes(32))
-    decode_reply(pack(Slice(job.plan, Address(Forks.host, 1), {"a": None}, {"a": None})))
+    decode_reply(pack(Assignment(job.plan, Address(Forks.host, 1), {"a": None}, {"a": None})))
     sys.stdout.flush()
     gc.freeze()  # or each child's collector would copy every page that it looks at
 

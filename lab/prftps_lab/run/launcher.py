@@ -14,7 +14,7 @@ from pathlib import Path
 from prftps import storage
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
-from prftps.core.goodbye import UNEXPLAINED
+from prftps.core.leaving import UNEXPLAINED
 from prftps.errors import InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.budget import load_budget
@@ -23,7 +23,7 @@ from prftps.site.file import load_site_file
 from prftps.state.folder import RESULT, RUN_FILES, JobResult, discard_result, holds_paid_result, stored_result
 from prftps.state.status import STATUS, Status
 from prftps.stopping import STOP_SIGNALS, status_for
-from prftps_coordinator import ledger, seats, server
+from prftps_coordinator import job_queue, members, server
 from prftps_coordinator.job import Job
 from prftps_coordinator.topology import neighbours_in
 from prftps_lab.conditions import TOO_HARSH
@@ -58,7 +58,7 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
     _check_consent(job, out)
     clear_old_run(out, job.sites)
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
-    invites = out / _COORDINATOR / seats.INVITES
+    invites = out / _COORDINATOR / members.INVITES
     if ray is None:
         agents: Agents = Forks(job, out, invites, work)
     else:
@@ -109,7 +109,7 @@ def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False
 
     With `spare_paid`, for a job that may yet be refused, a folder with a paid result stays as it is.
     """
-    invites = out / _COORDINATOR / seats.INVITES
+    invites = out / _COORDINATOR / members.INVITES
     with storage.writing(out):
         earlier = list(invites.iterdir()) if invites.is_dir() else []
         folders = {out / name for name in (*names, *(invite.name for invite in earlier))}
@@ -119,8 +119,8 @@ def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False
         for folder in folders:
             discard_result(folder)
         stale = [folder / file for folder in folders for file in (*RUN_FILES, EARLIER, LOG)]
-        queued = (out / _COORDINATOR / ledger.FOLDER).glob("*.json")
-        for path in (*stale, *earlier, *queued, out / _COORDINATOR / seats.STATE):
+        queued = (out / _COORDINATOR / job_queue.FOLDER).glob("*.json")
+        for path in (*stale, *earlier, *queued, out / _COORDINATOR / members.STATE):
             path.unlink(missing_ok=True)
 
 

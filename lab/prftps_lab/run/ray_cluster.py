@@ -43,7 +43,7 @@ class RayTasks:
     def start(self) -> None:
         task = self._ray.remote(num_cpus=0, max_calls=1, max_retries=_RESTARTS)(_be_an_agent)
         for name, node in zip(self._job.sites, cycle(self._nodes), strict=False):
-            files, command = self._luggage(name)
+            files, command = self._staged_files(name)
             command.append(f"--bind={self._nodes[node]}:0")
             self._running[self._on(node, task).remote(self._run, name, files, command)] = name
 
@@ -97,7 +97,7 @@ class RayTasks:
         strategy = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
         return task.options(scheduling_strategy=strategy)
 
-    def _luggage(self, name: str) -> tuple[dict[str, bytes], list[str]]:
+    def _staged_files(self, name: str) -> tuple[dict[str, bytes], list[str]]:
         """The agent's files by their new names, since the nodes may share no disk, and its command."""
         job, work = self._job, self._work
         paths = {"invite": self._invites / name} | work.files(job, name)

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 
 from msgspec.structs import replace
 
-from prftps.bootstrap import Reply, Slice
+from prftps.bootstrap import Assignment, Reply
 from prftps.net import descriptors
 from prftps.net.address import Address
 from prftps.net.outlink import Target
@@ -36,16 +36,16 @@ class Relays(AsyncExitStack):
 
     def stand_in(self, coordinator: Coordinator) -> None:
         """Done from outside, so that a real coordinator has no code that sends an agent elsewhere."""
-        direct = coordinator.slice_for
+        direct = coordinator.assignment_for
 
-        def slice_for(name: str) -> Reply:
-            if not isinstance(reply := direct(name), Slice):
+        def assignment_for(name: str) -> Reply:
+            if not isinstance(reply := direct(name), Assignment):
                 return reply
             targets = {other: at and self._before(at, (name, other)) for other, at in reply.targets.items()}
             return replace(reply, targets=targets)
 
         if self._relays:
-            coordinator.slice_for = slice_for  # type: ignore[method-assign]
+            coordinator.assignment_for = assignment_for  # type: ignore[method-assign]
 
     def _before(self, target: Target, edge: tuple[str, str]) -> Target:
         relay = self._relays[edge]

@@ -64,7 +64,7 @@ class Curves(Analysis):
         grid = f"at {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
         return f"over {self.time}{f', by {self.by}' if self.by else ''}, {grid}"
 
-    def oddities(self) -> list[str]:
+    def manual_review_reasons(self) -> list[str]:
         if len(self.grids) > 1:
             return [
                 f"{self.time} has {len(self.grids)} different grids, which together tell more times apart"

@@ -128,7 +128,7 @@ class FromFormula(OfModel, Analysis):
         return section
 
 
-class Regression(FromFormula, tag="regression"):
+class RegressionAnalysis(FromFormula, tag="regression"):
     family: FamilyName = "gaussian"
     weight: Text | None = None
     offset: Text | None = None

@@ -87,7 +87,7 @@ class Family:
     def faults(self, cohort: Cohort, model: "Model") -> Iterable[Fault]:
         return ()
 
-    def traps(self, table: Table, model: "Model") -> Iterable[str]:
+    def quality_warnings(self, table: Table, model: "Model") -> Iterable[str]:
         return ()
 
     def add_cells(self, rows: Rows, response: "Response", model: "Model") -> None:

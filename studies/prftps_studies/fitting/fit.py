@@ -37,7 +37,7 @@ _DAMPING = 1e-14  # just above the Hessian's rounding
 
 class Solution(NamedTuple):
     fit: Fit  # in the user's units
-    problem: "Problem"
+    problem: "FitProblem"
     unknowns: Floats  # the same point, before a large intercept rounds it
     hessian: Floats | None
 
@@ -62,13 +62,13 @@ def fit_model(
         penalty = penalty_of(model, 2 * scaling.people / scaling.agents)
         pooled = Pooled(lambda x, _: 2 * raw.sums(x, False), penalty, screen=raw.screen)
         start = np.zeros(len(model.names)) if setting.start is None else setting.start
-        fit = yield from prftps_gd(pooled, start, solver, setting.may_part, setting.watch)
+        fit = yield from prftps_gd(pooled, start, solver, setting.allows_unequal_starts, setting.watch)
 
     scaled = response.in_units(scaling.y_centre, scaling.y_scale, scaling.unit)
     likelihood = family.likelihood(cohort, model, scaled, 1 / scaling.unit)
     columns = Columns(scaling.standardised_matrix(matrix))
     objective = Objective(likelihood, columns, guard, classes, family, (reason, remedy))
-    problem = Problem(model, scaling, response, objective, watch=setting.watch)
+    problem = FitProblem(model, scaling, response, objective, watch=setting.watch)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)
     first = yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver)
@@ -76,7 +76,7 @@ def fit_model(
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """The standardised problem, in one choice of unknowns."""
 
     model: Model
@@ -96,7 +96,7 @@ class Problem:
     def has_inference(self) -> bool:
         return self.gram is not None and self.penalty.smooth
 
-    def whitened(self, weights: Floats) -> Program["Problem"]:
+    def whitened(self, weights: Floats) -> Program["FitProblem"]:
         columns, about = self.objective.columns, "sums of products of each two columns"
         outcome = yield Request(lambda: upper_half(columns.gram(weights)), b"gram", divisor=1, about=about)
         gram = symmetric(outcome.checked(), len(self.model.names))
@@ -154,7 +154,7 @@ class Problem:
     def _unknowns(self, standardised: Floats) -> Floats:
         return standardised if self.to_unknowns is None else matvec(self.to_unknowns, standardised)
 
-    def _in_basis(self, basis: Floats | None) -> "Problem":
+    def _in_basis(self, basis: Floats | None) -> "FitProblem":
         columns = Columns(self.objective.columns.matrix, basis)
         return replace(self, objective=replace(self.objective, columns=columns), to_unknowns=None)
 
@@ -190,7 +190,7 @@ class Problem:
             return False
         return solve(hessian, point.gradient, _TANGLED) is None
 
-    def _untangled(self, point: Point) -> tuple["Problem", Floats]:
+    def _untangled(self, point: Point) -> tuple["FitProblem", Floats]:
         """Shears the basis so that this Hessian is diagonal, which keeps the units."""
         basis = self.objective.columns.basis
         assert point.hessian is not None

@@ -11,7 +11,7 @@ from prftps.solvers.settings import Solver
 from prftps_studies.cohort import Cohort, Fault
 from prftps_studies.computation import COUNTS_AND_SPREADS, Computation, Setting
 from prftps_studies.fitting import inference
-from prftps_studies.fitting.fit import Problem, Solution, fit_model
+from prftps_studies.fitting.fit import FitProblem, Solution, fit_model
 from prftps_studies.fitting.groups import Groups
 from prftps_studies.fitting.model import SITE, Model
 from prftps_studies.fitting.random_intercept import fit_mixed
@@ -34,7 +34,7 @@ class Fitted(NamedTuple):
     result: Result
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> FitProblem:
         return self.solution.problem
 
 
@@ -81,9 +81,9 @@ class OfModel(Computation):
                 yield ~np.isfinite(values), f"{variable.name} has no finite value"
         yield from self.model.family.faults(cohort, self.model)
 
-    def traps(self, table: Table) -> Iterator[str]:
+    def quality_warnings(self, table: Table) -> Iterator[str]:
         model, weight, outcome = self.model, self.model.weight, self.model.outcome.name
-        yield from model.family.traps(table, model)
+        yield from model.family.quality_warnings(table, model)
         if weight and not (model.family.is_least_squares or model.is_robust or model.trials):
             y = table.columns[outcome]
             are_shares = "trials" in model.family.own_keys and ((y > 0) & (y < 1)).any()

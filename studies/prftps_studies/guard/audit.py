@@ -14,7 +14,7 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.schema import Levels
-from prftps_studies.guard.probes import Conditions, Probes, sources_of
+from prftps_studies.guard.probes import Conditions, ProbeRows, sources_of
 
 Path = tuple[str | int, ...]  # the keys that lead to a count in a result
 
@@ -43,7 +43,7 @@ def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Lev
         return []
     shown = [each for each in counts if each.value is not None and each.is_exact]
     empty = [*nobody, *(each.conditions for each in counts if each.value == 0 and not each.is_nominal)]
-    probes = Probes([each.conditions for each in counts], empty, levels)
+    probes = ProbeRows([each.conditions for each in counts], empty, levels)
     sources, found = {each.conditions: sources_of(each.conditions) for each in shown}, set[Path]()
     for (analysis, column, is_flow), hidden in tables.items():
         subject = frozenset[str]().union(*(each.subject for each in hidden))

@@ -18,7 +18,9 @@ MOST_COMPARISONS = 4  # in one condition: with more, it can describe one person
 MOST_CUTS = 12  # of one column in a job: with more, their counts can close in on somebody's value
 
 
-def oddities(models: Sequence[Model], variables: Sequence[Variable], levels: Levels) -> Iterator[str]:
+def manual_review_reasons(
+    models: Sequence[Model], variables: Sequence[Variable], levels: Levels
+) -> Iterator[str]:
     for name, declared in levels.items():
         if len(declared) > MOST_LEVELS:
             yield (

@@ -24,7 +24,7 @@ def sources_of(conditions: Conditions) -> frozenset[str]:
     return frozenset(need.name for expression, _ in conditions for need in needs_of(expression))
 
 
-class Probes:
+class ProbeRows:
     def __init__(self, asked: Sequence[Conditions], nobody: Sequence[Conditions], levels: Levels) -> None:
         self._rng, self._levels = np.random.default_rng(0), levels
         self._gap_rates = self._rng.choice(_GAP_RATES, _PEOPLE)

@@ -20,8 +20,8 @@ from prftps_studies.computation import TableTask
 from prftps_studies.inspection.dictionary import as_toml, dictionary
 from prftps_studies.inspection.preview import preview
 from prftps_studies.protections import RowProtection
-from prftps_studies.tables.misfits import Misfit, read_all
 from prftps_studies.tables.rules import Rules
+from prftps_studies.tables.validation import ValidationProblem, read_all
 
 _SHOWN_VALUES = 50  # of one misfit: any real set of levels, but not a whole column of text
 
@@ -67,7 +67,9 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         report |= preview(protection.read(site.data, site.rules), protection.rows, min_rows)
     except DataError as error:
         # In a private study, no value is a misfit.
-        misfits = ([] if protection.cost else _misfits(site, protection.rows)) or [Misfit(None, str(error))]
+        misfits = ([] if protection.cost else _misfits(site, protection.rows)) or [
+            ValidationProblem(None, str(error))
+        ]
     report["misfits"] = [vars(misfit) for misfit in misfits]
     report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
     if as_json:
@@ -85,18 +87,18 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         raise InputError(printable(f"the job {plan.name} has misfits at this site: {what}"))
 
 
-def _misfits(site: Site, task: TableTask) -> list[Misfit]:
+def _misfits(site: Site, task: TableTask) -> list[ValidationProblem]:
     columns = task.columns_to_read()
     table, misfits = read_all(site.data, columns, site.rules or Rules())
     if len(table.columns) == len(columns):
         try:
             task.cohort(table)
         except DataError as error:
-            misfits.append(Misfit(None, str(error)))
+            misfits.append(ValidationProblem(None, str(error)))
     return misfits
 
 
-def _line(misfit: Misfit) -> str:
+def _line(misfit: ValidationProblem) -> str:
     values = [f"{value!r} ({rows:,})" for value, rows in misfit.values.most_common(_SHOWN_VALUES)]
     if (more := len(misfit.values) - len(values)) > 0:
         values.append(f"and {more:,} more, which --json lists")

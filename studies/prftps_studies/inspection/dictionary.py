@@ -16,9 +16,9 @@ from prftps.notices import printable
 from prftps.schema import fold
 from prftps.site.policy import Policy
 from prftps_studies.tables.cells import is_missing_text
-from prftps_studies.tables.misfits import Misfit, read_all, spelt
 from prftps_studies.tables.rules import Column, Rules
-from prftps_studies.tables.survey import Contents, contents, headings, kind_of
+from prftps_studies.tables.schema_inference import Contents, contents, headings, kind_of
+from prftps_studies.tables.validation import ValidationProblem, read_all, spelt
 
 _MAX_LEVELS = 60  # holds a country's states; with more, a column tells people or places apart
 _MAX_CODES = 10  # whole numbers with more values are amounts, whose ends would be extremes
@@ -43,7 +43,7 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
     header = headings(path, rules, policy.columns or ())
     allowed = set(map(fold, header.names if policy.columns is None else policy.columns))
     persons = [name for name in header.names if _PERSON.fullmatch(_words(name))]
-    misfits: list[Misfit] = []
+    misfits: list[ValidationProblem] = []
     names = [name for name in header.names if fold(name) in allowed or name in persons]
     found = contents(path, names, rules, _MAX_LEVELS, misfits)
     columns = [_column(name, each, min_rows) for name, each in found.items()]

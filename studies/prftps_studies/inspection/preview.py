@@ -7,16 +7,18 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps_studies.computation import TableTask
+from prftps_studies.data_quality import quality_warnings
 from prftps_studies.guard.outliers import stands_out
 from prftps_studies.tables.dates import as_text
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import Column
-from prftps_studies.traps import traps
 
 
 def preview(table: Table, task: TableTask, min_rows: int) -> dict[str, Any]:
     missing = {name: int(np.isnan(values).sum()) for name, values in table.columns.items()}
-    warnings = list(dict.fromkeys([*table.warnings, *traps(table, task)]))  # a private read leaves these out
+    warnings = list(
+        dict.fromkeys([*table.warnings, *quality_warnings(table, task)])
+    )  # a private read leaves these out
     cohort, levels = task.cohort(table), task.used_levels  # which takes the columns out of the table
     read = {column.name: column for column in task.columns_to_read()}
     columns = {}

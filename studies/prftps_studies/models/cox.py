@@ -53,7 +53,7 @@ class Cox(Family):
             assert entries is not None
             yield entries >= times, f"{model.time} is not after {model.entry}"
 
-    def traps(self, table: Table, model: Model) -> Iterator[str]:
+    def quality_warnings(self, table: Table, model: Model) -> Iterator[str]:
         if model.entry and model.is_robust and not model.cluster:
             yield "robust errors take each row for a person. If people have several rows, give a cluster"
 

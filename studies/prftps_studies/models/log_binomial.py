@@ -59,7 +59,7 @@ class LogBinomial(Logistic):
         return np.exp(predictor)
 
     def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Glm:
-        return _Likelihood(self, response)
+        return _LogBinomialLikelihood(self, response)
 
     def first_intercept(self, mean: float, mean_exposure: float) -> float:
         return min(rough_log(mean), mean - 1)  # the rough one is not always negative
@@ -84,7 +84,7 @@ class LogBinomial(Logistic):
         section.methods.append("The errors use the expected information, as in R's glm.")
 
 
-class _Likelihood(Glm):
+class _LogBinomialLikelihood(Glm):
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
         """A row without the event grows heavy as its risk nears 1."""
         y, risk = self.response.y, np.exp(np.minimum(predictor, 0))

@@ -69,7 +69,7 @@ class Poisson(GlmFamily):
         if model.offset or model.exposure:
             rows.log_weights.append(np.log2(response.weights) + response.offset / math.log(2))
 
-    def traps(self, table: Table, model: Model) -> Iterator[str]:
+    def quality_warnings(self, table: Table, model: Model) -> Iterator[str]:
         if model.offset and _is_unlogged(table.columns[model.offset], table.columns[model.outcome.name]):
             yield (
                 f"the offset {model.offset} looks like an exposure itself, but an offset must be its "

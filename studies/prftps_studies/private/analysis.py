@@ -10,7 +10,7 @@ from prftps.core.encoding import Floats
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Analysis
 from prftps_studies.fitting.inference import Z_95
-from prftps_studies.private.door import Door, Noisy
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Noisy
 from prftps_studies.section import Result, Section, Stored, short
 
 A = TypeVar("A", bound=Analysis)
@@ -28,8 +28,8 @@ class Private(Generic[A]):
     def __init__(self, analysis: A, ranges: Ranges) -> None:
         self.analysis, self.ranges = analysis, ranges
 
-    def run(self, cohort: Cohort, door: Door, share: float) -> Program[Result]:
-        """The rows may go into `door` and nowhere else: no branch, shape or error may depend on them."""
+    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
+        """The rows may go into `mechanism` and nowhere else: no branch, shape or error may depend on them."""
         raise NotImplementedError
 
     @staticmethod

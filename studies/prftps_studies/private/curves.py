@@ -26,7 +26,7 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.computation import ALL
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole, within
-from prftps_studies.private.door import Door
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism
 from prftps_studies.section import Lines, Result, Section, Stored, Tabular, short
 from prftps_studies.survival.log_rank import chi_squared
 from prftps_studies.survival.reporting import label, line, numbers_at_risk
@@ -66,7 +66,7 @@ class _Counts:
         return np.array((events - self.shares(end) * events.sum(axis=-2, keepdims=True)).sum(axis=-1))
 
 
-class Curves(Private[KaplanMeier]):
+class PrivateCurves(Private[KaplanMeier]):
     uses_ranges = False  # the job's times bound all that it needs
 
     def __init__(self, analysis: KaplanMeier, ranges: Ranges) -> None:
@@ -87,7 +87,7 @@ class Curves(Private[KaplanMeier]):
     def made_up(self, name: str, places: Floats) -> Floats:
         return places.round() if name == self.analysis.event else super().made_up(name, places)
 
-    def run(self, cohort: Cohort, door: Door, share: float) -> Program[Result]:
+    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
         analysis, size = self.analysis, self._times.size
         names, groups = analysis.levels[analysis.by] if analysis.by else [ALL], analysis.groups(cohort)
 
@@ -101,7 +101,9 @@ class Curves(Private[KaplanMeier]):
             after, later = size + np.minimum(places + 1, size), np.where(is_event, 0, seen)[:, None]
             return groups[rows], (1 - later) * self._spread[before] + later * self._spread[after]
 
-        noisy = yield from door.sum(cohort.rows, parts, (len(names), 2 * size + 1), share, b"spread curves")
+        noisy = yield from mechanism.sum(
+            cohort.rows, parts, (len(names), 2 * size + 1), share, b"spread curves"
+        )
         gather = np.linalg.inv(self._spread)
         counts = _Counts(noisy.sums @ gather)
         draws = _Counts(redrawn(lambda sums: np.tensordot(sums, gather, 1), noisy))

@@ -3,12 +3,16 @@
 from typing import Any
 
 from prftps_studies.private.analysis import Private
-from prftps_studies.private.curves import Curves
-from prftps_studies.private.regression import Model
-from prftps_studies.private.table import Table
+from prftps_studies.private.curves import PrivateCurves
+from prftps_studies.private.regression import PrivateModel
+from prftps_studies.private.table import PrivateTable
 from prftps_studies.section import Section, Stored
 
-KINDS: dict[str, type[Private[Any]]] = {"describe": Table, "regression": Model, "kaplan-meier": Curves}
+KINDS: dict[str, type[Private[Any]]] = {
+    "describe": PrivateTable,
+    "regression": PrivateModel,
+    "kaplan-meier": PrivateCurves,
+}
 
 
 def private_section(result: Stored, study: Stored) -> Section:

@@ -19,7 +19,7 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import matvec, symmetric
 from prftps_studies.fitting.glm import GlmFamily
 from prftps_studies.in_step import all_of
-from prftps_studies.private.door import Door, Noisy
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Noisy
 
 
 class Shares(NamedTuple):
@@ -48,7 +48,9 @@ _BY_CHANCE = 0.01  # how often in a fit noise alone passes for rows in a cell, a
 _CLEAR = 2.0  # sds, which hold 95% of a normal error: of residuals, of an estimate, or of a Hessian's noise
 _LOST = 0.4  # of one direction's information, to the weights that keep the noise small
 _SLIGHT = 0.05  # of a standard error or a Hessian: noise that changes them by less is not worth a weight
-_BEYOND = 1.5  # times what shows through the noise and the door, for the rest of a tail or of a pull
+_BEYOND = (
+    1.5  # times what shows through the noise and the Gaussian mechanism, for the rest of a tail or of a pull
+)
 _PREVAILS = 0.5  # of an octave's rows, so three to one: less comes of an estimate that is not yet final
 _BEYOND_LOPSIDED = 4.0  # as _BEYOND, where a cut would bias the fit. It is enough for a log-normal tail.
 # For logistic models. A move's length is in a typical row's log odds.
@@ -67,7 +69,7 @@ class NoisyFit(NamedTuple):
     pull: Floats | None = None  # what was added to the coefficients for the lost weight, if that mattered
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     fit: NoisyFit  # with the noise's covariance alone
     basis: Floats  # for the next
     weights: Floats
@@ -76,7 +78,7 @@ class _Step(NamedTuple):
 
 @dataclass
 class Newton:
-    door: Door
+    mechanism: GaussianMechanism
     budget: float
     matrix: Floats  # of the site's rows
     y: Floats  # from 0 to 1
@@ -108,7 +110,7 @@ class Newton:
         fit = last.fit._replace(covariance=covariance)
         return (yield from self._with_pull(fit, last, min(_CLEAR * math.sqrt(variance), miss)))
 
-    def _with_pull(self, fit: NoisyFit, last: _Step, miss: float) -> Program[NoisyFit]:
+    def _with_pull(self, fit: NoisyFit, last: _NewtonStep, miss: float) -> Program[NoisyFit]:
         """Add the Newton step that the lost weight calls for, unless the fit's own error can explain it."""
         from scipy.special import chdtri
 
@@ -141,7 +143,7 @@ class Newton:
         """Not by BLAS, which rounds a row by its place: one row must change no bit of another."""
         return np.array([matvec(self.matrix, axis) for axis in basis.T]).T
 
-    def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[_Step]:
+    def _step(self, coefficients: Floats, basis: Floats, shares: Shares) -> Program[_NewtonStep]:
         size, query, is_last = len(basis), coefficients.tobytes() + basis.tobytes(), shares == STEPS[-1]
         turned, linear = self._turned(basis), self.family.is_least_squares
         _, residuals, curvatures = self.family.terms(matvec(self.matrix, coefficients), self.y)
@@ -188,7 +190,7 @@ class Newton:
             Noisy(symmetric(hessian.sums[0] / evenly, size) * unit, hessian.sd * unit),
             is_last,
         )
-        return _Step(fit._replace(miss=miss), rounder, weights, reach)
+        return _NewtonStep(fit._replace(miss=miss), rounder, weights, reach)
 
     def _solve(
         self, coefficients: Floats, basis: Floats, gradient: Noisy, hessian: Noisy, is_last: bool
@@ -220,7 +222,7 @@ class Newton:
         """A limit well beyond any size at which one sign prevails. A cut of even tails biases nothing."""
         places = _place(_OCTAVES, np.abs(residuals))
         signs, shape = np.sign(residuals)[:, None], (_OCTAVES.size, 1)
-        sums, sd = yield from self.door.sum(
+        sums, sd = yield from self.mechanism.sum(
             places.size, lambda at: (places[at], signs[at]), shape, self.budget * share, query
         )
         rows = np.bincount(_place(_OCTAVES, _LIMITS), counts)
@@ -228,12 +230,12 @@ class Newton:
         return min(_BEYOND_LOPSIDED * float(_OCTAVES[are_lopsided].max(initial=0)), 1)
 
     def _sd(self, share: float) -> float:
-        return self.door.pooled_scale / math.sqrt(self.budget * share)
+        return self.mechanism.pooled_scale / math.sqrt(self.budget * share)
 
     def _sizes(self, sizes: Floats, share: float, query: bytes) -> Program[Floats]:
         """How many rows come up to each limit, as far as that shows through the noise."""
         places = _place(_LIMITS, sizes)
-        counts, sd = yield from self.door.count(places, _LIMITS.size, self.budget * share, query)
+        counts, sd = yield from self.mechanism.count(places, _LIMITS.size, self.budget * share, query)
         return np.where(counts > _by_chance(2 * len(STEPS) * _LIMITS.size) * sd, counts, 0)
 
     def _limit(self, counts: Floats, size: int) -> float:
@@ -250,7 +252,7 @@ class Newton:
         self, vectors: Callable[[slice], Floats], width: int, share: float, query: bytes
     ) -> Program[Noisy]:
         cells = np.zeros(self.y.size, int)
-        return self.door.sum(
+        return self.mechanism.sum(
             cells.size, lambda at: (cells[at], vectors(at)), (1, width), self.budget * share, query
         )
 

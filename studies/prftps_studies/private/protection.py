@@ -10,8 +10,8 @@ from prftps.solvers.settings import Solver
 from prftps.tasks.inputs import Inputs, Prepared, Result, SitePolicy
 from prftps.tasks.protection import DEFAULT_DELTA, Disclosure
 from prftps_studies.cohort import Cohort
-from prftps_studies.private import words
-from prftps_studies.private.door import Unstored
+from prftps_studies.private import messages
+from prftps_studies.private.gaussian_mechanism import Unstored
 from prftps_studies.private.noise import scale_for
 from prftps_studies.private.study import PrivateStudy
 from prftps_studies.protections import RowProtection
@@ -38,17 +38,19 @@ class DifferentiallyPrivate(RowProtection):
         return str(self.cost)
 
     def pooled_values(self) -> list[str]:
-        return [words.LEARNT]
+        return [messages.LEARNT]
 
     def promise(self) -> str:
-        return words.guarantee(self.cost)
+        return messages.guarantee(self.cost)
 
     def limits(self) -> list[str]:
-        return list(words.LEFT_OUT)
+        return list(messages.LEFT_OUT)
 
     def assumptions(self, policy: SitePolicy | None, neighbours: Neighbours) -> list[str]:
         return (
-            list(words.SHARED_NOISE_ASSUMES) if self.shares_noise(policy, neighbours) else [words.OWN_NOISE]
+            list(messages.SHARED_NOISE_ASSUMES)
+            if self.shares_noise(policy, neighbours)
+            else [messages.OWN_NOISE]
         )
 
     def warnings(self) -> list[str]:
@@ -57,7 +59,7 @@ class DifferentiallyPrivate(RowProtection):
     def risks(self) -> list[str]:
         return []
 
-    def oddities(self) -> list[str]:
+    def manual_review_reasons(self) -> list[str]:
         return []  # the guarantee holds for any job
 
     def objections(self, policy: SitePolicy) -> list[str]:
@@ -89,4 +91,4 @@ class DifferentiallyPrivate(RowProtection):
 
     def program(self, cohort: Cohort, inputs: Inputs, has_fault: bool = False) -> Program[Result]:
         alone = not self.shares_noise(inputs.policy, inputs.neighbours)
-        return self.study.run(cohort, inputs.releases or Unstored(), alone)
+        return self.study.run(cohort, inputs.noisy_outputs or Unstored(), alone)

@@ -9,7 +9,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import cholesky, invert
 from prftps.solvers.problem import Fit
-from prftps_studies.analyses.regression import Regression
+from prftps_studies.analyses.regression import RegressionAnalysis
 from prftps_studies.cohort import Cohort
 from prftps_studies.fitting import inference
 from prftps_studies.fitting.glm import GlmFamily
@@ -17,7 +17,7 @@ from prftps_studies.fitting.matrix import design_matrix
 from prftps_studies.fitting.of_model import that_apply
 from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.private.analysis import Private, Ranges, whole
-from prftps_studies.private.door import Door
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism
 from prftps_studies.private.newton import STEPS, Newton
 from prftps_studies.section import Result, Section, Stored, short
 
@@ -38,8 +38,8 @@ _PULLED = (
 )
 
 
-class Model(Private[Regression]):
-    def __init__(self, analysis: Regression, ranges: Ranges) -> None:
+class PrivateModel(Private[RegressionAnalysis]):
+    def __init__(self, analysis: RegressionAnalysis, ranges: Ranges) -> None:
         self._model = model = analysis.model
         super().__init__(
             analysis, ranges if model.family.is_least_squares else {**ranges, model.outcome.name: (0, 1)}
@@ -78,12 +78,12 @@ class Model(Private[Regression]):
             cohort.columns[model.outcome.name] = cohort.columns[model.outcome.name].round()
         return cohort
 
-    def run(self, cohort: Cohort, door: Door, share: float) -> Program[Result]:
+    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
         model, width = self._model, self._high - self._low
         assert isinstance(model.family, GlmFamily)
         y = (cohort.evaluate(model.outcome.expression) - self._low) / width
         cuts = (self._low, self._high) != (0, 1)  # a rare event would be cut as an outlier
-        newton = Newton(door, share, design_matrix(cohort, model), y, model.family, cuts)
+        newton = Newton(mechanism, share, design_matrix(cohort, model), y, model.family, cuts)
         level = np.eye(len(model.names))[0]
         found = yield from newton.fit(self._basis, level)
         coefficients, covariance = found.coefficients * width + level * self._low, found.covariance * width**2
@@ -109,7 +109,7 @@ class Model(Private[Regression]):
             "noise to the model-based ones. Tests and 95% intervals are Wald's, two-sided, with no "
             "correction for multiplicity."
         ]
-        section = Regression.section(result, study)
+        section = RegressionAnalysis.section(result, study)
         if result["converged"]:
             if result["pull"]:
                 section.notes.append(_pull_in_words(result))

@@ -9,12 +9,12 @@ import numpy as np
 from prftps.accounting import Privacy
 from prftps.core.averaging import Outcome, Program
 from prftps.notices import warn_of_data
-from prftps.tasks.inputs import Releases
+from prftps.tasks.inputs import NoisyOutputs
 from prftps_studies.cohort import Cohort
 from prftps_studies.formulas.terms import is_condition
 from prftps_studies.in_step import all_of, together
 from prftps_studies.private.analysis import CLEAR, Private, whole
-from prftps_studies.private.door import Door, Unstored
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Unstored
 from prftps_studies.private.kinds import KINDS
 from prftps_studies.private.noise import scale_for
 from prftps_studies.private.rows import Marked, mark
@@ -55,16 +55,16 @@ class PrivateStudy:
     def cohort(self, table: Table) -> Cohort:
         return mark(table, self.study)
 
-    def run(self, cohort: Cohort, releases: Releases, alone: bool) -> Program[Result]:
+    def run(self, cohort: Cohort, noisy_outputs: NoisyOutputs, alone: bool) -> Program[Result]:
         assert isinstance(cohort, Marked)
-        door = yield from Door.open(self.privacy, alone, releases)
+        mechanism = yield from GaussianMechanism.open(self.privacy, alone, noisy_outputs)
         programs, changes = [], []
         for private, part, share in zip(self._analyses, self.study.parts, self._shares, strict=True):
             own = cohort.usable(part, private, self._ranges)
-            programs.append(private.run(own.cohort, door.only_for(own.counts), share))
+            programs.append(private.run(own.cohort, mechanism.only_for(own.counts), share))
             changes += [(part.analysis.name, count, words) for words, count in own.changes.items()]
         are_clamped = cohort.are_clamped(self._ranges).astype(np.intp)
-        counting = door.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")
+        counting = mechanism.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")
         rows, ends = yield from together(counting, all_of(programs))
         _warn_of(changes)
         results = {}
@@ -80,7 +80,7 @@ class PrivateStudy:
         """Runs each analysis on made-up rows, with the noise that so many sites share."""
         scale, found = scale_for(self.privacy) * math.sqrt(sites / (sites - 1)), {}
         for each, share in zip(self._analyses, self._shares, strict=True):
-            program = each.run(each.made_up_rows(rows), Door(scale, scale, Unstored()), share)
+            program = each.run(each.made_up_rows(rows), GaussianMechanism(scale, scale, Unstored()), share)
             found[each.analysis.name] = each.noise_in_words(_alone(program))
         return found
 

@@ -21,7 +21,7 @@ from prftps_studies.computation import ALL
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.in_step import all_of, together
 from prftps_studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole, within
-from prftps_studies.private.door import Door, Noisy
+from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Noisy
 from prftps_studies.section import Result, Section, Stored, Tabular, fixed
 from prftps_studies.summaries import Summary
 
@@ -34,24 +34,24 @@ _IMBALANCE = 0.1  # the standardised difference from which groups are usually sa
 _Column = tuple[list[Summary], list[Any], list[Any]]
 
 
-class Table(Private[Describe]):
+class PrivateTable(Private[Describe]):
     def __init__(self, analysis: Describe, ranges: Ranges) -> None:
         super().__init__(analysis, ranges)
         self._spans = {name: self.span(name) for name in analysis.columns}
         self._names = list(analysis.levels[analysis.by]) if analysis.by else []
         self._groups = len(self._names) + 1  # the last holds the rows with none
 
-    def run(self, cohort: Cohort, door: Door, share: float) -> Program[Result]:
+    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
         by, levels, columns = self.analysis.by, self.analysis.levels, self.analysis.columns
         places = np.nan_to_num(cohort.columns[by], nan=len(self._names)) if by else np.zeros(cohort.rows)
         groups, share = places.astype(int), share / (1 + sum(1 if name in levels else 2 for name in columns))
         programs = [
             (self._levels if name in levels else self._numbers)(
-                name, cohort.columns[name], groups, door, share
+                name, cohort.columns[name], groups, mechanism, share
             )
             for name in columns
         ]
-        counting = door.count(groups, self._groups, share, b"sizes")
+        counting = mechanism.count(groups, self._groups, share, b"sizes")
         sizes, found = yield from together(counting, all_of(programs))
         (overall, *tables), differences, noise = (
             [dict(zip(columns, each, strict=True)) for each in zip(*part, strict=True)]
@@ -77,17 +77,23 @@ class Table(Private[Describe]):
         return [*(noisy.sd * np.sqrt(self._rows(np.ones(self._groups)))).tolist()]
 
     def _histogram(
-        self, places: Floats, size: int, groups: NDArray[np.intp], door: Door, share: float, query: bytes
+        self,
+        places: Floats,
+        size: int,
+        groups: NDArray[np.intp],
+        mechanism: GaussianMechanism,
+        share: float,
+        query: bytes,
     ) -> Program[Noisy]:
         cells = np.nan_to_num(groups * size + places, nan=-1).astype(int)
-        sums, sd = yield from door.count(cells, self._groups * size, share, query)
+        sums, sd = yield from mechanism.count(cells, self._groups * size, share, query)
         return Noisy(sums.reshape(-1, size), sd)
 
     def _levels(
-        self, name: str, values: Floats, groups: NDArray[np.intp], door: Door, share: float
+        self, name: str, values: Floats, groups: NDArray[np.intp], mechanism: GaussianMechanism, share: float
     ) -> Program[_Column]:
         levels = self.analysis.levels[name]
-        noisy = yield from self._histogram(values, len(levels), groups, door, share, b"levels")
+        noisy = yield from self._histogram(values, len(levels), groups, mechanism, share, b"levels")
         counts, sds = self._rows(noisy.sums), np.array(self._noise(noisy))
         are_clear = counts.sum(axis=1) > CLEAR * sds * np.sqrt(len(levels))
 
@@ -118,12 +124,12 @@ class Table(Private[Describe]):
         return found, list(map(by_level, differences)), list(map(by_level, noise))
 
     def _numbers(
-        self, name: str, values: Floats, groups: NDArray[np.intp], door: Door, share: float
+        self, name: str, values: Floats, groups: NDArray[np.intp], mechanism: GaussianMechanism, share: float
     ) -> Program[_Column]:
         low, high = self._spans[name]
         half, z = (high - low) / 2, 2 * (values - low) / (high - low) - 1
         powers = np.column_stack([np.ones(z.size), z, 2 * z * z - 1]) / np.sqrt(3)  # so of length 1 at most
-        moments = yield from door.sum(
+        moments = yield from mechanism.sum(
             z.size, lambda at: (groups[at], powers[at]), (self._groups, 3), share, b"moments"
         )
         counts = self._rows(moments.sums)[:, 0]
@@ -147,7 +153,7 @@ class Table(Private[Describe]):
         first, last = ends.min(), ends.max()
         edges = np.linspace(first, last, _BINS + 1)
         places = np.where(np.isnan(values), np.nan, edges[1:-1].searchsorted(values, "right"))
-        histogram = yield from self._histogram(places, _BINS, groups, door, share, edges.tobytes())
+        histogram = yield from self._histogram(places, _BINS, groups, mechanism, share, edges.tobytes())
 
         def quartiles(sums: Floats) -> Floats:
             running = np.insert(self._rows(sums, -2), 0, 0, axis=-1).cumsum(axis=-1)[..., None]

@@ -18,7 +18,7 @@ _ROW_POINTS = 13
 _AXIS_LABEL = 32  # letters that fit beside the axis
 _FARTHEST = 1e12  # an axis cannot hold a ratio beyond this
 _NARROW_AXIS, _WIDE_AXIS = 4, 300  # ratios of its ends, between which ticks at 1, 2 and 5 read well
-_STYLE = {
+_STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "prftps",
     "text.parse_math": False,

@@ -14,7 +14,7 @@ from prftps.text import decode
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.numbers import value_of
 from prftps_studies.tables.order import Order
-from prftps_studies.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
+from prftps_studies.tables.rows import Row, RowLayout, batches, first_filled, is_blank, likely_header
 from prftps_studies.tables.text import ENCODING_HINT, PIECE, TextFile
 
 if TYPE_CHECKING:
@@ -56,7 +56,9 @@ def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
     start = decode(next(_after(file.pieces(), done), b""))
     shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), order))
     label_at = shift or min(map(first_filled, [header, *sample[:1]]))
-    layout = Layout(f"{order.name}, line", [""] * shift + header, [at + shift for at in positions], label_at)
+    layout = RowLayout(
+        f"{order.name}, line", [""] * shift + header, [at + shift for at in positions], label_at
+    )
 
     pieces = _after(file.pieces(), done)
     if is_large and delimiter != " " and delimiter.isascii():
@@ -135,7 +137,7 @@ def _guess_header(file: TextFile, order: Order) -> _Start:
     return best
 
 
-def _rows(pieces: Iterable[bytes], done: int, delimiter: str, layout: Layout) -> Iterator[Row]:
+def _rows(pieces: Iterable[bytes], done: int, delimiter: str, layout: RowLayout) -> Iterator[Row]:
     reader, line = _reader(pieces, delimiter), done + 1
     try:
         for row in reader:
@@ -150,7 +152,7 @@ def _rows(pieces: Iterable[bytes], done: int, delimiter: str, layout: Layout) ->
         raise DataError(f"{layout.place} {line}: {error}") from None
 
 
-def _holds_a_row(cell: str, delimiter: str, layout: Layout) -> bool:
+def _holds_a_row(cell: str, delimiter: str, layout: RowLayout) -> bool:
     return any(line.count(delimiter) >= len(layout.header) - 1 > 0 for line in cell.splitlines()[1:])
 
 

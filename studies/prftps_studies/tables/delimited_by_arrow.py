@@ -17,7 +17,7 @@ from prftps.text import decode
 from prftps_studies.tables.arrow import cells_of, label_of, total_rows
 from prftps_studies.tables.cells import MISSING, Batch, Cells
 from prftps_studies.tables.order import Order
-from prftps_studies.tables.rows import BLANKS, Layout
+from prftps_studies.tables.rows import BLANKS, RowLayout
 
 _THREADS = min(os.cpu_count() or 1, 8)
 _TAIL_LINES = 2 * Order.note_rows  # are left to the careful reader, which knows notes; blank lines count too
@@ -35,10 +35,10 @@ class _Parsed(NamedTuple):
 
 
 def read_quickly(
-    pieces: Iterator[bytes], done: int, delimiter: str, layout: Layout, order: Order
+    pieces: Iterator[bytes], done: int, delimiter: str, layout: RowLayout, order: Order
 ) -> Generator[Batch, None, tuple[Iterator[bytes], int]]:
     """Returns the pieces that are left, and the number of lines above them."""
-    parser, tail = _Parser(delimiter, layout, order), [b""]
+    parser, tail = _ArrowParser(delimiter, layout, order), [b""]
     body = _all_but_the_tail(pieces, tail)
     pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -67,8 +67,8 @@ def _all_but_the_tail(pieces: Iterator[bytes], tail: list[bytes]) -> Iterator[by
         yield last[:cut]
 
 
-class _Parser:
-    def __init__(self, delimiter: str, layout: Layout, order: Order) -> None:
+class _ArrowParser:
+    def __init__(self, delimiter: str, layout: RowLayout, order: Order) -> None:
         self._delimiter, self._label = delimiter.encode(), str(layout.label_at)
         self._keys = [str(at) for at in layout.positions]
         as_text = {key for key, reader in zip(self._keys, order.readers, strict=True) if not reader.is_plain}

@@ -17,7 +17,7 @@ BLANKS = " \t\xa0\x1a"
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     place: str  # to which a line's number is added
     header: Sequence[object]
     positions: list[int]  # of the wanted columns
@@ -43,7 +43,7 @@ def likely_header(rows: Sequence[Row], order: Order) -> Row:
     return next(row for row, count in zip(rows, filled, strict=True) if count >= fewest)
 
 
-def batches(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Batch]:
+def batches(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Batch]:
     usable = _fitted(_without_notes(rows, layout, order), layout, order)
     while part := list(islice(usable, _BATCH_ROWS)):
         lines, cells = zip(*part, strict=True)
@@ -52,7 +52,7 @@ def batches(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Batch
         yield Batch(columns, layout.place, lines, total_words(labels), labels.__getitem__)
 
 
-def _label(cells: Sequence[object], layout: Layout) -> object:
+def _label(cells: Sequence[object], layout: RowLayout) -> object:
     """It may also stand in the margin, to the left of the table."""
     for cell in cells[: layout.label_at] if layout.label_at else ():
         if isinstance(cell, str) and cell.strip(BLANKS) and value_of(cell) is None:
@@ -60,7 +60,7 @@ def _label(cells: Sequence[object], layout: Layout) -> object:
     return cells[layout.label_at] if layout.label_at < len(cells) else None
 
 
-def _fitted(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Row]:
+def _fitted(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Row]:
     width = len(layout.header)
     named = max(at for at, name in enumerate(layout.header) if not is_blank([name])) + 1
     for line, cells in rows:
@@ -76,7 +76,7 @@ def _fitted(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Row]:
             yield line, cells
 
 
-def _without_notes(rows: Iterable[Row], layout: Layout, order: Order) -> Iterator[Row]:
+def _without_notes(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Row]:
     """Also drops blank rows. What looks like a note is held back until the table goes on, or ends."""
     held: list[Row] = []
     for row in rows:
@@ -94,7 +94,7 @@ def _without_notes(rows: Iterable[Row], layout: Layout, order: Order) -> Iterato
         )
 
 
-def _is_note(cells: Sequence[object], layout: Layout, order: Order) -> bool:
+def _is_note(cells: Sequence[object], layout: RowLayout, order: Order) -> bool:
     """Mostly empty, and with no number or level in it."""
     filled = 0
     for cell in cells:

@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from prftps.errors import DataError
-from prftps.schema import Table, Text, fold
+from prftps.schema import Settings, Text, fold
 from prftps.settings import convert_settings
 from prftps_studies.tables.date_spellings import ORIGINS, pattern_of
 
@@ -38,7 +38,7 @@ class ColumnError(DataError):
         self.name = name
 
 
-class Data(Table, omit_defaults=True):
+class Data(Settings, omit_defaults=True):
     """The site file's [data]."""
 
     file: str | None = None
@@ -64,7 +64,7 @@ class Data(Table, omit_defaults=True):
             ) from None
 
 
-class ColumnRules(Table, omit_defaults=True):
+class ColumnRules(Settings, omit_defaults=True):
     """The site file's [columns.NAME]."""
 
     source: Text | None = msgspec.field(default=None, name="from")
@@ -97,7 +97,7 @@ def key_of(name: str) -> str:
     return f"[columns.{name if bare else msgspec.json.encode(name).decode()}]"
 
 
-class ReadingTables(Table):
+class ReadingTables(Settings):
     """The tables of a site file that say where its data are, and how to read them."""
 
     data: Data = msgspec.field(default_factory=Data)

@@ -37,7 +37,7 @@ class Body:
     """The rows of people: a core, and whichever rows at the ends are not in question."""
 
     def __init__(self, columns: Sequence[Floats], core: slice) -> None:
-        self._columns, self._core = [_Column(values, core) for values in columns], core
+        self._columns, self._core = [_ColumnModel(values, core) for values in columns], core
 
     @np.errstate(all="ignore")
     def chance(self, row: int, others: Sequence[int] = ()) -> float | None:
@@ -83,7 +83,7 @@ class Body:
         return not any(math.isfinite(column.values[row]) for column in self._columns)
 
 
-class _Column:
+class _ColumnModel:
     """The core is sorted and summed once, since each choice of rows at the ends gives other statistics."""
 
     def __init__(self, values: Floats, core: slice) -> None:

@@ -57,7 +57,7 @@ def find_summaries(
     counts = Counter(words.values())  # a "Total" that recurs is a kind of knee replacement
     single = {row: word for row, word in words.items() if counts[word] == 1 or subtotals}
     found = [Suspects(subtotals, "labelled")] if subtotals else []
-    ends = [_End(range(rows)[::step][:EDGE_ROWS], single, labels) for step in (-1, 1)]
+    ends = [_TableEnd(range(rows)[::step][:EDGE_ROWS], single, labels) for step in (-1, 1)]
     core = range(rows)[_BLOCK_ROWS:-_BLOCK_ROWS]
     body = Body(columns, slice(core.start, core.stop))
     people = sorted({*range(rows)[:_BLOCK_ROWS], *range(rows)[-_BLOCK_ROWS:]})
@@ -92,7 +92,7 @@ def _kind(label: object) -> str:
     return "code" if any(map(str.isdigit, label)) else "word"
 
 
-class _End:
+class _TableEnd:
     """The rows at one end of a table, from the outermost inwards."""
 
     def __init__(self, rows: Sequence[int], words: Mapping[int, str], labels: Mapping[int, object]) -> None:

@@ -13,7 +13,7 @@ from prftps.errors import DataError
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.numbers import CellError
 from prftps_studies.tables.order import Order
-from prftps_studies.tables.rows import Layout, Row, batches, first_filled, is_blank, likely_header
+from prftps_studies.tables.rows import Row, RowLayout, batches, first_filled, is_blank, likely_header
 from prftps_studies.tables.rules import ColumnError, key_of
 from prftps_studies.tables.text import PIECE
 from prftps_studies.tables.xls import xls_markup
@@ -35,7 +35,7 @@ def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
     markup, header = _usable(markups.get(sheet.name), order), order.data.header
     line, names = (0, header) if header else _find_header(sheet, order)
     place = f"{order.name}, sheet {sheet.name!r}, row"
-    layout = Layout(place, names, order.positions(names, f"{place} {line}"), first_filled(names))
+    layout = RowLayout(place, names, order.positions(names, f"{place} {line}"), first_filled(names))
     merges = _merges(sheet)
     # Headings that are merged downwards make a header of several rows.
     last = max([line, *(bottom for at, bottom in _open_at(line, merges) if at in layout.positions)])
@@ -219,7 +219,7 @@ def _watched(
     rows: Iterable[Row],
     merges: dict[int, list[tuple[int, int]]],
     markup: Markup,
-    layout: Layout,
+    layout: RowLayout,
     order: Order,
 ) -> Iterator[Row]:
     """Warns where the rows that are read are not the rows that the sheet shows."""

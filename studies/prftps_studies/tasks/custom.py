@@ -31,7 +31,7 @@ class CustomRows(TableTask):
         return {"minimum": section.noting_failure(result)}
 
 
-class _OwnFunction(RowProtection):
+class _CustomOnRows(RowProtection):
     """A site's own function gets the rows, so nothing can guard what it makes of them."""
 
     task: Custom
@@ -47,4 +47,4 @@ class _OwnFunction(RowProtection):
 
 
 def protection_of(task: Custom, solver: Solver) -> RowProtection:
-    return _OwnFunction(task, solver, CustomRows(task.columns))
+    return _CustomOnRows(task, solver, CustomRows(task.columns))

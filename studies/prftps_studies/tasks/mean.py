@@ -44,7 +44,7 @@ class Mean(TableTask, tag="mean"):
         empty = int(np.logical_and.reduce([np.isnan(values) for values in table.columns.values()]).sum())
         return Cohort(table.columns, table.rows - empty, empty)
 
-    def traps(self, table: Table) -> Iterator[str]:
+    def quality_warnings(self, table: Table) -> Iterator[str]:
         for name, values in table.columns.items():
             if 2 * (count := int(np.isnan(values).sum())) > table.rows:
                 yield f"{name} is missing in most rows: {count:,} of {table.rows:,}"

@@ -90,9 +90,9 @@ class Regression(OfModel, TableTask, tag="regression"):
         if inputs.start is not None and (solver.step is None or len(inputs.start) != len(names)):
             raise InputError(f'--start needs method = "gd" with a step, and a value for each of {names}')
 
-    def traps(self, table: Table) -> Iterator[str]:
+    def quality_warnings(self, table: Table) -> Iterator[str]:
         yield from lost_rows(table)
-        yield from super().traps(table)
+        yield from super().quality_warnings(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
         return self.rows(cohort, min_rows).all_cells(min_rows)

@@ -1,6 +1,6 @@
-"""What a goodbye may say: one name, and only of an agent that went silent or runs another release.
+"""What a leave message may say: one name, and only of an agent that went silent or runs another release.
 
-Any other cause may be a site's data. Then the goodbye is empty, and so are those that follow from it:
+Any other cause may be a site's data. Then the leave message is empty, and so are those that follow from it:
 "it was not I" would name that site by elimination.
 """
 
@@ -27,7 +27,7 @@ class Cause(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
 
 
 def read_cause(body: bytes) -> Cause | None:
-    """A goodbye counts even if its cause is unreadable."""
+    """A leave message counts even if its cause is unreadable."""
     try:
         return unpack(body, Cause)
     except MalformedError:

@@ -1,4 +1,4 @@
-"""Whom the survivors name, and what a goodbye keeps to itself."""
+"""Whom the survivors name, and what a leave message keeps to itself."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def say_goodbye(network, name):
 
 
 def last_words(network):
-    """Each agent that fails says goodbye, as its driver would. Those that wait in vain time out."""
+    """Each agent that fails says leave message, as its driver would. Those that wait in vain time out."""
     said = {}
     while waiting := [name for name in network.nodes if name not in network.down]:
         try:
@@ -81,7 +81,7 @@ def test_one_that_left_for_its_own_reason_is_never_passed_on(schedule, seed):
 def test_another_release_is_named_at_every_site():
     network = under_way(ring(5))
     network.crash("agent-0")
-    old = frames.Frame(2, bytes(8), 0, 1, frames.Kind.PULSE, 0, 0, 0, b"")
+    old = frames.Frame(2, bytes(8), 0, 1, frames.Kind.HEARTBEAT, 0, 0, 0, b"")
     with pytest.raises(PeerError, match="agent-0 runs another release"):
         network.nodes["agent-1"].receive("agent-0", frames.encode(old))
     say_goodbye(network, "agent-1")

@@ -19,7 +19,7 @@ _FORMAT = 2
 _RUN_BYTES = 16
 
 
-class StoredReleases:
+class StoredNoisyOutputs:
     """The first record names the run. Each later one holds a query's hash and its noisy sums."""
 
     def __init__(self, folder: Path, resumes: bool, pay: Callable[[bytes], None]) -> None:

@@ -22,7 +22,7 @@ _EARLIEST, _LATEST = -25_566, 47_117
 _ZERO_DATES = (-24_107, -3653, 0)  # what a 0 shows as: 1 January of 1904, 1960 and 1970
 
 
-def traps(table: Table, task: TableTask) -> list[str]:
+def quality_warnings(table: Table, task: TableTask) -> list[str]:
     found: list[str] = []
     for column in task.columns_to_read():
         if not (column.levels or column.is_identifier):
@@ -30,7 +30,7 @@ def traps(table: Table, task: TableTask) -> list[str]:
     # A gap in a column that is only tested for gaps loses no row.
     tested = {column.name for column in task.columns_to_read() if column.may_be_date}
     needed = {name: values for name, values in table.columns.items() if name not in tested}
-    return list(dict.fromkeys([*found, *task.traps(table._replace(columns=needed))]))
+    return list(dict.fromkeys([*found, *task.quality_warnings(table._replace(columns=needed))]))
 
 
 def _in_numbers(name: str, values: Floats) -> Iterator[str]:

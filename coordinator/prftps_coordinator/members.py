@@ -11,33 +11,35 @@ from prftps.bootstrap import Invite
 from prftps.errors import StorageError
 from prftps.lifecycle import Outcome, Report, Stage
 from prftps.net.address import Address
-from prftps.net.card import Card
+from prftps.net.client_info import ClientInfo
 from prftps.net.outlink import Target
 from prftps.net.sockets import KeyPair
 
 STATE, PRESENCE, INVITES = "coordinator.json", "presence.json", "invites"
 
 
-class Seat(Struct):
+class MemberRecord(Struct, rename={"is_serving": "is_standing", "reported": "told"}):
     secret: bytes
     holder: Target | None = None
-    served: bool = False  # it has stored the slice of the job that it is at
+    served: bool = False  # it has stored the assignment of the job that it is at
     at: int = 0  # it has ended every earlier job
     fetched: int | None = None  # the last job that it has stored
-    is_standing: bool = False  # it runs with --serve, and so calls every second
-    told: frozenset[int] = frozenset()  # the jobs of whose end it has told
+    is_serving: bool = False  # it runs with --serve, and so calls every second
+    reported: frozenset[int] = frozenset()  # the jobs of whose end it has told
 
-    def within(self, jobs: int) -> "Seat":
-        """Less what it says of jobs that the ledger lacks, whose numbers will be used again."""
+    def within(self, jobs: int) -> "MemberRecord":
+        """Less what it says of jobs that the job queue lacks, whose numbers will be used again."""
         fetched = self.fetched if self.fetched in range(jobs) else None
-        return replace(self, at=min(self.at, jobs), fetched=fetched, told=self.told.intersection(range(jobs)))
+        return replace(
+            self, at=min(self.at, jobs), fetched=fetched, reported=self.reported.intersection(range(jobs))
+        )
 
 
-class State(storage.Stored, frozen=True):
+class CoordinatorState(storage.Stored, frozen=True, rename={"records": "seats"}):
     digest: bytes  # of the first job
     job: bytes  # the network's id
     keys: KeyPair
-    seats: dict[str, Seat]
+    records: dict[str, MemberRecord]
     port: int = 0  # so that `--bind HOST:0` comes back where the invites point
     address: Address | None = None
     timeout: float = 300.0
@@ -45,25 +47,25 @@ class State(storage.Stored, frozen=True):
 
     @property
     def roster(self) -> dict[str, bytes]:
-        return {name: seat.secret for name, seat in self.seats.items()}
+        return {name: member.secret for name, member in self.records.items()}
 
     def invite(self, name: str, secret: bytes) -> Invite:
         assert self.address is not None
         return Invite(self.address, self.keys.public, self.job, name, secret, self.timeout)
 
 
-class Twins(Struct, frozen=True):
+class Duplicates(Struct, frozen=True):
     addresses: tuple[str, ...]
     seen: float
 
 
-class Presence(storage.Stored, frozen=True):
+class Presence(storage.Stored, frozen=True, rename={"duplicates": "twins", "clients": "cards"}):
     heard: dict[str, float] = field(default_factory=dict)  # when, by the wall clock
     cannot_reach: dict[str, list[str]] = field(default_factory=dict)
     reports: dict[str, Report] = field(default_factory=dict)
-    stages: dict[str, dict[int, Stage]] = field(default_factory=dict)  # the last, in each untold job
-    twins: dict[str, Twins] = field(default_factory=dict)
-    cards: dict[str, Card] = field(default_factory=dict)
+    stages: dict[str, dict[int, Stage]] = field(default_factory=dict)  # the last, in each unreported job
+    duplicates: dict[str, Duplicates] = field(default_factory=dict)
+    clients: dict[str, ClientInfo] = field(default_factory=dict)
     other_release: set[str] = field(default_factory=set)  # so that no answer searches the cards
 
 

@@ -16,10 +16,10 @@ from prftps_studies.tables.cells import Cells, Coded, ColumnReader, is_missing_d
 from prftps_studies.tables.date_spellings import SHORT_YEAR
 from prftps_studies.tables.dates import Dates, Days
 from prftps_studies.tables.formats import batches_of
-from prftps_studies.tables.misfits import Misfit, read_thoroughly, spelt
 from prftps_studies.tables.numbers import CellError, Numbers, value_of
 from prftps_studies.tables.order import Order
 from prftps_studies.tables.rules import Column, Data, Rules
+from prftps_studies.tables.validation import ValidationProblem, read_thoroughly, spelt
 
 _SAMPLE_ROWS = 50_000  # show a column's kind; each distinct cell of them is tried as a date, which is slow
 _GROUPED = re.compile(r"[+-]?[0-9]{1,3}([., '][0-9]{3})+([.,][0-9]+)?")
@@ -67,7 +67,7 @@ class Contents:
 
 
 def contents(
-    path: Path, names: Sequence[str], rules: Rules, most: int, misfits: list[Misfit]
+    path: Path, names: Sequence[str], rules: Rules, most: int, misfits: list[ValidationProblem]
 ) -> dict[str, Contents]:
     # Asked for as dates, stored dates arrive as such, and all else as it is. Labels say more than codes.
     own = {

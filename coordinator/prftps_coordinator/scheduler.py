@@ -12,7 +12,7 @@ from prftps.lifecycle import Stage
 _AWAITED: tuple[Stage, ...] = ("approval", "paused")
 
 
-class Site(NamedTuple):
+class SiteState(NamedTuple):
     is_there: bool
     can_move: bool  # only a serving agent takes its jobs out of order
     job: int | None  # that it is in
@@ -29,7 +29,7 @@ class Site(NamedTuple):
 Jobs = Mapping[int, Collection[str]]  # the open ones in order, with their sites
 
 
-def turn_of(name: str, jobs: Jobs, sites: Mapping[str, Site]) -> int:
+def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState]) -> int:
     if (job := _going_ahead(jobs, sites).get(name)) is not None:
         return job
 
@@ -44,7 +44,7 @@ def turn_of(name: str, jobs: Jobs, sites: Mapping[str, Site]) -> int:
     return site.job if site.job is not None and site.job in choices else choices[0]
 
 
-def _going_ahead(jobs: Jobs, sites: Mapping[str, Site]) -> dict[str, int]:
+def _going_ahead(jobs: Jobs, sites: Mapping[str, SiteState]) -> dict[str, int]:
     """By site. A job that has all of its sites in it keeps them."""
 
     def lacks_a_site(job: int) -> bool:

@@ -7,28 +7,28 @@ again, so a lost frame changes nothing. They are never stored, so one agent cann
 from collections import deque
 from typing import NamedTuple
 
-from prftps.core.frames import Frame, Inbox, Pulse
+from prftps.core.frames import Frame, Heartbeat, Inbox
 from prftps.errors import PeerError
 from prftps.remedies import Remedy
 
 
-class Hop(NamedTuple):
+class UnmaskedMessage(NamedTuple):
     number: int
     position: int  # how many averages came before it
     body: bytes
 
 
-class Hops:
+class UnmaskedExchanges:
     def __init__(self, sources: tuple[str, ...]) -> None:
         self.sent = 0
-        self.kept: deque[Hop] = deque()
-        self.current: Hop | None = None
+        self.kept: deque[UnmaskedMessage] = deque()
+        self.current: UnmaskedMessage | None = None
         self._inboxes = {source: Inbox() for source in sources}
-        self._lives: dict[str, int] = {}  # of each source that has sent one
+        self._incarnations: dict[str, int] = {}  # of each source that has sent one
 
-    def begin(self, position: int, body: bytes, span: int) -> Hop:
-        """An agent that is d edges upstream is at most d hops behind, and `span` is more than any d."""
-        self.current = Hop(self.sent, position, body)
+    def begin(self, position: int, body: bytes, span: int) -> UnmaskedMessage:
+        """Number a message, and keep it. One d edges upstream is at most d behind, and `span` exceeds d."""
+        self.current = UnmaskedMessage(self.sent, position, body)
         self.sent += 1
         self.kept.append(self.current)
         while len(self.kept) > span:
@@ -36,8 +36,8 @@ class Hops:
         return self.current
 
     def put(self, source: str, frame: Frame) -> None:
-        self._lives.setdefault(source, frame.label)
-        self._check_life(source, frame.label)
+        self._incarnations.setdefault(source, frame.label)
+        self._check_incarnation(source, frame.label)
         self._inboxes[source].put(frame)
 
     def missing(self) -> list[str]:
@@ -54,16 +54,20 @@ class Hops:
         self.current = None
         return {source: frame.body for source, frame in frames.items()}
 
-    def are_lost(self, source: str, pulse: Pulse, has_finished: bool) -> bool:
-        """Raises if the pulse shows that the hop which this agent awaits will never be sent."""
-        self._check_life(source, pulse.life)
+    def are_lost(self, source: str, heartbeat: Heartbeat, has_finished: bool) -> bool:
+        """Tell whether the heartbeat shows a lost message. Raises if the awaited one will never be sent."""
+        self._check_incarnation(source, heartbeat.incarnation)
         awaited = self.current
-        if awaited and pulse.hops <= awaited.number and (has_finished or pulse.steps > awaited.position):
+        if (
+            awaited
+            and heartbeat.unmasked <= awaited.number
+            and (has_finished or heartbeat.steps > awaited.position)
+        ):
             raise _other_call(source)
-        return pulse.hops > self._inboxes[source].arrived
+        return heartbeat.unmasked > self._inboxes[source].arrived
 
-    def _check_life(self, source: str, life: int) -> None:
-        if self._lives.get(source, life) != life:
+    def _check_incarnation(self, source: str, incarnation: int) -> None:
+        if self._incarnations.get(source, incarnation) != incarnation:
             raise PeerError(f"{source} restarted, and exchanges cannot resume at one site: {Remedy.RESUME}")
 
 

@@ -76,7 +76,7 @@ def test_lost_frames_change_nothing(schedule):
             if rng.random() < 0.01:
                 network.reset(rng.choice(edges))
             if not network.deliver():
-                network.pulse(rng.choice(names(count)))
+                network.heartbeat(rng.choice(names(count)))
         assert network.run() == {name: expected(edges, name, calls) for name in names(count)}
         restarts += network.nodes["agent-0"].restarts
     assert restarts > 20
@@ -87,9 +87,9 @@ def test_a_sender_that_is_as_far_ahead_as_can_be_still_has_what_was_lost(schedul
     edges, calls = ring(5), "e" * 12
     network = hopping(edges, [calls] * 5, schedule)
     while network.deliver():
-        if network.nodes["agent-1"].hops.sent:
+        if network.nodes["agent-1"].unmasked.sent:
             network.reset(edges[0])
-    assert network.nodes["agent-0"].hops.sent == network.nodes["agent-1"].hops.sent + 4
+    assert network.nodes["agent-0"].unmasked.sent == network.nodes["agent-1"].unmasked.sent + 4
     assert network.run() == {name: expected(edges, name, calls) for name in names(5)}
 
 
@@ -98,7 +98,7 @@ def test_an_exchange_costs_one_frame_on_each_edge():
     for calls in "", "eee":
         sent = []
         hopping(edges, [calls] * 5, watch=lambda source, target, data, sent=sent: sent.append(data)).run()
-        counts.append(sum(decode(frame).kind is not Kind.PULSE for frame in sent))
+        counts.append(sum(decode(frame).kind is not Kind.HEARTBEAT for frame in sent))
     assert counts[1] - counts[0] == 3 * len(edges)
 
 
@@ -112,7 +112,7 @@ def test_other_calls_are_named(odd):
 def test_a_crash_is_named_and_all_then_resume_together(schedule):
     edges, calls = ring(3), "eeaeeaeeee"
     network = hopping(edges, [calls] * 3, schedule)
-    while network.nodes["agent-0"].hops.sent < 4:
+    while network.nodes["agent-0"].unmasked.sent < 4:
         network.deliver()
     network.crash("agent-0")
     with pytest.raises(PeerError, match="agent-0 restarted"):

@@ -19,22 +19,24 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Misfit:
+class ValidationProblem:
     column: str | None
     reason: str  # with the first place, and no cell's value
     values: Counter[str] = field(default_factory=Counter)  # private, each with its rows
 
 
 class _Thorough(Order):
-    def __init__(self, path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]) -> None:
+    def __init__(
+        self, path: Path, columns: Sequence[Column], rules: Rules, misfits: list[ValidationProblem]
+    ) -> None:
         super().__init__(path, columns, rules)
-        self._misfits, self._by_cause = misfits, dict[tuple[int, str], Misfit]()
+        self._misfits, self._by_cause = misfits, dict[tuple[int, str], ValidationProblem]()
 
     def refuse(self, reason: str) -> None:
-        self._misfits.append(Misfit(None, reason))
+        self._misfits.append(ValidationProblem(None, reason))
 
     def refuse_column(self, name: str, reason: str) -> None:
-        self._misfits.append(Misfit(name, reason))
+        self._misfits.append(ValidationProblem(name, reason))
 
     def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
         reader, cells = self.readers[at], batch.columns[at]
@@ -43,7 +45,7 @@ class _Thorough(Order):
         for row, count in sorted(zip(rows[firsts].tolist(), counts.tolist(), strict=True)):
             if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
                 reason = self.fault_with_hints(batch, row, at, rows_above)
-                self._by_cause[cause] = Misfit(reader.column.name, reason)
+                self._by_cause[cause] = ValidationProblem(reader.column.name, reason)
                 self._misfits.append(self._by_cause[cause])
             self._by_cause[cause].values[spelt(cell_at(cells, row))] += count
 
@@ -59,7 +61,11 @@ class _AbsentError(Exception):
 
 
 def read_thoroughly(
-    read: Callable[[Order], T], path: Path, columns: Sequence[Column], rules: Rules, misfits: list[Misfit]
+    read: Callable[[Order], T],
+    path: Path,
+    columns: Sequence[Column],
+    rules: Rules,
+    misfits: list[ValidationProblem],
 ) -> T | None:
     """Starts again without any column that cannot be read at all. None if no column is left."""
     while columns:
@@ -67,7 +73,7 @@ def read_thoroughly(
         try:
             return read(_Thorough(path, columns, rules, misfits))
         except ColumnError as error:
-            misfits[known:] = [Misfit(error.name, str(error))]
+            misfits[known:] = [ValidationProblem(error.name, str(error))]
         except _AbsentError:
             pass
         refused = {misfit.column for misfit in misfits[known:]}
@@ -75,13 +81,13 @@ def read_thoroughly(
     return None
 
 
-def read_all(path: Path, columns: Sequence[Column], rules: Rules) -> tuple[Table, list[Misfit]]:
+def read_all(path: Path, columns: Sequence[Column], rules: Rules) -> tuple[Table, list[ValidationProblem]]:
     """A bad value reads as missing, and a column that cannot be read is left out."""
-    misfits: list[Misfit] = []
+    misfits: list[ValidationProblem] = []
     try:
         return read_thoroughly(collect, path, columns, rules, misfits) or empty_table([]), misfits
     except DataError as error:  # nothing beyond it can be trusted
-        return empty_table([]), [*misfits, Misfit(None, str(error))]
+        return empty_table([]), [*misfits, ValidationProblem(None, str(error))]
 
 
 def spelt(cell: object) -> str:

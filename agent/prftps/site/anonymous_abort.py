@@ -15,11 +15,11 @@ from prftps.remedies import Remedy
 T = TypeVar("T")
 
 
-class CalledOffError(PeerError):
+class AbortedError(PeerError):
     """Raised at every agent after the same two averages, of which neither opened a sum."""
 
 
-def roll_call(program: Program[T], has_fault: bool) -> Program[T]:
+def with_anonymous_abort(program: Program[T], has_fault: bool) -> Program[T]:
     """A site with a fault brings the program for no rows, and spoils its first average."""
     request = next(program)
     spoiled = replace(request, compute=lambda: np.full(request.compute().shape, np.nan))
@@ -27,7 +27,7 @@ def roll_call(program: Program[T], has_fault: bool) -> Program[T]:
     # An overflow spoils an average too, and is the program's own business.
     is_spoiled = outcome.problem is Problem.UNUSABLE or (bool(request.parts) and np.isnan(outcome.mean).all())
     if is_spoiled and (yield from any_site(has_fault, b"roll call")):
-        raise CalledOffError(
+        raise AbortedError(
             "some site cannot use its data for this job, and only that site is told why: it may hold a level "
             f"that the job does not declare. No sum was opened. Once that is mended, {Remedy.AFTER_FAILURE}"
         )

@@ -13,8 +13,8 @@ from prftps import lifecycle, storage
 from prftps.errors import InputError, StorageError
 from prftps.packing import MalformedError, pack, unpack
 from prftps.plan import Plan
+from prftps_coordinator.members import STATE, CoordinatorState
 from prftps_coordinator.names import listed
-from prftps_coordinator.seats import STATE, State
 
 if TYPE_CHECKING:  # it loads networkx, which would double the time of `prftps jobs`
     from prftps_coordinator.job import Job
@@ -31,7 +31,7 @@ class Withdrawn(storage.Stored, frozen=True):
     numbers: list[int]
 
 
-class Entry(storage.Stored, frozen=True, dict=True):
+class QueuedJob(storage.Stored, frozen=True, dict=True):
     number: int
     name: str
     packed_plan: bytes  # msgpack, because JSON has no infinite bounds
@@ -84,19 +84,21 @@ def _ends_by_start(edges: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     return ends
 
 
-def withdrawn_among(entries: Sequence[Entry], marked: Set[int], roster: Mapping[str, bytes]) -> set[int]:
+def withdrawn_among(entries: Sequence[QueuedJob], marked: Set[int], roster: Mapping[str, bytes]) -> set[int]:
     """By name, by the end of a member's invite, or by a job that supersedes them."""
     first = max((job.number for job in entries if job.supersedes), default=0)
     return {job.number for job in entries if job.number < first or not job.stands_with(roster)} | set(marked)
 
 
-def state_of(job: Entry, outcomes: Mapping[int, lifecycle.Outcome], withdrawn: Set[int]) -> lifecycle.State:
+def state_of(
+    job: QueuedJob, outcomes: Mapping[int, lifecycle.Outcome], withdrawn: Set[int]
+) -> lifecycle.State:
     """As far as it is stored: a job that runs is queued."""
     state: lifecycle.State = outcomes.get(job.number, "queued")
     return lifecycle.after(state, "withdraw") if job.number in withdrawn else state
 
 
-class Ledger:
+class JobQueue:
     def __init__(self, state: Path) -> None:
         self._state, self._folder = state, state / FOLDER
 
@@ -104,9 +106,9 @@ class Ledger:
         found = storage.load(self._folder / _ROSTER, Roster)
         return found.secrets if found else None
 
-    def entries(self, first: int = 0) -> list[Entry]:
-        found: list[Entry] = []
-        while entry := storage.load(self._folder / f"{first + len(found)}.json", Entry):
+    def entries(self, first: int = 0) -> list[QueuedJob]:
+        found: list[QueuedJob] = []
+        while entry := storage.load(self._folder / f"{first + len(found)}.json", QueuedJob):
             found.append(entry)
         return found
 
@@ -177,13 +179,13 @@ class Ledger:
         with storage.claim(self._folder):
             yield self.require()
 
-    def _named(self, name: str, entries: list[Entry]) -> list[tuple[Entry, lifecycle.State]]:
-        stored = storage.load(self._state / STATE, State)
+    def _named(self, name: str, entries: list[QueuedJob]) -> list[tuple[QueuedJob, lifecycle.State]]:
+        stored = storage.load(self._state / STATE, CoordinatorState)
         withdrawn = withdrawn_among(entries, self.marked(), self.require())
         named = [job for job in entries if job.name.casefold() == name.casefold()]
         return [(job, state_of(job, stored.outcomes if stored else {}, withdrawn)) for job in named]
 
     def _append(self, job: "Job", number: int, members: dict[str, bytes], supersedes: bool) -> None:
         edges, ticket = list(job.graph.edges), secrets.token_bytes(8) if number else b""
-        entry = Entry(number, job.plan.name, pack(job.plan), edges, members, supersedes, ticket)
+        entry = QueuedJob(number, job.plan.name, pack(job.plan), edges, members, supersedes, ticket)
         storage.save(self._folder / f"{number}.json", entry)

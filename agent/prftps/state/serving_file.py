@@ -18,7 +18,7 @@ SERVING, JOBS = "serving.json", "jobs"
 _FORMAT = 2
 
 
-class Taken(Struct, frozen=True):
+class TakenJob(Struct, frozen=True):
     id: str
     number: int
     folder: str  # from the state folder
@@ -26,32 +26,32 @@ class Taken(Struct, frozen=True):
     digest: str
 
 
-class Place(Struct, frozen=True):
+class StoredServingState(Struct, frozen=True):
     network: bytes
     port: int = 0
-    job: Taken | None = None
-    aside: dict[str, Taken] = field(default_factory=dict)  # by id: begun, and left for another job
+    job: TakenJob | None = None
+    aside: dict[str, TakenJob] = field(default_factory=dict)  # by id: begun, and left for another job
     ended: dict[str, Outcome] = field(default_factory=dict)  # by id
     has_forgotten: bool = False  # a job that it was in
     format: int = _FORMAT
 
 
-class _FirstPlace(storage.Stored, frozen=True):
+class _FirstFormat(storage.Stored, frozen=True):
     """Format 1 only counted."""
 
     number: int = 0  # of the job that it is in, or waits for
     folder: str | None = None
 
 
-def load_place(state: Path, network: bytes) -> Place:
-    place = storage.load(state / SERVING, Place, _FORMAT)
+def load_serving_state(state: Path, network: bytes) -> StoredServingState:
+    place = storage.load(state / SERVING, StoredServingState, _FORMAT)
     if place and place.network == network:
         return place if place.format == _FORMAT else _upgraded(state, place)
     # A single run of this network, in the state folder itself, is carried on there.
     member = storage.load(state / MEMBERSHIP, Membership)
     if member and (job := _job_in(state, ".", network)):
-        return Place(network, member.port, job)
-    return Place(network, place.port if place else 0)
+        return StoredServingState(network, member.port, job)
+    return StoredServingState(network, place.port if place else 0)
 
 
 def outcome_in(folder: Path) -> Outcome:
@@ -76,22 +76,22 @@ def _unused(state: Path, name: str) -> str:
     return next(folder for folder in choices if not (state / folder).exists())
 
 
-def _job_in(state: Path, folder: str, network: bytes) -> Taken | None:
+def _job_in(state: Path, folder: str, network: bytes) -> TakenJob | None:
     member = storage.load(state / folder / MEMBERSHIP, Membership)
-    known = member.slice if member and member.job == network else None
-    return Taken(known.id, known.number, folder, known.plan.name, known.plan.digest) if known else None
+    known = member.assignment if member and member.job == network else None
+    return TakenJob(known.id, known.number, folder, known.plan.name, known.plan.digest) if known else None
 
 
-def _upgraded(state: Path, place: Place) -> Place:
+def _upgraded(state: Path, place: StoredServingState) -> StoredServingState:
     """The jobs' own folders show how they ended."""
-    old = storage.load(state / SERVING, _FirstPlace)
+    old = storage.load(state / SERVING, _FirstFormat)
     assert old is not None
     ended: dict[str, Outcome] = {job_id(number): "failed" for number in range(old.number)}
     for folder in (".", *(f"{JOBS}/{path.name}" for path in (state / JOBS).glob("*"))):
         if (job := _job_in(state, folder, place.network)) and job.id in ended:
             ended[job.id] = outcome_in(state / folder)
     present = None
-    if old.folder:  # it has no slice until every neighbour has registered
-        unlinked = Taken(job_id(old.number), old.number, old.folder, Path(old.folder).name, "")
+    if old.folder:  # it has no assignment until every neighbour has registered
+        unlinked = TakenJob(job_id(old.number), old.number, old.folder, Path(old.folder).name, "")
         present = _job_in(state, old.folder, place.network) or unlinked
     return replace(place, job=present, ended=ended, format=_FORMAT)

@@ -4,15 +4,15 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
-from prftps.bootstrap import Refusal, Reply, Slice
-from prftps.net.card import Card
+from prftps.bootstrap import Assignment, Refusal, Reply
+from prftps.net.client_info import ClientInfo
 from prftps.version import __version__
-from prftps_coordinator.seats import Presence
+from prftps_coordinator.members import Presence
 
 
-def note_card(presence: Presence, name: str, card: Card) -> None:
-    presence.cards[name] = card
-    if card.is_compatible:
+def note_client(presence: Presence, name: str, client: ClientInfo) -> None:
+    presence.clients[name] = client
+    if client.is_compatible:
         presence.other_release.discard(name)
     else:
         presence.other_release.add(name)
@@ -21,12 +21,12 @@ def note_card(presence: Presence, name: str, card: Card) -> None:
 def odd_ones(presence: Presence, sites: Collection[str]) -> list[str]:
     """Nobody while the sites agree with each other, so that the coordinator can be upgraded before them."""
     odd = sorted(name for name in presence.other_release if name in sites)
-    if odd and len({presence.cards[name].frames for name in sites if name in presence.cards}) > 1:
+    if odd and len({presence.clients[name].frames for name in sites if name in presence.clients}) > 1:
         return odd
     return []
 
 
-def held_back(offer: Slice, name: str, odd: list[str], is_served: bool) -> Reply:
+def held_back(offer: Assignment, name: str, odd: list[str], is_served: bool) -> Reply:
     """A refusal is all that an earlier release can show, but a serving one then gives up its job.
 
     So beyond a network's first job, where every agent serves, it is only kept from its neighbours.

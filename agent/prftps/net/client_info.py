@@ -15,7 +15,7 @@ from prftps.version import __version__
 _UNIQUE_BYTES = 16  # a routing id must be no other caller's, and nobody may guess it
 
 
-class Card(Struct, frozen=True, array_like=True):
+class ClientInfo(Struct, frozen=True, array_like=True):
     release: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+!-]{1,40}\Z")] | None = None  # early ones do not say
     frames: Count = 0  # their version
     has_proxy: bool = False
@@ -26,11 +26,11 @@ class Card(Struct, frozen=True, array_like=True):
 
 
 def routing_id(has_proxy: bool) -> bytes:
-    return pack(Card(__version__, frames.VERSION, has_proxy)) + secrets.token_bytes(_UNIQUE_BYTES)
+    return pack(ClientInfo(__version__, frames.VERSION, has_proxy)) + secrets.token_bytes(_UNIQUE_BYTES)
 
 
-def card_in(route: bytes) -> Card:
+def client_info_in(route: bytes) -> ClientInfo:
     try:
-        return unpack(route[:-_UNIQUE_BYTES], Card)
+        return unpack(route[:-_UNIQUE_BYTES], ClientInfo)
     except MalformedError:
-        return Card()
+        return ClientInfo()

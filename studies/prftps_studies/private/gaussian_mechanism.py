@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
-from prftps.tasks.inputs import Releases
+from prftps.tasks.inputs import NoisyOutputs
 from prftps_studies.private import noise
 
 GRID = 2**24  # fine enough to bias no sum, and coarse enough for floats to add 2^29 rows exactly
@@ -40,30 +40,32 @@ class Noisy(NamedTuple):
 
 
 @dataclass
-class _Account:
+class _Spent:
     spent: float = 0.0  # of the study's budget
     sums: int = 0
 
 
 @dataclass(frozen=True)
-class Door:
+class GaussianMechanism:
     scale: float  # this site's, were one sum to take the whole budget
     pooled_scale: float  # that of all sites' noise together
-    releases: Releases
+    noisy_outputs: NoisyOutputs
     admitted: NDArray[np.bool_] | None = None  # the rows that count, if not all do
-    account: _Account = field(default_factory=_Account)
+    account: _Spent = field(default_factory=_Spent)
 
     @classmethod
-    def open(cls, privacy: noise.Privacy, alone: bool, releases: Releases) -> Program["Door"]:
+    def open(
+        cls, privacy: noise.Privacy, alone: bool, noisy_outputs: NoisyOutputs
+    ) -> Program["GaussianMechanism"]:
         """Any n - 1 sites together add the whole variance. One that stands `alone` adds it all itself."""
         about = "the number of sites, and how much noise they add"
         whole = noise.scale_for(privacy)
         sites = (yield Request(lambda: np.ones(1), b"sites", divisor=1, about=about)).agents
         scale = whole / math.sqrt(1 if alone else max(sites - 1, 1))
         variance = yield Request(lambda: np.array([scale**2]), b"variance", divisor=1, about=about)
-        return cls(scale, math.sqrt(max(variance.checked()[0], scale**2)), releases)
+        return cls(scale, math.sqrt(max(variance.checked()[0], scale**2)), noisy_outputs)
 
-    def only_for(self, admitted: NDArray[np.bool_]) -> "Door":
+    def only_for(self, admitted: NDArray[np.bool_]) -> "GaussianMechanism":
         """A door on the same budget, at which the other rows give nothing."""
         return replace(self, admitted=admitted)
 
@@ -85,7 +87,7 @@ class Door:
             return noise.add_noise(_bounded_sum(blocks, shape), GRID * self.scale / math.sqrt(share))
 
         topic = hashlib.sha256(repr((shape, share)).encode()).digest()
-        own = np.array(self.releases.once(account.sums - 1, topic + query, draw), float)
+        own = np.array(self.noisy_outputs.once(account.sums - 1, topic + query, draw), float)
         outcome = yield Request(
             lambda: own, topic, divisor=1, about="sums with noise, under differential privacy"
         )

@@ -36,16 +36,16 @@ _ENDED_ELSEWHERE: dict[State | None, str] = {
 
 async def serve(process: Process, site: ReadSite, show: Show) -> None:
     """Ends only when it is cancelled, or the coordinator refuses it."""
-    server = _Server(process, site, show)
+    job_loop = _JobLoop(process, site, show)
     while True:
-        async with process.listening(server.serving.stored.port) as links:
+        async with process.listening(job_loop.serving.stored.port) as links:
             try:
-                await server.take_turn(links.address.port)
+                await job_loop.take_turn(links.address.port)
             except StorageError as error:
-                server.pause(error)
+                job_loop.pause(error)
 
 
-class _Server:
+class _JobLoop:
     def __init__(self, process: Process, site: ReadSite, show: Show) -> None:
         self._process, self._site, self._show = process, site, show
         self._state, self._name = process.options.state, process.options.invite.name

@@ -10,8 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from prftps import storage
-from prftps.core.averaging import Program
+from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats
+from prftps.core.program import intercept
 from prftps.daemon.driver import Driver
 from prftps.errors import StorageError
 from prftps.state.folder import TRACE
@@ -61,15 +62,13 @@ class Trace:
 
     def each_average(self, program: Program[T]) -> Program[T]:
         """For a task with no one x. A study's models advance together, and the guard may yet refuse one."""
-        try:
-            request = next(program)
-            while True:
-                outcome = yield request
-                self.add(np.empty(0))
-                request = program.send(outcome)
-        except StopIteration as stop:
-            result: T = stop.value
-            return result
+
+        def traced(request: Request) -> Program[Outcome]:
+            outcome = yield request
+            self.add(np.empty(0))
+            return outcome
+
+        return intercept(program, traced)
 
     def _widen(self, size: int) -> None:
         """The header is as wide as the longest x so far, since a program may minimise several things."""

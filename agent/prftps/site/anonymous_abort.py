@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from prftps.core.averaging import Problem, Program, any_site
+from prftps.core.averaging import Outcome, Problem, Program, Request, any_site
+from prftps.core.program import intercept
 from prftps.errors import PeerError
 from prftps.remedies import Remedy
 
@@ -20,8 +21,21 @@ class AbortedError(PeerError):
 
 
 def with_anonymous_abort(program: Program[T], has_fault: bool) -> Program[T]:
-    """A site with a fault brings the program for no rows, and spoils its first average."""
-    request = next(program)
+    """Abort the run if any site has a fault. Such a site brings the program for no rows."""
+    is_first = True
+
+    def take(request: Request) -> Program[Outcome]:
+        nonlocal is_first
+        if not is_first:
+            return (yield request)
+        is_first = False
+        return (yield from _first_average(request, has_fault))
+
+    return intercept(program, take)
+
+
+def _first_average(request: Request, has_fault: bool) -> Program[Outcome]:
+    """Take an average that a site with a fault spoils, and if it is spoilt, ask whether that was why."""
     spoiled = replace(request, compute=lambda: np.full(request.compute().shape, np.nan))
     outcome = yield spoiled if has_fault else request
     # An overflow spoils an average too, and is the program's own business.
@@ -31,10 +45,4 @@ def with_anonymous_abort(program: Program[T], has_fault: bool) -> Program[T]:
             "some site cannot use its data for this job, and only that site is told why: it may hold a level "
             f"that the job does not declare. No sum was opened. Once that is mended, {Remedy.AFTER_FAILURE}"
         )
-    while True:
-        try:
-            request = program.send(outcome)
-        except StopIteration as stop:
-            result: T = stop.value
-            return result
-        outcome = yield request
+    return outcome

@@ -3,12 +3,11 @@
 import math
 from functools import partial
 from itertools import compress
-from typing import TypeVar
 
 import numpy as np
 
-from prftps.core.averaging import Outcome, Problem, Program, Request, any_sites
-from prftps.core.encoding import Floats
+from prftps.core.averaging import Program, Request, any_sites
+from prftps.core.program import run_locally
 from prftps.errors import AverageError, InputError
 from prftps.schema import INTERCEPT
 from prftps.tasks.protection import Rule
@@ -23,8 +22,6 @@ from prftps_studies.fitting.reporting import ratio_of
 from prftps_studies.guard.rules import WITHOUT, RefusalError
 from prftps_studies.guard.screen import screen
 from prftps_studies.section import Result, Section, Stored, p_value, short
-
-T = TypeVar("T")
 
 
 class Heterogeneity(Check):
@@ -100,9 +97,9 @@ class Heterogeneity(Check):
         if cohort.rows < len(analysis.model.names) + guard.min_rows:
             return None, None
         try:
-            cleared = _alone(screen(guard, partial(analysis.rows, cohort)))
+            cleared = run_locally(screen(guard, partial(analysis.rows, cohort)))
             setting = Setting(guard=guard, rows=cohort.rows)
-            result = _alone(analysis.fit(cohort, setting, cleared, alone=False)).result
+            result = run_locally(analysis.fit(cohort, setting, cleared, alone=False)).result
         except RefusalError as refusal:
             return None, refusal.rule
         except (InputError, AverageError):
@@ -162,24 +159,3 @@ def _sums(*own: float) -> Program[list[float]]:
     about = "weighted sums of the sites' own estimates"
     pooled = yield from exact_sums(Request(lambda: np.array(own), b"by site", about=about))
     return [float(value) for value in pooled]
-
-
-def _alone(program: Program[T]) -> T:
-    """Runs it as if this site were the only one. Nothing leaves."""
-    try:
-        request = next(program)
-        while True:
-            request = program.send(_outcome(request))
-    except StopIteration as stop:
-        found: T = stop.value
-        return found
-
-
-def _outcome(request: Request) -> Outcome:
-    values: Floats = np.array(request.compute(), float).ravel()
-    if not request.form.fits(values):
-        if not request.parts:
-            return Outcome(np.empty(0), np.empty(0), Problem.UNUSABLE, 1, 0)
-        for part in np.split(values, np.cumsum(request.parts[:-1], dtype=int)):
-            part *= 1 if request.form.fits(part) else np.nan
-    return Outcome(values, np.empty(0), None, 1, 0)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from prftps.accounting import Privacy
-from prftps.core.averaging import Outcome, Program
+from prftps.core.averaging import Program
+from prftps.core.program import run_locally
 from prftps.notices import warn_of_data
 from prftps.tasks.inputs import NoisyOutputs
 from prftps_studies.cohort import Cohort
@@ -81,7 +82,7 @@ class PrivateStudy:
         scale, found = scale_for(self.privacy) * math.sqrt(sites / (sites - 1)), {}
         for each, share in zip(self._analyses, self._shares, strict=True):
             program = each.run(each.made_up_rows(rows), GaussianMechanism(scale, scale, Unstored()), share)
-            found[each.analysis.name] = each.noise_in_words(_alone(program))
+            found[each.analysis.name] = each.noise_in_words(run_locally(program))
         return found
 
 
@@ -91,14 +92,3 @@ def _warn_of(changes: list[tuple[str, int, str]]) -> None:
         told = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_TOLD]]
         untold = len(found) - len(told)
         warn_of_data("; ".join(told) + f"; and {untold:,} more of the kind" * bool(untold))
-
-
-@np.errstate(all="ignore")
-def _alone(program: Program[Result]) -> Result:
-    try:
-        request = next(program)
-        while True:
-            request = program.send(Outcome(request.compute().astype(float), np.empty(0), None, 1, 0))
-    except StopIteration as stop:
-        result: Result = stop.value
-        return result

@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit
 
 from direct import run_directly
-from prftps.solvers.gradient_check import WRONG_GRADIENT
 from prftps.solvers.precision import is_single
 from prftps.solvers.settings import Solver
+from prftps.solvers.status import FitStatus
 from prftps.tasks.custom import Custom, minimise
 from support import long_run
 
@@ -88,9 +88,9 @@ def test_a_gradient_that_lacks_a_term_is_named(method, seeds):
         ]:
             fit, _ = drawn.fit(seed % 3, dtype=dtype, forgotten=forgotten)
             assert not fit.converged or drawn.distance(fit, right) < harmless, (seed, dtype, forgotten)
-            ends[dtype.__name__, forgotten, fit.message[:28]] += 1
+            ends[dtype.__name__, forgotten, fit.status.name] += 1
     print(sorted(ends.items()))
-    assert ends["float64", 1, WRONG_GRADIENT[:28]] >= 0.8 * len(seeds)
+    assert ends["float64", 1, FitStatus.WRONG_GRADIENT.name] >= 0.8 * len(seeds)
 
 
 @pytest.mark.parametrize("seeds", SEEDS, ids=["few", "many"])

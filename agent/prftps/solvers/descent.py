@@ -11,17 +11,14 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
 from prftps.solvers.precision import DOUBLE
-from prftps.solvers.problem import Fit, Point, Pooled, Watch
+from prftps.solvers.problem import Fit, Point, Pooled, Watch, make_fit
 from prftps.solvers.quasi_newton import QuasiNewton
 from prftps.solvers.settings import Solver
+from prftps.solvers.status import MESSAGES, FitStatus
 
-CONVERGED = "converged"
-OUT_OF_ITERATIONS = "not converged: raise max_iterations, or try another method"
-STALLED = (
-    "not converged: no step lowers the objective any further. Either it is not smooth here (as with abs, max "
-    "or a hinge), or the gradient does not match the value, or rounding hides the minimum. Smooth the loss, "
-    "check the gradient, remove repeated columns, or raise the tolerance"
-)
+CONVERGED = MESSAGES[FitStatus.CONVERGED]
+OUT_OF_ITERATIONS = MESSAGES[FitStatus.OUT_OF_ITERATIONS]
+
 
 # Sees each point that has been examined, and returns whether to stop there.
 Inspector = Callable[[Verdict], Program[bool]]
@@ -77,7 +74,7 @@ def descend(
         verdict = yield from judge.examine(point)
         point, near = verdict.point, verdict.near or (stalled and verdict.within_rounding)
         if inspect and (yield from inspect(verdict)):
-            return Fit(point.x, False, iterations, OUT_OF_ITERATIONS, pooled.height(point)), point
+            return make_fit(FitStatus.OUT_OF_ITERATIONS, point.x, iterations, pooled.height(point)), point
         if last or (near and solver.tolerance):
             break
         if judge.dense:
@@ -92,8 +89,8 @@ def descend(
         point = trial or point
     # The last Newton step costs no average, and adds digits.
     x = _moved(pooled, point.x, verdict.step, not judge.dense) if near else point.x
-    message = CONVERGED if near else STALLED if stalled else OUT_OF_ITERATIONS
-    return Fit(x, near, iterations, message, _height_after(pooled, point, x)), point
+    status = FitStatus.CONVERGED if near else FitStatus.STALLED if stalled else FitStatus.OUT_OF_ITERATIONS
+    return make_fit(status, x, iterations, _height_after(pooled, point, x)), point
 
 
 def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:

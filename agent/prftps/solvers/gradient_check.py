@@ -14,12 +14,6 @@ from prftps.solvers.convergence import Judge
 from prftps.solvers.probes import draw_patterns
 from prftps.solvers.problem import Point, Pooled
 
-WRONG_GRADIENT = (
-    "not converged: the gradient does not match the value, whose slope here is not what the gradient says. "
-    "Look for a term or a factor that only one of them has: each site can compare its own with "
-    "scipy.optimize.check_grad"
-)
-
 _LINES = 2  # an error is seldom at right angles to both
 # Each length's ends are the nodes of Gauss's rule for the one before. None is at x, which may be on a kink.
 _LENGTHS = np.cumprod([1.0, *[3**-0.5] * 4])

@@ -18,27 +18,14 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, largest, norm, solve
 from prftps.solvers.conjugate import conjugate_solve
 from prftps.solvers.convergence import Judge, Verdict
-from prftps.solvers.descent import OUT_OF_ITERATIONS, STALLED, descend
-from prftps.solvers.gradient_check import WRONG_GRADIENT, gradient_is_wrong
+from prftps.solvers.descent import descend
+from prftps.solvers.gradient_check import gradient_is_wrong
 from prftps.solvers.paper import confirm
 from prftps.solvers.precision import Precision
 from prftps.solvers.probes import draw_patterns
-from prftps.solvers.problem import Fit, Point, Pooled, Watch
+from prftps.solvers.problem import Fit, Point, Pooled, Watch, with_status
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
-
-FLAT = (
-    "not converged: the objective is flat here along some direction, to within rounding, so other values of "
-    "x do as well. Either the unknowns are not all determined (as with repeated columns), or this is a "
-    "plateau. Remove an unknown, add an l2 penalty, or start elsewhere"
-)
-NOT_A_MINIMUM = (
-    "not converged: the slope vanishes here, but there are lower points nearby, as at a saddle or a maximum. "
-    "Start elsewhere, or let the solver go on: with no fixed step, a tolerance above 0 and more iterations"
-)
-UNBOUNDED = (
-    "not converged: the objective seems to have no lower bound, since it fell to {value:.3g} as x went out "
-    "to {size:.3g}. Check its sign and that the problem is feasible, or add bounds or an l2 penalty"
-)
+from prftps.solvers.status import FitStatus
 
 _PULLS = 2  # a pattern misses a given direction about once in a hundred, so two seldom do
 _SOLVED = 0.1  # of the error allowed in a pull: conjugate gradients must leave room for others
@@ -78,7 +65,7 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | N
     height, size = pooled.height(point), largest(fit.x)
     far = height < 0 and size > _FAR * max(1.0, largest(start))
     if not fit.converged and (far or height < -_DEEP * max(1.0, pooled.first_size)):
-        return replace(fit, message=UNBOUNDED.format(value=height, size=size))
+        return with_status(fit, FitStatus.UNBOUNDED, lowest=height, size=size)
     return fit
 
 
@@ -87,19 +74,19 @@ def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> P
     stalled_before = False
     while True:
         if (yield from gradient_is_wrong(pooled, end.point, end.judge)):
-            return end._replace(fit=replace(end.fit, converged=False, message=WRONG_GRADIENT))
+            return end._replace(fit=with_status(end.fit, FitStatus.WRONG_GRADIENT))
         if (yield from _is_firm(pooled, end)):
             break
-        fit, stalled = end.fit, end.fit.message == STALLED
+        fit, stalled = end.fit, end.fit.status is FitStatus.STALLED
         # Among kinks, each kick would only lead to another stall.
-        if fit.message == OUT_OF_ITERATIONS or (stalled and stalled_before):
+        if fit.status is FitStatus.OUT_OF_ITERATIONS or (stalled and stalled_before):
             break
         found = yield from _kick(pooled, end, solver, keep_path=watch is not None)
         if isinstance(found, Fit):
             return end._replace(fit=found)
         iterations = fit.iterations + 1 + found.fit.iterations
         if iterations > solver.max_iterations:
-            return end if stalled else end._replace(fit=replace(fit, converged=False, message=NOT_A_MINIMUM))
+            return end if stalled else end._replace(fit=with_status(fit, FitStatus.NOT_A_MINIMUM))
         if watch:
             for x in found.path:
                 watch(x)
@@ -111,14 +98,14 @@ def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Prog
     """Says what the end of Algorithm 2 is, and does not move it. `x` is that end, common to all agents."""
     fit, verdict, judge = yield from confirm(pooled, x, fit, solver)
     if (yield from gradient_is_wrong(pooled, verdict.point, judge)):
-        return replace(fit, converged=False, message=WRONG_GRADIENT)
+        return with_status(fit, FitStatus.WRONG_GRADIENT)
     end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, judge)
     if not fit.converged or (yield from _is_firm(pooled, end)):
         return fit
     found = yield from _kick(pooled, end, solver)
     if isinstance(found, Fit):
         return replace(found, x=fit.x)
-    return replace(fit, converged=False, message=NOT_A_MINIMUM)
+    return with_status(fit, FitStatus.NOT_A_MINIMUM)
 
 
 def _loose(pooled: Pooled, end: _End, widths: Floats) -> NDArray[np.bool_]:
@@ -187,7 +174,7 @@ def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_], error: float
 
 def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
     """A better end, or else the last word on this one."""
-    height, message = pooled.height(end.point), None
+    height, status = pooled.height(end.point), None
     for scale in _scales(end, pooled.precision, solver.strictness):
         other = yield from _first_to_stay_away(pooled, end, scale, solver, keep_path)
         if other is end:
@@ -198,9 +185,11 @@ def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) ->
         noise = pooled.noise(height) + _last_gain(pooled, end) + _last_gain(pooled, other)
         if rise < -noise or (rise <= noise and (yield from _is_firm(pooled, other))):
             return other
-        ran_out = other.fit.message == OUT_OF_ITERATIONS
-        message = message or (OUT_OF_ITERATIONS if ran_out else FLAT if rise <= noise else STALLED)
-    return replace(end.fit, converged=False, message=message or STALLED)
+        if other.fit.status is FitStatus.OUT_OF_ITERATIONS:
+            status = status or FitStatus.OUT_OF_ITERATIONS
+        else:
+            status = status or (FitStatus.FLAT if rise <= noise else FitStatus.STALLED)
+    return with_status(end.fit, status or FitStatus.STALLED)
 
 
 def _last_gain(pooled: Pooled, end: _End) -> float:

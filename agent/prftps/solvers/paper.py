@@ -12,17 +12,16 @@ from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
-from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
 from prftps.solvers.precision import DOUBLE
-from prftps.solvers.problem import SHORT, Fit, Pooled, Watch, digest
+from prftps.solvers.problem import SHORT, Fit, Pooled, Watch, digest, make_fit, with_status
 from prftps.solvers.settings import Solver
+from prftps.solvers.status import FitStatus
 
 _RUNAWAY = 1e15  # times the first gradient, which is then lost in rounding
 _GROWN = 10  # times the first gradient: a run that ends above this was diverging
 _SLACK = 100  # times the tolerance, since the vote rests on an estimate
 _STRICTEST = 1e-6  # and its estimate is of the largest coordinate, which leaves a small one fewer digits
 _CANCELLED = 1e-3  # of a coordinate; a measured step is at least this accurate
-_CRAWLS = "not converged: a fixed step crawls where scales are so different, or so small. Leave it out"
 _PARTED = (
     "this site's policy refuses unequal starts under a fixed step, since they let one member work out every "
     "site's own sums: have all start at one point, or accept that with site_totals = true in [policy]"
@@ -36,23 +35,24 @@ def prftps_gd(
     """Run Algorithm 2. Sums at different points can be told apart by site, so a site may refuse them."""
     step, penalty, tolerance = solver.step, pooled.penalty, pooled.precision.attainable(solver.strictness)
     assert step is not None
-    diverging = f"the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"
     last_x, last_slope, first_size, size = x, np.zeros_like(x), 0.0, 0.0
     moving, apart, mixing, same_start = True, _fingerprint(x), True, False
 
     for iteration in range(solver.max_iterations):
         outcome = yield from pooled.vote(x, [moving, apart], mixing)
         if outcome.problem is Problem.UNUSABLE and iteration:
-            return Fit(last_x, False, iteration, diverging)
+            return make_fit(FitStatus.DIVERGED, last_x, iteration, step=step)
         mean = outcome.checked()
         size = largest(mean[1:-2])
         first_size = first_size or size
         if size > _RUNAWAY * max(first_size, 1.0):
-            return Fit(x, False, iteration, diverging)
+            return make_fit(FitStatus.DIVERGED, x, iteration, step=step)
         converged, same_start = mean[-2] == 0, same_start or (iteration == 0 and mean[-1] == 0)
         if converged and solver.tolerance:
             # Agents that started apart are now within the tolerance. Give them the same bits.
-            return Fit(x if same_start else penalty.clip((yield from agree(x))), True, iteration, CONVERGED)
+            return make_fit(
+                FitStatus.CONVERGED, x if same_start else penalty.clip((yield from agree(x))), iteration
+            )
 
         mixed = outcome.mixed if mixing else x
         if not allows_unequal_starts and not (np.array_equal(mixed, x) and (iteration or mean[-1] == apart)):
@@ -73,8 +73,8 @@ def prftps_gd(
         # Once all stand at the same point they stay together, and the mixing round can go.
         apart, mixing, last_slope = not np.array_equal(mixed, last_x), bool(mean[-1]), slope
 
-    message = CONVERGED if converged else diverging if size > _GROWN * first_size else OUT_OF_ITERATIONS
-    return Fit(x, bool(converged), solver.max_iterations, message)
+    failure = FitStatus.DIVERGED if size > _GROWN * first_size else FitStatus.OUT_OF_ITERATIONS
+    return make_fit(FitStatus.CONVERGED if converged else failure, x, solver.max_iterations, step=step)
 
 
 def _fingerprint(start: Floats) -> float:
@@ -97,7 +97,7 @@ def confirm(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[tupl
         at_zero = (verdict.distance <= allowed) & (np.abs(x + verdict.step) <= _CANCELLED * np.abs(x))
         if (at_zero | (verdict.distance <= allowed * judge.sizes(verdict.point))).all():
             return fit, verdict, judge
-    return replace(fit, converged=False, message=_CRAWLS), verdict, judge
+    return with_status(fit, FitStatus.STEP_TOO_SMALL), verdict, judge
 
 
 def agree(x: Floats) -> Program[Floats]:

@@ -3,8 +3,8 @@
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import InitVar, dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from prftps.core.averaging import Outcome, Problem, Program, Request
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, largest, symmetric
 from prftps.solvers.precision import DOUBLE, SINGLE, is_single
+from prftps.solvers.status import MESSAGES, FitStatus
 
 # (x, with a Hessian?) -> this agent's value, gradient and upper half of the Hessian, in one vector
 Local = Callable[[Floats, bool], Floats]
@@ -29,13 +30,37 @@ FAINT = 2.0**-20  # a gradient or curvature this small would keep few digits on 
 
 @dataclass(frozen=True)
 class Fit:
-    """The end of a minimisation."""
+    """The result of a minimisation. Programs branch on `status`, and people read `message`."""
 
     x: Floats
     converged: bool
     iterations: int
     message: str
     value: float = math.nan  # of the pooled objective at x, with its penalties, if that was ever pooled
+
+    if TYPE_CHECKING:
+        status: FitStatus = field(default=FitStatus.OTHER, kw_only=True)
+    else:
+        # Not a field, since stored fits hold exactly the five above. `dataclasses.replace` still keeps it.
+        status: InitVar[FitStatus] = field(default=FitStatus.OTHER, kw_only=True)
+
+        def __post_init__(self, status: FitStatus) -> None:
+            if self.converged:
+                status = FitStatus.CONVERGED
+            elif status is FitStatus.CONVERGED:
+                status = FitStatus.OTHER
+            object.__setattr__(self, "status", status)
+
+
+def make_fit(status: FitStatus, x: Floats, iterations: int, value: float = math.nan, **details: float) -> Fit:
+    """Return a fit with this status, and with its message filled in from `details`."""
+    message = MESSAGES[status].format(**details)
+    return Fit(x, status is FitStatus.CONVERGED, iterations, message, value, status=status)
+
+
+def with_status(fit: Fit, status: FitStatus, **details: float) -> Fit:
+    """Return the same fit with another status and its message."""
+    return make_fit(status, fit.x, fit.iterations, fit.value, **details)
 
 
 class Point(NamedTuple):

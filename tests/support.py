@@ -1,9 +1,11 @@
 """Graphs, programs and oracles that several test files share."""
 
+import os
 import random
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,10 +24,23 @@ ROOT = Path(__file__).parent.parent
 SCHEDULES = ["push-sum", "tree"]
 
 
+def skip_outside_ci(reason):
+    """Skip a test or module that lacks something. CI has everything, so there it fails instead."""
+    if os.environ.get("CI") == "true":
+        pytest.fail(f"{reason}, and CI must not skip the tests that need it", pytrace=False)
+    pytest.skip(reason, allow_module_level=True)
+
+
+def require_opendp():
+    if find_spec("opendp") is None:
+        skip_outside_ci("OpenDP is not installed")
+
+
 def shared(name):
+    """Return the path of a public data set that lies beside the checkout."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
-        pytest.skip(f"the public data set {name} is not beside this checkout")
+        skip_outside_ci(f"the public data set {name} is not beside this checkout")
     return path
 
 

@@ -17,7 +17,7 @@ from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
 from standing import FIT, NAMES
-from support import ROOT, kinds, long_run, run_sites
+from support import ROOT, kinds, long_run, run_sites, skip_outside_ci
 
 RELEASES = {1: "5564fa4", 2: "304b24f", 3: "173a65d"}  # by the format of their checkpoints
 PROGRAM = """
@@ -40,9 +40,10 @@ asyncio.run(main(sys.argv[1], float(sys.argv[2])))
 def released(request, tmp_path_factory):
     """The environment in which `prftps` is that release."""
     folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASES[request.param]], cwd=ROOT, capture_output=True)
+    commit = RELEASES[request.param]
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip("this copy has no git history")
+        skip_outside_ci(f"git cannot give release {commit} ({archive.stderr.decode().strip()})")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
     for package in ("agent", "coordinator"):  # or each of its processes may compile it anew
         compileall.compile_dir(folder / package, quiet=1)

@@ -16,9 +16,9 @@ from prftps_studies.private import noise
 from prftps_studies.private.gaussian_mechanism import Unstored
 from prftps_studies.study import Study
 from prftps_studies.tables.reader import Table
-from support import column, long_run, make_plan, shared
+from support import column, long_run, make_plan, require_opendp, shared
 
-pytest.importorskip("opendp")
+require_opendp()
 
 RUNS, COVERED = 500, 0.92
 ARMS = {"arm": ["a", "b"]}

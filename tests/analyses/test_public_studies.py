@@ -104,12 +104,14 @@ def test_by_analysis_each_has_rs_own_rows_but_for_the_few_that_it_says_it_left_o
     for key, found in result["analyses"].items():
         expected = answers[key]["own_rows_site_strata"] or answers[key]["standard"]
         left_out = found["flow"]["left_out"]
-        print(f"{name}, {key}: {left_out} left out" * bool(left_out), end="")
+        if left_out:
+            print(f"{name}, {key}: {left_out} left out")
         assert left_out <= 2 * (least - 1)
         gave_way = found["flow"].get("gave_way", [])
         if key in tables:
             withheld = {each["column"] for each in gave_way if each["is_withheld"]}
-            print(f"{name}, {key}: {sorted(withheld)} withheld" * bool(withheld), end="")
+            if withheld:
+                print(f"{name}, {key}: {sorted(withheld)} withheld")
             if least == 1:
                 assert_table(found, expected)
             for column, summary in found["overall"].items():

@@ -87,10 +87,13 @@ def followed(rng, size):
     return pd.DataFrame({"t": np.round(times / unit) * unit if unit else times, "e": 1 * (life < lost)})
 
 
-@pytest.mark.parametrize("least", [long_run(1), 3, long_run(5)])
-def test_a_curves_error_stays_in_the_stated_bound(least):
+@pytest.mark.parametrize(
+    ("least", "seeds", "tolerance"),
+    [(1, 10, 1e-12), (3, 60, 0.01), long_run(1, 60, 1e-12), long_run(5, 60, 0.01)],
+)
+def test_a_curves_error_stays_in_the_stated_bound(least, seeds, tolerance):
     errors = []
-    for seed in range(60):
+    for seed in range(seeds):
         rng = np.random.default_rng(seed)
         rows = followed(rng, rng.integers(60, 900))
         grid = np.unique(rng.uniform(0, rng.choice([40, 300]), rng.choice([1, 3, 20, 150])).round())
@@ -124,7 +127,20 @@ def test_a_curves_error_stays_in_the_stated_bound(least):
                 [(rows.t > time).sum() >= 10 for time in grid]
             ].tolist()
     print(f"largest error wherever ten are at risk: {max(errors):.2g}")
-    assert max(errors) < 1e-12 or least > 1
+    assert max(errors) < tolerance
+
+
+COUNT_TOPICS = {
+    b"cells",
+    b"crossed",
+    b"differences",
+    b"flow",
+    b"intervals",
+    b"levels",
+    b"pairs",
+    b"quartiles",
+    b"rows",
+}
 
 
 def test_never_enters_nothing_that_rests_on_a_few_of_its_rows(monkeypatch):
@@ -146,7 +162,7 @@ def test_never_enters_nothing_that_rests_on_a_few_of_its_rows(monkeypatch):
         return merge(requests)
 
     monkeypatch.setattr(in_step, "_in_one_average", merging)
-    ends = []
+    ends, topics = [], set()
     for seed in range(60):
         rng = np.random.default_rng(seed)
         size = rng.integers(100, 500)
@@ -166,12 +182,14 @@ def test_never_enters_nothing_that_rests_on_a_few_of_its_rows(monkeypatch):
         found, _ = run_directly([watch(site.prepare(plan), not at) for at, site in enumerate(sites)])
         for request in entered:
             values = request.compute()
-            if request.about.startswith("counts"):
-                assert not np.isin(values, (1, 2)).any(), request.about
+            topics.add(request.topic)
+            if request.topic in COUNT_TOPICS:
+                assert not np.isin(values, (1, 2)).any(), request.topic
             elif request.topic == b"sums":
                 assert not np.isin(values[: values.size // 2], (1, 2)).any()
         own = pd.crosstab(parts[0].a, parts[0].b, margins=True)
         assert ("error" in found["analyses"]["1"]) or not own.isin([1, 2]).any(axis=None)
         ends.append(["error" in each for each in found["analyses"].values()])
+    assert topics >= COUNT_TOPICS | {b"sums"}  # or a renamed topic would go unchecked
     refused = np.mean(ends, axis=0)
     assert refused[0] == 0 and 0 < refused[1] < 1 and 0 < refused[2] < 1

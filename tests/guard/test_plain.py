@@ -31,7 +31,7 @@ def test_what_studies_usually_have_is_plain(terms):
     plan = study_plan(
         {"formula": f"log(y) ~ {terms}"}, curves(range(1, 61)), curves(range(1, 61)), levels=LEVELS
     )
-    assert plan.protection.manual_review_reasons() == []
+    assert plan.protection.manual_review_reasons() == [] and plan.protection.no_risk in text_of(plan)
 
 
 @pytest.mark.parametrize(
@@ -55,11 +55,8 @@ def test_what_studies_usually_have_is_plain(terms):
 )
 def test_anything_else_is_a_risk(analyses, words):
     plan = study_plan(*analyses)
-    assert (
-        words in " ".join(plan.protection.manual_review_reasons())
-        and words in text_of(plan)
-        and "none found" not in text_of(plan)
-    )
+    assert words in " ".join(plan.protection.manual_review_reasons())
+    assert words in text_of(plan) and plan.protection.no_risk not in text_of(plan)
 
 
 def test_a_waiver_is_a_risk_and_a_strict_site_refuses_it():

@@ -31,7 +31,9 @@ def test_what_studies_usually_have_is_plain(terms):
     plan = study_plan(
         {"formula": f"log(y) ~ {terms}"}, curves(range(1, 61)), curves(range(1, 61)), levels=LEVELS
     )
-    assert plan.protection.manual_review_reasons() == [] and plan.protection.no_risk in text_of(plan)
+    assert plan.protection.manual_review_reasons() == []
+    has_random_intercept = "|" in terms  # which is plain, but comes with a warning
+    assert (plan.protection.no_risk in text_of(plan)) != has_random_intercept
 
 
 @pytest.mark.parametrize(

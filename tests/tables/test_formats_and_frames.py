@@ -23,7 +23,7 @@ import prftps
 from prftps.api.whole_job import site_of
 from prftps.errors import InputError
 from prftps_lab.testbed import coordinate
-from prftps_studies.tables import order
+from prftps_studies.tables import request
 from prftps_studies.tables.reader import read_table
 from prftps_studies.tables.rules import Column, ColumnRules, Data, Rules
 from support import make_plan, names, ring, run_sites, shared
@@ -199,7 +199,7 @@ def test_a_bomb_is_refused_in_bounded_memory(tmp_path, kind):
 
 
 def test_too_many_rows_are_refused_from_the_metadata(tmp_path, monkeypatch):
-    monkeypatch.setattr(order, "MAX_VALUES", 59)
+    monkeypatch.setattr(request, "MAX_VALUES", 59)
     for kind in ("parquet", "sav"):
         FILES[kind](trial(), tmp_path / kind)
         with pytest.raises(InputError, match="limit of 59 values"):

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import date, datetime
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from prftps.errors import DataError
 from prftps.text import decode
 from prftps_studies.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR, DAY_SECONDS, Dates, Days, time_of_day
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import Header, ReadRequest
 from prftps_studies.tables.rules import ColumnError
 from prftps_studies.tables.single_precision import as_typed
 from prftps_studies.tables.summary_rows import TOTAL_WORDS, total_words
@@ -29,45 +29,63 @@ _CLOCK = r"[0-9]+[-/.][0-9]+[-/.][0-9]+ (?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def read_arrow(order: Order, kind: str) -> Iterator[Batch]:
+def read_arrow(request: ReadRequest, kind: str) -> Iterator[Batch]:
     read = {"parquet": _read_parquet, "feather": _read_feather, "stream": _read_stream}[kind]
+    with reporting_damage(request.name):
+        yield from read(request.source, request)
+
+
+def header(path: Path, kind: str) -> Header:
+    """Return the columns' names in a Parquet or Feather file."""
+    from pyarrow import parquet
+
+    with reporting_damage(str(path)):
+        if kind == "parquet":
+            with parquet.ParquetFile(path) as file:
+                return Header(file.schema_arrow.names)
+        with pa.ipc.open_file(path) as file:
+            return Header(file.schema.names)
+
+
+@contextmanager
+def reporting_damage(name: str) -> Iterator[None]:
     try:
-        yield from read(order.source, order)
+        yield
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:  # whose own words could quote a cell
         raise DataError(
-            f"{order.name} is damaged, or is no table ({type(error).__name__}): export it again"
+            f"{name} is damaged, or is no table ({type(error).__name__}): export it again"
         ) from None
 
 
-def _read_parquet(path: Path, order: Order) -> Iterator[Batch]:
+def _read_parquet(path: Path, request: ReadRequest) -> Iterator[Batch]:
     from pyarrow import parquet
 
     with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-        order.expect_rows(file.metadata.num_rows)
-        wanted, label = _chosen(file.schema_arrow, order)
+        request.expect_rows(file.metadata.num_rows)
+        wanted, label = _chosen(file.schema_arrow, request)
         if not _is_text(file.schema_arrow.field(0).type):
             label = wanted[0]
         parts = file.iter_batches(_BATCH_ROWS, columns=list(dict.fromkeys([label, *wanted])))
-        yield from _batches(parts, wanted, label, order)
+        yield from _batches(parts, wanted, label, request)
 
 
-def _read_feather(path: Path, order: Order) -> Iterator[Batch]:
+def _read_feather(path: Path, request: ReadRequest) -> Iterator[Batch]:
     with pa.ipc.open_file(path) as file:
         parts = map(file.get_batch, range(file.num_record_batches))
-        yield from _batches(parts, *_chosen(file.schema, order), order)
+        yield from _batches(parts, *_chosen(file.schema, request), request)
 
 
-def _read_stream(table: Any, order: Order) -> Iterator[Batch]:
+def _read_stream(table: Any, request: ReadRequest) -> Iterator[Batch]:
     if hasattr(table, "iloc"):
-        yield from _read_pandas(table, order)
+        yield from _read_pandas(table, request)
         return
     with pa.RecordBatchReader.from_stream(table) as reader:
-        yield from _batches(reader, *_chosen(reader.schema, order), order)
+        yield from _batches(reader, *_chosen(reader.schema, request), request)
 
 
-def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
+def _read_pandas(frame: Any, request: ReadRequest) -> Iterator[Batch]:
     """Column by column, since Arrow refuses a whole frame for one column of mixed types."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
@@ -87,13 +105,13 @@ def _read_pandas(frame: Any, order: Order) -> Iterator[Batch]:
             objects = (dates.local(cell) if isinstance(cell, datetime) else cell for cell in objects)
         return Coded.of(map(_hashable, objects))
 
-    columns = list(map(cells, order.positions(list(frame.columns)), order.readers))
+    columns = list(map(cells, request.positions(list(frame.columns)), request.readers))
     first = frame.iloc[:, 0]
     gaps = first.isna().to_numpy()
     totals = total_words(first.tolist()) if first.dtype.kind == "O" else {}
     yield Batch(
         columns,
-        f"{order.name}, row",
+        f"{request.name}, row",
         range(1, len(frame) + 1),
         totals,
         lambda row: None if gaps[row] else first.iloc[row],
@@ -107,12 +125,12 @@ def _hashable(cell: object) -> object:
     return plain if isinstance(plain, str | int | float | date | None) else (str(plain),)
 
 
-def _chosen(schema: pa.Schema, order: Order) -> tuple[list[str], str]:
-    wanted = [schema.field(at) for at in order.positions(schema.names)]
-    for field, reader in zip(wanted, order.readers, strict=True):
+def _chosen(schema: pa.Schema, request: ReadRequest) -> tuple[list[str], str]:
+    wanted = [schema.field(at) for at in request.positions(schema.names)]
+    for field, reader in zip(wanted, request.readers, strict=True):
         if _is_nested(field.type):
             raise ColumnError(
-                f"{order.name}: the column {field.name!r} holds lists, records or intervals, not single "
+                f"{request.name}: the column {field.name!r} holds lists, records or intervals, not single "
                 "values: save it as text or numbers",
                 reader.column.name,
             )
@@ -124,14 +142,16 @@ def _is_nested(kind: pa.DataType) -> bool:
     return bool(types.is_nested(getattr(kind, "storage_type", kind)))
 
 
-def _batches(parts: Iterable[pa.RecordBatch], wanted: list[str], label: str, order: Order) -> Iterator[Batch]:
+def _batches(
+    parts: Iterable[pa.RecordBatch], wanted: list[str], label: str, request: ReadRequest
+) -> Iterator[Batch]:
     done = 0
     for part in parts:
-        order.check_rows(done + part.num_rows)
-        readers = zip(wanted, order.readers, strict=True)
+        request.check_rows(done + part.num_rows)
+        readers = zip(wanted, request.readers, strict=True)
         columns = [cells_of(part.column(name), reader=reader) for name, reader in readers]
         labels, lines = part.column(part.schema.names.index(label)), range(done + 1, done + part.num_rows + 1)
-        yield Batch(columns, f"{order.name}, row", lines, total_rows(labels), partial(label_of, labels))
+        yield Batch(columns, f"{request.name}, row", lines, total_rows(labels), partial(label_of, labels))
         done += part.num_rows
 
 

@@ -13,7 +13,7 @@ from prftps.errors import DataError
 from prftps.text import decode
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.numbers import value_of
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import TITLE_ROWS, Header, ReadRequest
 from prftps_studies.tables.rows import Row, RowLayout, batches, first_filled, is_blank, likely_header
 from prftps_studies.tables.text import ENCODING_HINT, PIECE, TextFile
 
@@ -35,47 +35,55 @@ class _Start(NamedTuple):
     lines: int  # down to the header's last
 
 
-def read_delimited(file: TextFile, order: Order) -> Iterator[Batch]:
-    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
-    is_large = _size(file, order) > LARGE_BYTES
-    order.encoding_hint = lambda: ENCODING_HINT if file.is_guessed() else ""
-    delimiter, header, header_lines = _find_header(file, order)
-    positions = order.positions(header, f"{order.name}, line {header_lines}")
+def header(file: TextFile, request: ReadRequest) -> Header:
+    """Return the site's own header, or else the row that looks most like one."""
+    _prepare(file, request)
+    start = _find_header(file, request) if request.data.header else _guess_header(file, request)
+    return Header(start.header, f"{request.name}, line {start.lines}")
+
+
+def read_delimited(file: TextFile, request: ReadRequest) -> Iterator[Batch]:
+    is_large = _prepare(file, request) > LARGE_BYTES
+    delimiter, header, header_lines = _find_header(file, request)
+    positions = request.positions(header, f"{request.name}, line {header_lines}")
     if len(header) > 1:
-        order.numbers.usual_mark = "," if delimiter == ";" else "."
-        order.numbers.point_is_decimal = delimiter == ","  # such a file has no points between thousands
+        request.numbers.usual_mark = "," if delimiter == ";" else "."
+        request.numbers.point_is_decimal = delimiter == ","  # such a file has no points between thousands
 
     reader = _reader(_after(file.pieces(), header_lines), delimiter)
     sample: list[list[str]] = []
     done = header_lines
     with suppress(csv.Error):  # the reading proper will say where
-        for _ in islice((row for row in reader if not is_blank(row)), order.data.skip_rows):
+        for _ in islice((row for row in reader if not is_blank(row)), request.data.skip_rows):
             pass
         done = header_lines + reader.line_num
         sample += (row for row in islice(reader, _SAMPLE_ROWS) if not is_blank(row))
     start = decode(next(_after(file.pieces(), done), b""))
-    shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), order))
+    shift = int(_has_row_names(header, sample, delimiter, start.startswith('"'), request))
     label_at = shift or min(map(first_filled, [header, *sample[:1]]))
     layout = RowLayout(
-        f"{order.name}, line", [""] * shift + header, [at + shift for at in positions], label_at
+        f"{request.name}, line", [""] * shift + header, [at + shift for at in positions], label_at
     )
 
     pieces = _after(file.pieces(), done)
     if is_large and delimiter != " " and delimiter.isascii():
         from prftps_studies.tables.delimited_by_arrow import read_quickly
 
-        pieces, done = yield from read_quickly(pieces, done, delimiter, layout, order)
-    yield from batches(_rows(pieces, done, delimiter, layout), layout, order)
+        pieces, done = yield from read_quickly(pieces, done, delimiter, layout, request)
+    yield from batches(_rows(pieces, done, delimiter, layout), layout, request)
 
 
-def _size(file: TextFile, order: Order) -> int:
+def _prepare(file: TextFile, request: ReadRequest) -> int:
+    """Set up the reading of a text file, and return its unpacked size if that is within the limit."""
+    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
+    request.encoding_hint = lambda: ENCODING_HINT if file.is_guessed() else ""
     packed, size = file.path.stat().st_size, 0
     if not file.zipped:
         return packed
     with file.open() as stream:
         while data := stream.read(PIECE):
             size += len(data)
-            order.check_unpacked(size, packed)
+            request.check_unpacked(size, packed)
     return size
 
 
@@ -93,47 +101,45 @@ def _after(pieces: Iterable[bytes], lines: int) -> Iterator[bytes]:
             yield piece
 
 
-def _find_header(file: TextFile, order: Order) -> _Start:
+def _find_header(file: TextFile, request: ReadRequest) -> _Start:
     """The first row that holds all the names, or else the one that comes nearest."""
-    given, candidates = order.data.header, []
-    if order.seeks_header and not given:
-        return _guess_header(file, order)
+    given, candidates = request.data.header, []
     # A title splits into words too, so spaces are the last resort.
-    for delimiters in (order.data.delimiter,) if order.data.delimiter else (_DELIMITERS, " "):
+    for delimiters in (request.data.delimiter,) if request.data.delimiter else (_DELIMITERS, " "):
         for delimiter in delimiters:
             reader = _reader(file.pieces(), delimiter)
             with suppress(csv.Error):
-                for row in islice((row for row in reader if not is_blank(row)), order.title_rows):
-                    fits = len(row) >= len(given) if given else order.is_header(row)
-                    score = (fits, order.matches(row) * (not given), len(row), -reader.line_num)
+                for row in islice((row for row in reader if not is_blank(row)), TITLE_ROWS):
+                    fits = len(row) >= len(given) if given else request.is_header(row)
+                    score = (fits, 0 if given else request.matches(row), len(row), -reader.line_num)
                     candidates.append((score, _Start(delimiter, row, reader.line_num)))
                     if fits:
                         break
         if any(score[0] or score[1] for score, _ in candidates):
             break
     if not candidates:
-        raise order.empty()
+        raise request.empty()
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     return _Start(best.delimiter, given, 0) if given else best
 
 
-def _guess_header(file: TextFile, order: Order) -> _Start:
+def _guess_header(file: TextFile, request: ReadRequest) -> _Start:
     """The delimiter is the one that cuts most rows alike."""
     candidates = []
-    for delimiter in order.data.delimiter or _DELIMITERS + " ":
+    for delimiter in request.data.delimiter or _DELIMITERS + " ":
         reader, rows = _reader(file.pieces(), delimiter), list[Row]()
         with suppress(csv.Error):
             rows += ((reader.line_num, row) for row in islice(reader, _SAMPLE_ROWS) if not is_blank(row))
-        line, header = likely_header(rows, order)
+        line, header = likely_header(rows, request)
         # Rows may have a cell more than the header, for their names.
         extra = Counter(len(row) - len(header) for at, row in rows if at > line)
         alike = max(extra[0], extra[1]) if len(header) > 1 else 0
         is_table = 2 * alike > extra.total()
-        score = order.matches(header), is_table, delimiter != " ", alike, len(header)
+        score = request.matches(header), is_table, delimiter != " ", alike, len(header)
         candidates.append((score, _Start(delimiter, list(map(str, header)), line)))
     best = max(candidates, key=lambda candidate: candidate[0])[1]
     if not best.header:
-        raise order.empty()
+        raise request.empty()
     return best
 
 
@@ -157,11 +163,11 @@ def _holds_a_row(cell: str, delimiter: str, layout: RowLayout) -> bool:
 
 
 def _has_row_names(
-    header: list[str], sample: list[list[str]], delimiter: str, is_quoted: bool, order: Order
+    header: list[str], sample: list[list[str]], delimiter: str, is_quoted: bool, request: ReadRequest
 ) -> bool:
     """R writes each row's name with no heading above it. A delimiter that ends each row looks alike."""
-    if order.data.row_names is not None:
-        return order.data.row_names
+    if request.data.row_names is not None:
+        return request.data.row_names
     if not sample or any(len(row) != len(header) + 1 for row in sample):
         return False
     first, second, last = ([row[at] for row in sample] for at in (0, 1, -1))
@@ -171,13 +177,13 @@ def _has_row_names(
     is_own = bool(_LIKE_AN_ID.search(header[0].strip()))
     if not is_blank(last):
         # With commas, it could be a decimal comma in each row.
-        return not order.data.header and (
+        return not request.data.header and (
             is_quoted or (delimiter != "," and (not is_own or _are_names(second)))
         )
     if is_own and not (_are_names(second, in_order=False) and len(sample) > 1) and not is_r:
         return False
     raise DataError(
-        f"{order.name}: each row has one cell more than the header, and its last is blank. If the first "
+        f"{request.name}: each row has one cell more than the header, and its last is blank. If the first "
         "are row names, as R writes them, set row_names = true in the site file's [data], and otherwise "
         "false"
     )

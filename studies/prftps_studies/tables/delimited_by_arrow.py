@@ -16,11 +16,11 @@ from pyarrow import csv as arrow_csv
 from prftps.text import decode
 from prftps_studies.tables.arrow import cells_of, label_of, total_rows
 from prftps_studies.tables.cells import MISSING, Batch, Cells
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import NOTE_ROWS, ReadRequest
 from prftps_studies.tables.rows import BLANKS, RowLayout
 
 _THREADS = min(os.cpu_count() or 1, 8)
-_TAIL_LINES = 2 * Order.note_rows  # are left to the careful reader, which knows notes; blank lines count too
+_TAIL_LINES = 2 * NOTE_ROWS  # are left to the careful reader, which knows notes; blank lines count too
 _BLOCK = 1 << 20  # fits the processor's cache, and still holds the longest ordinary line
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _ISO = pa.timestamp("us")
@@ -35,17 +35,17 @@ class _Parsed(NamedTuple):
 
 
 def read_quickly(
-    pieces: Iterator[bytes], done: int, delimiter: str, layout: RowLayout, order: Order
+    pieces: Iterator[bytes], done: int, delimiter: str, layout: RowLayout, request: ReadRequest
 ) -> Generator[Batch, None, tuple[Iterator[bytes], int]]:
     """Returns the pieces that are left, and the number of lines above them."""
-    parser, tail = _ArrowParser(delimiter, layout, order), [b""]
+    parser, tail = _ArrowParser(delimiter, layout, request), [b""]
     body = _all_but_the_tail(pieces, tail)
     pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
     with ThreadPoolExecutor(_THREADS) as pool:
         ahead = 1  # the first piece mostly settles the decimal mark for the others
         while True:
             for piece in islice(body, ahead - len(pending)):
-                pending.append((piece, pool.submit(parser.parse, piece, order.numbers.sure_mark)))
+                pending.append((piece, pool.submit(parser.parse, piece, request.numbers.sure_mark)))
             if not pending or (parsed := pending[0][1].result()) is None:
                 return chain([piece for piece, _ in pending], body, tail), done
             yield Batch(parsed.columns, layout.place, done + 1 + parsed.filled, parsed.totals, parsed.label)
@@ -68,12 +68,14 @@ def _all_but_the_tail(pieces: Iterator[bytes], tail: list[bytes]) -> Iterator[by
 
 
 class _ArrowParser:
-    def __init__(self, delimiter: str, layout: RowLayout, order: Order) -> None:
+    def __init__(self, delimiter: str, layout: RowLayout, request: ReadRequest) -> None:
         self._delimiter, self._label = delimiter.encode(), str(layout.label_at)
         self._keys = [str(at) for at in layout.positions]
-        as_text = {key for key, reader in zip(self._keys, order.readers, strict=True) if not reader.is_plain}
+        as_text = {
+            key for key, reader in zip(self._keys, request.readers, strict=True) if not reader.is_plain
+        }
         self._plain = set(self._keys) - as_text
-        self._dates = {key: each for key, each in zip(self._keys, order.readers, strict=True) if each.dates}
+        self._dates = {key: each for key, each in zip(self._keys, request.readers, strict=True) if each.dates}
         self._iso = {key for key, each in self._dates.items() if not (each.rules.date or each.rules.recode)}
         names = [str(at) for at in range(len(layout.header))]
         self._options = (

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from prftps.errors import DataError
 from prftps.text import START, marked_encoding
+from prftps_studies.tables import delimited
 from prftps_studies.tables.cells import Batch
-from prftps_studies.tables.delimited import read_delimited
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import Header, ReadRequest
 from prftps_studies.tables.text import TextFile
 
 _SIGNATURES = {
@@ -31,14 +31,33 @@ _UNREAD = {"markup": "HTML or XML", "portable": "an SPSS portable file", "folder
 _READABLE = "CSV (plain or gzip), Excel (.xlsx), Parquet, Feather, SPSS (.sav), Stata or SAS"
 
 
-def batches_of(order: Order) -> Iterator[Batch]:
-    if not isinstance(path := order.source, Path):
+def batches_of(request: ReadRequest) -> Iterator[Batch]:
+    if not isinstance(path := request.source, Path):
         from prftps_studies.tables.arrow import read_arrow
 
-        yield from read_arrow(order, "stream")
+        yield from read_arrow(request, "stream")
         return
     with reporting_faults(path):
-        yield from _batches(path, order)
+        yield from _batches(path, request)
+
+
+def header_of(path: Path, request: ReadRequest) -> Header:
+    """Find a file's header when no job names its columns. The request's names, if any, are only hints."""
+    with reporting_faults(path):
+        kind, file = _identify(path, request)
+        if kind == "text":
+            return delimited.header(file, request)
+        if kind == "workbook":
+            from prftps_studies.tables import workbook
+
+            return workbook.header(path, request)
+        if kind in ("parquet", "feather"):
+            from prftps_studies.tables import arrow
+
+            return arrow.header(path, kind)
+        from prftps_studies.tables import statistical
+
+        return statistical.header(path, request, kind)
 
 
 @contextmanager
@@ -72,24 +91,30 @@ def _kind(file: TextFile) -> str:
     return "other" if is_binary else found
 
 
-def _batches(path: Path, order: Order) -> Iterator[Batch]:
-    file = TextFile(path, order.data.encoding)
+def _identify(path: Path, request: ReadRequest) -> tuple[str, TextFile]:
+    """Return the file's format and how to open it as text, or refuse a format that cannot be read."""
+    file = TextFile(path, request.data.encoding)
     if (kind := _kind(file)) == "gzip":
-        file = TextFile(path, order.data.encoding, zipped=True)
+        file = TextFile(path, request.data.encoding, zipped=True)
         kind = "text" if _kind(file) == "text" else "other"
     if kind == "other" or kind in _UNREAD:
         raise unreadable(path, kind)
+    return kind, file
+
+
+def _batches(path: Path, request: ReadRequest) -> Iterator[Batch]:
+    kind, file = _identify(path, request)
     if kind == "text":
-        yield from read_delimited(file, order)
+        yield from delimited.read_delimited(file, request)
     elif kind == "workbook":
         from prftps_studies.tables.workbook import read_workbook
 
-        yield from read_workbook(path, order)
+        yield from read_workbook(path, request)
     elif kind in ("parquet", "feather"):
         from prftps_studies.tables.arrow import read_arrow
 
-        yield from read_arrow(order, kind)
+        yield from read_arrow(request, kind)
     else:
         from prftps_studies.tables.statistical import read_statistical
 
-        yield from read_statistical(path, order, kind)
+        yield from read_statistical(path, request, kind)

@@ -11,8 +11,8 @@ import numpy as np
 
 from prftps_studies.tables.formats import kind_by_signature, reporting_faults, unreadable
 from prftps_studies.tables.numbers import CellError
-from prftps_studies.tables.order import Order
 from prftps_studies.tables.reader import Table
+from prftps_studies.tables.request import HeaderError, ReadRequest
 from prftps_studies.tables.rules import Column, ColumnError, Rules
 from prftps_studies.tables.strict.delimited import read_delimited
 from prftps_studies.tables.strict.sheet import Sheet, as_cell
@@ -29,51 +29,49 @@ _MISFIT = (
 
 def read_row_by_row(source: Path | Any, columns: Sequence[Column], rules: Rules) -> Table:
     """Reads the job's columns. A cell that cannot be read is missing, with one warning for each cause."""
-    order = _Header(source, columns, rules)
-    with order.within_memory():
-        if not isinstance(source, Path):
-            from prftps_studies.tables.strict.arrow import read_arrow
+    request = ReadRequest(source, columns, rules)
+    try:
+        with request.within_memory():
+            if not isinstance(source, Path):
+                from prftps_studies.tables.strict.arrow import read_arrow
 
-            return _collect(read_arrow(order, "stream"), columns, order)
-        with reporting_faults(source):
-            return _collect(_open(source, order), columns, order)
-
-
-class _Header(Order):
-    def refuse_column(self, name: str, reason: str) -> None:
+                return _collect(read_arrow(request, "stream"), columns, request)
+            with reporting_faults(source):
+                return _collect(_open(source, request), columns, request)
+    except HeaderError as error:
         raise ColumnError(
-            f"{reason}. Under differential privacy, the header is the first line: to pass a title, set "
+            f"{error}. Under differential privacy, the header is the first line: to pass a title, set "
             "header and skip_rows",
-            name,
-        )
+            error.name,
+        ) from None
 
 
-def _open(path: Path, order: Order) -> Sheet:
+def _open(path: Path, request: ReadRequest) -> Sheet:
     if path.is_dir():
         raise unreadable(path, "folder")
     with path.open("rb") as file:
         kind = kind_by_signature(file.read(_SIGNATURE_BYTES))
-    if order.data.header and path.suffix.lower() in _TEXT_SUFFIXES:
+    if request.data.header and path.suffix.lower() in _TEXT_SUFFIXES:
         kind = "text"  # its first bytes are somebody's row
     if kind in ("text", "gzip"):
-        return read_delimited(TextFile(path, zipped=kind == "gzip"), order)
+        return read_delimited(TextFile(path, zipped=kind == "gzip"), request)
     if kind == "workbook":
         from prftps_studies.tables.strict.workbook import read_workbook
 
-        return read_workbook(path, order)
+        return read_workbook(path, request)
     if kind in ("parquet", "feather"):
         from prftps_studies.tables.strict.arrow import read_arrow
 
-        return read_arrow(order, kind)
+        return read_arrow(request, kind)
     if kind in ("sav", "dta", "sas7bdat", "xport"):
         from prftps_studies.tables.strict.statistical import read_statistical
 
-        return read_statistical(path, order, kind)
+        return read_statistical(path, request, kind)
     raise unreadable(path, kind)
 
 
-def _collect(sheet: Sheet, columns: Sequence[Column], order: Order) -> Table:
-    meanings = [Meaning(column, order.rules, sheet.style) for column in columns]
+def _collect(sheet: Sheet, columns: Sequence[Column], request: ReadRequest) -> Table:
+    meanings = [Meaning(column, request.rules, sheet.style) for column in columns]
     values = {column.name: array("d") for column in columns}
     counts, firsts, rows = Counter[str](), dict[str, int](), 0
 
@@ -94,4 +92,4 @@ def _collect(sheet: Sheet, columns: Sequence[Column], order: Order) -> Table:
                 note(line, f", column {name!r}: {error}. Such values count as missing")
     faults = [f"{sheet.place} {line}{fault}: {counts[fault]:,}" for fault, line in firsts.items()]
     found = {name: np.array(column, float) for name, column in values.items()}
-    return Table(found, rows, order.warnings + faults, order.name)
+    return Table(found, rows, request.warnings + faults, request.name)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
 
+from prftps.errors import DataError
 from prftps_studies.tables.cells import Batch, Cells, Coded
 from prftps_studies.tables.numbers import value_of
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import NOTE_ROWS, ReadRequest
 from prftps_studies.tables.summary_rows import is_total_word, total_words
 
 Row = tuple[int, Sequence[object]]  # its line, and its cells
@@ -32,19 +33,19 @@ def first_filled(cells: Sequence[object]) -> int:
     return next((at for at, cell in enumerate(cells) if not is_blank([cell])), 0)
 
 
-def likely_header(rows: Sequence[Row], order: Order) -> Row:
+def likely_header(rows: Sequence[Row], request: ReadRequest) -> Row:
     """With no job to name the columns: the row with the site's own names, or the first that is no title."""
-    named = max(rows, key=lambda row: order.matches(row[1]), default=(0, []))
+    named = max(rows, key=lambda row: request.matches(row[1]), default=(0, []))
     filled = [sum(not is_blank([cell]) for cell in cells) for _, cells in rows]
     widths = [count for count in filled if count > 1]
-    if order.matches(named[1]) or not widths:
+    if request.matches(named[1]) or not widths:
         return named
     fewest = max(median_high(widths) - 1, 2)  # row names have no heading
     return next(row for row, count in zip(rows, filled, strict=True) if count >= fewest)
 
 
-def batches(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Batch]:
-    usable = _fitted(_without_notes(rows, layout, order), layout, order)
+def batches(rows: Iterable[Row], layout: RowLayout, request: ReadRequest) -> Iterator[Batch]:
+    usable = _fitted(_without_notes(rows, layout, request), layout)
     while part := list(islice(usable, _BATCH_ROWS)):
         lines, cells = zip(*part, strict=True)
         columns: list[Cells] = [Coded.of([row[at] for row in cells]) for at in layout.positions]
@@ -54,54 +55,53 @@ def batches(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Ba
 
 def _label(cells: Sequence[object], layout: RowLayout) -> object:
     """It may also stand in the margin, to the left of the table."""
-    for cell in cells[: layout.label_at] if layout.label_at else ():
+    for cell in cells[: layout.label_at]:
         if isinstance(cell, str) and cell.strip(BLANKS) and value_of(cell) is None:
             return cell
     return cells[layout.label_at] if layout.label_at < len(cells) else None
 
 
-def _fitted(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Row]:
+def _fitted(rows: Iterable[Row], layout: RowLayout) -> Iterator[Row]:
     width = len(layout.header)
     named = max(at for at, name in enumerate(layout.header) if not is_blank([name])) + 1
     for line, cells in rows:
         if len(cells) < named and is_total_word(str(_label(cells, layout))):
             cells = [*cells, *[""] * width]
         if len(cells) < named or not is_blank(cells[width:]):
-            order.refuse_row(
+            raise DataError(
                 f"{layout.place} {line}: {len(cells)} cells, but the header has {width}: a cell that holds "
                 "the delimiter needs quotes. See also delimiter, row_names and skip_rows in the site "
                 "file's [data]"
             )
-        else:
-            yield line, cells
+        yield line, cells
 
 
-def _without_notes(rows: Iterable[Row], layout: RowLayout, order: Order) -> Iterator[Row]:
+def _without_notes(rows: Iterable[Row], layout: RowLayout, request: ReadRequest) -> Iterator[Row]:
     """Also drops blank rows. What looks like a note is held back until the table goes on, or ends."""
     held: list[Row] = []
     for row in rows:
         if is_blank(row[1]):
             continue
         held.append(row)
-        if not _is_note(row[1], layout, order):
+        if not _is_note(row[1], layout, request):
             yield from held
             held.clear()
-        elif len(held) > order.note_rows:
+        elif len(held) > NOTE_ROWS:
             yield held.pop(0)
     if held:
-        order.warnings.append(
+        request.warnings.append(
             f"{layout.place} {held[0][0]}: left out the rest, which is notes and holds no values"
         )
 
 
-def _is_note(cells: Sequence[object], layout: RowLayout, order: Order) -> bool:
+def _is_note(cells: Sequence[object], layout: RowLayout, request: ReadRequest) -> bool:
     """Mostly empty, and with no number or level in it."""
     filled = 0
     for cell in cells:
         if not isinstance(cell, str) or cell[:1].isdigit() or value_of(cell) is not None:
             return False
         filled += bool(cell.strip(BLANKS))
-    wanted = zip(order.readers, layout.positions, strict=True)
+    wanted = zip(request.readers, layout.positions, strict=True)
     if len(cells) >= len(layout.header) and filled * 2 >= len(layout.header):
         return False
     return filled * 2 <= len(layout.header) and not any(

@@ -15,29 +15,15 @@ from prftps.schema import fold, spelling
 from prftps_studies.tables.cells import Cells, Coded, ColumnReader, is_missing_date
 from prftps_studies.tables.date_spellings import SHORT_YEAR
 from prftps_studies.tables.dates import Dates, Days
-from prftps_studies.tables.formats import batches_of
+from prftps_studies.tables.faults import FaultHandler
+from prftps_studies.tables.formats import batches_of, header_of
 from prftps_studies.tables.numbers import CellError, Numbers, value_of
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.rules import Column, Data, Rules
 from prftps_studies.tables.validation import ValidationProblem, read_thoroughly, spelt
 
 _SAMPLE_ROWS = 50_000  # show a column's kind; each distinct cell of them is tried as a date, which is slow
 _GROUPED = re.compile(r"[+-]?[0-9]{1,3}([., '][0-9]{3})+([.,][0-9]+)?")
-
-
-class _Seeker(Order):
-    seeks_header = True
-
-    class FoundError(Exception):
-        """Ends the reading at the header."""
-
-    header: Sequence[object] = ()
-    is_guess = False
-
-    def positions(self, header: Sequence[object], place: str | None = None) -> list[int]:
-        # Only where the header is a row among others has it a place.
-        self.header, self.is_guess = header, place is not None and not self.data.header
-        raise self.FoundError
 
 
 @dataclass
@@ -48,14 +34,15 @@ class Headings:
 
 
 def headings(path: Path, rules: Rules, hints: Sequence[str]) -> Headings:
-    order = _Seeker(path, [Column(name) for name in (*hints, *rules.columns)], rules)
-    with suppress(_Seeker.FoundError), order.within_memory():
-        next(batches_of(order))
+    request = ReadRequest(path, [Column(name) for name in (*hints, *rules.columns)], rules)
+    with request.within_memory():
+        header = header_of(path, request)
+    is_guess = header.place is not None and not rules.data.header
     names, taken = [], set(map(fold, rules.columns))
-    for heading in (spelling(spelt(cell).replace("\ufeff", "")) for cell in order.header):
+    for heading in (spelling(spelt(cell).replace("\ufeff", "")) for cell in header.names):
         renamed = [name for name, each in rules.columns.items() if fold(each.source or name) == fold(heading)]
         names += renamed or ([heading] if heading and fold(heading) not in taken else [])
-    return Headings(list({fold(name): name for name in names}.values()), order.is_guess, order.warnings)
+    return Headings(list({fold(name): name for name in names}.values()), is_guess, request.warnings)
 
 
 @dataclass
@@ -78,21 +65,21 @@ def contents(
     return read_thoroughly(partial(_survey, most=most), path, columns, Rules(rules.data, own), misfits) or {}
 
 
-def _survey(order: Order, most: int) -> dict[str, Contents]:
-    found = {reader.column.name: Contents() for reader in order.readers}
-    with order.within_memory():
-        for batch in batches_of(order):
-            for reader, cells in zip(order.readers, batch.columns, strict=True):
-                _add(found[reader.column.name], cells, reader, order.numbers, most)
+def _survey(request: ReadRequest, handler: FaultHandler, most: int) -> dict[str, Contents]:
+    found = {reader.column.name: Contents() for reader in request.readers}
+    with request.within_memory():
+        for batch in batches_of(request):
+            for reader, cells in zip(request.readers, batch.columns, strict=True):
+                _add(found[reader.column.name], cells, reader, request.numbers, most)
     for name, each in found.items():
         is_grouped = any(_GROUPED.fullmatch(text) and value_of(text) is None for text in each.texts)
-        if is_grouped and not order.data.thousands:
-            order.refuse(
+        if is_grouped and not request.data.thousands:
+            handler.in_table(
                 f"{name} has digits in groups of three: if they are numbers, set thousands in the site "
                 "file's [data]"
             )
-    if not all(text.isascii() for each in found.values() for text in each.texts) and order.encoding_hint():
-        order.refuse(f"check the letters of the levels{order.encoding_hint()}")
+    if not all(text.isascii() for each in found.values() for text in each.texts) and request.encoding_hint():
+        handler.in_table(f"check the letters of the levels{request.encoding_hint()}")
     return found
 
 

@@ -18,7 +18,7 @@ from prftps.text import decode
 from prftps_studies.tables.cells import Batch, Cells, Coded, ColumnReader
 from prftps_studies.tables.date_formats import DateFormat, date_format, is_time_format
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR, END_DAY, FIRST_DAY, Days, Moment, as_text
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import Header, ReadRequest
 from prftps_studies.tables.rules import ColumnError
 from prftps_studies.tables.single_precision import as_typed
 from prftps_studies.tables.summary_rows import total_words
@@ -33,9 +33,16 @@ _BYTE_FOR_BYTE = "iso8859-1"
 _ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
 
 
-def read_statistical(path: Path, order: Order, kind: str) -> Iterator[Batch]:
+def read_statistical(path: Path, request: ReadRequest, kind: str) -> Iterator[Batch]:
     with reporting_damage(path):
-        yield from StatisticalFile(path, order, kind).batches()
+        yield from StatisticalFile(path, request, kind).batches()
+
+
+def header(path: Path, request: ReadRequest, kind: str) -> Header:
+    """Return the columns' names that the file states."""
+    with reporting_damage(path):
+        file = StatisticalFile(path, request, kind)
+        return Header(list(map(file.decoded, file.metadata().column_names)))
 
 
 @contextmanager
@@ -52,8 +59,8 @@ def reporting_damage(path: Path) -> Iterator[None]:
 class StatisticalFile:
     """ReadStat gives up at one far date or stray byte, so both are converted here, cell by cell."""
 
-    def __init__(self, path: Path, order: Order, kind: str) -> None:
-        self._path, self._order, self._kind = path, order, kind
+    def __init__(self, path: Path, request: ReadRequest, kind: str) -> None:
+        self._path, self._request, self._kind = path, request, kind
         self.read = partial(
             getattr(pyreadstat, f"read_{kind}"), path, output_format="dict", disable_datetime_conversion=True
         )
@@ -62,21 +69,26 @@ class StatisticalFile:
             self._stated = self.read(metadataonly=True)[1].file_encoding
         self._codec = None
         with suppress(LookupError):  # ReadStat knows a few that Python does not, and then has to do the work
-            self._codec = codecs.lookup(order.data.encoding or self._stated or "utf-8")
+            self._codec = codecs.lookup(request.data.encoding or self._stated or "utf-8")
             self.read = partial(self.read, encoding=_BYTE_FOR_BYTE)
 
-    def header(self) -> tuple[Any, list[str]]:
-        """What the file says of itself, and its names for the wanted columns."""
-        order, about = self._order, self.read(metadataonly=True)[1]
+    def metadata(self) -> Any:
+        """Return what the file says of itself, once it is known to be whole and within the limits."""
+        about = self.read(metadataonly=True)[1]
         if self._kind == "xport":
             _check_transport(self._path, sum(about.variable_storage_width.values()))
-        order.expect_rows(about.number_rows or 0)
+        self._request.expect_rows(about.number_rows or 0)
+        return about
+
+    def wanted(self, about: Any) -> list[str]:
+        """Return the file's own names for the wanted columns."""
         names = about.column_names
-        return about, [names[at] for at in order.positions(list(map(self.decoded, names)))]
+        return [names[at] for at in self._request.positions(list(map(self.decoded, names)))]
 
     def batches(self) -> Iterator[Batch]:
-        about, wanted = self.header()
-        order, names = self._order, about.column_names
+        about = self.metadata()
+        wanted = self.wanted(about)
+        request, names = self._request, about.column_names
         has_labels = about.readstat_variable_types[names[0]] == "string"
         first = names[0] if has_labels else wanted[0]
         step = _BATCH_VALUES // len(wanted)
@@ -85,8 +97,8 @@ class StatisticalFile:
             found, part = self.read(usecols=list({first, *wanted}), row_offset=done, row_limit=step)
             labels = list(map(self.decoded, found[first])) if has_labels else found[first]
             count = len(labels)
-            order.check_rows(done + count)
-            readers = zip(wanted, order.readers, strict=True)
+            request.check_rows(done + count)
+            readers = zip(wanted, request.readers, strict=True)
             columns = [self._cells(found[name], name, part, reader) for name, reader in readers]
             lines = range(done + 1, done + count + 1)
             yield Batch(columns, f"{self._path}, row", lines, total_words(labels), labels.__getitem__)
@@ -107,7 +119,7 @@ class StatisticalFile:
             distinct = list(map(self.decoded, distinct))
         labels = about.variable_value_labels.get(name, {})
         labels = {self.decoded(code): self.decoded(label) for code, label in labels.items()}
-        return labelled(Coded(distinct, places), labels, reader, self._order)
+        return labelled(Coded(distinct, places), labels, reader, self._request)
 
     def days(self, cells: list[Any], stated: DateFormat, shown_as: str, reader: ColumnReader) -> Days:
         name = reader.column.name
@@ -119,7 +131,7 @@ class StatisticalFile:
                 name,
             )
         if stated.period:
-            self._order.warn(f"{counts}, and each was read as its first day")
+            self._request.warn(f"{counts}, and each was read as its first day")
         stored = np.array(cells, float)
         # Only the column's own codes: a 0 that is meant for all columns is a real birthday in 1960.
         codes = [code for code in reader.rules.missing if not isinstance(code, str)]
@@ -138,7 +150,7 @@ class StatisticalFile:
             return self._codec.incrementaldecoder().decode(data, final=not self._stated)
         if self._codec.name != "utf-8":
             return data.decode(self._codec.name, "replace")
-        self._order.encoding_hint = lambda: ENCODING_HINT
+        self._request.encoding_hint = lambda: ENCODING_HINT
         return decode(data)
 
 

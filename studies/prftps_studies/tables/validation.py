@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from prftps.errors import DataError
 from prftps_studies.tables.cells import Batch, Coded, cell_at
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.faults import FaultHandler
 from prftps_studies.tables.reader import Table, collect, empty_table
+from prftps_studies.tables.request import HeaderError, ReadRequest
 from prftps_studies.tables.rules import Column, ColumnError, Rules
 
 T = TypeVar("T")
@@ -25,43 +26,34 @@ class ValidationProblem:
     values: Counter[str] = field(default_factory=Counter)  # private, each with its rows
 
 
-class _Thorough(Order):
-    def __init__(
-        self, path: Path, columns: Sequence[Column], rules: Rules, misfits: list[ValidationProblem]
-    ) -> None:
-        super().__init__(path, columns, rules)
+class _ProblemCollector(FaultHandler):
+    """Lists each fault, and lets the reading go on."""
+
+    def __init__(self, misfits: list[ValidationProblem]) -> None:
         self._misfits, self._by_cause = misfits, dict[tuple[int, str], ValidationProblem]()
 
-    def refuse(self, reason: str) -> None:
+    def in_table(self, reason: str) -> None:
         self._misfits.append(ValidationProblem(None, reason))
 
-    def refuse_column(self, name: str, reason: str) -> None:
+    def in_column(self, name: str, reason: str) -> None:
         self._misfits.append(ValidationProblem(name, reason))
 
-    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
-        reader, cells = self.readers[at], batch.columns[at]
+    def in_values(
+        self, request: ReadRequest, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int
+    ) -> None:
+        reader, cells = request.readers[at], batch.columns[at]
         keys = (cells.places if isinstance(cells, Coded) else np.asarray(cells))[rows]
         _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
         for row, count in sorted(zip(rows[firsts].tolist(), counts.tolist(), strict=True)):
             if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
-                reason = self.fault_with_hints(batch, row, at, rows_above)
+                reason = request.fault_with_hints(batch, row, at, rows_above)
                 self._by_cause[cause] = ValidationProblem(reader.column.name, reason)
                 self._misfits.append(self._by_cause[cause])
             self._by_cause[cause].values[spelt(cell_at(cells, row))] += count
 
-    def positions(self, header: Sequence[object], place: str | None = None) -> list[int]:
-        found = super().positions(header, place)
-        if len(found) < len(self.readers):
-            raise _AbsentError
-        return found
-
-
-class _AbsentError(Exception):
-    """The header lacks some columns, which have been listed."""
-
 
 def read_thoroughly(
-    read: Callable[[Order], T],
+    read: Callable[[ReadRequest, FaultHandler], T],
     path: Path,
     columns: Sequence[Column],
     rules: Rules,
@@ -71,11 +63,13 @@ def read_thoroughly(
     while columns:
         known = len(misfits)
         try:
-            return read(_Thorough(path, columns, rules, misfits))
+            request = ReadRequest(path, columns, rules)
+            return read(request, _ProblemCollector(misfits))
+        except HeaderError as error:
+            errors = (each for each in request.locate(error.header) if isinstance(each, HeaderError))
+            misfits += (ValidationProblem(each.name, str(each)) for each in errors)
         except ColumnError as error:
             misfits[known:] = [ValidationProblem(error.name, str(error))]
-        except _AbsentError:
-            pass
         refused = {misfit.column for misfit in misfits[known:]}
         columns = [column for column in columns if column.name not in refused]
     return None

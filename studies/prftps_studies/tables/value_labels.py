@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from prftps_studies.tables.cells import Coded, ColumnReader
 from prftps_studies.tables.numbers import value_of
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.rules import ColumnError, key_of
 
 _NO_ANSWER = re.compile(
@@ -14,7 +14,7 @@ _NO_ANSWER = re.compile(
 )
 
 
-def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, order: Order) -> Coded:
+def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest) -> Coded:
     """A column reads as its labels if the site says so, or the job knows more of them than of its codes."""
 
     def is_missing(code: object) -> bool:
@@ -25,15 +25,15 @@ def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, o
     if by_label is None:
         by_label = sum(map(reader.knows, labels.values())) > sum(map(reader.knows, labels))
         if labels and not (by_label or reader.column.is_identifier):
-            _check_numerals({code: labels[code] for code in labels if not is_missing(code)}, reader, order)
+            _check_numerals({code: labels[code] for code in labels if not is_missing(code)}, reader, request)
             if reader.is_plain:
                 _check_no_answers(
-                    [code for code in codes if isinstance(code, int | float)], labels, reader, order
+                    [code for code in codes if isinstance(code, int | float)], labels, reader, request
                 )
     return Coded([labels.get(code, code) for code in codes] if by_label else codes, cells.places)
 
 
-def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, order: Order) -> None:
+def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest) -> None:
     """Stata's encode gives the texts 0, 1 and 2 the codes 1, 2 and 3."""
     others = [
         label
@@ -42,17 +42,17 @@ def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, order: O
     ]
     if not others:
         return
-    doubt = f"{order.name}, column {reader.column.name!r}: its labels are other numbers than its codes"
+    doubt = f"{request.name}, column {reader.column.name!r}: its labels are other numbers than its codes"
     remedy = f"in the site file's {key_of(reader.column.name)}, set labels = true for the labels, or false"
     if any(map(reader.knows, others)) and not reader.rules.recode:
         raise ColumnError(
             f"{doubt}, and the job's levels could mean either: {remedy} for the codes", reader.column.name
         )
-    order.warn(f"{doubt}, and the codes were read: {remedy} to keep the codes")
+    request.warn(f"{doubt}, and the codes were read: {remedy} to keep the codes")
 
 
 def _check_no_answers(
-    codes: list[float], labels: Mapping[object, str], reader: ColumnReader, order: Order
+    codes: list[float], labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest
 ) -> None:
     """In any language, a labelled negative code beside plain amounts is seldom an amount."""
     plain = [code for code in codes if code not in labels and code == code]
@@ -64,7 +64,7 @@ def _check_no_answers(
     ]
     if suspects:
         shown = ", ".join(f"{code:.10g}" for code in sorted(suspects))
-        order.warn(
+        request.warn(
             f"{reader.column.name} has labelled codes that look like missing values, and were read as "
             f"numbers. If they are, set missing = [{shown}] in the site file's {key_of(reader.column.name)}"
         )

@@ -2,17 +2,17 @@
 
 import io
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from prftps.errors import DataError
 from prftps_studies.tables.cells import Batch
 from prftps_studies.tables.numbers import CellError
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import TITLE_ROWS, Header, ReadRequest
 from prftps_studies.tables.rows import Row, RowLayout, batches, first_filled, is_blank, likely_header
 from prftps_studies.tables.rules import ColumnError, key_of
 from prftps_studies.tables.text import PIECE
@@ -28,49 +28,60 @@ _DATE_SYSTEMS = ("excel", "excel-1904")
 _SET_SHEET = "set sheet in the site file's [data]"
 
 
-def read_workbook(path: Path, order: Order) -> Iterator[Batch]:
-    markups = markups_of(path, order)
-    sheet = load_sheet(path, lambda book: _choose(book, markups, order))
-    check_date_system(markups.get(sheet.name), order)
-    markup, header = _usable(markups.get(sheet.name), order), order.data.header
-    line, names = (0, header) if header else _find_header(sheet, order)
-    place = f"{order.name}, sheet {sheet.name!r}, row"
-    layout = RowLayout(place, names, order.positions(names, f"{place} {line}"), first_filled(names))
+def header(path: Path, request: ReadRequest) -> Header:
+    """Return the site's own header, or else the row that looks most like one, in the likeliest sheet."""
+    markups = markups_of(path, request)
+    sheet = load_sheet(path, lambda book: _guess_sheet(book, markups, request))
+    _usable(markups.get(sheet.name), request)
+    line, names = (0, request.data.header) if request.data.header else _guess_header(sheet, request)
+    return Header(names, f"{request.name}, sheet {sheet.name!r}, row {line}")
+
+
+def read_workbook(path: Path, request: ReadRequest) -> Iterator[Batch]:
+    markups = markups_of(path, request)
+    sheet = load_sheet(path, lambda book: _choose(book, markups, request, _find_header))
+    check_date_system(markups.get(sheet.name), request)
+    markup, given = _usable(markups.get(sheet.name), request), request.data.header
+    line, names = (0, given) if given else _find_header(sheet, request)
+    place = f"{request.name}, sheet {sheet.name!r}, row"
+    layout = RowLayout(place, names, request.positions(names, f"{place} {line}"), first_filled(names))
     merges = _merges(sheet)
     # Headings that are merged downwards make a header of several rows.
     last = max([line, *(bottom for at, bottom in _open_at(line, merges) if at in layout.positions)])
-    below = islice((row for row in _rows(sheet, markup) if row[0] > line), order.data.skip_rows, None)
+    below = islice((row for row in _rows(sheet, markup) if row[0] > line), request.data.skip_rows, None)
     rows = (row for row in below if row[0] > last)
-    yield from batches(_watched(rows, merges, markup, layout, order), layout, order)
+    yield from batches(_watched(rows, merges, markup, layout, request), layout, request)
 
 
-def check_date_system(markup: Markup | None, order: Order) -> None:
+def check_date_system(markup: Markup | None, request: ReadRequest) -> None:
     """The two are 1,462 days apart. No cell is looked at, so a refusal says nothing of a row."""
-    for reader in order.readers:
+    for reader in request.readers:
         if not (reader.dates and reader.rules.date in _DATE_SYSTEMS):
             continue
         setting = f'date = "{reader.rules.date}" in the site file\'s {key_of(reader.column.name)}'
         if markup is None:
-            order.warn(f"{order.name}: its date system was not checked against {setting}: save it as .xlsx")
+            request.warn(
+                f"{request.name}: its date system was not checked against {setting}: save it as .xlsx"
+            )
         elif reader.rules.date != (stated := _DATE_SYSTEMS[markup.is_1904]):
             raise ColumnError(
-                f"{order.name} counts its days from {1904 if markup.is_1904 else 1900}, which contradicts "
+                f"{request.name} counts its days from {1904 if markup.is_1904 else 1900}, which contradicts "
                 f'{setting}: write "{stated}". If the column\'s numbers came from a workbook of the other '
                 "system, save the sheet as CSV",
                 reader.column.name,
             )
 
 
-def _usable(markup: Markup | None, order: Order) -> Markup:
+def _usable(markup: Markup | None, request: ReadRequest) -> Markup:
     if markup is None:
-        order.warn(
-            f"{order.name} was not checked for hidden rows, or for formulas that were never computed: "
+        request.warn(
+            f"{request.name} was not checked for hidden rows, or for formulas that were never computed: "
             "for that, save it as .xlsx"
         )
     return markup or _NO_MARKUP
 
 
-def markups_of(path: Path, order: Order, any_ratio: bool = False) -> dict[str, Markup]:
+def markups_of(path: Path, request: ReadRequest, any_ratio: bool = False) -> dict[str, Markup]:
     """By sheet, once the file is known to be whole and within the limits."""
     if not zipfile.is_zipfile(path):
         return xls_markup(path.read_bytes())
@@ -79,7 +90,7 @@ def markups_of(path: Path, order: Order, any_ratio: bool = False) -> dict[str, M
         members = archive.infolist()
         if not any(member.filename.lower().endswith((".xml", ".rels")) for member in members):
             raise DataError(f"{path} is a zip archive, a format that prftps does not read: unpack it")
-        order.check_unpacked(sum(member.file_size for member in members), packed, _MAX_UNPACKED_BYTES)
+        request.check_unpacked(sum(member.file_size for member in members), packed, _MAX_UNPACKED_BYTES)
         for member in members:  # one that is longer than it claims fails its checksum
             with archive.open(member) as stream:
                 while stream.read(PIECE):
@@ -117,66 +128,114 @@ def _load(path: Path, choose: Callable[[CalamineWorkbook], CalamineSheet]) -> Ca
         return choose(book)
 
 
-def _choose(book: CalamineWorkbook, markups: dict[str, Markup], order: Order) -> CalamineSheet:
+class _Sheets(NamedTuple):
+    """The worksheets to choose from, by name."""
+
+    names: list[str]
+    hidden: set[str]
+    unread: dict[str, str]  # those too sparse to load, each with a message that says so
+
+
+def _candidates(book: CalamineWorkbook, markups: dict[str, Markup], request: ReadRequest) -> _Sheets:
+    """Return the sheet that the site names, or else all worksheets."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     hidden = {sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible}
-    if order.data.sheet is not None:
-        if order.data.sheet not in names:
-            raise DataError(
-                f"{order.name} has no sheet {order.data.sheet!r}: set sheet in [data] to one of {names}"
-            )
-        names, hidden = [order.data.sheet], set()
+    if (stated := request.data.sheet) is not None:
+        if stated not in names:
+            raise DataError(f"{request.name} has no sheet {stated!r}: set sheet in [data] to one of {names}")
+        names, hidden = [stated], set()
     unread = {
-        name: f"{order.name}, sheet {name!r} was not read: it spans to {corner}, over the limit of a "
+        name: f"{request.name}, sheet {name!r} was not read: it spans to {corner}, over the limit of a "
         "sheet that is nearly empty. Delete the stray cells in its last row or column"
         for name in names
         if (corner := markups.get(name, _NO_MARKUP).far_corner)
     }
-    if order.seeks_header and (shown := [name for name in names if name not in {*hidden, *unread}]):
-        return _likeliest([book.get_sheet_by_name(name) for name in shown], order)
-    nearest, most, fitting, others = None, -1, [], {}
-    for sheet in (book.get_sheet_by_name(name) for name in names if name not in unread):
-        header = _find_header(sheet, order)[1]
-        if header and (order.data.header or order.is_header(header)):
-            fitting.append(sheet.name)
-        elif order.matches(header) and sheet.name not in hidden:
-            others[sheet.name] = set(header) - {""}
-        if (matches := order.matches(header) + bool(header)) > most:
-            nearest, most = sheet, matches
-    if len(fitting) > 1:
-        raise DataError(f"{order.name}: the sheets {fitting} all fit the job: {_SET_SHEET}")
-    if unread and not fitting:
-        raise DataError(next(iter(unread.values())))
+    return _Sheets(names, hidden, unread)
+
+
+def _choose(
+    book: CalamineWorkbook,
+    markups: dict[str, Markup],
+    request: ReadRequest,
+    find_header: Callable[[CalamineSheet, ReadRequest], Row],
+) -> CalamineSheet:
+    """Return the one sheet that has the wanted columns, or else the one that comes nearest."""
+    sheets = _candidates(book, markups, request)
+    nearest, most, headers = None, -1, {}
+    for name in sheets.names:
+        if name not in sheets.unread:
+            sheet = book.get_sheet_by_name(name)
+            headers[name] = names = find_header(sheet, request)[1]
+            if (matches := request.matches(names) + bool(names)) > most:
+                nearest, most = sheet, matches
+    fitting = [name for name, names in headers.items() if _fits(names, request)]
+    if sheets.unread and not fitting:
+        raise DataError(next(iter(sheets.unread.values())))
     if nearest is None:
-        raise order.empty()
-    if fitting and nearest.name in hidden:
-        raise DataError(
-            f"{order.name}: only the hidden sheet {nearest.name!r} has all the job's columns, and it may "
-            f"be an old copy: {_SET_SHEET} to one of {names}"
-        )
-    order.warnings += unread.values()
-    headings = set(_find_header(nearest, order)[1]) - {""}
-    alike = [name for name, theirs in others.items() if 2 * len(theirs & headings) >= len(headings)]
-    if fitting and alike:
-        order.warn(
-            f"{order.name}: only the sheet {nearest.name!r} was read, though {alike} have some of the "
-            f"job's columns too. If that is right, {_SET_SHEET}"
-        )
+        raise request.empty()
+    request.warnings += sheets.unread.values()
+    if fitting:
+        _check_choice(nearest.name, fitting, sheets, request)
+        _warn_of_similar(nearest.name, headers, {*fitting, *sheets.hidden}, request)
     return nearest
 
 
-def _likeliest(sheets: list[CalamineSheet], order: Order) -> CalamineSheet:
+def _fits(names: Sequence[object], request: ReadRequest) -> bool:
+    return bool(names and (request.data.header or request.is_header(names)))
+
+
+def _check_choice(chosen: str, fitting: list[str], sheets: _Sheets, request: ReadRequest) -> None:
+    """Refuse if several sheets fit, or only a hidden one does."""
+    if len(fitting) > 1:
+        raise DataError(f"{request.name}: the sheets {fitting} all fit the job: {_SET_SHEET}")
+    if chosen in sheets.hidden:
+        raise DataError(
+            f"{request.name}: only the hidden sheet {chosen!r} has all the job's columns, and it may "
+            f"be an old copy: {_SET_SHEET} to one of {sheets.names}"
+        )
+
+
+def _warn_of_similar(
+    chosen: str, headers: dict[str, Sequence[object]], ignored: set[str], request: ReadRequest
+) -> None:
+    """Warn of other sheets that have a wanted column, and at least half of the chosen sheet's headings."""
+    headings = set(headers[chosen]) - {""}
+    similar = [
+        name
+        for name, theirs in headers.items()
+        if name not in ignored
+        and request.matches(theirs)
+        and 2 * len(headings & set(theirs)) >= len(headings)
+    ]
+    if similar:
+        request.warn(
+            f"{request.name}: only the sheet {chosen!r} was read, though {similar} have some of the "
+            f"job's columns too. If that is right, {_SET_SHEET}"
+        )
+
+
+def _guess_sheet(book: CalamineWorkbook, markups: dict[str, Markup], request: ReadRequest) -> CalamineSheet:
+    """Return the visible sheet with most of the hinted names, and among those the largest."""
+    names, hidden, unread = _candidates(book, markups, request)
+    sheets = [book.get_sheet_by_name(name) for name in names if name not in {*hidden, *unread}]
+    if not sheets:
+        return _choose(book, markups, request, _guess_header)
     if sum(sheet.height > 1 for sheet in sheets) > 1:
-        order.warn(f"of several sheets, the largest that fits was read: to choose, {_SET_SHEET}")
-    return max(sheets, key=lambda one: (order.matches(_find_header(one, order)[1]), one.height * one.width))
+        request.warn(f"of several sheets, the largest that fits was read: to choose, {_SET_SHEET}")
+    return max(
+        sheets, key=lambda one: (request.matches(_guess_header(one, request)[1]), one.height * one.width)
+    )
 
 
-def _find_header(sheet: CalamineSheet, order: Order) -> Row:
-    rows = islice(_rows(sheet, _NO_MARKUP), order.title_rows)
-    if order.seeks_header:
-        return likely_header(list(rows), order)
-    return max(rows, key=lambda row: order.matches(row[1]), default=(0, []))
+def _find_header(sheet: CalamineSheet, request: ReadRequest) -> Row:
+    """Return the row near the top that has most of the wanted names."""
+    rows = islice(_rows(sheet, _NO_MARKUP), TITLE_ROWS)
+    return max(rows, key=lambda row: request.matches(row[1]), default=(0, []))
+
+
+def _guess_header(sheet: CalamineSheet, request: ReadRequest) -> Row:
+    return likely_header(list(islice(_rows(sheet, _NO_MARKUP), TITLE_ROWS)), request)
 
 
 def _merges(sheet: CalamineSheet) -> dict[int, list[tuple[int, int]]]:
@@ -208,8 +267,9 @@ def _rows(sheet: CalamineSheet, markup: Markup) -> Iterator[Row]:
                 row[column - left] = UNCOMPUTED
         open_ranges = [each for each in open_ranges if each[1] >= line]
         is_filled = row.count("") < len(row) and not is_blank(row)
-        for column, _, value in open_ranges if is_filled else ():
-            row[column] = value
+        if is_filled:
+            for column, _, value in open_ranges:
+                row[column] = value
         open_ranges += [(column, bottom, row[column]) for column, bottom in merges.get(line, ())]
         if is_filled:
             yield line, row
@@ -220,7 +280,7 @@ def _watched(
     merges: dict[int, list[tuple[int, int]]],
     markup: Markup,
     layout: RowLayout,
-    order: Order,
+    request: ReadRequest,
 ) -> Iterator[Row]:
     """Warns where the rows that are read are not the rows that the sheet shows."""
     hidden, repeats, above = [], [], 0
@@ -237,12 +297,12 @@ def _watched(
             above = line
         yield row
     if hidden:
-        order.warn(
+        request.warn(
             f"{layout.place} {hidden[0]}: rows that are hidden or filtered out were read too, "
             f"{len(hidden):,} in all. To leave them out, copy the visible rows to a new sheet"
         )
     if repeats:
-        order.warn(
+        request.warn(
             f"{layout.place} {repeats[0]}: all the job's cells are merged with the row above, and count "
             f"again, in {len(repeats):,} rows. If such rows are one person, give a sheet with one row each"
         )

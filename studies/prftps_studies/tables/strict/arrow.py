@@ -10,7 +10,7 @@ from pyarrow import types
 
 from prftps.errors import DataError
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.strict.sheet import Sheet
 from prftps_studies.tables.zones import zone_named
 
@@ -19,37 +19,37 @@ _START = datetime(1970, 1, 1, tzinfo=UTC)
 _TEXTS = (types.is_string, types.is_large_string, types.is_string_view)
 
 
-def read_arrow(order: Order, kind: str) -> Sheet:
-    source = order.source
+def read_arrow(request: ReadRequest, kind: str) -> Sheet:
+    source = request.source
     if hasattr(source, "iloc"):
-        return _read_pandas(source, order)
+        return _read_pandas(source, request)
     if hasattr(source, "to_series"):
-        return _read_polars(source, order)
+        return _read_polars(source, request)
     try:
         if kind == "parquet":
             from pyarrow import parquet
 
             with parquet.ParquetFile(source) as file:
-                order.expect_rows(file.metadata.num_rows)
+                request.expect_rows(file.metadata.num_rows)
                 names = file.schema_arrow.names
-                wanted = [names[at] for at in order.positions(names)]
+                wanted = [names[at] for at in request.positions(names)]
                 columns = list(map(file.read(list(dict.fromkeys(wanted))).column, wanted))
         else:
             with (pa.ipc.open_file if kind == "feather" else pa.RecordBatchReader.from_stream)(
                 source
             ) as file:
-                positions = order.positions(file.schema.names)
+                positions = request.positions(file.schema.names)
                 columns = list(map(file.read_all().column, positions))
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:  # whose own words could quote a cell
         raise DataError(
-            f"{order.name} is damaged, or is no table ({type(error).__name__}): export it again"
+            f"{request.name} is damaged, or is no table ({type(error).__name__}): export it again"
         ) from None
-    return Sheet.of_columns(list(map(_cells, columns)), order)
+    return Sheet.of_columns(list(map(_cells, columns)), request)
 
 
-def _read_polars(frame: Any, order: Order) -> Sheet:
+def _read_polars(frame: Any, request: ReadRequest) -> Sheet:
     """Column by column, since one value can give a column a type that Arrow lacks."""
 
     def cells(series: Any) -> Iterator[object]:
@@ -57,15 +57,15 @@ def _read_polars(frame: Any, order: Order) -> Sheet:
             return _cells(pa.chunked_array([series.to_arrow()]))
         return repeat("a list or a record", len(series)) if series.dtype.is_nested() else iter(series)
 
-    return Sheet.of_columns([cells(frame.to_series(at)) for at in order.positions(frame.columns)], order)
+    return Sheet.of_columns([cells(frame.to_series(at)) for at in request.positions(frame.columns)], request)
 
 
-def _read_pandas(frame: Any, order: Order) -> Sheet:
+def _read_pandas(frame: Any, request: ReadRequest) -> Sheet:
     """Not through Arrow, which would find one type for a column of objects."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    columns = (frame.iloc[:, at] for at in order.positions(list(frame.columns)))
-    return Sheet.of_columns([map(_without_nanoseconds, each.astype(object)) for each in columns], order)
+    columns = (frame.iloc[:, at] for at in request.positions(list(frame.columns)))
+    return Sheet.of_columns([map(_without_nanoseconds, each.astype(object)) for each in columns], request)
 
 
 def _without_nanoseconds(cell: Any) -> object:

@@ -7,7 +7,7 @@ from itertools import islice
 
 from prftps.errors import DataError
 from prftps.text import decode, marked_encoding
-from prftps_studies.tables.order import MAX_UNPACKED_BYTES, Order
+from prftps_studies.tables.request import MAX_UNPACKED_BYTES, ReadRequest
 from prftps_studies.tables.rows import is_blank
 from prftps_studies.tables.strict.sheet import Row, Sheet, warn_of_total
 from prftps_studies.tables.strict.values import Style
@@ -20,27 +20,27 @@ _MARK_BYTES = 4  # the longest byte order mark
 _QUOTED = r'(?:[^"]++|"")*+'
 
 
-def read_delimited(file: TextFile, order: Order) -> Sheet:
-    data = order.data
+def read_delimited(file: TextFile, request: ReadRequest) -> Sheet:
+    data = request.data
     if data.header and not data.delimiter:
         raise DataError(
             "under differential privacy, no row may decide how the others are cut: beside header in the "
             "site file's [data], set delimiter"
         )
     has_top = bool(data.skip_rows or not data.header)  # a first line that is nobody's row
-    text = _text(file, order, has_top)
+    text = _text(file, request, has_top)
     end = "\r" if has_top and re.match(r"[^\r\n]*+\r++(?!\n)", text) else "\n"
 
     def fit(delimiter: str) -> tuple[int, bool, int]:
         first = next(_records(text, delimiter, end), (0, None))[1] or []
-        return order.matches(first), delimiter != " ", len(first)
+        return request.matches(first), delimiter != " ", len(first)
 
     delimiter = data.delimiter or max(_DELIMITERS, key=fit)
     records = _records(text, delimiter, end)
     if not (header := data.header or next(records, (0, None))[1]):
-        raise order.empty()
+        raise request.empty()
     shift = int(bool(data.row_names))
-    positions, width = [at + shift for at in order.positions(header)], shift + len(header)
+    positions, width = [at + shift for at in request.positions(header)], shift + len(header)
     named = shift + max(at for at, name in enumerate(header) if name.strip()) + 1
 
     def rows() -> Iterator[Row]:
@@ -48,21 +48,21 @@ def read_delimited(file: TextFile, order: Order) -> Sheet:
             if cells is None or len(cells) < named or not is_blank(cells[width:]):
                 yield line, None
             else:
-                warn_of_total(cells[0], order.name, order)
+                warn_of_total(cells[0], request.name, request)
                 yield line, [cells[at] for at in positions]
 
     mark = _USUAL_MARKS.get(delimiter, ".") if len(header) > 1 else "."
-    return Sheet(f"{order.name}, line", Style(mark), rows())
+    return Sheet(f"{request.name}, line", Style(mark), rows())
 
 
-def _text(file: TextFile, order: Order, has_top: bool) -> str:
+def _text(file: TextFile, request: ReadRequest, has_top: bool) -> str:
     content = bytearray()
     with file.open() as stream:
         while piece := stream.read(PIECE):
             content += piece
             if file.zipped:
-                order.check_unpacked(len(content), MAX_UNPACKED_BYTES)
-    encoding = order.data.encoding
+                request.check_unpacked(len(content), MAX_UNPACKED_BYTES)
+    encoding = request.data.encoding
     if has_top:
         start = bytes(content[:_MARK_BYTES])
         is_marked = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 in start[:2]

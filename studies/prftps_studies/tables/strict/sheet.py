@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prftps.text import decode
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.strict.values import Cell, Style
 from prftps_studies.tables.summary_rows import is_bare_word
 
@@ -21,8 +21,8 @@ class Sheet(NamedTuple):
     rows: Iterable[Row]
 
     @classmethod
-    def of_columns(cls, columns: Sequence[Iterable[object]], order: Order) -> "Sheet":
-        return cls(f"{order.name}, row", TYPED, enumerate(zip(*columns, strict=True), 1))
+    def of_columns(cls, columns: Sequence[Iterable[object]], request: ReadRequest) -> "Sheet":
+        return cls(f"{request.name}, row", TYPED, enumerate(zip(*columns, strict=True), 1))
 
 
 def as_cell(stored: object) -> Cell:
@@ -39,9 +39,9 @@ def as_cell(stored: object) -> Cell:
         return "inf"
 
 
-def warn_of_total(first: object, place: str, order: Order) -> None:
-    if order.data.totals != "keep" and isinstance(first, str) and is_bare_word(first):
-        order.warn(
+def warn_of_total(first: object, place: str, request: ReadRequest) -> None:
+    if request.data.totals != "keep" and isinstance(first, str) and is_bare_word(first):
+        request.warn(
             f"{place} has a row labelled like a total, and under differential privacy each row is a person: "
             'remove any totals from the file, or set totals = "keep" in the site file\'s [data]'
         )

@@ -9,7 +9,7 @@ from typing import Any
 from prftps_studies.tables.cells import ColumnReader
 from prftps_studies.tables.date_formats import date_format, is_time_format
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.rules import key_of
 from prftps_studies.tables.statistical import StatisticalFile, reporting_damage, time_as_moment
 from prftps_studies.tables.strict.sheet import Sheet
@@ -17,10 +17,10 @@ from prftps_studies.tables.strict.sheet import Sheet
 _START = datetime(1970, 1, 1)
 
 
-def read_statistical(path: Path, order: Order, kind: str) -> Sheet:
+def read_statistical(path: Path, request: ReadRequest, kind: str) -> Sheet:
     with reporting_damage(path):
-        file = StatisticalFile(path, order, kind)
-        _, wanted = file.header()
+        file = StatisticalFile(path, request, kind)
+        wanted = file.wanted(file.metadata())
         found, about = file.read(usecols=None if kind == "xport" else list(set(wanted)))
     if kind == "xport":  # which cannot tell blank rows at its end from padding, so none counts anywhere
         is_filled = [any(cell not in (None, "") for cell in row) for row in zip(*found.values(), strict=True)]
@@ -36,7 +36,7 @@ def read_statistical(path: Path, order: Order, kind: str) -> Sheet:
         # A writer that makes labels from the rows numbers them afresh, so only the label is the cell's own.
         labels: dict[Any, str] = about.variable_value_labels.get(name, {})
         if labels and reader.rules.labels is None:
-            order.warn(
+            request.warn(
                 f"{reader.column.name} has value labels, and a private study reads those: in the site file's "
                 f"{key_of(reader.column.name)}, set labels = true, or false for codes that a codebook fixes"
             )
@@ -44,7 +44,7 @@ def read_statistical(path: Path, order: Order, kind: str) -> Sheet:
             labels = {}
         return (file.decoded(labels.get(cell, cell)) for cell in found[name])
 
-    return Sheet.of_columns(list(map(cells, wanted, order.readers)), order)
+    return Sheet.of_columns(list(map(cells, wanted, request.readers)), request)
 
 
 def _moment(days: float) -> object:

@@ -9,7 +9,7 @@ from typing import Any
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from prftps.errors import DataError
-from prftps_studies.tables.order import Order
+from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.rows import first_filled, is_blank
 from prftps_studies.tables.strict.sheet import Row, Sheet, warn_of_total
 from prftps_studies.tables.strict.values import Style
@@ -18,19 +18,19 @@ from prftps_studies.tables.workbook import UNCOMPUTED, check_date_system, load_s
 _UNREADABLE = "in a row with a date or duration that Python cannot hold"
 
 
-def read_workbook(path: Path, order: Order) -> Sheet:
-    markups = markups_of(path, order, any_ratio=True)
-    sheet = load_sheet(path, partial(_choose, order=order))
-    check_date_system(markup := markups.get(sheet.name), order)
+def read_workbook(path: Path, request: ReadRequest) -> Sheet:
+    markups = markups_of(path, request, any_ratio=True)
+    sheet = load_sheet(path, partial(_choose, request=request))
+    check_date_system(markup := markups.get(sheet.name), request)
     if markup and markup.uncomputed:
-        order.warn(f"{order.name} has {UNCOMPUTED}. Such a cell reads as empty or as 0")
+        request.warn(f"{request.name} has {UNCOMPUTED}. Such a cell reads as empty or as 0")
     if markup and markup.hidden:
-        order.warn(f"{order.name}: hidden rows were read too. To leave them out, delete them")
+        request.warn(f"{request.name}: hidden rows were read too. To leave them out, delete them")
     below = _rows(sheet)
-    line, header = (0, order.data.header) if order.data.header else next(below, (0, []))
-    skipped = [cells for _, cells in islice(below, order.data.skip_rows)]
-    left = min(map(first_filled, skipped), default=0) if order.data.header else 0
-    positions = [left + at for at in order.positions(header)]
+    line, header = (0, request.data.header) if request.data.header else next(below, (0, []))
+    skipped = [cells for _, cells in islice(below, request.data.skip_rows)]
+    left = min(map(first_filled, skipped), default=0) if request.data.header else 0
+    positions = [left + at for at in request.positions(header)]
     # Headings that are merged downwards make a header of several rows.
     merges = sheet.merged_cell_ranges or ()
     last = max((end + 1 for (top, at), (end, _) in merges if top < line and at in positions), default=0)
@@ -40,26 +40,26 @@ def read_workbook(path: Path, order: Order) -> Sheet:
         for number, cells in below:
             if number > last:
                 label, *wanted = (cells[at] if at < len(cells) else "" for at in (first, *positions))
-                warn_of_total(label, order.name, order)
+                warn_of_total(label, request.name, request)
                 yield number, wanted
 
-    return Sheet(f"{order.name}, sheet {sheet.name!r}, row", Style("."), rows())
+    return Sheet(f"{request.name}, sheet {sheet.name!r}, row", Style("."), rows())
 
 
-def _choose(book: CalamineWorkbook, order: Order) -> CalamineSheet:
+def _choose(book: CalamineWorkbook, request: ReadRequest) -> CalamineSheet:
     """The site's sheet, or else the one that is shown and begins with the job's columns."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
-    if order.data.sheet is None:
+    if request.data.sheet is None:
         fitting = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     else:
-        fitting = [name for name in names if name == order.data.sheet]
-    if len(fitting) > 1 and not order.data.header:
+        fitting = [name for name in names if name == request.data.sheet]
+    if len(fitting) > 1 and not request.data.header:
         tops = {name: next(_rows(book.get_sheet_by_name(name)), (0, []))[1] for name in fitting}
-        most = max(map(order.matches, tops.values()))
-        fitting = [name for name, top in tops.items() if order.matches(top) == most]
+        most = max(map(request.matches, tops.values()))
+        fitting = [name for name, top in tops.items() if request.matches(top) == most]
     if len(fitting) != 1:
-        raise DataError(f"{order.name}: set sheet in the site file's [data] to one of {names}")
+        raise DataError(f"{request.name}: set sheet in the site file's [data] to one of {names}")
     return book.get_sheet_by_name(fitting[0])
 
 

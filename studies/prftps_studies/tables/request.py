@@ -1,4 +1,4 @@
-"""One reading of one table: what is wanted of it, and where a header has that."""
+"""What is wanted of one table, where its header has that, and the limits on its size."""
 
 import difflib
 import mmap
@@ -6,10 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, NamedTuple
 
 from prftps.errors import DataError
 from prftps.schema import fold
@@ -21,14 +18,25 @@ _ALIKE = 0.7  # by difflib's ratio
 _SMALL_BYTES, _MAX_RATIO = 64 << 20, 200  # real tables pack about fivefold, and seldom over fiftyfold
 MAX_UNPACKED_BYTES = 2 << 30
 MAX_VALUES = 500_000_000  # 4 GB in memory
+TITLE_ROWS = 50  # among which the header is sought
+NOTE_ROWS = 20  # that may stand below the table
 
 
-class Order:
-    """It stops at the first fault. A reading that goes on overrides the four ways to refuse."""
+class Header(NamedTuple):
+    names: Sequence[object]
+    place: str | None = None  # for a message; only a header that is a row among others has one
 
-    seeks_header = False  # and so its names, if it has any, are only hints
-    title_rows = 50  # among which the header is sought
-    note_rows = 20  # that may stand below the table
+
+class HeaderError(ColumnError):
+    """The header lacks a wanted column, or has it twice. This names the first such column."""
+
+    def __init__(self, reason: str, name: str, header: Header) -> None:
+        super().__init__(reason, name)
+        self.header = header
+
+
+class ReadRequest:
+    """The columns to read from one source, with the site's rules, and the warnings that the reading gives."""
 
     def __init__(self, source: Path | Any, columns: Sequence[Column], rules: Rules) -> None:
         self.source, self.rules, self.data = source, rules, rules.data
@@ -43,20 +51,6 @@ class Order:
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
-
-    def refuse(self, reason: str) -> None:
-        raise DataError(reason) from None
-
-    def refuse_column(self, name: str, reason: str) -> None:
-        raise ColumnError(reason, name)
-
-    def refuse_row(self, reason: str) -> None:
-        """One that does not fit the header. It is left out if this returns."""
-        raise DataError(reason)
-
-    def refuse_values(self, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int) -> None:
-        """Those of one column that cannot be read. They count as missing if this returns."""
-        raise DataError(self.fault_with_hints(batch, int(rows[0]), at, rows_above))
 
     def fault(self, batch: Batch, row: int, at: int) -> str:
         return f"{batch.where(row, self.readers[at])}: {self.readers[at].fault(batch.columns[at], row)}"
@@ -87,27 +81,37 @@ class Order:
         return self.matches(row) == len(self._folded)
 
     def positions(self, header: Sequence[object], place: str | None = None) -> list[int]:
-        folded, found = _folded(header), []
+        """Return each wanted column's position in the header, or raise HeaderError."""
+        found = []
+        for match in self.locate(Header(header, place)):
+            if isinstance(match, HeaderError):
+                raise match
+            found.append(match)
+        present = set(_folded(header))
+        for name, rules in self.rules.columns.items():
+            if fold(rules.source or name) not in present:
+                self.warn(f"the site file's {key_of(name)} matches no column of {self.name}")
+        return found
+
+    def locate(self, header: Header) -> Iterator[int | HeaderError]:
+        """Yield each wanted column's position in the header, or the reason why it has none."""
+        names, folded = list(header.names), _folded(header.names)
         counts, places = Counter(folded), {name: at for at, name in enumerate(folded)}
         for reader, name in zip(self.readers, self.names, strict=True):
             key = f"from in the site file's {key_of(reader.column.name)}"
             if not counts[fold(name)]:
-                advice = self._advice(name, folded, key)
-                self.refuse_column(reader.column.name, f"{self.name} has no column {name!r}: {advice}")
+                reason = f"{self.name} has no column {name!r}: {self._advice(name, folded, key)}"
+                yield HeaderError(reason, reader.column.name, header)
             elif counts[fold(name)] == 1:
-                found.append(places[fold(name)])
-            elif reader.rules.source and list(header).count(name) == 1:
-                found.append(list(header).index(name))
+                yield places[fold(name)]
+            elif reader.rules.source and names.count(name) == 1:
+                yield names.index(name)
             else:
-                self.refuse_column(
-                    reader.column.name,
-                    f"{place or self.name}: the column {name!r} appears twice: give its exact spelling as "
-                    f"{key}, or give new names as header in [data], with skip_rows",
+                reason = (
+                    f"{header.place or self.name}: the column {name!r} appears twice: give its exact "
+                    f"spelling as {key}, or give new names as header in [data], with skip_rows"
                 )
-        for name, rules in self.rules.columns.items():
-            if not counts[fold(rules.source or name)]:
-                self.warn(f"the site file's {key_of(name)} matches no column of {self.name}")
-        return found
+                yield HeaderError(reason, reader.column.name, header)
 
     def check_unpacked(self, size: int, packed: int, most: int = MAX_UNPACKED_BYTES) -> None:
         if size > (limit := min(most, max(_SMALL_BYTES, _MAX_RATIO * packed))):

@@ -85,7 +85,7 @@ class Penalty:
     def clip(self, x: Floats) -> Floats:
         return x if self.smooth else np.minimum(np.maximum(x, self.lower), self.upper)
 
-    def shrink(self, x: Floats, step: float) -> Floats:
+    def prox(self, x: Floats, step: float) -> Floats:
         """The proximal map of the L1 term and the box."""
         return x if self.smooth else self.clip(x - np.clip(x, -step * self.l1, step * self.l1))
 

@@ -1,16 +1,11 @@
-"""One descent loop and one line search, for every solver that finds its own step."""
+"""The descent loop of every solver that finds its own step."""
 
-import math
-from collections import deque
 from collections.abc import Callable
-
-import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.solvers.algebra import largest
 from prftps.solvers.convergence import Judge, Verdict
-from prftps.solvers.precision import DOUBLE
+from prftps.solvers.line_search import LineSearch, take_step
 from prftps.solvers.problem import Fit, Point, Pooled, Watch, make_fit
 from prftps.solvers.quasi_newton import QuasiNewton
 from prftps.solvers.settings import Solver
@@ -23,15 +18,8 @@ OUT_OF_ITERATIONS = MESSAGES[FitStatus.OUT_OF_ITERATIONS]
 # Sees each point that has been examined, and returns whether to stop there.
 Inspector = Callable[[Verdict], Program[bool]]
 
-_SUFFICIENT = 1e-4  # Armijo's constant
-_MAX_TRIALS = 60  # each at least halves the step
-_SHRINK = 10  # the most by which one trial shortens it
-_BEYOND_NOISE = 100  # times a value's noise: a change so large is surely no rounding
-_REVIEW_EVERY = 50  # iterations; a review costs a few, and L-BFGS seldom needs more in the right scales
+_RESCALE_EVERY = 50  # iterations; rescaling costs a few, and L-BFGS seldom needs more in the right scales
 _NEWTON_STEPS = 10  # about as many as Newton's method needs
-_STRAIGHT = 0.9  # of the fall that the slope promised; a true Newton step gains a half
-_STRETCH = 4  # the factor on a step along which the objective has not turned upwards
-_MAX_IDLE = 30  # Newton's steps without a new lowest value, after which they only wander in rounding
 
 
 def descend(
@@ -42,55 +30,109 @@ def descend(
     judge: Judge | None = None,
     watch: Watch | None = None,
 ) -> Program[tuple[Fit, Point]]:
-    """A method that uses only gradients may think that it has arrived, but the judge decides.
+    """Descend from x, and return the fit and the last point that was evaluated.
 
-    Where the judge disagrees, Newton's method takes over. A long vector, for which that would be costly,
-    takes one such step and goes on in the scales that were measured.
+    A method that uses only gradients may expect a minimum, but the convergence test decides. Where that
+    fails, Newton's method takes over. A long vector, for which that would be costly, takes one such step and
+    goes on in the scales that were measured.
     """
-    penalty, tolerance = pooled.penalty, pooled.precision.attainable(solver.strictness)
-    method = None if solver.method == "newton" else QuasiNewton(penalty, x.size, solver.method == "lbfgs")
-    point = yield from pooled.first(penalty.clip(x), method is None and pooled.has_hessian)
-    judge = judge or Judge(pooled, tolerance, point.x)
-    search = _Search(pooled, method.patience if method else 1)
-    near = stalled = False
-    for iterations in range(solver.max_iterations + 1):
-        if watch and iterations:
-            watch(point.x)
-        last = iterations == solver.max_iterations
-        if stalled and not last:  # a tolerance of zero asks for every iteration
-            yield from pooled.first(point.x, point.hessian is not None)
-            continue
+    point = yield from pooled.first(pooled.penalty.clip(x), solver.method == "newton" and pooled.has_hessian)
+    descent = _Descent(pooled, point, solver, judge)
+    return (yield from descent.run(inspect, watch))
 
-        if method and not last:
-            slow = solver.method == "lbfgs" and judge.dense and iterations >= _patience(pooled, x.size)
-            if solver.method == "lbfgs" and iterations and iterations % _REVIEW_EVERY == 0:
-                yield from _review(pooled, judge, method, point)
-            if not (solver.tolerance and (slow or method.expects_minimum(point, tolerance))):
-                trial = yield from search.along(point, method)
-                if trial is not None:
-                    point = trial
-                    continue
 
-        verdict = yield from judge.examine(point)
-        point, near = verdict.point, verdict.near or (stalled and verdict.within_rounding)
-        if inspect and (yield from inspect(verdict)):
-            return make_fit(FitStatus.OUT_OF_ITERATIONS, point.x, iterations, pooled.height(point)), point
-        if last or (near and solver.tolerance):
-            break
-        if judge.dense:
-            method = None
-        elif method:
-            method.rescale(judge.probes.diagonal)
-        trial = yield from search.newton(point, verdict.step, on_face=not judge.dense)
-        if trial is None:
-            near, stalled = near or verdict.within_rounding, True
-            if solver.tolerance:
+class _Descent:
+    """The state of one descent. A tolerance of zero asks for every iteration, even after it has stalled."""
+
+    def __init__(self, pooled: Pooled, point: Point, solver: Solver, judge: Judge | None) -> None:
+        self._pooled, self._point, self._solver = pooled, point, solver
+        self._tolerance = pooled.precision.attainable(solver.strictness)
+        self._judge = judge or Judge(pooled, self._tolerance, point.x)
+        self._method: QuasiNewton | None = None  # None while Newton's method leads
+        if solver.method != "newton":
+            self._method = QuasiNewton(pooled.penalty, point.x.size, solver.method == "lbfgs")
+        self._search = LineSearch(pooled, self._method.patience if self._method else 1)
+        self._converged = self._stalled = False
+
+    def run(self, inspect: Inspector | None, watch: Watch | None) -> Program[tuple[Fit, Point]]:
+        """Iterate until the descent converges, stalls, runs out of iterations or is stopped by `inspect`."""
+        for iteration in range(self._solver.max_iterations + 1):
+            if watch and iteration:
+                watch(self._point.x)
+            is_last = iteration == self._solver.max_iterations
+            if not is_last and (yield from self._iterate_without_test(iteration)):
+                continue
+            verdict = yield from self._test_convergence()
+            if inspect and (yield from inspect(verdict)):
+                return self._interrupted_fit(iteration), self._point
+            if is_last or self._is_finished():
                 break
-        point = trial or point
-    # The last Newton step costs no average, and adds digits.
-    x = _moved(pooled, point.x, verdict.step, not judge.dense) if near else point.x
-    status = FitStatus.CONVERGED if near else FitStatus.STALLED if stalled else FitStatus.OUT_OF_ITERATIONS
-    return make_fit(status, x, iterations, _height_after(pooled, point, x)), point
+            yield from self._take_newton_step(verdict)
+            if self._is_finished():
+                break
+        return self._final_fit(iteration, verdict.step), self._point
+
+    def _is_finished(self) -> bool:
+        return self._solver.tolerance > 0 and (self._converged or self._stalled)
+
+    def _iterate_without_test(self, iteration: int) -> Program[bool]:
+        """Take an iteration that needs no convergence test, and return whether there was one to take."""
+        if self._stalled:
+            yield from self._pooled.first(self._point.x, self._point.hessian is not None)
+            return True
+        if self._method is None:
+            return False
+        if self._solver.method == "lbfgs" and iteration and iteration % _RESCALE_EVERY == 0:
+            yield from self._rescale(self._method)
+        if self._is_test_due(self._method, iteration):
+            return False
+        trial = yield from self._search.along(self._point, self._method)
+        self._point = trial or self._point
+        return trial is not None
+
+    def _rescale(self, method: QuasiNewton) -> Program[None]:
+        """Measure the coordinates' scales again, unless they are standardised."""
+        probes = self._judge.probes
+        if not self._pooled.standardised and (yield from probes.calibrate(self._point)):
+            method.rescale(probes.diagonal)
+
+    def _is_test_due(self, method: QuasiNewton, iteration: int) -> bool:
+        """Return whether the method expects a minimum here, or has cost more than Newton's method would."""
+        if not self._solver.tolerance:
+            return False
+        probing = 0 if self._pooled.has_hessian else _NEWTON_STEPS * self._point.x.size
+        may_switch = self._solver.method == "lbfgs" and self._judge.dense
+        is_slow = may_switch and iteration >= 2 * _RESCALE_EVERY + probing
+        return is_slow or method.expects_minimum(self._point, self._tolerance)
+
+    def _test_convergence(self) -> Program[Verdict]:
+        verdict = yield from self._judge.examine(self._point)
+        self._point = verdict.point
+        self._converged = verdict.near or (self._stalled and verdict.within_rounding)
+        return verdict
+
+    def _take_newton_step(self, verdict: Verdict) -> Program[None]:
+        """Search along the step that the test found. The descent has stalled if that finds no lower point."""
+        if self._judge.dense:
+            self._method = None
+        elif self._method:
+            self._method.rescale(self._judge.probes.diagonal)
+        trial = yield from self._search.newton(self._point, verdict.step, on_face=not self._judge.dense)
+        if trial is None:
+            self._converged, self._stalled = self._converged or verdict.within_rounding, True
+        else:
+            self._point = trial
+
+    def _interrupted_fit(self, iterations: int) -> Fit:
+        value = self._pooled.height(self._point)
+        return make_fit(FitStatus.OUT_OF_ITERATIONS, self._point.x, iterations, value)
+
+    def _final_fit(self, iterations: int, step: Floats) -> Fit:
+        """Return the fit. A converged one takes Newton's last step, which adds digits for no average."""
+        x, status = self._point.x, FitStatus.STALLED if self._stalled else FitStatus.OUT_OF_ITERATIONS
+        if self._converged:
+            x, status = take_step(self._pooled, x, step, not self._judge.dense), FitStatus.CONVERGED
+        return make_fit(status, x, iterations, _height_after(self._pooled, self._point, x))
 
 
 def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:
@@ -98,100 +140,3 @@ def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:
     height = pooled.height(point)
     after = height + pooled.penalty.change(point.x, x, point.gradient) / 2
     return max(after, 0.0) if height >= 0 else after
-
-
-def _patience(pooled: Pooled, size: int) -> int:
-    """The iterations after which L-BFGS has cost more than Newton's method would."""
-    return 2 * _REVIEW_EVERY + (0 if pooled.has_hessian else _NEWTON_STEPS * size)
-
-
-def _review(pooled: Pooled, judge: Judge, method: QuasiNewton, point: Point) -> Program[None]:
-    if not pooled.standardised and (yield from judge.probes.calibrate(point)):
-        method.rescale(judge.probes.diagonal)
-
-
-def _moved(pooled: Pooled, x: Floats, step: Floats, on_face: bool) -> Floats:
-    penalty = pooled.penalty
-    if on_face and not penalty.smooth:
-        return np.clip(x + step, *penalty.face(x, step))
-    return penalty.clip(x + step)
-
-
-class _Search:
-    """Backtracks until the objective is below the highest of the last `patience` ones."""
-
-    def __init__(self, pooled: Pooled, patience: int) -> None:
-        self._pooled = pooled
-        self._rises = deque([0.0], maxlen=patience)  # recent objectives, less the present one
-        self._lowest, self._idle = math.inf, 0
-
-    def along(self, point: Point, method: QuasiNewton) -> Program[Point | None]:
-        """Tries once more afresh, unless the precision is single: there a failure is mostly an arrival."""
-        trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
-        if trial is None and method.forget() and self._pooled.precision is DOUBLE:
-            trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
-        return trial
-
-    def newton(self, point: Point, step: Floats, on_face: bool) -> Program[Point | None]:
-        self._rises.clear()
-        self._rises.append(0.0)
-        if self._pooled.standardised:
-            return (yield from self._backtrack(point, step, None, on_face))
-        height = self._pooled.height(point)
-        self._idle = 0 if height < self._lowest else self._idle + 1
-        self._lowest = min(self._lowest, height)
-        if self._idle > _MAX_IDLE:
-            return None
-        trial = yield from self._backtrack(point, step, None, on_face)
-        return trial and (yield from self._stretch(point, trial, on_face))
-
-    def _stretch(self, point: Point, trial: Point, on_face: bool) -> Program[Point]:
-        """Goes further while the slope stays steep, since a damped step is far too short off a saddle."""
-        pooled = self._pooled
-        for _ in range(_MAX_TRIALS):
-            promised = pooled.penalty.change(point.x, trial.x, point.gradient)
-            x = _moved(pooled, point.x, _STRETCH * (trial.x - point.x), on_face)
-            if not self._by_gradients(point, trial) <= _STRAIGHT * promised or (x == trial.x).all():
-                break
-            further = yield from pooled.evaluate(x, pooled.has_hessian)
-            if further is None or not pooled.height(further) < pooled.height(trial):
-                break
-            trial = further
-        return trial
-
-    def _by_gradients(self, point: Point, trial: Point) -> float:
-        """The objective's change, by the trapezoid rule."""
-        return self._pooled.penalty.change(point.x, trial.x, (point.gradient + trial.gradient) / 2)
-
-    def _backtrack(
-        self, point: Point, direction: Floats, learner: QuasiNewton | None, on_face: bool
-    ) -> Program[Point | None]:
-        pooled, hessian = self._pooled, learner is None and self._pooled.has_hessian
-        length, noise = 1.0, pooled.noise(point.value)
-        if pooled.longest_step:
-            length = pooled.longest_step / max(pooled.longest_step, largest(direction))
-        for _ in range(_MAX_TRIALS):
-            x = _moved(pooled, point.x, length * direction, on_face)
-            if pooled.precision.same(x, point.x):
-                break
-            promised = pooled.penalty.change(point.x, x, point.gradient)
-            trial = (yield from pooled.evaluate(x, hessian)) if -math.inf < promised < 0 else None
-            if trial is None:
-                length /= _SHRINK
-                continue
-            change = measured = trial.value - point.value + pooled.penalty.l1_change(point.x, x)
-            if abs(change) <= noise:
-                # Near the minimum, the value drowns in rounding long before the gradients do.
-                change = self._by_gradients(point, trial)
-                if measured and change < -_BEYOND_NOISE * noise:
-                    change = 0.0  # but it would have shown so great a fall: the step has passed over hills
-            elif 0 < change < _BEYOND_NOISE * noise and self._by_gradients(point, trial) < -noise:
-                break  # they contradict the value
-            accepted = change <= _SUFFICIENT * promised + max(self._rises)
-            if learner:
-                learner.learn(point, trial, accepted)
-            if accepted:
-                self._rises = deque([*(rise - measured for rise in self._rises), 0.0], self._rises.maxlen)
-                return trial
-            length *= min(0.5, max(1 / _SHRINK, promised / (2 * (promised - change))))
-        return None

@@ -162,10 +162,9 @@ def survey(seeds):
     converged = Counter()
     for seed in seeds:
         case = draw(seed)
-        truth, default = (
-            oracle(case),
-            next((model.choose(Solver()) for model in case.task.models()), Solver().resolved()),
-        )
+        truth, default = oracle(case), Solver().resolved()
+        if isinstance(case.task, Regression):
+            default = case.task.model.choose(Solver())
         # A coefficient that hardly moves the objective is held to a share of the size at which it would.
         ridge_share = case.l2 / case.derivatives(truth)[1].diagonal()
         sizes = np.maximum(np.abs(truth), 1e-3 * case.units * np.sqrt(np.maximum(1 - ridge_share, 1e-12)))
@@ -188,4 +187,4 @@ def test_a_converged_fit_is_right_in_every_coordinate(problems):
 def test_two_thousand_problems(chunk):
     converged = survey(range(chunk * CHUNK, (chunk + 1) * CHUNK))
     print(f"converged, of {CHUNK}: {dict(converged)}")
-    assert converged["default"] >= 0.99 * CHUNK
+    assert [converged[name] for name in ("default", "newton", "lbfgs")] == [CHUNK] * 3

@@ -22,6 +22,7 @@ _INVERSE_ITERATIONS = 4  # each shrinks what is not flat by about that damping
 
 
 def dot(left: Floats, right: Floats) -> float:
+    """Return the inner product, added in a fixed order."""
     return float((left * right).cumsum()[-1])
 
 
@@ -49,7 +50,7 @@ def matmul(left: Floats, right: Floats) -> Floats:
 
 
 def _sliced(rows: Floats, bits: int) -> tuple[Floats, Floats]:
-    """Ozaki's scheme: each row as whole numbers so short that BLAS sums their products exactly."""
+    """Split each row into whole numbers so short that BLAS sums their products exactly (Ozaki's scheme)."""
     exponents = np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1].clip(-_MAX_EXPONENT, None) - bits
     rest, slices = rows * np.ldexp(1.0, -exponents), np.empty((len(rows), _SLICES, rows.shape[1]))
     for at in range(_SLICES):
@@ -59,11 +60,12 @@ def _sliced(rows: Floats, bits: int) -> tuple[Floats, Floats]:
 
 
 def largest(vector: Floats) -> float:
+    """Return the infinity norm."""
     return float(np.abs(vector).max(initial=0.0))
 
 
 def cholesky(matrix: Floats) -> Floats | None:
-    """The upper factor R of R'R, or None if the matrix is not positive definite."""
+    """Return the upper factor R of R'R, or None if the matrix is not positive definite."""
     factor = np.zeros_like(matrix)
     for top in range(0, len(matrix), _PANEL):
         panel = matrix[top : top + _PANEL, top:].copy()
@@ -78,9 +80,10 @@ def cholesky(matrix: Floats) -> Floats | None:
 
 
 def solve(matrix: Floats, vector: Floats, smallest_pivot: float = 0.0) -> Floats | None:
-    """If it is small, by Gauss-Jordan, which takes the fewest numpy calls. It must be positive definite.
+    """Solve a positive definite system, or return None if a pivot is too small.
 
-    None if a pivot is not above that share of its diagonal entry.
+    A pivot must exceed `smallest_pivot` times its diagonal entry. A small system goes by Gauss-Jordan, which
+    takes the fewest numpy calls.
     """
     if len(matrix) > _PANEL:
         factor = cholesky(matrix)
@@ -112,7 +115,7 @@ def _substitute(factor: Floats, vector: Floats) -> Floats:
 
 
 def damped(matrix: Floats, damping: float) -> Floats:
-    """Positive definite: each diagonal entry is raised by a share of its own size, from `damping` up."""
+    """Make a matrix positive definite, by raising each diagonal entry by a share of at least `damping`."""
     sizes = np.abs(matrix.diagonal())
     raised: Floats = np.diag(np.where(sizes > 0, sizes, 1.0))
     for _ in range(_MAX_DAMPINGS):
@@ -123,6 +126,7 @@ def damped(matrix: Floats, damping: float) -> Floats:
 
 
 def invert(factor: Floats) -> Floats:
+    """Invert an upper triangular matrix."""
     inverse, half = np.eye(len(factor)), len(factor) // 2
     if len(factor) > _PANEL:
         scales = np.ldexp(1.0, np.frexp(factor.diagonal())[1])  # `matmul` needs terms of like size
@@ -138,7 +142,7 @@ def invert(factor: Floats) -> Floats:
 
 
 def flattest_direction(matrix: Floats, start: Floats) -> Floats:
-    """Inverse iteration towards the eigenvectors of the smallest eigenvalues."""
+    """Approach the eigenvectors of the smallest eigenvalues, by inverse iteration."""
     shifted, direction = damped(matrix, _LEAST_DAMPING), start
     for _ in range(_INVERSE_ITERATIONS):
         grown = solve(shifted, direction)

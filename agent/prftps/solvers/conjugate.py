@@ -15,10 +15,10 @@ _MAX_PRODUCTS = 250  # each is an average; enough for a scaled condition number 
 
 
 def conjugate_step(probes: Probes, pooled: Pooled, point: Point) -> Program[tuple[Floats, Floats | None]]:
-    """The step on the present face, and each coordinate's distance to the minimum if that was found."""
+    """Return Newton's step on the present face, and each coordinate's distance to the minimum if known."""
     penalty, ulps = pooled.penalty, pooled.precision.ulps
     slope = penalty.slope(point.x, point.gradient)
-    free = ~penalty.holds(point) & (probes.diagonal > 0)
+    free = ~penalty.active_set(point) & (probes.diagonal > 0)
     inverse = np.divide(1.0, probes.diagonal, out=np.zeros_like(slope), where=free)
     rounding = ulps * np.maximum(np.abs(point.x), np.minimum(1.0, units(point, probes.diagonal)))
     goal = _REDUCTION * largest(slope * np.sqrt(inverse))
@@ -35,9 +35,10 @@ def conjugate_step(probes: Probes, pooled: Pooled, point: Point) -> Program[tupl
 def conjugate_solve(
     probes: Probes, residual: Floats, inverse: Floats, is_small: Callable[[Floats], bool]
 ) -> Program[tuple[Floats, Floats | None]]:
-    """Solves Hessian @ step = residual where `inverse`, the preconditioner, is not zero.
+    """Solve Hessian @ step = residual where `inverse`, the preconditioner, is not zero.
 
-    What is left of the residual is None if it stayed large, or a direction did not curve upwards.
+    Return the step and what is left of the residual. That is None if it stayed large, or if a direction did
+    not curve upwards.
     """
     step, direction = np.zeros_like(residual), inverse * residual
     energy = dot(residual, direction)

@@ -12,7 +12,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import largest
 from prftps.solvers.conjugate import conjugate_step
-from prftps.solvers.newton import newton_step, penalty_is_lost, without_held
+from prftps.solvers.newton import decouple_active_set, newton_step, penalty_is_lost
 from prftps.solvers.probes import Probes, units
 from prftps.solvers.problem import FAINT, Point, Pooled
 
@@ -21,15 +21,20 @@ _VAGUE = 1e-11  # along a direction that is this flat, rounding leaves x under f
 
 
 class Verdict(NamedTuple):
+    """What the convergence test found at one point."""
+
     point: Point  # again, since it may have gained a Hessian or digits
     step: Floats
     distance: Floats | None = None  # to the minimum in each coordinate, if that is known
-    near: bool = False
+    converged: bool = False
     within_rounding: bool = False  # near enough, if no step can do better
 
 
-class Judge:
-    """A `zoom` below one looks for features that are so much smaller than x."""
+class ConvergenceTest:
+    """Measures the curvature at a point, and from it the distance to the minimum.
+
+    A `zoom` below one looks for features that are so much smaller than x.
+    """
 
     def __init__(self, pooled: Pooled, tolerance: float, start: Floats, zoom: float = 1.0) -> None:
         self._pooled, self._penalty, self._precision = pooled, pooled.penalty, pooled.precision
@@ -44,6 +49,7 @@ class Judge:
         self._measured: tuple[Floats, Floats] | None = None  # the last place that was probed, and its Hessian
 
     def examine(self, point: Point) -> Program[Verdict]:
+        """Find Newton's step from this point, and whether it is within the tolerance."""
         if self._pooled.has_hessian:
             point = yield from self._with_hessian(point)
             hessian = point.hessian
@@ -63,22 +69,22 @@ class Judge:
         if not self._pooled.standardised:
             if not np.isfinite(hessian).all():
                 return Verdict(point, np.zeros_like(point.x))
-            hessian = without_held(self._penalty, point, hessian)
+            hessian = decouple_active_set(self._penalty, point, hessian)
         noise = self._precision.given_noise if self._pooled.has_hessian else self._precision.probed_noise
         step = newton_step(self._penalty, point, hessian, noise)
         verdict = self._verdict(point, step, np.abs(step))
-        would_end = verdict.near or verdict.within_rounding
+        would_end = verdict.converged or verdict.within_rounding
         if would_end and penalty_is_lost(self._penalty, point, hessian, max(noise, _VAGUE)):
             return Verdict(point, np.zeros_like(step))
         return verdict
 
     def sizes(self, point: Point, share: float | None = None) -> Floats:
-        """Each coordinate's own size, or this share of the size at which it would matter."""
+        """Return each coordinate's own size, or this share of the size at which it would matter."""
         share = share or self._precision.negligible
         return np.maximum(self._own_sizes(point), share * np.minimum(1.0, units(point, self.diagonal)))
 
     def extents(self, point: Point) -> Floats:
-        """Never zero."""
+        """Return a positive length scale for each coordinate."""
         sizes = self.sizes(point, 1.0)
         return np.where(sizes > 0, sizes, 1.0)
 
@@ -90,12 +96,12 @@ class Judge:
             point = yield from self._pooled.first(point.x, True)
         assert point.hessian is not None
         faint = point.hessian.diagonal() < FAINT
-        if faint.any() and (faint & ~self._penalty.holds(point)).any() and self._pooled.sharpen():
+        if faint.any() and (faint & ~self._penalty.active_set(point)).any() and self._pooled.make_exact():
             point = yield from self._pooled.first(point.x, True)
         return point
 
     def _probe(self, point: Point) -> Program[bool]:
-        """Returns whether the curvature could be measured."""
+        """Measure the curvature from nearby gradients, and return whether that worked."""
         if self._measured and (np.abs(point.x - self._measured[0]) <= self.probes.widths).all():
             return True
         self._measured = None
@@ -112,17 +118,17 @@ class Judge:
             return Verdict(point, step)
         if pooled.standardised and pooled.has_hessian:
             # The last step has the true Hessian, and squares this error.
-            held_to = reach = np.maximum(self._own_sizes(point), 1.0)
+            error_scales = scales = np.maximum(self._own_sizes(point), 1.0)
         else:
             # For a long vector, the last step gains the digits, and another would be costly.
-            reach = self.sizes(point, 1.0)
-            held_to = self.sizes(point) if self.dense else reach
-        unsettled = ~(distance <= self._tolerance * held_to)
-        reach = reach[unsettled]
-        length = largest(distance[unsettled] / reach) if reach.all() else math.inf
+            scales = self.sizes(point, 1.0)
+            error_scales = self.sizes(point) if self.dense else scales
+        unsettled = ~(distance <= self._tolerance * error_scales)
+        scales = scales[unsettled]
+        length = largest(distance[unsettled] / scales) if scales.all() else math.inf
         gentle = self._precision.smooth * diagonal
         smooth = pooled.has_hessian or (np.abs(slope) <= gentle * self.probes.widths).all()
         within_rounding = bool(length < self._rounding and smooth)
-        near = not reach.size or (within_rounding and length > self._last_length / 2)
+        converged = not scales.size or (within_rounding and length > self._last_length / 2)
         self._last_length = length
-        return Verdict(point, step, distance, near, within_rounding)
+        return Verdict(point, step, distance, converged, within_rounding)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
-from prftps.solvers.convergence import Judge, Verdict
+from prftps.solvers.convergence import ConvergenceTest, Verdict
 from prftps.solvers.line_search import LineSearch, take_step
 from prftps.solvers.problem import Fit, Point, Pooled, Watch, make_fit
 from prftps.solvers.quasi_newton import QuasiNewton
@@ -27,7 +27,7 @@ def descend(
     x: Floats,
     solver: Solver,
     inspect: Inspector | None = None,
-    judge: Judge | None = None,
+    convergence: ConvergenceTest | None = None,
     watch: Watch | None = None,
 ) -> Program[tuple[Fit, Point]]:
     """Descend from x, and return the fit and the last point that was evaluated.
@@ -37,17 +37,19 @@ def descend(
     goes on in the scales that were measured.
     """
     point = yield from pooled.first(pooled.penalty.clip(x), solver.method == "newton" and pooled.has_hessian)
-    descent = _Descent(pooled, point, solver, judge)
+    descent = _Descent(pooled, point, solver, convergence)
     return (yield from descent.run(inspect, watch))
 
 
 class _Descent:
     """The state of one descent. A tolerance of zero asks for every iteration, even after it has stalled."""
 
-    def __init__(self, pooled: Pooled, point: Point, solver: Solver, judge: Judge | None) -> None:
+    def __init__(
+        self, pooled: Pooled, point: Point, solver: Solver, convergence: ConvergenceTest | None
+    ) -> None:
         self._pooled, self._point, self._solver = pooled, point, solver
         self._tolerance = pooled.precision.attainable(solver.strictness)
-        self._judge = judge or Judge(pooled, self._tolerance, point.x)
+        self._convergence = convergence or ConvergenceTest(pooled, self._tolerance, point.x)
         self._method: QuasiNewton | None = None  # None while Newton's method leads
         if solver.method != "newton":
             self._method = QuasiNewton(pooled.penalty, point.x.size, solver.method == "lbfgs")
@@ -92,7 +94,7 @@ class _Descent:
 
     def _rescale(self, method: QuasiNewton) -> Program[None]:
         """Measure the coordinates' scales again, unless they are standardised."""
-        probes = self._judge.probes
+        probes = self._convergence.probes
         if not self._pooled.standardised and (yield from probes.calibrate(self._point)):
             method.rescale(probes.diagonal)
 
@@ -101,42 +103,45 @@ class _Descent:
         if not self._solver.tolerance:
             return False
         probing = 0 if self._pooled.has_hessian else _NEWTON_STEPS * self._point.x.size
-        may_switch = self._solver.method == "lbfgs" and self._judge.dense
+        may_switch = self._solver.method == "lbfgs" and self._convergence.dense
         is_slow = may_switch and iteration >= 2 * _RESCALE_EVERY + probing
         return is_slow or method.expects_minimum(self._point, self._tolerance)
 
     def _test_convergence(self) -> Program[Verdict]:
-        verdict = yield from self._judge.examine(self._point)
+        verdict = yield from self._convergence.examine(self._point)
         self._point = verdict.point
-        self._converged = verdict.near or (self._stalled and verdict.within_rounding)
+        self._converged = verdict.converged or (self._stalled and verdict.within_rounding)
         return verdict
 
     def _take_newton_step(self, verdict: Verdict) -> Program[None]:
         """Search along the step that the test found. The descent has stalled if that finds no lower point."""
-        if self._judge.dense:
+        if self._convergence.dense:
             self._method = None
         elif self._method:
-            self._method.rescale(self._judge.probes.diagonal)
-        trial = yield from self._search.newton(self._point, verdict.step, on_face=not self._judge.dense)
+            self._method.rescale(self._convergence.probes.diagonal)
+        trial = yield from self._search.newton(self._point, verdict.step, on_face=not self._convergence.dense)
         if trial is None:
             self._converged, self._stalled = self._converged or verdict.within_rounding, True
         else:
             self._point = trial
 
     def _interrupted_fit(self, iterations: int) -> Fit:
-        value = self._pooled.height(self._point)
+        value = self._pooled.objective_value(self._point)
         return make_fit(FitStatus.OUT_OF_ITERATIONS, self._point.x, iterations, value)
 
     def _final_fit(self, iterations: int, step: Floats) -> Fit:
         """Return the fit. A converged one takes Newton's last step, which adds digits for no average."""
         x, status = self._point.x, FitStatus.STALLED if self._stalled else FitStatus.OUT_OF_ITERATIONS
         if self._converged:
-            x, status = take_step(self._pooled, x, step, not self._judge.dense), FitStatus.CONVERGED
-        return make_fit(status, x, iterations, _height_after(self._pooled, self._point, x))
+            x, status = take_step(self._pooled, x, step, not self._convergence.dense), FitStatus.CONVERGED
+        return make_fit(status, x, iterations, _value_after(self._pooled, self._point, x))
 
 
-def _height_after(pooled: Pooled, point: Point, x: Floats) -> float:
-    """A Newton step to x gains half of what the slope promises. Rounding must not make a loss negative."""
-    height = pooled.height(point)
-    after = height + pooled.penalty.change(point.x, x, point.gradient) / 2
-    return max(after, 0.0) if height >= 0 else after
+def _value_after(pooled: Pooled, point: Point, x: Floats) -> float:
+    """Predict the objective after a Newton step to x, which gains half of what the slope promises.
+
+    Rounding must not make a loss negative.
+    """
+    value = pooled.objective_value(point)
+    after = value + pooled.penalty.change(point.x, x, point.gradient) / 2
+    return max(after, 0.0) if value >= 0 else after

@@ -22,6 +22,7 @@ _MAX_IDLE = 30  # Newton's steps without a new lowest value, after which they on
 
 
 def take_step(pooled: Pooled, x: Floats, step: Floats, on_face: bool) -> Floats:
+    """Return x + step within the bounds, and with `on_face`, short of any kink of the L1 penalty."""
     penalty = pooled.penalty
     if on_face and not penalty.smooth:
         return np.clip(x + step, *penalty.face(x, step))
@@ -37,46 +38,52 @@ class LineSearch:
         self._lowest, self._idle = math.inf, 0
 
     def along(self, point: Point, method: QuasiNewton) -> Program[Point | None]:
-        """Tries once more afresh, unless the precision is single: there a failure is mostly an arrival."""
+        """Search along the method's direction, and return the accepted point, if any.
+
+        After a failure it tries once more afresh, except in single precision, where that is mostly an
+        arrival.
+        """
         trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
         if trial is None and method.forget() and self._pooled.precision is DOUBLE:
             trial = yield from self._backtrack(point, method.direction(point), method, on_face=True)
         return trial
 
     def newton(self, point: Point, step: Floats, on_face: bool) -> Program[Point | None]:
+        """Search along Newton's step, and return the accepted point, if any."""
         self._rises.clear()
         self._rises.append(0.0)
         if self._pooled.standardised:
             return (yield from self._backtrack(point, step, None, on_face))
-        height = self._pooled.height(point)
-        self._idle = 0 if height < self._lowest else self._idle + 1
-        self._lowest = min(self._lowest, height)
+        value = self._pooled.objective_value(point)
+        self._idle = 0 if value < self._lowest else self._idle + 1
+        self._lowest = min(self._lowest, value)
         if self._idle > _MAX_IDLE:
             return None
         trial = yield from self._backtrack(point, step, None, on_face)
-        return trial and (yield from self._stretch(point, trial, on_face))
+        return trial and (yield from self._extrapolate(point, trial, on_face))
 
-    def _stretch(self, point: Point, trial: Point, on_face: bool) -> Program[Point]:
-        """Goes further while the slope stays steep, since a damped step is far too short off a saddle."""
+    def _extrapolate(self, point: Point, trial: Point, on_face: bool) -> Program[Point]:
+        """Go further while the slope stays steep, since a damped step is far too short off a saddle."""
         pooled = self._pooled
         for _ in range(_MAX_TRIALS):
             promised = pooled.penalty.change(point.x, trial.x, point.gradient)
             x = take_step(pooled, point.x, _STRETCH * (trial.x - point.x), on_face)
-            if not self._by_gradients(point, trial) <= _STRAIGHT * promised or (x == trial.x).all():
+            if not self._trapezoid_change(point, trial) <= _STRAIGHT * promised or (x == trial.x).all():
                 break
             further = yield from pooled.evaluate(x, pooled.has_hessian)
-            if further is None or not pooled.height(further) < pooled.height(trial):
+            if further is None or not pooled.objective_value(further) < pooled.objective_value(trial):
                 break
             trial = further
         return trial
 
-    def _by_gradients(self, point: Point, trial: Point) -> float:
-        """The objective's change, by the trapezoid rule."""
+    def _trapezoid_change(self, point: Point, trial: Point) -> float:
+        """Estimate the objective's change from the two gradients, by the trapezoid rule."""
         return self._pooled.penalty.change(point.x, trial.x, (point.gradient + trial.gradient) / 2)
 
     def _backtrack(
         self, point: Point, direction: Floats, learner: QuasiNewton | None, on_face: bool
     ) -> Program[Point | None]:
+        """Shorten the step until it meets Armijo's condition. Return None if none does."""
         pooled, hessian = self._pooled, learner is None and self._pooled.has_hessian
         length, noise = 1.0, pooled.noise(point.value)
         if pooled.longest_step:
@@ -93,10 +100,10 @@ class LineSearch:
             change = measured = trial.value - point.value + pooled.penalty.l1_change(point.x, x)
             if abs(change) <= noise:
                 # Near the minimum, the value drowns in rounding long before the gradients do.
-                change = self._by_gradients(point, trial)
+                change = self._trapezoid_change(point, trial)
                 if measured and change < -_BEYOND_NOISE * noise:
                     change = 0.0  # but it would have shown so great a fall: the step has passed over hills
-            elif 0 < change < _BEYOND_NOISE * noise and self._by_gradients(point, trial) < -noise:
+            elif 0 < change < _BEYOND_NOISE * noise and self._trapezoid_change(point, trial) < -noise:
                 break  # they contradict the value
             accepted = change <= _SUFFICIENT * promised + max(self._rises)
             if learner:

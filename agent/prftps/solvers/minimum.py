@@ -1,8 +1,8 @@
 """Tells a minimum from the other places where a descent ends, for an objective that may not be convex.
 
-A point is a minimum if its curvature is positive and predicts the gradients around it. Where that is in
-doubt, x is kicked aside and descends again. It comes back to a minimum, falls off a saddle or a maximum, and
-stays aside where the objective is flat.
+A point is a minimum if its curvature is positive and predicts the gradients around it. Where this curvature
+test fails, x is perturbed and the descent restarts. It comes back to a minimum, falls off a saddle or a
+maximum, and stays aside where the objective is flat.
 """
 
 import math
@@ -17,7 +17,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, largest, norm, solve
 from prftps.solvers.conjugate import conjugate_solve
-from prftps.solvers.convergence import Judge, Verdict
+from prftps.solvers.convergence import ConvergenceTest, Verdict
 from prftps.solvers.descent import descend
 from prftps.solvers.gradient_check import gradient_is_wrong
 from prftps.solvers.paper import confirm
@@ -27,29 +27,29 @@ from prftps.solvers.problem import Fit, Point, Pooled, Watch, with_status
 from prftps.solvers.settings import DEFAULT_TOLERANCE, Solver
 from prftps.solvers.status import FitStatus
 
-_PULLS = 2  # a pattern misses a given direction about once in a hundred, so two seldom do
-_SOLVED = 0.1  # of the error allowed in a pull: conjugate gradients must leave room for others
+_CURVATURE_TESTS = 2  # a pattern misses a given direction about once in a hundred, so two seldom do
+_SOLVED = 0.1  # of the error allowed in that test: conjugate gradients must leave room for others
 _NUDGE = 0.3  # of the probes' share; curvature that is only an effect of their width changes with it
-_OVER_TOLERANCE = 100  # so that a kick is not lost in a loose tolerance
-_WIDEST_KICK = 0.25  # of the extent, so that no coordinate changes its sign
-_BACK = 1e-3  # of a kick; a random one has about its whole size along any direction that does not lead back
-_NEARLY_BACK = 0.1  # of a kick; a descent may stall this far short of an inflection
-_FEWEST_ITERATIONS = 500  # for the way back from a kick, even if the job's own are used up
+_OVER_TOLERANCE = 100  # so that a perturbation is not lost in a loose tolerance
+_MAX_PERTURBATION = 0.25  # of the extent, so that no coordinate changes its sign
+_BACK = 1e-3  # of a perturbation, which keeps about its size along any direction that does not lead back
+_NEARLY_BACK = 0.1  # of a perturbation; a descent may stall this far short of an inflection
+_FEWEST_ITERATIONS = 500  # for the way back from a restart, even if the job's own are used up
 _FAR = 1e9  # times the start's size: a descent that goes so far and finds no minimum has run away
 _DEEP = 1e15  # times the objective's size at the start, which is then lost in rounding
 
 
-class _End(NamedTuple):
+class _Endpoint(NamedTuple):
     """Where a descent stopped."""
 
     fit: Fit
     point: Point
-    judge: Judge
-    path: Sequence[Floats] = ()  # from a kick, for a watcher. They are iterates only if this end is taken.
+    convergence: ConvergenceTest
+    path: Sequence[Floats] = ()  # of a restart, for a watcher: iterates only if this end is taken
 
 
-class _Magnitudes(NamedTuple):
-    """How a kick is given and judged."""
+class _Perturbation(NamedTuple):
+    """How far a restart moves x, and what counts as coming back."""
 
     widths: Floats
     back: float  # the share of the widths within which x has come back
@@ -58,30 +58,35 @@ class _Magnitudes(NamedTuple):
 
 
 def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | None = None) -> Program[Fit]:
+    """Descend to a local minimum, or say why the end is not one."""
     start = pooled.penalty.clip(start)
-    judge = Judge(pooled, solver.strictness, start)
-    end = _End(*(yield from descend(pooled, start, solver, judge=judge, watch=watch)), judge)
-    fit, point, *_ = yield from _settle(pooled, end, solver, watch)
-    height, size = pooled.height(point), largest(fit.x)
-    far = height < 0 and size > _FAR * max(1.0, largest(start))
-    if not fit.converged and (far or height < -_DEEP * max(1.0, pooled.first_size)):
-        return with_status(fit, FitStatus.UNBOUNDED, lowest=height, size=size)
+    convergence = ConvergenceTest(pooled, solver.strictness, start)
+    end = _Endpoint(
+        *(yield from descend(pooled, start, solver, convergence=convergence, watch=watch)), convergence
+    )
+    fit, point, *_ = yield from _escape_saddles(pooled, end, solver, watch)
+    value, size = pooled.objective_value(point), largest(fit.x)
+    far = value < 0 and size > _FAR * max(1.0, largest(start))
+    if not fit.converged and (far or value < -_DEEP * max(1.0, pooled.first_size)):
+        return with_status(fit, FitStatus.UNBOUNDED, lowest=value, size=size)
     return fit
 
 
-def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> Program[_End]:
-    """Goes from one end to a better one, for as long as a kick finds any."""
+def _escape_saddles(
+    pooled: Pooled, end: _Endpoint, solver: Solver, watch: Watch | None
+) -> Program[_Endpoint]:
+    """Go from one end to a better one, for as long as a perturbed restart finds any."""
     stalled_before = False
     while True:
-        if (yield from gradient_is_wrong(pooled, end.point, end.judge)):
+        if (yield from gradient_is_wrong(pooled, end.point, end.convergence)):
             return end._replace(fit=with_status(end.fit, FitStatus.WRONG_GRADIENT))
-        if (yield from _is_firm(pooled, end)):
+        if (yield from _passes_curvature_test(pooled, end)):
             break
         fit, stalled = end.fit, end.fit.status is FitStatus.STALLED
-        # Among kinks, each kick would only lead to another stall.
+        # Among kinks, each restart would only lead to another stall.
         if fit.status is FitStatus.OUT_OF_ITERATIONS or (stalled and stalled_before):
             break
-        found = yield from _kick(pooled, end, solver, keep_path=watch is not None)
+        found = yield from _restart(pooled, end, solver, keep_path=watch is not None)
         if isinstance(found, Fit):
             return end._replace(fit=found)
         iterations = fit.iterations + 1 + found.fit.iterations
@@ -95,55 +100,56 @@ def _settle(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> P
 
 
 def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[Fit]:
-    """Says what the end of Algorithm 2 is, and does not move it. `x` is that end, common to all agents."""
-    fit, verdict, judge = yield from confirm(pooled, x, fit, solver)
-    if (yield from gradient_is_wrong(pooled, verdict.point, judge)):
+    """Test whether x, the common end of Algorithm 2, is a minimum. The fit keeps its point."""
+    fit, verdict, convergence = yield from confirm(pooled, x, fit, solver)
+    if (yield from gradient_is_wrong(pooled, verdict.point, convergence)):
         return with_status(fit, FitStatus.WRONG_GRADIENT)
-    end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, judge)
-    if not fit.converged or (yield from _is_firm(pooled, end)):
+    end = _Endpoint(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, convergence)
+    if not fit.converged or (yield from _passes_curvature_test(pooled, end)):
         return fit
-    found = yield from _kick(pooled, end, solver)
+    found = yield from _restart(pooled, end, solver)
     if isinstance(found, Fit):
         return replace(found, x=fit.x)
     return with_status(fit, FitStatus.NOT_A_MINIMUM)
 
 
-def _loose(pooled: Pooled, end: _End, widths: Floats) -> NDArray[np.bool_]:
-    """The coordinates that no corner holds against the slopes within these widths."""
+def _free_coordinates(pooled: Pooled, end: _Endpoint, widths: Floats) -> NDArray[np.bool_]:
+    """Mark the coordinates that no bound or kink holds against the slopes within these widths."""
     penalty, (x, _, gradient, _) = pooled.penalty, end.point
-    sway = end.judge.diagonal * widths
+    sway = end.convergence.diagonal * widths
     pushed = (penalty.slope(x, gradient + sway) != 0) | (penalty.slope(x, gradient - sway) != 0)
     balanced = (np.abs(gradient) == penalty.l1) & (penalty.lower < penalty.upper)
-    loose: NDArray[np.bool_] = ~penalty.at_corner(x) | pushed | balanced
-    return loose
+    free: NDArray[np.bool_] = ~penalty.at_corner(x) | pushed | balanced
+    return free
 
 
-def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
-    """Whether x has converged, and would yield to any small pull as positive curvature says it should.
+def _passes_curvature_test(pooled: Pooled, end: _Endpoint) -> Program[bool]:
+    """Return whether x has converged, and positive curvature predicts the gradients around it.
 
-    A pull moves x most along the flattest directions, which is where a measured Hessian is poorest.
+    The moves solve Hessian @ move = a random vector. So they lie mostly along the flattest directions, where
+    a measured Hessian is poorest.
     """
     if not end.fit.converged:
         return False
-    penalty, judge, mismatch = pooled.penalty, end.judge, pooled.precision.mismatch
-    widths = np.minimum(_NUDGE * judge.probes.share * judge.extents(end.point), penalty.room)
-    loose = _loose(pooled, end, widths)
-    if not loose.any():
+    penalty, convergence, mismatch = pooled.penalty, end.convergence, pooled.precision.mismatch
+    widths = np.minimum(_NUDGE * convergence.probes.share * convergence.extents(end.point), penalty.room)
+    free = _free_coordinates(pooled, end, widths)
+    if not free.any():
         return True
-    if not judge.diagonal[loose].all():
+    if not convergence.diagonal[free].all():
         return False
-    roots, moves, expected = np.sqrt(judge.diagonal), [], []
-    for pattern in draw_patterns(loose.size)[:_PULLS]:
-        move = yield from _yield_to(judge, pattern * roots * loose, loose, _SOLVED * mismatch)
+    roots, moves, expected = np.sqrt(convergence.diagonal), [], []
+    for pattern in draw_patterns(free.size)[:_CURVATURE_TESTS]:
+        move = yield from _solve_hessian(convergence, pattern * roots * free, free, _SOLVED * mismatch)
         if move is None:
             return False
-        length = largest(move[loose] / widths[loose])
+        length = largest(move[free] / widths[free])
         moves += [move / length, -move / length]
-        expected += [(pattern[loose], length), (pattern[loose], -length)]
-    onward = (end.fit.x - end.point.x) * loose
-    onward /= largest(onward[loose] / widths[loose]) or 1.0
+        expected += [(pattern[free], length), (pattern[free], -length)]
+    onward = (end.fit.x - end.point.x) * free
+    onward /= largest(onward[free] / widths[free]) or 1.0
     inside = np.clip(end.point.x, penalty.lower + widths, penalty.upper - widths)
-    centre = penalty.clip(np.where(loose, inside, end.point.x))
+    centre = penalty.clip(np.where(free, inside, end.point.x))
     points = [centre, *(penalty.clip(centre + move) for move in [onward, -onward, *moves])]
     if (found := (yield from pooled.gradients(points))) is None:
         return False
@@ -151,39 +157,43 @@ def _is_firm(pooled: Pooled, end: _End) -> Program[bool]:
     # Newton's steps also shrink on the way to an inflection, but there the curvature ahead is less.
     steady = abs(dot(onward, ahead + behind)) <= mismatch * dot(onward, ahead - behind)
     return steady and all(
-        norm(change[loose] * length / roots[loose] - pattern) <= mismatch
+        norm(change[free] * length / roots[free] - pattern) <= mismatch
         for change, (pattern, length) in zip(changes, expected, strict=True)
     )
 
 
-def _yield_to(judge: Judge, pull: Floats, loose: NDArray[np.bool_], error: float) -> Program[Floats | None]:
-    """The move whose change of gradient is `pull`, or None if the curvature is not positive."""
-    move = np.zeros_like(pull)
-    if judge.hessian is None:
-        inverse = np.divide(1.0, judge.diagonal, out=move, where=loose)
+def _solve_hessian(
+    convergence: ConvergenceTest, change: Floats, free: NDArray[np.bool_], error: float
+) -> Program[Floats | None]:
+    """Return the move that changes the gradient by `change`, or None if the curvature is not positive."""
+    move = np.zeros_like(change)
+    if convergence.hessian is None:
+        inverse = np.divide(1.0, convergence.diagonal, out=move, where=free)
         move, rest = yield from conjugate_solve(
-            judge.probes, pull, inverse, lambda rest: norm(rest * np.sqrt(inverse)) <= error
+            convergence.probes, change, inverse, lambda rest: norm(rest * np.sqrt(inverse)) <= error
         )
         return None if rest is None else move
-    solved = solve(judge.hessian[np.ix_(loose, loose)], pull[loose])
+    solved = solve(convergence.hessian[np.ix_(free, free)], change[free])
     if solved is None:
         return None
-    move[loose] = solved
+    move[free] = solved
     return move
 
 
-def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
-    """A better end, or else the last word on this one."""
-    height, status = pooled.height(end.point), None
-    for scale in _scales(end, pooled.precision, solver.strictness):
-        other = yield from _first_to_stay_away(pooled, end, scale, solver, keep_path)
+def _restart(
+    pooled: Pooled, end: _Endpoint, solver: Solver, keep_path: bool = False
+) -> Program[_Endpoint | Fit]:
+    """Restart from perturbed points, and return a better end, or else the final fit at this one."""
+    value, status = pooled.objective_value(end.point), None
+    for scale in _perturbations(end, pooled.precision, solver.strictness):
+        other = yield from _first_restart_to_stay_away(pooled, end, scale, solver, keep_path)
         if other is end:
             return end.fit
         if other is None:
             continue
-        rise = pooled.height(other.point) - height
-        noise = pooled.noise(height) + _last_gain(pooled, end) + _last_gain(pooled, other)
-        if rise < -noise or (rise <= noise and (yield from _is_firm(pooled, other))):
+        rise = pooled.objective_value(other.point) - value
+        noise = pooled.noise(value) + _last_gain(pooled, end) + _last_gain(pooled, other)
+        if rise < -noise or (rise <= noise and (yield from _passes_curvature_test(pooled, other))):
             return other
         if other.fit.status is FitStatus.OUT_OF_ITERATIONS:
             status = status or FitStatus.OUT_OF_ITERATIONS
@@ -192,15 +202,18 @@ def _kick(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) ->
     return with_status(end.fit, status or FitStatus.STALLED)
 
 
-def _last_gain(pooled: Pooled, end: _End) -> float:
-    """The most that the last Newton step, which was never evaluated, can have changed the objective."""
+def _last_gain(pooled: Pooled, end: _Endpoint) -> float:
+    """Bound the objective's change over the last Newton step, which was never evaluated."""
     return abs(dot(pooled.penalty.slope(end.point.x, end.point.gradient), end.fit.x - end.point.x))
 
 
-def _first_to_stay_away(
-    pooled: Pooled, end: _End, scale: _Magnitudes, solver: Solver, keep_path: bool
-) -> Program[_End | None]:
-    """`end` itself if x comes back from every kick, and None if one leaves the objective's domain."""
+def _first_restart_to_stay_away(
+    pooled: Pooled, end: _Endpoint, scale: _Perturbation, solver: Solver, keep_path: bool
+) -> Program[_Endpoint | None]:
+    """Return the end of the first restart that does not come back, or `end` itself if all do.
+
+    Return None if a perturbation leaves the objective's domain.
+    """
 
     def is_back(x: Floats) -> bool:
         return norm((x - end.fit.x) / scale.widths) <= scale.back
@@ -209,25 +222,27 @@ def _first_to_stay_away(
         yield from ()
         return is_back(verdict.point.x)
 
-    def kicked(pattern: Floats) -> Program[_End | None]:
+    def restart_from(pattern: Floats) -> Program[_Endpoint | None]:
         x = pooled.penalty.clip(end.fit.x + pattern * scale.widths)
         if (yield from pooled.evaluate(x, pooled.has_hessian)) is None:
             return None
-        judge, path = Judge(pooled, scale.tolerance, x, scale.zoom), [x]
+        convergence, path = ConvergenceTest(pooled, scale.tolerance, x, scale.zoom), [x]
         iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
-        again = Solver("newton" if judge.dense else "lbfgs", None, iterations, scale.tolerance)
+        again = Solver("newton" if convergence.dense else "lbfgs", None, iterations, scale.tolerance)
         watch = path.append if keep_path else None
-        return _End(*(yield from descend(pooled, x, again, stop_once_back, judge, watch)), judge, path)
+        return _Endpoint(
+            *(yield from descend(pooled, x, again, stop_once_back, convergence, watch)), convergence, path
+        )
 
-    first, second = draw_patterns(end.fit.x.size)[-2:] * _loose(pooled, end, scale.widths)
+    first, second = draw_patterns(end.fit.x.size)[-2:] * _free_coordinates(pooled, end, scale.widths)
     for pattern in (first, np.copysign(second, -first)):  # so each coordinate goes both ways
-        other = yield from kicked(pattern)
+        other = yield from restart_from(pattern)
         if other is None:
             return None
         onward = (end.fit.x - other.fit.x) / scale.widths
         if 0 < largest(onward) <= max(_NEARLY_BACK, scale.back):
             # It came in along the flattest direction. Beyond an inflection, that one goes on falling.
-            beyond = yield from kicked(onward / largest(onward))
+            beyond = yield from restart_from(onward / largest(onward))
             if beyond is None or not is_back(beyond.fit.x):
                 return beyond
         if not is_back(other.fit.x):
@@ -235,12 +250,16 @@ def _first_to_stay_away(
     return end
 
 
-def _scales(end: _End, precision: Precision, tolerance: float) -> list[_Magnitudes]:
-    """A kick may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero."""
-    kick = precision.kick
-    extents, share = end.judge.extents(end.point), min(max(kick, _OVER_TOLERANCE * tolerance), _WIDEST_KICK)
+def _perturbations(end: _Endpoint, precision: Precision, tolerance: float) -> list[_Perturbation]:
+    """List the sizes of perturbation to try.
+
+    The usual one may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero.
+    """
+    size = precision.perturbation
+    extents = end.convergence.extents(end.point)
+    share = min(max(size, _OVER_TOLERANCE * tolerance), _MAX_PERTURBATION)
     back = max(_BACK, precision.attainable(tolerance) / share * math.sqrt(extents.size))
-    usual = _Magnitudes(share * extents, back, tolerance, 1.0)
-    narrow = _Magnitudes(kick**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), kick)
+    usual = _Perturbation(share * extents, back, tolerance, 1.0)
+    narrow = _Perturbation(size**2 * extents, _BACK, min(tolerance, DEFAULT_TOLERANCE), size)
     wide = usual._replace(widths=np.full_like(extents, share))
-    return [usual, narrow, wide] if largest(extents) < kick else [usual, narrow]
+    return [usual, narrow, wide] if largest(extents) < size else [usual, narrow]

@@ -8,12 +8,12 @@ from prftps.solvers.problem import Penalty, Point
 
 _DAMPING = 1e-8  # the root of the rounding error, so that noise moves x little along a flat direction
 _FILTERS = 4  # each leaves a share of _DAMPING of what is not flat
-_BALANCED = 1e-6  # of a penalty's pull; far above what the filters leave
+_BALANCED = 1e-6  # of a penalty's slope; far above what the filters leave
 _SPARE_SWEEPS = 20
 
 
 def newton_step(penalty: Penalty, point: Point, hessian: Floats, noise: float) -> Floats:
-    """A pivot below `noise` times its diagonal entry is taken for zero."""
+    """Return Newton's step, damped if a pivot is below `noise` times its diagonal entry."""
     hessian = _without_empty_rows(penalty, point, hessian)
     step = solve(hessian, -point.gradient, noise)
     if step is None:
@@ -23,47 +23,47 @@ def newton_step(penalty: Penalty, point: Point, hessian: Floats, noise: float) -
     return step if penalty.smooth else _minimise_model(penalty, point, hessian) - point.x
 
 
-def without_held(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
-    """Sets apart the coordinates that rest in a corner, if the Hessian is not positive definite with them.
+def decouple_active_set(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
+    """Set apart the coordinates held by a bound or kink, if the Hessian is not positive definite.
 
     A minimum may curve downwards across a bound, and damping that would shorten the whole step.
     """
-    held = penalty.holds(point)
-    if not held.any() or solve(hessian, point.gradient) is not None:
+    active = penalty.active_set(point)
+    if not active.any() or solve(hessian, point.gradient) is not None:
         return hessian
-    return np.where(held | held[:, None], np.diag(np.abs(hessian.diagonal())), hessian)
+    return np.where(active | active[:, None], np.diag(np.abs(hessian.diagonal())), hessian)
 
 
 def penalty_is_lost(penalty: Penalty, point: Point, hessian: Floats, noise: float) -> bool:
-    """Whether the penalty still pulls along a direction that rounding has made flat.
+    """Return whether the penalty still slopes along a direction that rounding has made flat.
 
     Only the penalty says how repeated columns share a coefficient, and a damped step hardly feels it.
     """
     free = ~penalty.at_corner(point.x)
-    pull = (penalty.l2 * point.x + penalty.l1 * np.sign(point.x))[free]
+    slope = (penalty.l2 * point.x + penalty.l1 * np.sign(point.x))[free]
     block = _without_empty_rows(penalty, point, hessian)[np.ix_(free, free)]
-    if not pull.any() or solve(block, pull, noise) is not None:
+    if not slope.any() or solve(block, slope, noise) is not None:
         return False
-    shifted, flat_part = damped(block, _DAMPING), pull
+    shifted, flat_part = damped(block, _DAMPING), slope
     for _ in range(_FILTERS):
         solved = solve(shifted, flat_part)
         assert solved is not None
         flat_part = (shifted - block).diagonal() * solved
-    return bool((np.abs(flat_part) > _BALANCED * np.abs(pull))[pull != 0].any())
+    return bool((np.abs(flat_part) > _BALANCED * np.abs(slope))[slope != 0].any())
 
 
 def _without_empty_rows(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
-    """A coordinate with no curvature gets enough for a step of its own size, or of one."""
+    """Give each coordinate with no curvature enough for a step of its own size, or of one."""
     if hessian.diagonal().all():
         return hessian + 0.0  # a copy with no negative zeros, as below
-    pull = np.abs(penalty.slope(point.x, point.gradient))
-    filling = np.where(pull > 0, pull / np.maximum(1.0, np.abs(point.x)), 1.0)
+    slope = np.abs(penalty.slope(point.x, point.gradient))
+    filling = np.where(slope > 0, slope / np.maximum(1.0, np.abs(point.x)), 1.0)
     filled: Floats = hessian + np.diag(np.where(hessian.diagonal() == 0, filling, 0.0))
     return filled
 
 
 def _minimise_model(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
-    """Coordinate descent finds the corners, and a linear solve finishes the other coordinates."""
+    """Minimise the penalised quadratic: coordinate descent finds the corners, and a solve does the rest."""
     z, corners = point.x.copy(), None
     for _ in range(_SPARE_SWEEPS + 2 * z.size):
         _sweep(penalty, z, point.gradient + matvec(hessian, z - point.x), hessian)
@@ -78,9 +78,10 @@ def _minimise_model(penalty: Penalty, point: Point, hessian: Floats) -> Floats:
 
 
 def _sweep(penalty: Penalty, z: Floats, gradient: Floats, hessian: Floats) -> None:
+    """Take one pass of coordinate descent, in place."""
     for at, row in enumerate(hessian):
-        free, reach = z[at] - gradient[at] / row[at], penalty.l1[at] / row[at]
-        best = min(max(free - min(max(free, -reach), reach), penalty.lower[at]), penalty.upper[at])
+        free, threshold = z[at] - gradient[at] / row[at], penalty.l1[at] / row[at]
+        best = min(max(free - min(max(free, -threshold), threshold), penalty.lower[at]), penalty.upper[at])
         gradient += (best - z[at]) * row
         z[at] = best
 

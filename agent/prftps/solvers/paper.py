@@ -6,7 +6,7 @@ import numpy as np
 
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
-from prftps.solvers.convergence import Judge, Verdict
+from prftps.solvers.convergence import ConvergenceTest, Verdict
 from prftps.solvers.problem import SHORT, Fit, Pooled, Watch, with_status
 from prftps.solvers.settings import Solver
 from prftps.solvers.status import FitStatus
@@ -59,25 +59,27 @@ def prftps_gd(
     return stopping.fit(x)
 
 
-def confirm(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Program[tuple[Fit, Verdict, Judge]]:
-    """A crawl can pass for a standstill in the vote, so the judge has the last word. It moves nothing.
+def confirm(
+    pooled: Pooled, x: Floats, fit: Fit, solver: Solver
+) -> Program[tuple[Fit, Verdict, ConvergenceTest]]:
+    """Apply the convergence test to the end of Algorithm 2, since a crawl can pass the vote.
 
-    `x` is the common end of the fit, in the coordinates of `pooled`.
+    `x` is the common end of the fit, in the coordinates of `pooled`. The fit keeps its point.
     """
     allowed = max(_STRICTEST, _SLACK * pooled.precision.attainable(solver.tolerance))
     point = yield from pooled.first(x, pooled.has_hessian)
-    fit = replace(fit, value=pooled.height(point))
-    judge = Judge(pooled, solver.strictness, np.zeros_like(x))
-    verdict = yield from judge.examine(point)
+    fit = replace(fit, value=pooled.objective_value(point))
+    convergence = ConvergenceTest(pooled, solver.strictness, np.zeros_like(x))
+    verdict = yield from convergence.examine(point)
     if verdict.distance is not None:
         # A minimum at zero is never reached in relative terms.
         at_zero = (verdict.distance <= allowed) & (np.abs(x + verdict.step) <= _CANCELLED * np.abs(x))
-        if (at_zero | (verdict.distance <= allowed * judge.sizes(verdict.point))).all():
-            return fit, verdict, judge
-    return with_status(fit, FitStatus.STEP_TOO_SMALL), verdict, judge
+        if (at_zero | (verdict.distance <= allowed * convergence.sizes(verdict.point))).all():
+            return fit, verdict, convergence
+    return with_status(fit, FitStatus.STEP_TOO_SMALL), verdict, convergence
 
 
 def agree(x: Floats) -> Program[Floats]:
-    """The mean of the agents' points. Equal short ones come back unchanged."""
+    """Return the mean of the agents' points. Equal short ones come back unchanged."""
     outcome = yield Request(lambda: x, b"point", exact=x.size <= SHORT, about="the mean of the sites' points")
     return outcome.checked()

@@ -10,7 +10,7 @@ from prftps.solvers.algebra import dot, largest
 
 
 class Precision(NamedTuple):
-    """Lengths are shares of a coordinate's size."""
+    """The thresholds for one floating-point type. Lengths are shares of a coordinate's size."""
 
     dtype: type[np.floating]
     ulps: float  # of a number: its last few bits
@@ -23,8 +23,8 @@ class Precision(NamedTuple):
     rounding: float  # a step this short that no longer shrinks is rounding noise
     probe: float  # the narrowest; a difference of gradients then keeps about two thirds of their digits
     smooth: float  # of a probe's width; at a kink, the slope is about as large as a probe changes it
-    mismatch: float  # the length of a pull's error, where each of its entries is about one
-    kick: float  # far above rounding, and mostly within one basin
+    mismatch: float  # the error allowed in a predicted change of gradient, whose entries are about one
+    perturbation: float  # before a restart: far above rounding, and mostly within one basin
 
     def attainable(self, tolerance: float) -> float:
         return max(tolerance, self.tolerance)
@@ -34,7 +34,7 @@ class Precision(NamedTuple):
         return numbers.astype(self.dtype, copy=False).astype(float, copy=False)
 
     def same(self, x: Floats, other: Floats) -> bool:
-        """Whether the objective cannot tell these points apart."""
+        """Return whether the objective cannot tell these points apart."""
         return bool((self.rounded(x) == self.rounded(other)).all())
 
 
@@ -51,7 +51,7 @@ DOUBLE = Precision(
     probe=2.0**-20,
     smooth=1e-4,
     mismatch=1e-2,
-    kick=2.0**-10,
+    perturbation=2.0**-10,
 )
 SINGLE = Precision(
     np.float32,
@@ -66,7 +66,7 @@ SINGLE = Precision(
     probe=2.0**-8,
     smooth=1e-2,
     mismatch=1e-1,
-    kick=2.0**-4,
+    perturbation=2.0**-4,
 )
 
 _ASIDE = 2.0**-10 / 3**0.5  # with every bit in use, since a start is often round, and so are its results
@@ -77,10 +77,10 @@ _STEADY = 1e-3  # of a gradient; over a step that changes it less, it predicts t
 
 @np.errstate(all="ignore")
 def is_single(function: Callable[[Floats], Floats], start: Floats, clip: Callable[[Floats], Floats]) -> bool:
-    """Whether a function, which gives its value and then its gradient, has no more digits than float32.
+    """Return whether a function, which gives its value and gradient, has no more digits than float32.
 
-    Types do not tell, since `.item()` and `.double()` widen a result. So it looks for a gradient that fits
-    in float32, or for a value that misses a change which float64 would show.
+    Types do not tell, since `.item()` and `.double()` widen a result. So it looks for a gradient that fits in
+    float32, or for a value that misses a change which float64 would show.
     """
     first = function(start)[1:]
     aside = _ASIDE * np.where(start == 0, 1.0, start)

@@ -20,7 +20,7 @@ _COARSE = 2.0**20 * GRID  # a smaller difference keeps under six digits on the g
 
 
 def units(point: Point, diagonal: Floats) -> Floats:
-    """How far each coordinate must move to matter as much as the weightiest one, or the value, does.
+    """Return how far each coordinate must move to matter as much as the weightiest one, or the value.
 
     A column's scale changes its unit as it changes its coefficient, and the objective's changes neither.
     """
@@ -31,7 +31,7 @@ def units(point: Point, diagonal: Floats) -> Floats:
 
 
 class Probes:
-    """Call `calibrate` at a point, and then ask for the curvature there."""
+    """Measures curvature by finite differences. Call `calibrate` at a point first."""
 
     def __init__(self, pooled: Pooled, tolerance: float, zoom: float = 1.0) -> None:
         self._pooled, self._penalty = pooled, pooled.penalty
@@ -42,7 +42,7 @@ class Probes:
         self.diagonal = np.empty(0)  # rough: the size of each row of the Hessian, in units of the widths
 
     def calibrate(self, point: Point) -> Program[bool]:
-        """Finds widths that weigh the same in each coordinate, by Ruiz's equilibration, whatever the size."""
+        """Seek widths of equal weight in each coordinate (Ruiz's equilibration). Return whether found."""
         if not self.widths.size:
             self.widths = self.share * np.where(point.x == 0, 1.0, np.abs(point.x))
         room = self._penalty.room
@@ -52,10 +52,10 @@ class Probes:
             self.widths = widths = np.minimum(widths, room)
             changes = yield from self._changes_around(point, list(widths * patterns))
             if changes is None:
-                widths = widths if self._pooled.sharpen() else widths / _LEAP
+                widths = widths if self._pooled.make_exact() else widths / _LEAP
                 continue
             change = np.abs(changes).max(axis=0)
-            if (change < _COARSE)[room > 0].any() and self._pooled.sharpen():
+            if (change < _COARSE)[room > 0].any() and self._pooled.make_exact():
                 point = yield from self._pooled.first(point.x)
                 continue
             self.diagonal = np.divide(change, widths, out=np.zeros_like(change), where=widths > 0)
@@ -67,13 +67,16 @@ class Probes:
         return False
 
     def product(self, vector: Floats) -> Program[Floats | None]:
-        """The Hessian times a vector."""
+        """Return the Hessian times a vector, or None if a probe is not finite."""
         length = largest(vector[self.widths > 0] / self.widths[self.widths > 0])
         found = yield from self._pooled.gradients([self._beside(vector / length)])
         return None if found is None else (found[0] - self._gradient) * length
 
     def hessian(self) -> Program[Floats | None]:
-        """By central differences, in one average. One-sided ones would lose a narrow valley's floor."""
+        """Measure the Hessian in one average, by central differences.
+
+        One-sided ones would lose a narrow valley's floor.
+        """
         size, movable = self.widths.size, self.widths > 0
         columns = np.zeros((size, size))
         if movable.any():
@@ -98,7 +101,7 @@ class Probes:
         return np.where(seen & (target > 0), target, np.where(slope > 0, _LEAP, 1.0) * self.widths)
 
     def _changes_around(self, point: Point, moves: list[Floats]) -> Program[Floats | None]:
-        """Stands back from the bounds first, so that a probe can go either way."""
+        """Return the gradient's change over each move, from a centre with room on both sides."""
         lower, upper = self._penalty.lower + self.widths, self._penalty.upper - self.widths
         self._centre = self._penalty.clip(np.minimum(np.maximum(point.x, lower), upper))
         moved = [] if np.array_equal(self._centre, point.x) else [self._centre]
@@ -115,7 +118,7 @@ class Probes:
 
 
 def draw_patterns(size: int) -> Floats:
-    """Sizes from 1/2 to 1 with either sign, which look random but are the same everywhere and in a replay."""
+    """Return rows of sizes from 1/2 to 1 with either sign, which look random but are always the same."""
     draws = np.frombuffer(hashlib.shake_128(b"probes").digest(2 * _PATTERNS * size), "<i2") / 2.0**16
     patterns: Floats = (draws + np.copysign(0.5, draws)).reshape(_PATTERNS, size)
     return patterns

@@ -64,6 +64,8 @@ def with_status(fit: Fit, status: FitStatus, **details: float) -> Fit:
 
 
 class Point(NamedTuple):
+    """An iterate, with the pooled value and derivatives there."""
+
     x: Floats
     value: float  # of the smooth part, with the L2 penalty
     gradient: Floats
@@ -79,21 +81,21 @@ class Penalty:
 
     @property
     def room(self) -> Floats:
-        """How far each coordinate can be from both of its bounds."""
+        """Return how far each coordinate can be from both of its bounds."""
         return (self.upper - self.lower) / 2
 
     def clip(self, x: Floats) -> Floats:
         return x if self.smooth else np.minimum(np.maximum(x, self.lower), self.upper)
 
     def prox(self, x: Floats, step: float) -> Floats:
-        """The proximal map of the L1 term and the box."""
+        """Apply the proximal map of the L1 term and the box."""
         return x if self.smooth else self.clip(x - np.clip(x, -step * self.l1, step * self.l1))
 
     def l1_change(self, before: Floats, after: Floats) -> float:
         return 0.0 if self.smooth else dot(self.l1, np.abs(after) - np.abs(before))
 
     def slope(self, x: Floats, gradient: Floats) -> Floats:
-        """The shortest subgradient, which is zero at the minimum and only there."""
+        """Return the shortest subgradient, which is zero at the minimum and only there."""
         if self.smooth:
             return gradient
         rightward = np.where(x < self.upper, gradient + np.where(x < 0, -self.l1, self.l1), 0)
@@ -102,20 +104,21 @@ class Penalty:
         return slope
 
     def at_corner(self, x: Floats) -> NDArray[np.bool_]:
+        """Mark the coordinates that are on a bound, or on the kink of the L1 term."""
         corner: NDArray[np.bool_] = (x <= self.lower) | (x >= self.upper) | ((x == 0) & (self.l1 > 0))
         return corner
 
-    def holds(self, point: Point) -> NDArray[np.bool_]:
-        """The coordinates that rest in a corner."""
+    def active_set(self, point: Point) -> NDArray[np.bool_]:
+        """Mark the coordinates that rest in a corner, with no slope that leads out of it."""
         held: NDArray[np.bool_] = self.at_corner(point.x) & (self.slope(point.x, point.gradient) == 0)
         return held
 
     def change(self, before: Floats, after: Floats, gradient: Floats) -> float:
-        """Of the whole objective, if this is the smooth part's mean gradient on the way."""
+        """Return the whole objective's change, given the smooth part's mean gradient on the way."""
         return dot(gradient, after - before) + self.l1_change(before, after)
 
     def face(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
-        """The box around x, on the side of `direction`, within which the penalty is smooth."""
+        """Return the box around x, on the side of `direction`, within which the penalty is smooth."""
         side = np.sign(np.where(x == 0, direction, x)) * (self.l1 > 0)
         lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
         return lower, np.where(side < 0, np.minimum(self.upper, 0), self.upper)
@@ -152,7 +155,7 @@ class Pooled:
         self.first_size = 0.0  # of the objective: its first value, and the change that its slope promised
 
     def agree_on_precision(self, start: Floats) -> Program[None]:
-        """Single precision holds for all if any site has it. Noise hides which do, and how many."""
+        """Use single precision if any site has it. Noise hides which do, and how many."""
         start = self.penalty.clip(start)
 
         def flag() -> Floats:
@@ -165,12 +168,13 @@ class Pooled:
             self.precision = SINGLE
 
     def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
-        """None if the function is not finite at x for some agent."""
+        """Pool the function at x. Return None if it is not finite there for some agent."""
         # With x in the topic, agents that had drifted apart would get an error, not a wrong number.
         outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
         return None if outcome.problem is Problem.UNUSABLE else self.point(x, outcome.checked(), hessian)
 
     def first(self, x: Floats, hessian: bool = False) -> Program[Point]:
+        """Pool the function at a point where it must be finite, and note its size."""
         outcome = yield from self._average(x, lambda: self._local(x, hessian), digest(x))
         point = self.point(x, outcome.checked(), hessian)
         change = largest(point.gradient) * max(1.0, largest(x))
@@ -179,7 +183,7 @@ class Pooled:
         return point
 
     def gradients(self, points: list[Floats]) -> Program[Floats | None]:
-        """One row for each point, in one average. None if some agent's is not finite."""
+        """Pool a gradient for each point, in one average. Return None if some agent's is not finite."""
         stacked = np.array(points)
 
         def compute() -> Floats:
@@ -191,7 +195,7 @@ class Pooled:
         return outcome.checked().reshape(stacked.shape) + self.penalty.l2 * stacked
 
     def along(self, centre: Floats, moves: Floats, times: Floats) -> Program[Floats | None]:
-        """The value and slope, with no penalty, at centre + time * move for each move and each time."""
+        """Pool the value and slope, with no penalty, at centre + time * move for each move and time."""
 
         def at(move: Floats, time: float) -> tuple[float, float]:
             found = self._local(self.penalty.clip(centre + time * move), False)
@@ -205,17 +209,17 @@ class Pooled:
         outcome = yield from self._screen(request, centre)
         return None if outcome.problem is Problem.UNUSABLE else outcome.checked().reshape(len(moves), -1, 2)
 
-    def sharpen(self) -> bool:
-        """Makes all later averages exact. Returns whether that is a change."""
+    def make_exact(self) -> bool:
+        """Make all later averages exact, and return whether that is a change."""
         changed, self.exact = not self.exact, True
         return changed
 
-    def height(self, point: Point) -> float:
-        """The whole objective, with its L1 term."""
+    def objective_value(self, point: Point) -> float:
+        """Return the whole objective, with its L1 term."""
         return point.value + dot(self.penalty.l1, np.abs(point.x))
 
     def noise(self, value: float) -> float:
-        """A change this small may be rounding."""
+        """Return the largest change of this value that may be rounding."""
         return max(self.precision.value_noise * abs(value), self._noise_floor)
 
     def vote(self, x: Floats, votes: list[float], mix: bool) -> Program[Outcome]:
@@ -237,6 +241,7 @@ class Pooled:
         return outcome
 
     def point(self, x: Floats, mean: Floats, hessian: bool = False) -> Point:
+        """Unpack an average taken at x, and add the L2 penalty."""
         ridge = self.penalty.l2 * x
         matrix = symmetric(mean[1 + x.size :], x.size) + np.diag(self.penalty.l2) if hessian else None
         return Point(x, float(mean[0]) + dot(ridge, x) / 2, mean[1 : 1 + x.size] + ridge, matrix)

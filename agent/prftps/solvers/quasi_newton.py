@@ -46,13 +46,13 @@ class QuasiNewton:
         return direction / self._scales
 
     def expects_minimum(self, point: Point, tolerance: float) -> bool:
-        """Only a guess, since it knows the curvature along its own steps and no others."""
+        """Guess whether the minimum is within the tolerance, from the curvature along past steps alone."""
         if not (self._measured_here and self._curvatures):
             return False
         return largest(self._slope(point)) / min(self._curvatures) <= tolerance * self._extent(point)
 
     def rescale(self, diagonal: Floats) -> None:
-        """Starts afresh in the scales of this curvature, if they are far from the present ones."""
+        """Start afresh in the scales of this curvature, if they are far from the present ones."""
         known = diagonal > 0
         ratios = (np.sqrt(diagonal) / self._scales)[known]
         if known.any() and ratios.max() > _MISSCALED * ratios.min():
@@ -62,6 +62,7 @@ class QuasiNewton:
             self._step = 1.0
 
     def learn(self, point: Point, trial: Point, accepted: bool) -> None:
+        """Update the curvature from a step that the line search tried."""
         moved, changed = (trial.x - point.x) * self._scales, (trial.gradient - point.gradient) / self._scales
         product, length, change = dot(moved, changed), dot(moved, moved), dot(changed, changed)
         convex = product > 0 and length > 0 and product / length > 0 and 0 < change < math.inf
@@ -76,7 +77,7 @@ class QuasiNewton:
             self._step *= _BOLDER
 
     def forget(self) -> bool:
-        """Returns whether starting afresh could find another direction."""
+        """Drop what was learnt, and return whether that could give another direction."""
         learnt = self._step is not None
         self._pairs.clear()
         self._step = None

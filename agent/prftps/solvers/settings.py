@@ -21,11 +21,11 @@ class Solver(Settings):
 
     @property
     def strictness(self) -> float:
-        """The tolerance by which an end is judged, even where one of zero asks for every iteration."""
+        """Return the tolerance for the convergence test, even where zero asks for every iteration."""
         return self.tolerance or DEFAULT_TOLERANCE
 
     def resolved(self, auto: str = "lbfgs") -> "Solver":
-        """With this method in place of "auto"."""
+        """Return these settings with this method in place of "auto"."""
         return structs.replace(self, method=auto) if self.method == "auto" else self
 
     def average_length(self, unknowns: int) -> int:

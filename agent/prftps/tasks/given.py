@@ -16,7 +16,7 @@ _FROM_PAIRS = "for a list of (low, high) pairs, one for each unknown, give bound
 
 
 def as_floats(values: ArrayLike, what: str) -> Floats:
-    """A private copy. Refuses what numpy would convert with silent loss."""
+    """Return a private float64 copy, and refuse what numpy would convert with silent loss."""
     if hasattr(values, "detach") and hasattr(values, "is_complex") and not values.is_complex():
         values = values.detach().cpu().double()  # numpy has no bfloat16, and takes no tensor with a graph
     try:
@@ -41,7 +41,7 @@ def _stacked(parts: list[Floats], what: str) -> Floats:
 
 
 def labels_of(values: Any) -> list[Labels]:
-    """For each axis of a Series or a data frame. Anything else has no entry."""
+    """Return the labels along each axis of a Series or a data frame, and no entry for anything else."""
     if hasattr(values, "iloc"):
         return [as_labels(axis.tolist()) for axis in values.axes]
     is_frame = hasattr(values, "columns") and hasattr(values, "to_numpy")  # as polars' are, with no index
@@ -88,7 +88,7 @@ class Unknowns:
         return hessian.reshape(square)
 
     def box(self, bounds: Any) -> tuple[Floats, Floats]:
-        """The lower and the upper bound of each unknown."""
+        """Return the lower and the upper bound of each unknown."""
         try:
             low, high = bounds
             lower = np.broadcast_to(_side(low, -math.inf), self.shape).ravel()
@@ -119,13 +119,13 @@ class Unknowns:
 
 
 def _is_laid_out_as(found: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
-    """Either may be the other flattened, and axes of length one do not count."""
+    """Return whether two shapes match, but for flattening and axes of length one."""
     axes = [[length for length in shape if length != 1] for shape in (found, wanted)]
     return math.prod(found) == math.prod(wanted) and (axes[0] == axes[1] or min(map(len, axes)) <= 1)
 
 
 def _side(side: Any, default: float) -> Floats:
-    """None is no bound, within an array too."""
+    """Read one side of the bounds. None is no bound, within an array too."""
     if isinstance(side, list | tuple | None) or getattr(side, "dtype", None) == np.dtype(object):
         entries = np.array(side, object)
         side = np.where(np.equal(entries, np.array(None)), default, entries)
@@ -133,7 +133,7 @@ def _side(side: Any, default: float) -> Floats:
 
 
 def _may_be_pairs(bounds: Any, lower: Floats, upper: Floats) -> bool:
-    """Whether two bounds of two entries each have a second reading that their author may have meant."""
+    """Return whether two bounds of two entries each could also be meant as a pair for each unknown."""
     is_tuple = isinstance(bounds, tuple)
     if any(hasattr(side, "iloc") or (is_tuple and hasattr(side, "shape")) for side in bounds):
         return False

@@ -68,16 +68,16 @@ def test_a_correction_too_long_to_trust_leaves_no_interval(monkeypatch):
         np.array([7000, 5000, 3000, 150, 3000, 5000, 7000, 0]),
         ("y ~ x", "binomial", {"x": (0, 40)}),
     )
-    with_pull = newton.Newton._with_pull
+    corrected = newton.Newton._with_bias_correction
 
     def result():
         return fit(private_model(*model), {"x": x, "y": y}, counts, 1, np.random.default_rng(12))
 
     def with_shorter_moves(self, *arguments):
         monkeypatch.setattr(newton, "_LONGEST_MOVE", 1e-3)
-        return with_pull(self, *arguments)
+        return corrected(self, *arguments)
 
     assert result()["pull"]["x"] < 0
-    monkeypatch.setattr(newton.Newton, "_with_pull", with_shorter_moves)
+    monkeypatch.setattr(newton.Newton, "_with_bias_correction", with_shorter_moves)
     found = result()
     assert (found["converged"], found["pull"], found["standard_errors"]) == (False, None, None)

@@ -13,9 +13,10 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.computation import ALL, Setting
 from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.of_model import Fitted, that_apply
+from prftps_studies.fitting.result import decode_model
 from prftps_studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps_studies.guard.screen import Cleared
-from prftps_studies.models import FAMILIES
+from prftps_studies.models import FAMILIES, family_of
 from prftps_studies.models.piecewise_exponential import ProfileLikelihood
 from prftps_studies.section import Result, Section, Stored
 from prftps_studies.survival.bins import FEW_BINS
@@ -52,15 +53,18 @@ class CoxRegression(FromFormula, tag="cox"):
 
     def in_words(self) -> list[str]:
         model, (first, *rest) = self.model, super().in_words()
-        first += f", with each row at risk from {model.entry}" * bool(model.entry)
-        return [first + f", in strata of {' and '.join(model.strata)}" * bool(model.strata), *rest]
+        if model.entry:
+            first += f", with each row at risk from {model.entry}"
+        if model.strata:
+            first += f", in strata of {' and '.join(model.strata)}"
+        return [first, *rest]
 
     def reveals(self, solver: Solver) -> list[str]:
         by_bin = (
             "counts of events in halves of any interval that has many; and for each bin of time, at each "
             "trial point, the pooled time at risk and its sum with each column"
         )
-        return super().reveals(solver) + [by_bin] * (self.baseline == "common")
+        return super().reveals(solver) + that_apply({by_bin: self.baseline == "common"})
 
     def cannot_hide(self) -> list[str]:
         values = {
@@ -96,8 +100,18 @@ class CoxRegression(FromFormula, tag="cox"):
             rows.cells["the events at which another row is at risk"] = Cell(int(compared.sum()), MORE_ROWS)
         return rows
 
-    def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Fitted]:
-        fitted = yield from super().fit(cohort, setting, cleared, alone)
+    def fit(
+        self,
+        cohort: Cohort,
+        setting: Setting,
+        cleared: Cleared,
+        *,
+        consumes_cohort: bool = False,
+        with_details: bool = True,
+    ) -> Program[Fitted]:
+        fitted = yield from super().fit(
+            cohort, setting, cleared, consumes_cohort=consumes_cohort, with_details=with_details
+        )
         objective = fitted.problem.objective
         if isinstance(objective.likelihood, ProfileLikelihood):
             fitted.result["bins"] = dict(zip(self._stratum_names(), objective.likelihood.ends, strict=True))
@@ -115,24 +129,23 @@ class CoxRegression(FromFormula, tag="cox"):
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        section, asked = FromFormula.section(result, study), result.get("asked", {})
-        if "entry" in asked:
-            section.methods.append(f"Each row is at risk only after its {asked['entry']}.")
-        if "strata" in asked:
-            section.methods.append(f"Each stratum of {' and '.join(asked['strata'])} has its own baseline.")
-        if "bins" in result:
-            _add_bins(section, result["bins"])
-        if "not_estimated" in result:
-            family = FAMILIES[result["family"]]
-            section.notes += [
-                f"{name} is constant {family.compares}, so its ratio is the penalty's and says nothing of "
-                f"the data. {family.if_constant}."
-                for name in result["not_estimated"]
-            ]
+        section, stored = FromFormula.section(result, study), decode_model(result)
+        if stored.entry:
+            section.methods.append(f"Each row is at risk only after its {stored.entry}.")
+        if stored.strata:
+            section.methods.append(f"Each stratum of {' and '.join(stored.strata)} has its own baseline.")
+        if bins := stored.result.get("bins"):
+            _add_bins(section, bins)
+        family = family_of(stored)
+        section.notes += [
+            f"{name} is constant {family.compares}, so its ratio is the penalty's and says nothing of "
+            f"the data. {family.if_constant}."
+            for name in stored.result.get("not_estimated", [])
+        ]
         return section
 
 
-def _add_bins(section: Section, bins: Stored) -> None:
+def _add_bins(section: Section, bins: dict[str, list[float]]) -> None:
     counts = [len(ends) for ends in bins.values() if ends]
     section.methods.append(
         f"The baseline hazard is constant within each of {sum(counts)} bins of time with similar numbers of "

@@ -1,6 +1,7 @@
 """A model from a formula."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from msgspec import UNSET, UnsetType, field, to_builtins
 
@@ -15,9 +16,11 @@ from prftps_studies.checks.likelihood_ratio import LikelihoodRatio
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Analysis, Setting
 from prftps_studies.fitting.family import Family
-from prftps_studies.fitting.model import Errors, Model
+from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import OfModel
 from prftps_studies.fitting.reporting import model_section
+from prftps_studies.fitting.result import decode_model, fitted_result
+from prftps_studies.fitting.specification import Errors
 from prftps_studies.formulas.parser import parse
 from prftps_studies.guard.screen import Cleared
 from prftps_studies.in_step import in_step
@@ -45,7 +48,7 @@ class FromFormula(OfModel, Analysis):
     def declare(self, levels: Levels) -> None:
         super().declare(levels)
         formula, family = parse(self.formula, levels), self.chosen_family()
-        if family.is_within_sites != bool(formula.time):
+        if family.has_baseline_hazard != bool(formula.time):
             raise ValueError(
                 'Surv(time, event) is the outcome of kind = "cox" and "kaplan-meier", and of no other'
             )
@@ -80,7 +83,9 @@ class FromFormula(OfModel, Analysis):
     def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
         if not self.against:
             return result
-        test = LikelihoodRatio.between(result, others[self.against], self.against)
+        test = LikelihoodRatio.between(
+            fitted_result(result), fitted_result(others[self.against]), self.against
+        )
         return result | {LikelihoodRatio.key: test}
 
     @property
@@ -108,23 +113,24 @@ class FromFormula(OfModel, Analysis):
         return [*super().reveals(solver), *(check.reveals for check in self._checks)]
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
-        fitted = yield from self.fit(cohort, setting, cleared, alone=False)
+        fitted = yield from self.fit(cohort, setting, cleared)
         checks = self._checks if fitted.result["converged"] else []
         ends = yield from in_step([check.run(fitted) for check in checks])
-        return fitted.result | {
+        return {**fitted.result} | {
             check.key: {"error": str(end)} if isinstance(end, InputError) else end
             for check, end in zip(checks, ends, strict=True)
         }
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
-        section = model_section(result, family_of(result), study)
-        kinds: list[type[Check]] = [LikelihoodRatio, *map(type, CHECKS.values()), Heterogeneity]
-        for check in (check for check in kinds if check.key in result):
-            if "error" in result[check.key]:
-                section.notes.append(f"The check {check.name} failed: {result[check.key]['error']}")
-            else:
-                check.add_to(section, result[check.key], study["min_rows"])
+        stored = decode_model(result)
+        section = model_section(stored, family_of(stored), study)
+        kinds: list[type[Check[Any]]] = [LikelihoodRatio, *map(type, CHECKS.values()), Heterogeneity]
+        for check in kinds:
+            if check.key in stored.failed_checks:
+                section.notes.append(f"The check {check.name} failed: {stored.failed_checks[check.key]}")
+            elif check.key in stored.checks:
+                check.add_to(section, stored.checks[check.key], study["min_rows"])
         return section
 
 

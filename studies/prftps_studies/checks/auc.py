@@ -7,16 +7,17 @@ from prftps.errors import InputError
 from prftps_studies.checks.check import one_row, shown, with_interval
 from prftps_studies.checks.risk_bins import OfRisks, Risks
 from prftps_studies.fitting.of_model import Fitted
-from prftps_studies.section import Result, Section, Stored, fixed
+from prftps_studies.fitting.result import AucResult
+from prftps_studies.section import Section, fixed
 
 _PLACES = 4
 
 
-class Auc(OfRisks):
+class Auc(OfRisks[AucResult]):
     name, key, words = "auc", "auc", "with its AUC"
     reveals = "counts of people, and of their outcomes, in narrow bins of predicted risk"
 
-    def run(self, fitted: Fitted) -> Program[Result]:
+    def run(self, fitted: Fitted) -> Program[AucResult]:
         risks = yield from Risks.of(fitted)
         bins = yield from risks.bins(fitted.result["rows"])
         counts = yield from risks.count(bins)
@@ -31,10 +32,10 @@ class Auc(OfRisks):
         variance += (controls * (of_controls - area) ** 2).sum() / (totals[1] - 1)
         # A pair within one bin counts a half, and is truly worth from 0 to 1.
         bound = float((cases * controls)[~bins.are_ties].sum() / 2)
-        return with_interval(area, math.sqrt(variance), 0, 1) | {"binning_error": bound, "bins": cases.size}
+        return {**with_interval(area, math.sqrt(variance), 0, 1), "binning_error": bound, "bins": cases.size}
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+    def add_to(section: Section, found: AucResult, min_rows: int) -> None:
         bound = fixed(math.ceil(found["binning_error"] * 10**_PLACES) / 10**_PLACES, _PLACES)
         header = "", "estimate", "95% interval", "binning error"
         section.tables.append([header, ("AUC", *shown(found), f"at most {bound}")])

@@ -8,18 +8,19 @@ from prftps.core.averaging import Program, Request
 from prftps_studies.checks.risk_bins import OfRisks, Risks
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.fitting.of_model import Fitted
+from prftps_studies.fitting.result import CalibrationResult
 from prftps_studies.guard.hiding import hidden_in_line
-from prftps_studies.section import Line, Lines, Result, Section, Stored, count, fixed
+from prftps_studies.section import Line, Lines, Section, count, fixed
 
 _GROUPS = 10
 _KEYS = "rows", "observed", "expected"
 
 
-class Calibration(OfRisks):
+class Calibration(OfRisks[CalibrationResult]):
     name, key, words = "calibration", "calibration", "with its calibration"
     reveals = "counts of people in narrow bins of predicted risk, and outcomes and summed risks by tenths"
 
-    def run(self, fitted: Fitted) -> Program[Result]:
+    def run(self, fitted: Fitted) -> Program[CalibrationResult]:
         risks, rows = (yield from Risks.of(fitted)), fitted.result["rows"]
         # Whole bins of the AUC, so that the two checks' counts cannot differ by a few people.
         bins = yield from risks.bins(rows)
@@ -37,8 +38,11 @@ class Calibration(OfRisks):
         }
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
-        groups = [[at, *(group[key] for key in _KEYS)] for at, group in enumerate(found["groups"], 1)]
+    def add_to(section: Section, found: CalibrationResult, min_rows: int) -> None:
+        groups = [
+            (at, group["rows"], group["observed"], group["expected"])
+            for at, group in enumerate(found["groups"], 1)
+        ]
         section.files["-calibration"] = [("group", *_KEYS), *groups]
         rows = [(at, count(n, min_rows), count(seen, min_rows), fixed(e, 1)) for at, n, seen, e in groups]
         section.tables.append([("group of risk", *_KEYS), *rows])
@@ -54,5 +58,5 @@ class Calibration(OfRisks):
 
 
 def _wilson(cases: int, rows: int) -> tuple[float, float]:
-    middle, reach = cases + Z_95**2 / 2, Z_95 * math.sqrt(cases * (rows - cases) / rows + Z_95**2 / 4)
-    return (middle - reach) / (rows + Z_95**2), (middle + reach) / (rows + Z_95**2)
+    middle, half_width = cases + Z_95**2 / 2, Z_95 * math.sqrt(cases * (rows - cases) / rows + Z_95**2 / 4)
+    return (middle - half_width) / (rows + Z_95**2), (middle + half_width) / (rows + Z_95**2)

@@ -12,19 +12,20 @@ from prftps_studies.checks.of_hazards import OfHazards
 from prftps_studies.fitting.coordinates import exact_sums
 from prftps_studies.fitting.groups import Groups
 from prftps_studies.fitting.of_model import Fitted
+from prftps_studies.fitting.result import IntervalEstimate
 from prftps_studies.guard.cells import MORE_ROWS, Cell, check_cells
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.section import Section
 from prftps_studies.survival.risk_sets import Places
 
 
-class Concordance(OfHazards):
+class Concordance(OfHazards[IntervalEstimate]):
     name, key, words = "concordance", "concordance", "with its concordance"
     reveals = (
         "the number of comparable pairs within sites, which hints at the sites' sizes, how many of them the "
         "model orders rightly, and the sum of each row's squared part in that"
     )
 
-    def run(self, fitted: Fitted) -> Program[Result]:
+    def run(self, fitted: Fitted) -> Program[IntervalEstimate]:
         likelihood, cluster = self.likelihood(fitted), fitted.problem.model.cluster
         sets, weights, deaths = likelihood.sets, likelihood.weights, likelihood.sets.deaths
         columns, predictor = fitted.problem.objective.columns, np.zeros(weights.size)
@@ -38,7 +39,10 @@ class Concordance(OfHazards):
         first, last = sets.first, sets.passed.copy()
         last[deaths] -= sets.tied
         parts = _compare(ranks[deaths], weights[deaths], first, last, ranks) * [[-1], [1]]
-        for ends, sign in ((last, 1), (first, -1)) if first.any() else ((last, 1),):
+        signed_ends = [(last, 1)]
+        if first.any():
+            signed_ends.append((first, -1))
+        for ends, sign in signed_ends:
             order = ends.argsort()
             beyond = ends[order].searchsorted(np.arange(deaths.size), "right")
             whole = np.full(deaths.size, ends.size)
@@ -60,7 +64,7 @@ class Concordance(OfHazards):
         return with_interval(float(1 + lead / pairs) / 2, math.sqrt(variance), 0, 1)
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+    def add_to(section: Section, found: IntervalEstimate, min_rows: int) -> None:
         section.tables.append([("", "estimate", "95% interval"), ("concordance", *shown(found))])
         section.files["-concordance"] = one_row(found)
         section.methods.append(
@@ -70,7 +74,7 @@ class Concordance(OfHazards):
 
 
 def _compare(ranks: Places, weights: Floats, low: Places, high: Places, asked: Places) -> Floats:
-    """For each asked rank, the weight in ranks[low:high] below it less that above it, and the whole weight.
+    """Return the weight in ranks[low:high] below each asked rank less that above it, and the whole weight.
 
     A wavelet matrix: it parts the ranks by one bit at a time, and each range follows its own rank's part.
     """

@@ -15,16 +15,18 @@ from prftps_studies import section as sections
 from prftps_studies.checks.check import Check, one_row, with_interval
 from prftps_studies.computation import Setting
 from prftps_studies.fitting.coordinates import exact_sums
-from prftps_studies.fitting.inference import chi_squared
-from prftps_studies.fitting.model import SITE, Model
+from prftps_studies.fitting.inference import chi_squared_test
+from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import Fitted, OfModel
 from prftps_studies.fitting.reporting import ratio_of
+from prftps_studies.fitting.result import HeterogeneityResult
+from prftps_studies.fitting.specification import SITE
 from prftps_studies.guard.rules import WITHOUT, RefusalError
 from prftps_studies.guard.screen import screen
-from prftps_studies.section import Result, Section, Stored, p_value, short
+from prftps_studies.section import Section, p_value, short
 
 
-class Heterogeneity(Check):
+class Heterogeneity(Check[HeterogeneityResult]):
     name, key = "by_site", "heterogeneity"
     reveals = (
         "how many sites can fit the model alone, which of the guard's rules keep any from it, and weighted "
@@ -47,7 +49,7 @@ class Heterogeneity(Check):
             )
         self.refuse(
             {
-                "a penalty or bounds, which leave no standard errors": model.is_restrained,
+                "a penalty or bounds, which leave no standard errors": model.is_penalised_or_bounded,
                 "the intercept of a model that has thresholds in its place": (
                     self._coefficient == INTERCEPT and not model.family.shows_intercept
                 ),
@@ -55,7 +57,7 @@ class Heterogeneity(Check):
             }
         )
 
-    def run(self, fitted: Fitted) -> Program[Result]:
+    def run(self, fitted: Fitted) -> Program[HeterogeneityResult]:
         own, rule = self._own_estimate(fitted)
         about = "the count of sites that can fit the model alone"
         counts = np.array([own is not None, own is None], float)
@@ -81,7 +83,7 @@ class Heterogeneity(Check):
             "refused_by": refused_by,
             "q": q,
             "df": freedom,
-            "p_value": chi_squared(q, freedom)["p_value"],
+            "p_value": chi_squared_test(q, freedom)["p_value"],
             "i_squared": excess / q if excess else 0.0,
             "tau_squared": between,
             **with_interval(centre + first / total, total**-0.5, -math.inf, math.inf),
@@ -89,7 +91,7 @@ class Heterogeneity(Check):
         }
 
     def _own_estimate(self, fitted: Fitted) -> tuple[tuple[float, float] | None, Rule | None]:
-        """The estimate with its error, or else any rule that refused it.
+        """Fit this site alone, and return the estimate with its error, or else any rule that refused it.
 
         It may become known, so the guard judges it with no cover from other sites.
         """
@@ -99,7 +101,7 @@ class Heterogeneity(Check):
         try:
             cleared = run_locally(screen(guard, partial(analysis.rows, cohort)))
             setting = Setting(guard=guard, rows=cohort.rows)
-            result = run_locally(analysis.fit(cohort, setting, cleared, alone=False)).result
+            result = run_locally(analysis.fit(cohort, setting, cleared)).result
         except RefusalError as refusal:
             return None, refusal.rule
         except (InputError, AverageError):
@@ -109,7 +111,7 @@ class Heterogeneity(Check):
         return (own if 0 < error < math.inf else None), None
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+    def add_to(section: Section, found: HeterogeneityResult, min_rows: int) -> None:
         values = [found["estimate"], *found["interval"]]
         estimate, low, high = map(ratio_of, values) if found["ratio"] else values
         middle, interval = sections.with_interval(estimate, low, high, null=1 if found["ratio"] else 0)
@@ -124,7 +126,7 @@ class Heterogeneity(Check):
                 ("tau squared", short(found["tau_squared"])),
             ]
         )
-        numbers = {key: found[key] for key in found if key not in ("ratio", "refused_by")}
+        numbers = {key: value for key, value in found.items() if key not in ("ratio", "refused_by")}
         section.files["-heterogeneity"] = one_row(numbers)
         section.methods.append(
             f"{found['sites']} sites each fitted the model alone. Their estimates of {found['coefficient']} "
@@ -132,7 +134,7 @@ class Heterogeneity(Check):
             "interval, which is too narrow where sites are few."
         )
         if left_out := found["sites_left_out"]:
-            rules = found.get("refused_by", [])  # which earlier releases did not store
+            rules = found["refused_by"]
             cause = "or not under the guard" if rules else "or only on too few rows"
             section.notes.append(
                 f"The comparison of sites leaves out {left_out} that could not fit the whole model alone, "
@@ -145,7 +147,7 @@ def _rules_of_any_site(own: Rule | None) -> Program[list[Rule]]:
 
 
 def _of_the_guard(rules: list[Rule]) -> str:
-    """A further sentence, if the guard kept some site out."""
+    """Return a sentence to append if the guard kept some site out."""
     if not rules:
         return ""
     names = " and ".join(f'"{rule}"' for rule in rules)

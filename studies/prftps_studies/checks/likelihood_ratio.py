@@ -1,10 +1,11 @@
 """The likelihood-ratio test of two nested models. It takes no averages: each has its log-likelihood."""
 
 from prftps_studies.checks.check import Check, one_row
-from prftps_studies.fitting.inference import chi_squared
+from prftps_studies.fitting.inference import chi_squared_test
 from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.result import FailedCheck, LikelihoodRatioResult, ModelResult
 from prftps_studies.formulas.terms import Term, term_name
-from prftps_studies.section import Result, Section, Stored, p_value, short
+from prftps_studies.section import Section, p_value, short
 
 _ROUNDING = 1e-8  # of a log-likelihood: by so much, a larger model may seem to fit worse
 _SAME_IN_FORMULA = {
@@ -16,13 +17,15 @@ _SAME_IN_FORMULA = {
 }
 
 
-class LikelihoodRatio(Check):
+class LikelihoodRatio(Check[LikelihoodRatioResult]):
     name, key = "against", "likelihood_ratio"
 
     def accept(self, model: Model) -> None:
         self.refuse(
             {
-                "a penalty or bounds, which keep the likelihood from its maximum": model.is_restrained,
+                "a penalty or bounds, which keep the likelihood from its maximum": (
+                    model.is_penalised_or_bounded
+                ),
                 "robust errors, which say that the likelihood is not to be trusted": model.is_robust,
                 "a gaussian random intercept, whose REML criterion compares no fixed effects": (
                     model.group and model.family.is_least_squares
@@ -47,20 +50,26 @@ class LikelihoodRatio(Check):
             raise ValueError("the two are the same model: add the terms that are to be tested")
 
     @staticmethod
-    def between(larger: Stored, smaller: Stored, name: str) -> Result:
+    def between(
+        larger: ModelResult | None, smaller: ModelResult | None, name: str
+    ) -> LikelihoodRatioResult | FailedCheck:
+        """Test the larger model against the smaller, which is called `name`. A failed analysis is None."""
+        maxima = []
         for words, result in (("this model", larger), (f"the analysis {name!r}", smaller)):
-            if "error" in result or not result["converged"] or result["log_likelihood"] is None:
+            if result is None or not result["converged"] or result["log_likelihood"] is None:
                 return {"error": f"{words} has no maximum likelihood: mend its fit first"}
+            maxima.append(result["log_likelihood"])
+        assert larger is not None and smaller is not None
         if larger["rows"] != smaller["rows"]:
             return {"error": f"{name!r} was fitted to other rows: leave out those with gaps by `where`"}
-        gain = larger["log_likelihood"] - smaller["log_likelihood"]
-        if gain < -_ROUNDING * (1 + abs(smaller["log_likelihood"])):
+        gain = maxima[0] - maxima[1]
+        if gain < -_ROUNDING * (1 + abs(maxima[1])):
             return {"error": f"{name!r} fits better, so a fit ended early: lower the solver's tolerance"}
         freedom = larger["parameters"] - smaller["parameters"]
-        return {"against": name, **chi_squared(2 * max(gain, 0.0), freedom)}
+        return {"against": name, **chi_squared_test(2 * max(gain, 0.0), freedom)}
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+    def add_to(section: Section, found: LikelihoodRatioResult, min_rows: int) -> None:
         test = short(found["statistic"]), found["df"], p_value(found["p_value"])
         section.tables.append([("likelihood ratio against", "chi2", "df", "p"), (found["against"], *test)])
         section.files["-likelihood-ratio"] = one_row(found)
@@ -71,8 +80,8 @@ class LikelihoodRatio(Check):
 
 
 def _lacking(larger: Model, smaller: Model) -> list[str]:
-    """The smaller's terms that the larger cannot express."""
-    terms = [*larger.terms, ()] if larger.family.is_within_sites else larger.terms
+    """List the smaller model's terms that the larger cannot express."""
+    terms = [*larger.terms, ()] if larger.family.has_baseline_hazard else larger.terms
     return [
         term_name(term) or "an intercept"
         for term in smaller.terms
@@ -81,7 +90,7 @@ def _lacking(larger: Model, smaller: Model) -> list[str]:
 
 
 def _spans(outer: Term, inner: Term, model: Model) -> bool:
-    """A term spans those with fewer of its factors, and a spline those with fewer of its knots, or none."""
+    """Tell whether one term spans another, which has fewer of its factors or of its splines' knots."""
     left = list(outer)
     for variable in inner:
         same = [

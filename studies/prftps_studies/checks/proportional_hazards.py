@@ -7,18 +7,19 @@ from prftps.core.encoding import Floats
 from prftps.solvers.algebra import dot, solve, symmetric, upper_half
 from prftps_studies.checks.of_hazards import OfHazards
 from prftps_studies.fitting.coordinates import exact_sums
-from prftps_studies.fitting.inference import chi_squared
+from prftps_studies.fitting.inference import chi_squared_test
 from prftps_studies.fitting.matrix import Columns
 from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import Fitted
+from prftps_studies.fitting.result import ChiSquaredTest, ProportionalHazardsResult
 from prftps_studies.formulas.terms import term_name
 from prftps_studies.guard.cells import MORE_ROWS, check_cells, off_commonest
-from prftps_studies.section import Result, Section, Stored, p_value, short
+from prftps_studies.section import Section, p_value, short
 
 _LEAST_PIVOT = 1e-10  # of its diagonal entry; below this, rounding decides the statistic
 
 
-class ProportionalHazards(OfHazards):
+class ProportionalHazards(OfHazards[ProportionalHazardsResult]):
     name, key = "proportional-hazards", "proportional_hazards"
     words = "with a test of proportional hazards"
     reveals = (
@@ -29,9 +30,9 @@ class ProportionalHazards(OfHazards):
 
     def accept(self, model: Model) -> None:
         super().accept(model)
-        self.refuse({"a penalty or bounds": model.is_restrained})
+        self.refuse({"a penalty or bounds": model.is_penalised_or_bounded})
 
-    def run(self, fitted: Fitted) -> Program[Result]:
+    def run(self, fitted: Fitted) -> Program[ProportionalHazardsResult]:
         model, guard, likelihood = fitted.problem.model, fitted.setting.guard, self.likelihood(fitted)
         times = likelihood.follow_up.times[likelihood.sets.deaths]
         cell = off_commonest(times, guard.min_rows)._replace(remedy=MORE_ROWS)
@@ -49,12 +50,12 @@ class ProportionalHazards(OfHazards):
         size = len(model.names)
         score, information = pooled[: 2 * size], symmetric(pooled[2 * size :], 2 * size)
 
-        def test(changing: list[int]) -> Result:
+        def test(changing: list[int]) -> ChiSquaredTest:
             chosen = [*range(size), *(size + at for at in changing)]
             step = solve(information[np.ix_(chosen, chosen)], score[chosen], _LEAST_PIVOT)
             if step is None:
                 return {"statistic": None, "df": len(changing), "p_value": None}
-            return chi_squared(dot(step, score[chosen]), len(changing))
+            return chi_squared_test(dot(step, score[chosen]), len(changing))
 
         terms: dict[str, list[int]] = {}
         for at, coefficient in enumerate(model.coefficients):
@@ -67,7 +68,7 @@ class ProportionalHazards(OfHazards):
         }
 
     def _sums(self, fitted: Fitted, scale: Floats) -> Floats:
-        """The score and information of the columns, and of each times the deaths' `scale`."""
+        """Return the score and information of the columns, and of each times the deaths' `scale`."""
         likelihood, columns = self.likelihood(fitted), fitted.problem.objective.columns
         sets, matrix = likelihood.sets, columns.matrix
         _, risks, totals, _ = likelihood.hazards(columns.predictor(fitted.solution.unknowns))
@@ -83,7 +84,7 @@ class ProportionalHazards(OfHazards):
         return np.concatenate([*scores[:2], upper_half(np.block([blocks[:2], blocks[1:]]))])
 
     @staticmethod
-    def add_to(section: Section, found: Stored, min_rows: int) -> None:
+    def add_to(section: Section, found: ProportionalHazardsResult, min_rows: int) -> None:
         named = [*found["terms"].items(), ("all terms", found["overall"])]
         tests = [(name, test["statistic"], test["df"], test["p_value"]) for name, test in named]
         section.files["-proportional-hazards"] = [("term", "statistic", "df", "p_value"), *tests]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from prftps.core.averaging import Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps_studies.checks.check import Check
+from prftps_studies.checks.check import Check, Found
 from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import Fitted
 from prftps_studies.guard.rules import FULL_INTERVAL, NEVER, Flags, Guard
@@ -23,7 +23,7 @@ _OFF_ROUND = 0.382  # of a step, so that no edge is at a risk such as 1/2, whose
 _FINEST_SHARE = 1e-3  # of the people: bins this small move the AUC by about 0.0005 at most
 
 
-class OfRisks(Check):
+class OfRisks(Check[Found]):
     cannot_hide = (
         "counts of outcomes by predicted risk can give the outcomes of a handful of people to a member who "
         "knows the covariates",
@@ -45,7 +45,7 @@ class Bins(NamedTuple):
     are_ties: Flags  # whether all in it have one risk
 
     def joined(self, opens: Flags) -> "Bins":
-        """Each bin that does not open a new one joins the one before it."""
+        """Merge each bin that does not open a new one into the one before it."""
         firsts = np.flatnonzero(opens)
         alone = np.diff(firsts, append=opens.size) == 1
         return Bins(self.starts[firsts], np.add.reduceat(self.people, firsts), self.are_ties[firsts] & alone)
@@ -79,7 +79,7 @@ class Risks:
         return found
 
     def own(self, bins: Bins) -> Floats:
-        """The counts with the outcome, and without."""
+        """Count this site's people in each bin, with the outcome and without."""
         return np.array([self.totals(bins, self.outcomes), self.totals(bins, 1 - self.outcomes)])
 
     def count(self, bins: Bins) -> Program[Floats]:
@@ -90,7 +90,7 @@ class Risks:
         return counts
 
     def bins(self, rows: int) -> Program[Bins]:
-        """Joins neighbours until each holds enough people, whichever member takes its own away."""
+        """Merge adjacent bins until each holds enough people, whichever member takes its own away."""
         guard = self.guard
         least = FULL_INTERVAL * guard.min_rows if guard.is_on else 1
         bins = yield from self._halved(rows, max(2 * least, rows * _FINEST_SHARE))
@@ -118,7 +118,7 @@ class Risks:
         return bins
 
     def _halved(self, rows: int, full: float) -> Program[Bins]:
-        """Only full ranges are halved, so no risk is narrowed down further than a handful of people allow."""
+        """Bin the risks adaptively, halving only full ranges, so that no bin narrows down to a few people."""
         starts, people, are_open = np.zeros(1, np.int64), np.array([rows], float), np.ones(1, bool)
         for width in _STEPS >> np.arange(1, _HALVINGS + 1):
             are_open &= people >= full
@@ -139,5 +139,5 @@ class Risks:
         return Bins(starts[people > 0], people[people > 0], are_ties[people > 0])
 
     def _withheld(self, own: Floats | Integers) -> Flags:
-        """For each column of counts, whether this site's policy keeps it at home."""
+        """Tell, for each column of counts, whether this site's policy withholds it."""
         return np.logical_and(self.guard.are_few(own).any(axis=0), not self.guard.trusts_others)

@@ -47,7 +47,7 @@ class Scaling:
         return self.y_scale / self.scales
 
     def standardised_matrix(self, matrix: Floats) -> Floats:
-        """Takes over the matrix, which is too large to copy."""
+        """Standardise the matrix in place, since it is too large to copy."""
         matrix -= self.centres
         matrix /= self.scales
         return matrix
@@ -63,7 +63,7 @@ class Scaling:
         return shifted / self.stretch
 
     def changes(self, standardised: Floats) -> Floats:
-        """What each column of standardised changes does to the coefficients."""
+        """Map each column of standardised changes to changes of the coefficients."""
         changes = standardised * self.stretch[:, None]
         changes[0] -= matvec(changes.T, self.centres)
         return changes
@@ -77,7 +77,7 @@ def penalty_of(model: Model, factor: float, stretch: Floats | float = 1.0) -> Pe
 
 
 def measure(matrix: Floats, response: Response, model: Model, counts: Mapping[str, int]) -> Program[Scaling]:
-    """`counts` are this site's rows in each level."""
+    """Pool the columns' centres and scales. `counts` are this site's rows in each level."""
     family, weights, has_units = model.family, response.weights, model.family.is_least_squares
     y = response.y - response.offset if has_units else response.y
 
@@ -130,6 +130,7 @@ def measure(matrix: Floats, response: Response, model: Model, counts: Mapping[st
 
 
 def exact_sums(request: Request) -> Program[Floats]:
+    """Pool a request's sums exactly, and raise InputError if they overflow."""
     outcome = yield replace(request, exact=True, divisor=1)
     if outcome.problem is Problem.UNUSABLE or not np.isfinite(outcome.mean).all():
         raise InputError("sums over some site's values overflow: rescale the largest columns, or the offset")
@@ -147,15 +148,17 @@ def check_empty_levels(names: Iterable[str], counts: Floats, is_allowed: bool = 
 
 
 def whitening_basis(gram: Floats, model: Model) -> Floats:
-    """In which the columns are orthonormal."""
+    """Return the basis in which the columns are orthonormal, or raise InputError if they are collinear."""
     factor = cholesky(gram)
     if factor is not None and largest(basis := invert(factor)) ** 2 < _MAX_INFLATION:
         return basis
     flat = flattest_direction(gram, np.sqrt(np.arange(2.0, len(gram) + 2)))
     culprits = involved(flat, model.names, _INVOLVED)
-    if model.family.is_within_sites and not gram.diagonal().all():  # as for each level of a site's own trait
+    if (
+        model.family.has_baseline_hazard and not gram.diagonal().all()
+    ):  # as for each level of a site's own trait
         culprits = [model.names[int(gram.diagonal().argmin())]]
-    where = model.family.compares + ", by stratum" * bool(model.strata)
+    where = f"{model.family.compares}, by stratum" if model.strata else model.family.compares
     if len(culprits) == 1:
         raise InputError(f"collinear columns: {culprits[0]} is constant {where}. {model.family.if_constant}")
     raise InputError(
@@ -165,6 +168,7 @@ def whitening_basis(gram: Floats, model: Model) -> Floats:
 
 
 def involved(direction: Floats, names: Sequence[str], share: float) -> list[str]:
+    """Name the coefficients that have at least this share of the direction's largest part."""
     sizes = {name: abs(size) for name, size in zip(names, direction.tolist(), strict=True)}
     if len(sizes) > 1:
         sizes.pop(INTERCEPT, None)

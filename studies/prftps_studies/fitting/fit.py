@@ -1,9 +1,8 @@
 """Fits a model: pool its scales, choose coordinates, and minimise in them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
@@ -22,6 +21,7 @@ from prftps_studies.fitting.likelihood import Response
 from prftps_studies.fitting.matrix import Columns, design_matrix
 from prftps_studies.fitting.model import NEWTON_UP_TO, Model
 from prftps_studies.fitting.objective import FLAT, Objective
+from prftps_studies.fitting.result import ModelExtras
 from prftps_studies.fitting.retreats import Screened
 from prftps_studies.fitting.row_sets import level_counts
 from prftps_studies.guard.pairs import Classes
@@ -29,7 +29,7 @@ from prftps_studies.guard.rules import Guard
 
 _LOOSEST = 1e-6  # inference is only reported this close to the minimum
 _POLISH = Solver("newton", None, 50)  # enough iterations for separation to show
-_TANGLED = 1e-6  # a pivot below this share of its diagonal entry costs the standard errors six digits
+_ILL_CONDITIONED = 1e-6  # a pivot below this share of its diagonal entry costs the standard errors six digits
 _WIDE = 64  # columns; beyond this, a basis would double the cost of each Hessian
 _WELL_CONDITIONED = 1e-3  # as the least eigenvalue of the correlations, it costs three digits at most
 _DAMPING = 1e-14  # just above the Hessian's rounding
@@ -40,19 +40,20 @@ class Solution(NamedTuple):
     problem: "FitProblem"
     unknowns: Floats  # the same point, before a large intercept rounds it
     hessian: Floats | None
+    extras: ModelExtras = {}  # noqa: RUF012  # what a second stage found, for the result
 
 
 def fit_model(
-    cohort: Cohort, model: Model, setting: Setting, classes: Classes, use_up: bool = False
+    cohort: Cohort, model: Model, setting: Setting, classes: Classes, consumes_cohort: bool = False
 ) -> Program[Solution]:
-    """With `use_up`, the cohort gives its columns away."""
+    """Minimise the family's likelihood. With `consumes_cohort`, the cohort's columns are freed."""
     solver, family = model.choose(setting.solver), model.family
     guard = Guard() if family.is_least_squares else setting.guard
     response, counts = Response.of(cohort, model), level_counts(cohort, model)
-    matrix = design_matrix(cohort, model, use_up)
+    matrix = design_matrix(cohort, model, consumes_cohort)
     yield from family.centre(matrix, cohort, model)
     scaling = yield from measure(matrix, response, model, counts)
-    reason, remedy = family.uneven(model)
+    reason, remedy = family.dominance_refusal(model)
 
     if solver.step is not None:
         # Algorithm 2 to the letter, on the columns as they are.
@@ -71,8 +72,7 @@ def fit_model(
     problem = FitProblem(model, scaling, response, objective, watch=setting.watch)
     if not model.penalised:
         problem = yield from problem.whitened(scaled.weights * scaling.curvature)
-    first = yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver)
-    return (yield from family.finish(first))
+    return (yield from problem.solve(solver) if solver.step is None else problem.confirm(fit, solver))
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,6 @@ class FitProblem:
     objective: Objective
     gram: Floats | None = None  # of the unknowns' columns, if it was pooled
     to_unknowns: Floats | None = None  # the inverse of their first basis
-    kept: Mapping[str, Any] = field(default_factory=dict)  # by a family's `finish`, for its `facts`
     watch: Watch | None = None  # of the coefficients
 
     @cached_property
@@ -123,7 +122,7 @@ class FitProblem:
         return polished._replace(fit=replace(polished.fit, iterations=iterations))
 
     def confirm(self, fit: Fit, solver: Solver) -> Program[Solution]:
-        """Has the judge look at the end of Algorithm 2."""
+        """Test the end of Algorithm 2 for convergence."""
         own = self.scaling.standardised(fit.x)
         if not fit.converged:
             return Solution(fit, self._in_basis(None), own, None)
@@ -149,7 +148,7 @@ class FitProblem:
             has_hessian=has_hessian,
             standardised=True,
             screen=self.objective.screen,
-        )
+        ).watched_by(self.show)
 
     def _unknowns(self, standardised: Floats) -> Floats:
         return standardised if self.to_unknowns is None else matvec(self.to_unknowns, standardised)
@@ -159,39 +158,43 @@ class FitProblem:
         return replace(self, objective=replace(self.objective, columns=columns), to_unknowns=None)
 
     def _descend(self, unknowns: Floats, solver: Solver) -> Program[Solution]:
-        """Goes on in fresh coordinates whenever the rows' weights have shifted so far that these tangle."""
+        """Minimise, and change the basis whenever the Hessian becomes ill-conditioned."""
         problem, done = self, 0
         for _ in range(solver.max_iterations):
             rest = structs.replace(solver, max_iterations=solver.max_iterations - done)
             fit, point = yield from problem.objective.retreats.descend(
-                problem._pooled(rest), unknowns, rest, problem._inspect, watch=problem.show
+                problem._pooled(rest), unknowns, rest, problem._inspect
             )
             unknowns, done = fit.x, done + fit.iterations
-            if done == solver.max_iterations or fit.converged or not problem._is_tangled(point):
+            if done == solver.max_iterations or fit.converged or not problem._is_ill_conditioned(point):
                 break
-            (problem, unknowns), solver = problem._untangled(point), structs.replace(solver, method="newton")
+            (problem, unknowns), solver = (
+                problem._reconditioned(point),
+                structs.replace(solver, method="newton"),
+            )
         fit = replace(fit, x=problem.coefficients(unknowns), iterations=done)
         return Solution(fit, problem, unknowns, point.hessian)
 
     def _inspect(self, verdict: Verdict) -> Program[bool]:
+        """Check for separation, and return whether the Hessian is ill-conditioned."""
         hessian = verdict.point.hessian
         if self.gram is None or hessian is None:
             return False
-        if cholesky(hessian - _TANGLED * np.diag(hessian.diagonal()) - FLAT * self.gram) is not None:
+        if cholesky(hessian - _ILL_CONDITIONED * np.diag(hessian.diagonal()) - FLAT * self.gram) is not None:
             return False  # as nearly always: one factorisation then answers both questions
         if not self.model.family.is_least_squares:
             variance, names = self.scaling.curvature, self.model.names
             yield from self.objective.check_separation(verdict, self.gram, self.penalty, variance, names)
-        return self._is_tangled(verdict.point)
+        return self._is_ill_conditioned(verdict.point)
 
-    def _is_tangled(self, point: Point) -> bool:
+    def _is_ill_conditioned(self, point: Point) -> bool:
         hessian = point.hessian
         if not self.has_inference or hessian is None or not hessian.diagonal().all():
             return False
-        return solve(hessian, point.gradient, _TANGLED) is None
+        return solve(hessian, point.gradient, _ILL_CONDITIONED) is None
 
-    def _untangled(self, point: Point) -> tuple["FitProblem", Floats]:
-        """Shears the basis so that this Hessian is diagonal, which keeps the units."""
+    def _reconditioned(self, point: Point) -> tuple["FitProblem", Floats]:
+        """Shear the basis so that this Hessian is diagonal, which keeps the units."""
         basis = self.objective.columns.basis
         assert point.hessian is not None
         factor = cholesky(damped(point.hessian, _DAMPING))

@@ -12,7 +12,7 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.likelihood import Response
 from prftps_studies.fitting.matrix import Columns
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.guard.rules import ROWS_FOR_STEEPNESS, STEEP
 
 LN_2 = 0.6931471805599453  # the same bits everywhere
@@ -25,13 +25,14 @@ class GlmFamily(Family):
     lowest, highest = -math.inf, math.inf  # of an outcome
 
     def terms(self, predictor: Floats, y: Floats) -> Terms:
+        """Return each row's deviance, and the first and second derivatives of half of it."""
         raise NotImplementedError
 
     def log_weights(self, predictor: Floats) -> list[Floats]:
-        """In natural logarithms: a row's weight in the Hessian, and then any in the gradient."""
+        """Return the natural logarithms of each row's weight in the Hessian, and of any in the gradient."""
         return [np.zeros(predictor.size)]
 
-    def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> "Glm":
+    def likelihood(self, cohort: Cohort, model: Specification, response: Response, weight: float) -> "Glm":
         return Glm(self, response)
 
 
@@ -75,7 +76,7 @@ def y_log_y(y: Floats) -> Floats:
 
 
 def rough_log(value: float) -> float:
-    """The same bits everywhere, which a maths library does not promise. It is only for a start."""
+    """Approximate a logarithm, for a start, with the same bits on every machine."""
     fraction, exponent = math.frexp(value)
     ratio = (fraction - 1) / (fraction + 1)
     return exponent * LN_2 + 2 * ratio * (1 + ratio * ratio / 3)

@@ -10,7 +10,7 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps_studies.cohort import Cohort
 from prftps_studies.fitting.matrix import Columns
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.guard.rules import Guard
 from prftps_studies.guard.weights import Load
 
@@ -25,7 +25,7 @@ class Response:
     people: Floats = field(repr=False)  # in each row
 
     @classmethod
-    def of(cls, cohort: Cohort, model: Model) -> Self:
+    def of(cls, cohort: Cohort, model: Specification) -> Self:
         def column(name: str | None, otherwise: float) -> Floats:
             return cohort.columns[name] if name else np.full(cohort.rows, otherwise)
 
@@ -56,19 +56,19 @@ class PoolsFirst:
 
 class Likelihood(Protocol):
     def sums(self, columns: Columns, unknowns: Floats, hessian: bool) -> Floats:
-        """Half the deviance, its gradient and, if asked for, the upper half of its Hessian."""
+        """Return half the deviance, its gradient and, if asked for, the upper half of its Hessian."""
 
     def scores(self, columns: Columns, unknowns: Floats) -> tuple[Floats, Floats]:
-        """Each row's part in the gradient, and the residual that gives it its size."""
+        """Return each row's part in the gradient, and the residual that gives it its size."""
 
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
-        """For the guard, to base 2: each row's weight in the Hessian, and then any in the gradient."""
+        """Give the guard log2 of each row's weight in the Hessian, and of any in the gradient."""
 
     def is_steep(self, predictor: Floats) -> bool:
-        """Whether the weights form a step, so that two such sums can differ by one person."""
+        """Tell whether the weights form a step, so that two such sums can differ by one person."""
 
     def resists(self, predictor: Floats, moves: Floats, ties: Floats, certain: float) -> bool:
-        """Whether moving the predictor on and on like this would fit some row worse.
+        """Tell whether moving the predictor on and on like this would fit some row worse.
 
         A move below `ties` is none, and a residual below `certain` has nothing to lose.
         """

@@ -8,14 +8,17 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import matvec
 from prftps_studies.cohort import Cohort
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.formulas.terms import Variable
 
 _BLOCK_CELLS = 1 << 20
 
 
-def design_matrix(cohort: Cohort, model: Model, use_up: bool = False) -> Floats:
-    """With `use_up`, each column leaves the cohort once it is copied, so that memory never holds both."""
+def design_matrix(cohort: Cohort, model: Specification, consumes_cohort: bool = False) -> Floats:
+    """Build a site's design matrix.
+
+    With `consumes_cohort`, each column leaves the cohort once it is copied, so that memory never holds both.
+    """
     matrix = np.empty((cohort.rows, len(model.coefficients)), order="F")
     last_use = {variable: at for at, each in enumerate(model.coefficients) for variable in each.term}
     values: dict[Variable, Floats] = {}
@@ -32,7 +35,7 @@ def design_matrix(cohort: Cohort, model: Model, use_up: bool = False) -> Floats:
                 parts.append(values[variable] == pick)
             if last_use[variable] == at:
                 del values[variable]
-                if use_up:
+                if consumes_cohort:
                     del cohort.columns[variable.name]
         matrix[:, at] = parts[0] if parts else 1
         for part in parts[1:]:
@@ -41,7 +44,7 @@ def design_matrix(cohort: Cohort, model: Model, use_up: bool = False) -> Floats:
 
 
 def spline_column(values: Floats, knots: Sequence[float], index: int) -> Floats:
-    """Harrell's restricted cubic basis: the values themselves, and then one bend for each inner knot."""
+    """Return one column of Harrell's restricted cubic basis: the values, then one for each inner knot."""
     if index == 0:
         return values
     start, before_last, last = knots[index - 1], knots[-2], knots[-1]
@@ -70,7 +73,7 @@ class Columns:
         return self.matrix @ self.coefficients(unknowns)
 
     def turned(self, sums: Floats) -> Floats:
-        """Rows of the matrix, or sums of them, in the basis."""
+        """Express rows of the matrix, or sums of them, in the basis."""
         return sums if self.basis is None else sums @ self.basis
 
     def gram(self, weights: Floats) -> Floats:

@@ -1,81 +1,31 @@
-"""One model, however the job spelt it."""
+"""One model, checked and ready to be fitted."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Literal
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from prftps.schema import MAX_WITH_HESSIAN, Levels, check_interval
+from prftps.schema import MAX_WITH_HESSIAN, check_interval
 from prftps.solvers.settings import Solver
 from prftps_studies.cohort import not_negative
 from prftps_studies.fitting.family import Family
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.formulas.terms import (
-    Coefficient,
     Operation,
-    Term,
-    Variable,
-    coefficients_of,
     needs_of,
     numbers_in,
     parts_of,
 )
 from prftps_studies.tables.rules import Column
 
-Errors = Literal["model", "robust", "cluster"]
-
 NEWTON_UP_TO = 300  # coefficients; beyond, a Hessian costs more than the averages that it saves
-SITE = "site"  # as a random intercept's group
 _OUT_OF_DOMAIN = "list it as missing in the site file, or change the formula"
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Specification):
+    """A specification that its family has accepted."""
+
     family: Family
-    outcome: Variable
-    terms: list[Term]
-    levels: Levels
-    time: str | None = None
-    group: str | None = None
-    entry: str | None = None  # the time from which a row is at risk
-    strata: tuple[str, ...] = ()
-    weight: str | None = None
-    offset: str | None = None
-    exposure: str | None = None
-    trials: str | None = None
-    cluster: str | None = None
-    errors: Errors | None = None
-    l1: float = 0.0
-    l2: float = 0.0
-    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-
-    @cached_property
-    def coefficients(self) -> list[Coefficient]:
-        if not self.family.is_within_sites:
-            return coefficients_of(self.terms, self.levels)
-        # The baseline stands for each first level, as an intercept would.
-        return coefficients_of([(), *filter(None, self.terms)], self.levels)[1:]
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [coefficient.name for coefficient in self.coefficients]
-
-    @cached_property
-    def variables(self) -> list[Variable]:
-        return list(dict.fromkeys(variable for term in self.terms for variable in term))
-
-    @property
-    def amounts(self) -> list[str]:
-        """The columns that say how much each row counts. A row with none of that is no row."""
-        return [name for name in (self.weight, self.exposure, self.trials) if name]
-
-    @property
-    def stratum_count(self) -> int:
-        return math.prod(len(self.levels[name]) for name in self.strata)
-
-    @property
-    def identifier(self) -> str | None:
-        return self.cluster or (None if self.group == SITE else self.group)
 
     def needs(self) -> Iterator[Column]:
         variables = self.outcome, *self.variables
@@ -94,25 +44,8 @@ class Model:
         if self.identifier:
             yield Column(self.identifier, is_identifier=True)
 
-    @property
-    def intercept(self) -> bool:
-        return not self.family.is_within_sites and () in self.terms
-
-    @property
-    def penalised(self) -> bool:
-        return self.l1 > 0 or self.l2 > 0
-
-    @property
-    def is_restrained(self) -> bool:
-        """Its end need not be the likelihood's maximum, so it has no standard errors."""
-        return self.penalised or bool(self.bounds)
-
-    @property
-    def is_robust(self) -> bool:
-        return bool(self.cluster) or self.errors == "robust"
-
     def choose(self, solver: Solver) -> Solver:
-        """A model without a penalty pools a Hessian anyway, for its inference."""
+        """Choose the solver's method. A model without a penalty pools a Hessian anyway, for its inference."""
         return solver.resolved("lbfgs" if self.penalised and len(self.names) > NEWTON_UP_TO else "newton")
 
     def __post_init__(self) -> None:
@@ -142,19 +75,21 @@ class Model:
 
     def _check_options(self) -> None:
         extras = {"random intercept": self.group, "l1 or l2 penalty": self.penalised, "bounds": self.bounds}
-        if self.family.is_staged and (given := [words for words, value in extras.items() if value]):
+        if self.family.is_two_stage and (given := [words for words, value in extras.items() if value]):
             raise ValueError(f"{self.family.title} model takes no {' and no '.join(given)}: remove that")
-        if (self.entry or self.strata) and "strata" not in self.family.own_keys:
+        if (self.entry or self.strata) and "strata" not in self.family.extra_keys:
             raise ValueError("this model takes neither strata() nor a start time")
-        if self.exposure and "exposure" not in self.family.own_keys:
+        if self.exposure and "exposure" not in self.family.extra_keys:
             raise ValueError('an exposure is for family = "poisson" or "negative-binomial"')
-        if self.trials and ("trials" not in self.family.own_keys or self.outcome.levels_in(self.levels)):
+        if self.trials and ("trials" not in self.family.extra_keys or self.outcome.levels_in(self.levels)):
             raise ValueError('trials are for family = "binomial", with a count of successes as the outcome')
         if self.errors == ("model" if self.cluster else "cluster"):
             raise ValueError('give cluster = "COLUMN" for cluster-robust errors, and only for those')
-        if self.is_robust and self.is_restrained:
+        if self.is_robust and self.is_penalised_or_bounded:
             raise ValueError("a fit with a penalty or bounds has no standard errors, robust or not")
-        if self.group and (self.time or self.is_robust or self.is_restrained or self.weight):
+        if self.group and (
+            self.family.has_baseline_hazard or self.is_robust or self.is_penalised_or_bounded or self.weight
+        ):
             raise ValueError(
                 "a random intercept goes with no Cox model, weight, robust errors, penalty or bounds"
             )

@@ -12,7 +12,7 @@ from prftps.solvers.algebra import cholesky, largest
 from prftps.solvers.convergence import Verdict
 from prftps.solvers.problem import Penalty, digest
 from prftps_studies.fitting.coordinates import involved
-from prftps_studies.fitting.family import Family
+from prftps_studies.fitting.description import Description
 from prftps_studies.fitting.likelihood import TIE, Likelihood, PoolsFirst
 from prftps_studies.fitting.matrix import Columns
 from prftps_studies.fitting.retreats import Retreats
@@ -31,7 +31,7 @@ class Objective:
     columns: Columns
     guard: Guard  # which is off where the weights do not depend on the point
     classes: Classes
-    family: Family
+    family: Description
     uneven: tuple[str, str]  # the reason and the remedy, where the guard refuses
     retreats: Retreats = field(default_factory=Retreats)
 
@@ -55,7 +55,7 @@ class Objective:
     def check_separation(
         self, verdict: Verdict, gram: Floats, penalty: Penalty, variance: float, names: Sequence[str]
     ) -> Program[None]:
-        """Separation is a direction in which the likelihood rises for ever.
+        """Raise InputError if the likelihood rises for ever in some direction.
 
         A far-out row, or rates far apart, flatten the likelihood too. But there, some row resists the step.
         All learn one bit, and not whose row it is or how many there are.

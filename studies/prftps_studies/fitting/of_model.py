@@ -11,16 +11,18 @@ from prftps.solvers.settings import Solver
 from prftps_studies.cohort import Cohort, Fault
 from prftps_studies.computation import COUNTS_AND_SPREADS, Computation, Setting
 from prftps_studies.fitting import inference
+from prftps_studies.fitting.extension import Extension
 from prftps_studies.fitting.fit import FitProblem, Solution, fit_model
 from prftps_studies.fitting.groups import Groups
-from prftps_studies.fitting.model import SITE, Model
+from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.random_intercept import fit_mixed
+from prftps_studies.fitting.result import ModelResult
 from prftps_studies.fitting.row_sets import rows_of
+from prftps_studies.fitting.specification import SITE
 from prftps_studies.fitting.uncertainty import estimate
 from prftps_studies.formulas.terms import Operation, term_name
 from prftps_studies.guard.cells import Rows
 from prftps_studies.guard.screen import Cleared
-from prftps_studies.section import Result
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import Column
 
@@ -31,7 +33,7 @@ class Fitted(NamedTuple):
     cohort: Cohort
     setting: Setting
     solution: Solution  # with a random intercept, that of the model without it
-    result: Result
+    result: ModelResult
 
     @property
     def problem(self) -> FitProblem:
@@ -39,7 +41,7 @@ class Fitted(NamedTuple):
 
 
 def that_apply(conditions: Mapping[str, object]) -> list[str]:
-    """The words whose condition holds."""
+    """Return the texts whose condition holds."""
     return [words for words, applies in conditions.items() if applies]
 
 
@@ -59,20 +61,36 @@ class OfModel(Computation):
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         return rows_of(cohort, self.model, min_rows)
 
-    def fit(self, cohort: Cohort, setting: Setting, cleared: Cleared, alone: bool) -> Program[Fitted]:
-        """A model that stands alone uses its cohort up, and reports less."""
+    def fit(
+        self,
+        cohort: Cohort,
+        setting: Setting,
+        cleared: Cleared,
+        *,
+        consumes_cohort: bool = False,
+        with_details: bool = True,
+    ) -> Program[Fitted]:
+        """Fit the model, and estimate its uncertainty.
+
+        With `consumes_cohort`, the cohort's columns are freed as they are copied. `with_details` adds the
+        log-likelihood, the covariance and the joint tests to the result.
+        """
         model = self.model
+        extension = model.family if isinstance(model.family, Extension) else Extension()
         groups = Groups(cohort.columns[model.identifier]) if model.identifier else None
-        solution = yield from fit_model(cohort, model, setting, cleared.features, use_up=alone)
+        first = yield from fit_model(cohort, model, setting, cleared.features, consumes_cohort)
+        solution = yield from extension.finish(first)
         if not model.group:
-            found = yield from estimate(solution, setting.guard, groups, not alone, cleared.has_thin_pair)
+            found = yield from estimate(solution, setting.guard, groups, with_details, cleared.has_thin_pair)
+            found = found._replace(extras=found.extras | extension.extras(solution, found))
         elif solution.fit.converged:
             found = yield from fit_mixed(solution, groups or Groups(np.zeros(cohort.rows)))
         else:
             raise InputError(f"even without its random intercept, the model has {solution.fit.message}")
         result = inference.summary(model, found, solution.problem.scaling.rows)
-        details = {} if alone else inference.details(model, found, result)
-        return Fitted(cohort, setting, solution, result | details)
+        if with_details:
+            inference.add_details(result, model, found)
+        return Fitted(cohort, setting, solution, result)
 
     def faults(self, cohort: Cohort) -> Iterator[Fault]:
         for variable in (self.model.outcome, *self.model.variables):
@@ -86,7 +104,7 @@ class OfModel(Computation):
         yield from model.family.quality_warnings(table, model)
         if weight and not (model.family.is_least_squares or model.is_robust or model.trials):
             y = table.columns[outcome]
-            are_shares = "trials" in model.family.own_keys and ((y > 0) & (y < 1)).any()
+            are_shares = "trials" in model.family.extra_keys and ((y > 0) & (y < 1)).any()
             if not are_shares and (table.columns[weight] > 1).any():
                 yield (
                     f"the weight {weight} counts each row as that many people, all with its {outcome}. If it "
@@ -104,8 +122,8 @@ class OfModel(Computation):
         terms = ", ".join(term_name(term) for term in model.terms if term) or "nothing"
         parts = [f"{model.family.title} regression of {model.outcome.name} on {terms}"]
         extras = {
-            f"over the time {model.time}, {model.family.compares}": model.time,
-            "with no intercept": not (model.intercept or model.family.is_within_sites),
+            f"over the time {model.time}, {model.family.compares}": model.family.has_baseline_hazard,
+            "with no intercept": not (model.intercept or model.family.has_baseline_hazard),
             f"with a random intercept for {model.group}": model.group,
             f"weighted by {model.weight}": model.weight,
             f"with the offset {model.offset}": model.offset,

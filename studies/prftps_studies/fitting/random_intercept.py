@@ -18,10 +18,11 @@ from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
 from prftps.solvers.problem import SHORT, Fit, digest, no_penalty
 from prftps_studies.fitting.coordinates import exact_sums
 from prftps_studies.fitting.fit import Solution
-from prftps_studies.fitting.further import SECOND_STAGE
 from prftps_studies.fitting.glm import GlmFamily
 from prftps_studies.fitting.groups import Groups
+from prftps_studies.fitting.result import ModelExtras
 from prftps_studies.fitting.retreats import Screened
+from prftps_studies.fitting.second_stage import SECOND_STAGE
 from prftps_studies.fitting.uncertainty import Estimate, changes, gaussian_likelihood, pooled_deviance
 
 POINTS = 21  # of adaptive Gauss-Hermite quadrature
@@ -40,10 +41,12 @@ def fit_mixed(fixed: Solution, groups: Groups) -> Program[Estimate]:
     (count,) = map(int, (yield from exact_sums(Request(own.copy, about="the count of groups"))))
     if count < 2 or (is_linear and count == fixed.problem.scaling.rows):
         raise InputError("a random intercept needs at least two groups, and some with more than one row")
-    found = yield from (_restricted if is_linear else _marginal)(fixed, groups)
-    singular = found.more["group_sd"] < _SINGULAR * found.more.get("residual_sd", 1.0)
-    group_sd = 0.0 if singular else found.more["group_sd"]
-    return found._replace(more={**found.more, "group_sd": group_sd, "singular": singular, "groups": count})
+    found = yield from (_fit_reml if is_linear else _fit_quadrature)(fixed, groups)
+    singular = found.extras["group_sd"] < _SINGULAR * found.extras.get("residual_sd", 1.0)
+    group_sd = 0.0 if singular else found.extras["group_sd"]
+    return found._replace(
+        extras={**found.extras, "group_sd": group_sd, "singular": singular, "groups": count}
+    )
 
 
 class _Profile(NamedTuple):
@@ -57,7 +60,7 @@ class _Profile(NamedTuple):
     log_sizes: float
 
 
-def _restricted(fixed: Solution, groups: Groups) -> Program[Estimate]:
+def _fit_reml(fixed: Solution, groups: Groups) -> Program[Estimate]:
     problem, size = fixed.problem, fixed.unknowns.size
     columns, scaling, freedom = problem.objective.columns, problem.scaling, problem.scaling.rows - size
     y = (problem.response.y - problem.response.offset - scaling.y_centre) / scaling.y_scale
@@ -83,7 +86,7 @@ def _restricted(fixed: Solution, groups: Groups) -> Program[Estimate]:
         slope = pooled[0] - traced - freedom * dot(left, matvec(fall, left)) / squares
         return _Profile(ratio, float(slope), shift, root, squares, float(pooled[1]))
 
-    best, trials, settled = yield from _where_level(profile)
+    best, trials, settled = yield from _root_of_slope(profile)
     variance, root = best.squares / freedom, changes(fixed, best.root)
     # In the user's units, whose determinant the restricted likelihood depends on. Both maps are triangular.
     log_root = float(np.log(np.abs(root.diagonal() / scaling.y_scale)).sum())
@@ -92,12 +95,15 @@ def _restricted(fixed: Solution, groups: Groups) -> Program[Estimate]:
     sd, message = math.sqrt(variance) * scaling.y_scale, CONVERGED if settled else OUT_OF_ITERATIONS
     fit = Fit(problem.coefficients(fixed.unknowns + best.shift), settled, trials, message)
     covariance = matmul(root, root.T) * variance if settled else None
-    more = {"group_sd": sd * math.sqrt(best.ratio), "residual_sd": sd}
-    return Estimate(fit, -2 * likelihood, likelihood, covariance, more=more)
+    extras: ModelExtras = {"group_sd": sd * math.sqrt(best.ratio), "residual_sd": sd}
+    return Estimate(fit, -2 * likelihood, likelihood, covariance, extras=extras)
 
 
-def _where_level(profile: Callable[[float], Program[_Profile]]) -> Program[tuple[_Profile, int, bool]]:
-    """Brackets the slope's zero, and closes in. Also how many ratios that took, and whether it settled."""
+def _root_of_slope(profile: Callable[[float], Program[_Profile]]) -> Program[tuple[_Profile, int, bool]]:
+    """Find the variance ratio at which REML's slope is zero, by bracketing and false position.
+
+    Return its profile, the number of ratios tried, and whether the search settled.
+    """
     low = high = yield from profile(1.0)
     trials, weights = 1, [1.0, 1.0]
     while (high.slope < 0 and high.ratio < _LARGEST) or (low.slope > 0 and low.ratio):
@@ -121,7 +127,7 @@ def _where_level(profile: Callable[[float], Program[_Profile]]) -> Program[tuple
     return best, trials, settled
 
 
-def _marginal(fixed: Solution, groups: Groups) -> Program[Estimate]:
+def _fit_quadrature(fixed: Solution, groups: Groups) -> Program[Estimate]:
     problem, size = fixed.problem, fixed.unknowns.size
     objective, response, unit = problem.objective, problem.response, problem.scaling.unit
     family, matrix = problem.model.family, objective.columns.turned(objective.columns.matrix)
@@ -133,19 +139,19 @@ def _marginal(fixed: Solution, groups: Groups) -> Program[Estimate]:
         return [response.weights * part for part in parts]
 
     def modes(predictor: Floats, sd: float) -> tuple[Floats, Floats]:
-        """Where each group's standard normal effect is likeliest, and how widely it spreads there."""
+        """Return the mode and the width of each group's standard normal effect."""
         z = np.zeros(groups.sizes.size)
         for _ in range(_MODE_STEPS):
             _, first, second = map(groups.sums, terms(predictor, sd * z))
             step = (sd * first + z) / (curvature := sd * sd * second + 1)
             if not np.abs(step).max(initial=0) > _AT_MODE:
                 return z, curvature**-0.5
-            reach = np.abs(sd * step) + _AT_MODE
-            z = z - step * np.log1p(reach) / reach  # which never overshoots, in these families
+            length = np.abs(sd * step) + _AT_MODE
+            z = z - step * np.log1p(length) / length  # which never overshoots, in these families
         return z * np.nan, z
 
     def sums(x: Floats, hessian: bool) -> Floats:
-        """The derivatives are posterior moments, by Louis's identity. The last unknown is the groups' sd."""
+        """Return the value and derivatives, by Louis's identity. The last unknown is the groups' sd."""
         predictor, sd = matrix @ x[:-1] + response.offset, float(x[-1])
         centres, widths = modes(predictor, sd)
         effects = centres + widths * nodes[:, None]
@@ -180,6 +186,7 @@ def _marginal(fixed: Solution, groups: Groups) -> Program[Estimate]:
     if fit.converged and point.hessian is not None and (factor := cholesky(point.hessian)) is not None:
         root = changes(fixed, invert(factor)[:-1])
         covariance = matmul(root, root.T) / unit
-    likelihood, more = constant - point.value * unit, {"group_sd": abs(float(fit.x[-1]))}
+    likelihood = constant - point.value * unit
+    extras: ModelExtras = {"group_sd": abs(float(fit.x[-1]))}
     fit = replace(fit, x=problem.coefficients(fit.x[:-1]))
-    return Estimate(fit, -2 * likelihood, likelihood, covariance, more=more)
+    return Estimate(fit, -2 * likelihood, likelihood, covariance, extras=extras)

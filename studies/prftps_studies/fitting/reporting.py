@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from itertools import starmap
 
 from prftps.schema import INTERCEPT
-from prftps_studies.fitting.family import Family
+from prftps_studies.fitting.description import Description
 from prftps_studies.fitting.random_intercept import POINTS
+from prftps_studies.fitting.result import CoefficientRow, JointTest, StoredModel
 from prftps_studies.section import Forest, Section, Stored, Tabular, p_value, short, with_interval
 
 _LARGEST_EXPONENT = 700  # that a float64 can hold
-_NO_INTERVAL = None, None
+_RATIO_COLUMNS = "ratio", "ratio_lower", "ratio_upper"
 _KEYS = {
     "weight": "Rows were weighted by {}, as variance weights.",
     "offset": "{} was an offset.",
@@ -22,34 +23,30 @@ _KEYS = {
 }
 
 
-def model_section(model: Stored, family: Family, study: Stored) -> Section:
-    intervals, p_values = model.get("intervals", {}), model.get("p_values", {})
-    points = {
-        name: (value, *intervals.get(name, _NO_INTERVAL)) for name, value in model["coefficients"].items()
-    }
-    shown = {name: tuple(map(ratio_of, point)) for name, point in points.items()} if family.ratio else points
-    table: Tabular = [("", family.ratio or "estimate", "95% interval", "p")]
-    tidy: Tabular = [["term", "estimate", "standard_error", "statistic", "p_value", "lower", "upper"]]
-    references = dict(model.get("references", {}))
-    for name, (middle, low, high) in shown.items():
-        if factor := next((each for each in references if name.startswith(f"{each}=")), None):
-            table.append((f"{factor}={references.pop(factor)}", "reference", "", ""))
-        estimate = with_interval(middle, low, high, null=1 if family.ratio else 0)
-        table.append((name, *estimate, p_value(p_values.get(name))))
-        test = [(model.get(key) or {}).get(name) for key in ("standard_errors", "statistics", "p_values")]
-        tidy.append([name, points[name][0], *test, *points[name][1:]])
-    if family.ratio:
-        ratios = ("ratio", "ratio_lower", "ratio_upper"), *shown.values()
-        tidy = [[*row, *ratio] for row, ratio in zip(tidy, ratios, strict=True)]
-    section = Section(list(_notes(model)), [table], [], {"": tidy}, list(_methods(model, family, study)))
-    if intervals:
+def model_section(stored: StoredModel, family: Description, study: Stored) -> Section:
+    """Return a model's section of the report."""
+    ratio = stored.result.get("ratio", family.ratio)
+    shown: dict[str, tuple[float | None, ...]] = {}
+    table: Tabular = [("", ratio or "estimate", "95% interval", "p")]
+    tidy: Tabular = [[*CoefficientRow._fields, *(_RATIO_COLUMNS if ratio else ())]]
+    for row in stored.coefficients:
+        point = row.estimate, row.lower, row.upper
+        middle, low, high = shown[row.term] = tuple(map(ratio_of, point)) if ratio else point
+        if row.term in stored.references:
+            table.append((stored.references[row.term], "reference", "", ""))
+        table.append(
+            (row.term, *with_interval(middle, low, high, null=1 if ratio else 0), p_value(row.p_value))
+        )
+        tidy.append([*row, middle, low, high] if ratio else [*row])
+    section = Section(list(_notes(stored)), [table], [], {"": tidy}, list(_methods(stored, family, study)))
+    if stored.result.get("intervals"):
         shown.pop(INTERCEPT, None)
-        section.figures.append(Forest(family.ratio or "coefficient", shown, bool(family.ratio)))
-    if tests := model.get("joint_tests"):
-        keys = "test", "statistic", "df", "p_value"
-        section.files["-tests"] = [("term", *keys), *((term, *map(tests[term].get, keys)) for term in tests)]
-        section.tables.append([("joint test of", "test", "statistic", "df", "p"), *map(_test, tests.items())])
-    family.add_to(section, model)
+        section.figures.append(Forest(ratio or "coefficient", shown, bool(ratio)))
+    if tests := stored.joint_tests.items():
+        rows = [(term, test["test"], test["statistic"], test["df"], test["p_value"]) for term, test in tests]
+        section.files["-tests"] = [("term", "test", "statistic", "df", "p_value"), *rows]
+        section.tables.append([("joint test of", "test", "statistic", "df", "p"), *starmap(_test, tests)])
+    family.add_to(section, stored)
     return section
 
 
@@ -57,39 +54,48 @@ def ratio_of(value: float | None) -> float | None:
     return None if value is None or value > _LARGEST_EXPONENT else math.exp(value)
 
 
-def _test(named: tuple[str, Stored]) -> tuple[Any, ...]:
-    term, test = named
-    tested = f"{term}, with its interactions" if len(test.get("terms", ())) > 1 else term
+def _test(term: str, test: JointTest) -> tuple[object, ...]:
+    tested = f"{term}, with its interactions" if len(test["terms"]) > 1 else term
     return tested, test["test"], short(test["statistic"]), test["df"], p_value(test["p_value"])
 
 
-def _notes(model: Stored) -> Iterator[str]:
-    formula = f": {model['asked']['formula']}, for {model['outcome']}" if "asked" in model else ""
+def _headline(stored: StoredModel) -> str:
+    model = stored.result
+    text = f"{model['family'].capitalize()} model"
+    if strata := ["site", *stored.strata] if model["family"] == "cox" else stored.strata:
+        text += f", stratified by {' and '.join(strata)}"
+    if stored.formula:
+        text += f": {stored.formula}, for {model['outcome']}"
     # A restricted likelihood compares with no other model's, so it has no AIC beside it.
-    is_reml = "residual_sd" in model
-    keys = {"deviance": "REML criterion"} if is_reml else {"deviance": "deviance", "aic": "AIC"}
-    keys |= {"group_sd": "groups' sd", "residual_sd": "residual sd"}
-    facts = [f"{model['errors']} errors"] if "errors" in model else []
-    facts += [f"{words} {model[key]:.6g}" for key, words in keys.items() if model.get(key) is not None]
-    strata = ["site"] * (model["family"] == "cox") + model.get("asked", {}).get("strata", [])
-    stratified = f", stratified by {' and '.join(strata)}" * bool(strata)
-    yield f"{model['family'].capitalize()} model{stratified}{formula}{'; ' * bool(facts)}{', '.join(facts)}."
-    if "withheld" in model:
-        yield model["withheld"]
+    values = {
+        "REML criterion" if stored.is_reml else "deviance": model["deviance"],
+        "AIC": None if stored.is_reml else model.get("aic"),
+        "groups' sd": model.get("group_sd"),
+        "residual sd": model.get("residual_sd"),
+    }
+    facts = [f"{errors} errors"] if (errors := model.get("errors")) else []
+    facts += [f"{words} {value:.6g}" for words, value in values.items() if value is not None]
+    return f"{text}; {', '.join(facts)}." if facts else f"{text}."
+
+
+def _notes(stored: StoredModel) -> Iterator[str]:
+    model = stored.result
+    yield _headline(stored)
+    if withheld := model.get("withheld"):
+        yield withheld
     if model.get("singular"):
         yield "Singular fit: the groups differ by no more than chance, so their sd is 0."
 
 
-def _methods(model: Stored, family: Family, study: Stored) -> Iterator[str]:
-    asked = model.get("asked", {})
-    group = asked.get("group")
+def _methods(stored: StoredModel, family: Description, study: Stored) -> Iterator[str]:
+    model, asked, group = stored.result, stored.asked, stored.group
     yield f"{family.title} model{'' if group else f', {family.fitted}'}, on {model['rows']:,} complete rows."
-    if asked:
-        yield f"Its formula is {asked['formula']}, and the outcome is {model['outcome']}."
-    if any("=" in name for name in model["coefficients"]):
+    if stored.formula:
+        yield f"Its formula is {stored.formula}, and the outcome is {model['outcome']}."
+    if stored.has_factors:
         yield "Each category is compared with its first level."
     yield from (words.format(asked[key]) for key, words in _KEYS.items() if key in asked)
-    if "ns(" in asked.get("formula", ""):
+    if stored.has_splines:
         yield "Splines are restricted cubic, in Harrell's basis, with the outermost knots as the boundary."
     if group:
         how = "REML" if family.is_least_squares else f"adaptive Gauss-Hermite quadrature on {POINTS} points"
@@ -104,10 +110,13 @@ def _methods(model: Stored, family: Family, study: Stored) -> Iterator[str]:
         law = "Student's t" if model["test"] == "t" else "the normal distribution"
         wald = f"Tests and 95% intervals are Wald's, two-sided and from {law}"
         yield f"{wald}, with no correction for multiplicity."
-    if "residual_sd" in model:
+    if stored.is_reml:
         yield "A REML criterion compares only models with the same fixed effects, so no AIC is given."
     elif model.get("aic") is not None:
-        unlike_r = ": R's also counts the residual variance, and is 2 larger" * family.is_least_squares
-        yield f"The AIC counts {'the coefficients and the variances' if group else family.counted}{unlike_r}."
+        unlike_r = (
+            ": R's also counts the residual variance, and is 2 larger" if family.is_least_squares else ""
+        )
+        counted = "the coefficients and the variances" if group else family.aic_parameters
+        yield f"The AIC counts {counted}{unlike_r}."
     if "solver" in study and not group:
         yield f"The solver's tolerance was {study['solver']['tolerance']:g}."

@@ -163,6 +163,7 @@ class StoredModel:
     result: ModelResult
     coefficients: list[CoefficientRow]
     references: dict[str, str]  # each factor's reference level, by the first coefficient of that factor
+    joint_tests: dict[str, JointTest]
     asked: Mapping[str, Any]  # the analysis's keys in the job; none for a job that is one regression
     formula: str | None
     group: str | None
@@ -179,6 +180,11 @@ class StoredModel:
 _CHECK_KEYS = CheckedModelResult.__optional_keys__ - ModelResult.__optional_keys__
 
 
+def fitted_result(analysis: Mapping[str, Any]) -> ModelResult | None:
+    """Return a model's result, or None if its analysis ended with an error."""
+    return None if "error" in analysis else cast(ModelResult, analysis)
+
+
 def decode_model(stored: Mapping[str, Any]) -> StoredModel:
     """Read a model's stored result, of this release or an earlier one."""
     result, asked = cast(ModelResult, stored), stored.get("asked", {})
@@ -193,6 +199,10 @@ def decode_model(stored: Mapping[str, Any]) -> StoredModel:
     for factor, level in result.get("references", {}).items():
         if first := next((name for name in names if name.startswith(f"{factor}=")), None):
             references[first] = f"{factor}={level}"
+    # Earlier releases stored no `terms`.
+    joint_tests = {
+        term: {"terms": [term], **test} for term, test in (stored.get("joint_tests") or {}).items()
+    }
     ended = {key: stored[key] for key in stored if key in _CHECK_KEYS}
     checks = {key: found for key, found in ended.items() if "error" not in found}
     if "heterogeneity" in checks:  # earlier releases did not store the rules
@@ -201,6 +211,7 @@ def decode_model(stored: Mapping[str, Any]) -> StoredModel:
         result,
         coefficients,
         references,
+        cast(dict[str, JointTest], joint_tests),
         asked,
         formula=asked.get("formula"),
         group=asked.get("group"),

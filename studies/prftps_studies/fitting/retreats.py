@@ -1,6 +1,7 @@
 """A descent that takes shorter steps where the guard refuses a point that it has only overshot to."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 from msgspec import structs
 
@@ -16,9 +17,15 @@ _CAUTIOUS_STEP = 0.25  # in spreads of the predictor: a row ten spreads out then
 
 
 class Screened(Pooled):
-    """Remembers a trial point that the guard refuses. From a start or a probe, there is no way back."""
+    """An objective that remembers an iterate that the guard refuses. A start or a probe has no way back."""
 
     refused: Floats | None = None
+    on_accept: Watch | None = None
+
+    def watched_by(self, watch: Watch) -> Self:
+        """Have each accepted iterate shown to `watch`."""
+        self.on_accept = watch
+        return self
 
     def evaluate(self, x: Floats, hessian: bool = False) -> Program[Point | None]:
         try:
@@ -30,7 +37,7 @@ class Screened(Pooled):
 
 @dataclass
 class Retreats:
-    """All stages of a fit share one allowance, since each refusal tells the members of some heavy row."""
+    """A fit's allowance of refusals, which its stages share, since each tells of some heavy row."""
 
     left: int = MAX_RETREATS
 
@@ -40,16 +47,15 @@ class Retreats:
         x: Floats,
         solver: Solver,
         inspect: Inspector | None = None,
-        watch: Watch | None = None,
     ) -> Program[tuple[Fit, Point]]:
-        """After a refusal, it goes on from the last accepted point, in steps of at most half that length."""
+        """Minimise. After a refusal, go on from the last accepted point, in steps at most half as long."""
         iterations = 0
 
         def accept(reached: Floats) -> None:
             nonlocal x, iterations
             x, iterations = reached, iterations + 1
-            if watch:
-                watch(reached)
+            if pooled.on_accept:
+                pooled.on_accept(reached)
 
         while True:
             done, pooled.refused = iterations, None

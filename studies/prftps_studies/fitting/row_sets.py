@@ -36,16 +36,17 @@ def rows_of(cohort: Cohort, model: Model, min_rows: int) -> Rows:
     if model.identifier:
         sizes = np.unique(cohort.columns[model.identifier], return_counts=True)[1]
         rows.cells[f"groups by {model.identifier}"] = Cell(sizes.size, "Use a column with more groups")
-        # Each trial variance weighs a group by its size, so the sums can be parted by size.
-        for size in range(1, min_rows) if model.group and model.family.is_least_squares else ():
+        if model.group and model.family.is_least_squares:
+            # Each trial variance weighs a group by its size, so the sums can be parted by size.
             remedy = f"Merge the smallest groups of {model.identifier} with others, or list them as missing"
-            people = int(sizes[sizes == size].sum())
-            rows.cells[f"groups of {size} row{'s' * (size > 1)}"] = Cell(people, remedy)
+            for size in range(1, min_rows):
+                name = "groups of 1 row" if size == 1 else f"groups of {size} rows"
+                rows.cells[name] = Cell(int(sizes[sizes == size].sum()), remedy)
     return rows
 
 
 def _add_term(rows: Rows, term: Term, min_rows: int) -> None:
-    """Its cells cross the levels of its factors and the pieces of its splines."""
+    """Add a term's cells, which cross the levels of its factors and the pieces of its splines."""
     factors: list[tuple[Floats, list[str]]] = []
     numbers: list[Floats] = []
     for variable in term:

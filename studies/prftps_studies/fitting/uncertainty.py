@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from prftps.solvers.algebra import cholesky, invert, matmul, symmetric, upper_ha
 from prftps.solvers.problem import SHORT, Fit
 from prftps_studies.fitting.fit import Solution
 from prftps_studies.fitting.groups import Groups
+from prftps_studies.fitting.result import ModelExtras
 from prftps_studies.guard.rules import HEAVY, HEAVY_SQUARES, Guard
 from prftps_studies.guard.weights import Load, check_weights, loads_of
 
@@ -27,15 +28,16 @@ class Estimate(NamedTuple):
     log_likelihood: float | None
     covariance: Floats | None = None
     freedom: int | None = None  # of Student's t, if that applies
-    more: dict[str, Any] = {}  # noqa: RUF012
+    extras: ModelExtras = {}  # noqa: RUF012
     variances_only: bool = False  # the covariance has zeros for what was withheld
-    further_errors: Floats | None = None  # of what the family reports beside the coefficients
+    auxiliary_errors: Floats | None = None  # of what the family reports beside the coefficients
 
 
 def estimate(
     solution: Solution, guard: Guard, clusters: Groups | None, with_likelihood: bool, has_thin_pair: bool
 ) -> Program[Estimate]:
-    fit, problem, unknowns, hessian = solution
+    """Pool the deviance and the covariance at a solution."""
+    fit, problem, unknowns, hessian, _ = solution
     model, scaling = problem.model, problem.scaling
     deviance, constant = yield from pooled_deviance(solution, with_likelihood)
     log_likelihood = None if deviance is None else constant - deviance / 2
@@ -56,17 +58,21 @@ def estimate(
             covariance = matmul(root, root.T) * ((deviance / freedom if freedom else 1.0) / scaling.unit)
             found = found._replace(covariance=covariance, freedom=freedom)
     if (whole := found.covariance) is not None and len(whole) > (size := unknowns.size):
-        further_errors = np.sqrt(whole.diagonal()[size:])
-        found = found._replace(covariance=whole[:size, :size], further_errors=further_errors)
-    return found._replace(more={**found.more, **model.family.facts(solution, found)})
+        auxiliary_errors = np.sqrt(whole.diagonal()[size:])
+        found = found._replace(covariance=whole[:size, :size], auxiliary_errors=auxiliary_errors)
+    return found
 
 
 def changes(solution: Solution, of_unknowns: Floats) -> Floats:
-    """Of the coefficients, and below them of what the family reports of any further unknowns."""
-    problem, (own, further) = solution.problem, np.split(of_unknowns, [solution.unknowns.size])
+    """Map changes of the unknowns to those of the coefficients, above any reported auxiliary parameters."""
+    problem, (own, auxiliary) = solution.problem, np.split(of_unknowns, [solution.unknowns.size])
     basis = problem.objective.columns.basis
     found = problem.scaling.changes(own if basis is None else matmul(basis, own))
-    return np.vstack([found, problem.model.family.reported(found, further)]) if further.size else found
+    return (
+        np.vstack([found, problem.model.family.reported_auxiliary(found, auxiliary)])
+        if auxiliary.size
+        else found
+    )
 
 
 def gaussian_likelihood(squares: float, rows: int) -> float:
@@ -74,11 +80,11 @@ def gaussian_likelihood(squares: float, rows: int) -> float:
 
 
 def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[float | None, float]]:
-    """Also the part of the log-likelihood that no coefficient changes."""
+    """Return the pooled deviance, and the part of the log-likelihood that no coefficient changes."""
     model, response, objective = solution.problem.model, solution.problem.response, solution.problem.objective
 
     def own() -> Floats:
-        constant = model.family.constant(response, model) if with_constant else 0.0
+        constant = model.family.log_likelihood_constant(response, model) if with_constant else 0.0
         return np.array([objective.sums(solution.unknowns, False)[0], constant])
 
     # Exact, because the deviance of a close fit would keep few digits on the grid.
@@ -87,14 +93,14 @@ def pooled_deviance(solution: Solution, with_constant: bool) -> Program[tuple[fl
     if outcome.problem:
         return None, 0.0
     # A model of the hazard has -2 log-likelihood, which small weights or units of time make negative.
-    least = -math.inf if model.time else 0.0
+    least = -math.inf if model.family.has_baseline_hazard else 0.0
     return max(least, 2 * float(outcome.mean[0]) * solution.problem.scaling.unit), float(outcome.mean[1])
 
 
 def _with_sandwich(
     found: Estimate, solution: Solution, guard: Guard, clusters: Groups | None, bread: Floats, is_thin: bool
 ) -> Program[Estimate]:
-    """It pools each row's or cluster's score times itself.
+    """Add the sandwich covariance, by pooling each row's or cluster's score times itself.
 
     For a pair of levels, those are the squared residuals of the people who have both. So where a pair is
     thin, only what the bread makes of each coefficient's variance is pooled.
@@ -116,6 +122,6 @@ def _with_sandwich(
     pooled = (yield from check_weights(guard, request, loads, why=_LARGE_RESIDUAL)).checked()
     count, meat = int(pooled[0]), pooled[1:] / rows
     covariance = np.diag(meat) if is_thin else matmul(matmul(bread, symmetric(meat, len(bread.T))), bread.T)
-    found = found._replace(more={} if clusters is None else {"clusters": count}, variances_only=is_thin)
+    found = found._replace(extras={} if clusters is None else {"clusters": count}, variances_only=is_thin)
     # The scores sum to zero, so one cluster would give errors of zero.
     return found._replace(covariance=covariance) if count > 1 else found

@@ -1,9 +1,9 @@
 """One file for each kind of model, and one line for it here."""
 
-from copy import copy
 from typing import TYPE_CHECKING, Literal
 
 from prftps_studies.fitting.family import Family
+from prftps_studies.fitting.result import StoredModel
 from prftps_studies.models.cox import Cox
 from prftps_studies.models.linear import Linear
 from prftps_studies.models.log_binomial import LogBinomial
@@ -12,7 +12,6 @@ from prftps_studies.models.negative_binomial import NegativeBinomial
 from prftps_studies.models.ordinal import Ordinal
 from prftps_studies.models.piecewise_exponential import PiecewiseExponential
 from prftps_studies.models.poisson import Poisson
-from prftps_studies.section import Stored
 
 _ALL: list[Family] = [
     Linear(),
@@ -30,7 +29,7 @@ Link = Literal["identity", "logit", "log"]
 if TYPE_CHECKING:
     FamilyName = str
 else:  # what the key `family` may say
-    FamilyName = Literal[tuple(family.name for family in _ALL if not family.is_within_sites)]
+    FamilyName = Literal[tuple(family.name for family in _ALL if not family.has_baseline_hazard)]
 
 
 def family_named(name: str, link: str | None) -> Family:
@@ -41,8 +40,6 @@ def family_named(name: str, link: str | None) -> Family:
     return links[link] if link else FAMILIES[name]
 
 
-def family_of(result: Stored) -> Family:
-    """With the name that this result gives its ratios."""
-    family = copy(family_named(result["family"], result.get("link")))
-    family.ratio = result.get("ratio", family.ratio)
-    return family
+def family_of(stored: StoredModel) -> Family:
+    """Return the family that made this result."""
+    return family_named(stored.result["family"], stored.result.get("link"))

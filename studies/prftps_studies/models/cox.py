@@ -16,7 +16,7 @@ from prftps_studies.cohort import Cohort, Fault, not_negative
 from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.likelihood import Likelihood, Response
 from prftps_studies.fitting.matrix import Columns
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.guard.cells import Rows
 from prftps_studies.survival.risk_sets import RiskSets
 from prftps_studies.survival.times import FollowUp, event_fault, survival_needs
@@ -29,35 +29,37 @@ class Cox(Family):
     fitted = "stratified by site, with Efron's method for ties"
     compares = "within each site"
     if_constant = 'If it differs between sites, set baseline = "common". Otherwise, remove it from the job'
-    own_keys = ("strata",)
-    is_within_sites = True
+    extra_keys = ("strata",)
+    has_baseline_hazard = True
 
-    def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
+    def likelihood(
+        self, cohort: Cohort, model: Specification, response: Response, weight: float
+    ) -> Likelihood:
         return PartialLikelihood(cohort, model, weight)
 
-    def centre(self, matrix: Floats, cohort: Cohort, model: Model) -> Program[None]:
+    def centre(self, matrix: Floats, cohort: Cohort, model: Specification) -> Program[None]:
         for rows in FollowUp.of(cohort, model).by_stratum():
             matrix[rows] -= matrix[rows][0].copy()  # so that a column which is constant here is exactly zero
             matrix[rows] -= matrix[rows].mean(axis=0)
         yield from ()
 
-    def needs(self, model: Model) -> Iterator[Column]:
+    def needs(self, model: Specification) -> Iterator[Column]:
         yield from survival_needs(model.time or "", model.outcome.name)
         yield from (not_negative(name, "a time") for name in filter(None, [model.entry]))
         yield from map(Column, model.strata)
 
-    def faults(self, cohort: Cohort, model: Model) -> Iterator[Fault]:
+    def faults(self, cohort: Cohort, model: Specification) -> Iterator[Fault]:
         yield event_fault(cohort, model.outcome.name)
         if model.entry:
             entries, times, *_ = FollowUp.of(cohort, model)
             assert entries is not None
             yield entries >= times, f"{model.time} is not after {model.entry}"
 
-    def quality_warnings(self, table: Table, model: Model) -> Iterator[str]:
+    def quality_warnings(self, table: Table, model: Specification) -> Iterator[str]:
         if model.entry and model.is_robust and not model.cluster:
             yield "robust errors take each row for a person. If people have several rows, give a cluster"
 
-    def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+    def add_cells(self, rows: Rows, response: Response, model: Specification) -> None:
         rows.event = model.outcome.name
 
 
@@ -69,8 +71,8 @@ class Hazards(NamedTuple):
 
 
 class PartialLikelihood:
-    def __init__(self, cohort: Cohort, model: Model, weight: float = 1.0) -> None:
-        """`weight` is on the whole of it."""
+    def __init__(self, cohort: Cohort, model: Specification, weight: float = 1.0) -> None:
+        """Prepare a site's risk sets. `weight` multiplies the whole log-likelihood."""
         self._weight, self.follow_up = weight, FollowUp.of(cohort, model)
         self.sets = sets = RiskSets(self.follow_up)
         self.weights = cohort.columns[model.weight] if model.weight else np.ones(cohort.rows)
@@ -116,5 +118,5 @@ class PartialLikelihood:
         return Hazards(predictor, risks, totals[:, 0], expected)
 
     def means(self, matrix: Floats, risks: Floats, totals: Floats) -> Floats:
-        """For each death, each column's mean over its risk set."""
+        """Return, for each death, each column's mean over its risk set."""
         return self.sets.over_risk_sets(matrix * risks[:, None]) / totals[:, None]

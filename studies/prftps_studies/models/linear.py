@@ -5,7 +5,7 @@ import numpy as np
 from prftps.core.encoding import Floats
 from prftps_studies.fitting.glm import GlmFamily, Terms
 from prftps_studies.fitting.likelihood import Response
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 
 
 class Linear(GlmFamily):
@@ -19,5 +19,5 @@ class Linear(GlmFamily):
     def variance(self, mean: float) -> float:
         return 1.0
 
-    def constant(self, response: Response, model: Model) -> float:
+    def log_likelihood_constant(self, response: Response, model: Specification) -> float:
         return float(np.log(response.weights).sum() / 2)

@@ -5,7 +5,6 @@ solver is never stuck at it, and the likelihood has an interior maximum exactly 
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from prftps.core.averaging import Program, any_site
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps_studies.cohort import Cohort
+from prftps_studies.fitting.extension import Extension
 from prftps_studies.fitting.fit import Solution
-from prftps_studies.fitting.further import with_expected_information
 from prftps_studies.fitting.glm import Glm, Terms, rough_log, y_log_y
 from prftps_studies.fitting.likelihood import Response
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.result import ModelExtras, StoredModel
+from prftps_studies.fitting.second_stage import with_expected_information
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.guard.weights import UNEVEN
 from prftps_studies.models.logistic import Logistic
-from prftps_studies.section import Section, Stored
+from prftps_studies.section import Section
 
 # Of its risk. An event's row has no curvature, so a level with only events would get an endless step.
 _LEAST_CURVATURE = 2.0**-7
@@ -29,17 +30,18 @@ _AT_THE_WALL = -1e-7  # a log risk above this is zero, within the solver's toler
 _INSTEAD = 'For risk ratios, use family = "poisson" with errors = "robust"'
 
 
-class LogBinomial(Logistic):
+class LogBinomial(Logistic, Extension):
     title, ratio, link = "a log-binomial", "risk ratio", "log"
     fitted = "with a log link for risk ratios, fitted by maximum likelihood"
     reveals = "whether any row's fitted risk reaches 1"
-    is_staged = True
+    if_not_converged = _INSTEAD
+    is_two_stage = True
 
-    def uneven(self, model: Model) -> tuple[str, str]:
+    def dominance_refusal(self, model: Specification) -> tuple[str, str]:
         cause = "its fitted risk nears 1 and the log-binomial likelihood has no interior maximum"
         return f"{UNEVEN}, as when {cause}", _INSTEAD
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Specification) -> None:
         super().check(model)
         if model.offset or not model.intercept:
             raise ValueError(
@@ -58,7 +60,7 @@ class LogBinomial(Logistic):
     def risks(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
 
-    def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Glm:
+    def likelihood(self, cohort: Cohort, model: Specification, response: Response, weight: float) -> Glm:
         return _LogBinomialLikelihood(self, response)
 
     def first_intercept(self, mean: float, mean_exposure: float) -> float:
@@ -67,7 +69,7 @@ class LogBinomial(Logistic):
     def finish(self, first: Solution) -> Program[Solution]:
         problem = first.problem
         if not first.fit.converged:
-            return first._replace(fit=replace(first.fit, message=f"{first.fit.message}. {_INSTEAD}"))
+            return first
         highest = problem.objective.columns.predictor(first.unknowns).max(initial=-np.inf)
         if (yield from any_site(bool(highest > _AT_THE_WALL), b"risks")):
             raise InputError(
@@ -76,16 +78,16 @@ class LogBinomial(Logistic):
             )
         return (yield from with_expected_information(first, lambda predictor: 1 / np.expm1(-predictor)))
 
-    def facts(self, solution: Solution, found: Estimate) -> Stored:
+    def extras(self, solution: Solution, found: Estimate) -> ModelExtras:
         return {"link": self.link}
 
-    def add_to(self, section: Section, result: Stored) -> None:
+    def add_to(self, section: Section, stored: StoredModel) -> None:
         section.notes.append("The link is log, so the exponential of a coefficient is a risk ratio.")
         section.methods.append("The errors use the expected information, as in R's glm.")
 
 
 class _LogBinomialLikelihood(Glm):
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
-        """A row without the event grows heavy as its risk nears 1."""
+        """Return the rows' log weights. A row without the event grows heavy as its risk nears 1."""
         y, risk = self.response.y, np.exp(np.minimum(predictor, 0))
         return [np.log2(self.response.weights * (y * risk + self._terms(predictor)[2]))]

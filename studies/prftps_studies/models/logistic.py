@@ -8,7 +8,7 @@ from prftps.core.encoding import Floats
 from prftps_studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
 from prftps_studies.fitting.glm import GlmFamily, Terms, rough_log, y_log_y
 from prftps_studies.fitting.likelihood import Response
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps_studies.tables.rules import Column
 
@@ -18,7 +18,7 @@ _NO_VARIANCE = 1e-14  # what rounding leaves of a mean outcome of exactly one
 class Logistic(GlmFamily):
     name, title, ratio, link = "binomial", "a logistic", "odds ratio", "logit"
     lowest, highest = 0.0, 1.0
-    own_keys = ("trials",)
+    extra_keys = ("trials",)
     can_be_steep = True
 
     def terms(self, predictor: Floats, y: Floats) -> Terms:
@@ -45,14 +45,14 @@ class Logistic(GlmFamily):
     def first_intercept(self, mean: float, mean_exposure: float) -> float:
         return rough_log(mean / (1 - mean)) - mean_exposure
 
-    def constant(self, response: Response, model: Model) -> float:
+    def log_likelihood_constant(self, response: Response, model: Specification) -> float:
         from scipy.special import gammaln
 
         y, trials = response.y, response.people if model.trials else response.weights
         ways = gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
         return float(response.weights @ (ways / trials + y_log_y(y) + y_log_y(1 - y)))
 
-    def needs(self, model: Model) -> Iterable[Column]:
+    def needs(self, model: Specification) -> Iterable[Column]:
         if model.trials:
             return [not_negative(model.outcome.name, "a count")]
         hint = (
@@ -61,12 +61,12 @@ class Logistic(GlmFamily):
         )
         return [Column(model.outcome.name, (), 0, 1, hint)]
 
-    def faults(self, cohort: Cohort, model: Model) -> Iterator[Fault]:
+    def faults(self, cohort: Cohort, model: Specification) -> Iterator[Fault]:
         if model.trials:
             too_many = cohort.columns[model.outcome.name] > cohort.columns[model.trials]
             yield too_many, f"{model.outcome.name} is more than {model.trials}"
 
-    def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+    def add_cells(self, rows: Rows, response: Response, model: Specification) -> None:
         if not model.outcome.levels_in(model.levels):
             name = model.outcome.name
             rows.cells[f"{name} above 0"] = Cell(int((response.y > 0).sum()), MORE_ROWS)

@@ -9,19 +9,20 @@ import numpy as np
 from prftps.core.averaging import Program, Request
 from prftps.core.encoding import Floats
 from prftps_studies.fitting.fit import Solution
-from prftps_studies.fitting.further import (
+from prftps_studies.fitting.glm import LN_2, Glm, Terms, y_log_y
+from prftps_studies.fitting.likelihood import Response
+from prftps_studies.fitting.result import ModelExtras, StoredModel
+from prftps_studies.fitting.second_stage import (
     Joint,
     JointTerms,
     fit_jointly,
     require_converged,
     with_expected_information,
 )
-from prftps_studies.fitting.glm import LN_2, Glm, Terms, y_log_y
-from prftps_studies.fitting.likelihood import Response
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.models.poisson import Poisson
-from prftps_studies.section import Section, Stored, short
+from prftps_studies.section import Section, short
 
 # Thetas to begin at, in powers of two.
 _LOWEST = -8  # below any real one
@@ -34,22 +35,22 @@ _NO_THETA = (
 
 
 class NegativeBinomial(Poisson):
-    """Poisson's model is its first stage, and its limit."""
+    """The negative binomial family, whose first stage and limit are Poisson's model."""
 
     name, title = "negative-binomial", "a negative binomial"
-    counted = "the coefficients and theta"
+    aic_parameters = "the coefficients and theta"
     reveals = (
         "the pooled likelihood at about 30 values of theta, and its derivatives by theta at trial points"
     )
-    is_staged = True
+    is_two_stage = True
 
-    def further(self, model: Model) -> int:
+    def auxiliary_count(self, model: Specification) -> int:
         return 1
 
     def finish(self, first: Solution) -> Program[Solution]:
         require_converged(first)
         response = first.problem.response.in_units(0.0, 1.0, first.problem.scaling.unit)
-        if (power := (yield from _likeliest_power(first, response))) is None:
+        if (power := (yield from _best_log2_theta(first, response))) is None:
             return first
         found = yield from fit_jointly(first, _WithLogTheta(response, np.array([power * LN_2])))
         problem, joint = found.problem, found.problem.objective.likelihood
@@ -62,15 +63,16 @@ class NegativeBinomial(Poisson):
             problem,
             model=replace(problem.model, family=known),
             objective=replace(problem.objective, likelihood=Glm(known, response)),
-            kept={"theta": theta, "theta_error": theta / math.sqrt(information) if has_error else None},
         )
-        return (yield from with_expected_information(found._replace(problem=problem), known.information))
+        error = theta / math.sqrt(information) if has_error else None
+        found = found._replace(problem=problem, extras={"theta": theta, "theta_error": error})
+        return (yield from with_expected_information(found, known.information))
 
-    def facts(self, solution: Solution, found: Estimate) -> Stored:
-        return {"theta": None, "theta_error": None, **solution.problem.kept}
+    def extras(self, solution: Solution, found: Estimate) -> ModelExtras:
+        return {"theta": None, "theta_error": None, **solution.extras}
 
-    def add_to(self, section: Section, result: Stored) -> None:
-        theta, error = result["theta"], result["theta_error"]
+    def add_to(self, section: Section, stored: StoredModel) -> None:
+        theta, error = stored.result["theta"], stored.result["theta_error"]
         with_error = "" if error is None else f", with standard error {short(error)}"
         section.notes.append(_NO_THETA if theta is None else f"Theta is {short(theta)}{with_error}.")
         section.files["-theta"] = [("theta", "standard_error"), (theta, error)]
@@ -96,9 +98,9 @@ class _AtTheta(NegativeBinomial):
     def log_weights(self, predictor: Floats) -> list[Floats]:
         return [np.log(self.information(predictor))]
 
-    def constant(self, response: Response, model: Model) -> float:
+    def log_likelihood_constant(self, response: Response, model: Specification) -> float:
         spreading = _spreading(response.y, self.theta)[0]
-        return super().constant(response, model) - float(response.weights @ spreading)
+        return super().log_likelihood_constant(response, model) - float(response.weights @ spreading)
 
 
 class _WithLogTheta(Joint):
@@ -117,8 +119,8 @@ class _WithLogTheta(Joint):
         return Glm(_AtTheta(np.exp(self.values[0])), self.response).log_weights(predictor)
 
 
-def _likeliest_power(first: Solution, response: Response) -> Program[int | None]:
-    """Of two, as theta at Poisson's coefficients. None if no theta is likelier than Poisson's model."""
+def _best_log2_theta(first: Solution, response: Response) -> Program[int | None]:
+    """Search a grid for log2 of theta at Poisson's coefficients. Return None if none beats Poisson's."""
     objective, y = first.problem.objective, response.y
     powers = range(_LOWEST, _HIGHEST + max(0, math.frexp(first.problem.scaling.curvature)[1]))
 
@@ -136,13 +138,13 @@ def _likeliest_power(first: Solution, response: Response) -> Program[int | None]
 
 
 def _log_ratio(y: Floats, mean: Floats, theta: float) -> Floats:
-    """Of y + theta to mean + theta, with its digits however near to 1 or far from it that is."""
+    """Return log((y + theta) / (mean + theta)), with its digits however near to 1 the ratio is."""
     found: Floats = np.sign(y - mean) * np.log1p(np.abs(y - mean) / (theta + np.minimum(y, mean)))
     return found
 
 
 def _spreading(y: Floats, theta: float) -> Floats:
-    """How much lower a perfect fit's log-likelihood is than Poisson's, and two derivatives by theta."""
+    """Return how far the saturated log-likelihood is below Poisson's, and two derivatives by theta."""
     counts, of_row = np.unique(y, return_inverse=True)
     ends = counts + theta
     logs = [np.log1p(counts / theta), -counts / (ends * theta), counts * (ends + theta) / (ends * theta) ** 2]
@@ -151,7 +153,7 @@ def _spreading(y: Floats, theta: float) -> Floats:
 
 
 def _stirling(z: Floats) -> Floats:
-    """What Stirling's formula leaves of log gamma, and its two derivatives."""
+    """Return what Stirling's formula leaves of log gamma, and its two derivatives."""
     from scipy.special import digamma, gammaln, polygamma
 
     direct = [

@@ -1,6 +1,6 @@
 """Proportional odds, as MASS::polr: the log odds of a level or a lower one are its threshold - predictor.
 
-Minus the intercept is the first threshold, and the further unknowns are the others' distances from that.
+Minus the intercept is the first threshold, and the auxiliary parameters are the others' distances from that.
 """
 
 import math
@@ -20,17 +20,19 @@ from prftps.solvers.convergence import Verdict
 from prftps.solvers.problem import digest
 from prftps_studies.cohort import Cohort
 from prftps_studies.fitting.coordinates import check_empty_levels, exact_sums
+from prftps_studies.fitting.extension import Extension
 from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.fit import Solution
-from prftps_studies.fitting.further import Joint, JointTerms, fit_jointly, require_converged
 from prftps_studies.fitting.glm import Glm, rough_log
 from prftps_studies.fitting.likelihood import TIE, Likelihood, Response
-from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.objective import FLAT
+from prftps_studies.fitting.result import ModelExtras, StoredModel
+from prftps_studies.fitting.second_stage import Joint, JointTerms, fit_jointly, require_converged
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.fitting.uncertainty import Estimate, changes
 from prftps_studies.guard.cells import Rows
 from prftps_studies.models.logistic import Logistic
-from prftps_studies.section import Section, Stored, short
+from prftps_studies.section import Section, short
 
 _FIRST_STAGE = Logistic()  # of the level's place, as a share of the highest
 _FEWEST_LEVELS = 3  # two are a logistic model
@@ -38,14 +40,14 @@ _MOST_LEVELS = 100  # each adds a column as long as the rows; with more, the out
 _CERTAIN = 1e-8  # a smaller chance of being beyond a threshold is none
 
 
-class Ordinal(Family):
+class Ordinal(Family, Extension):
     name, title, ratio, link = "ordinal", "a proportional-odds", "odds ratio", "logit"
     can_be_steep = True
-    counted = "the coefficients and the thresholds"
+    aic_parameters = "the coefficients and the thresholds"
     reveals = "the count of each level of the outcome, and the derivatives by each threshold at trial points"
-    is_staged, shows_intercept = True, False
+    is_two_stage, shows_intercept = True, False
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Specification) -> None:
         name = model.outcome.name
         if not _FEWEST_LEVELS <= len(model.outcome.levels_in(model.levels)) <= _MOST_LEVELS:
             raise ValueError(
@@ -55,7 +57,7 @@ class Ordinal(Family):
         if not model.intercept:
             raise ValueError("the thresholds of an ordinal model are its intercepts: keep the intercept")
 
-    def further(self, model: Model) -> int:
+    def auxiliary_count(self, model: Specification) -> int:
         return len(model.outcome.levels_in(model.levels)) - 2
 
     def variance(self, mean: float) -> float:
@@ -64,10 +66,12 @@ class Ordinal(Family):
     def first_intercept(self, mean: float, mean_exposure: float) -> float:
         return _FIRST_STAGE.first_intercept(mean, mean_exposure)
 
-    def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
+    def likelihood(
+        self, cohort: Cohort, model: Specification, response: Response, weight: float
+    ) -> Likelihood:
         return Glm(_FIRST_STAGE, response)
 
-    def add_cells(self, rows: Rows, response: Response, model: Model) -> None:
+    def add_cells(self, rows: Rows, response: Response, model: Specification) -> None:
         # A threshold's sums run over the two levels beside it, which the Hessian crosses with each column.
         name, places = model.outcome.name, rows.others[model.outcome.name]
         for at, (low, high) in enumerate(pairwise(model.outcome.levels_in(model.levels))):
@@ -90,23 +94,23 @@ class Ordinal(Family):
         inspect = partial(_check_separation, first, joint)
         return (yield from fit_jointly(first._replace(unknowns=start), joint, inspect))
 
-    def reported(self, coefficients: Floats, further: Floats) -> Floats:
-        thresholds: Floats = np.concatenate([np.zeros_like(further[:1]), further]) - coefficients[0]
+    def reported_auxiliary(self, coefficients: Floats, auxiliary: Floats) -> Floats:
+        thresholds: Floats = np.concatenate([np.zeros_like(auxiliary[:1]), auxiliary]) - coefficients[0]
         return thresholds
 
-    def facts(self, solution: Solution, found: Estimate) -> Stored:
+    def extras(self, solution: Solution, found: Estimate) -> ModelExtras:
         model, joint = solution.problem.model, solution.problem.objective.likelihood
         assert isinstance(joint, Joint)
         names = ["|".join(pair) for pair in pairwise(model.outcome.levels_in(model.levels))]
-        thresholds, errors = self.reported(found.fit.x, joint.values), found.further_errors
+        thresholds, errors = self.reported_auxiliary(found.fit.x, joint.values), found.auxiliary_errors
         return {
             "thresholds": dict(zip(names, thresholds.tolist(), strict=True)),
             "threshold_errors": None if errors is None else dict(zip(names, errors.tolist(), strict=True)),
         }
 
-    def add_to(self, section: Section, result: Stored) -> None:
-        errors = result["threshold_errors"] or {}
-        rows = [(name, value, errors.get(name)) for name, value in result["thresholds"].items()]
+    def add_to(self, section: Section, stored: StoredModel) -> None:
+        errors = stored.result["threshold_errors"] or {}
+        rows = [(name, value, errors.get(name)) for name, value in stored.result["thresholds"].items()]
         rounded = [(name, short(value), short(error)) for name, value, error in rows]
         section.tables.append([("threshold", "log odds", "standard error"), *rounded])
         section.files["-thresholds"] = [("threshold", "estimate", "standard_error"), *rows]
@@ -122,7 +126,10 @@ def _places(response: Response, levels: int) -> NDArray[np.intp]:
 
 
 class _Cumulative(Joint):
-    """A row's chance is F(upper) F(-lower) (1 - exp(lower - upper)), which keeps its digits in the tails."""
+    """The cumulative logit likelihood.
+
+    A row's chance is F(upper) F(-lower) (1 - exp(lower - upper)), which keeps its digits in the tails.
+    """
 
     def ends(self, predictor: Floats) -> tuple[Floats, Floats]:
         cuts = np.concatenate([[-np.inf, 0.0], self.values, [np.inf]])
@@ -130,7 +137,7 @@ class _Cumulative(Joint):
         return cuts[places] - predictor, cuts[places + 1] - predictor
 
     def tails(self, predictor: Floats) -> tuple[Floats, Floats]:
-        """The chances of a lower level than the row's, and of a higher one."""
+        """Return the chances of a lower level than the row's, and of a higher one."""
         lower, upper = self.ends(predictor)
         return np.exp(-np.logaddexp(0, -lower)), np.exp(-np.logaddexp(0, upper))
 
@@ -164,7 +171,7 @@ class _Cumulative(Joint):
 
 
 def _check_separation(first: Solution, joint: _Cumulative, verdict: Verdict) -> Program[bool]:
-    """Features can also put the levels in order, and the thresholds then move apart for ever."""
+    """Raise InputError if the features put the levels in order, so that thresholds move apart for ever."""
     point, step = verdict.point, verdict.step
     columns, size = first.problem.objective.columns, first.unknowns.size
     assert point.hessian is not None

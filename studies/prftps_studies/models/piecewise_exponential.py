@@ -17,7 +17,7 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.fitting.coordinates import exact_sums
 from prftps_studies.fitting.likelihood import Likelihood, PoolsFirst, Response
 from prftps_studies.fitting.matrix import Columns
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.guard.rules import HEAVY_IN_A_CLASS, Guard
 from prftps_studies.guard.weights import Load, check_weights
 from prftps_studies.in_step import all_of
@@ -33,10 +33,12 @@ class PiecewiseExponential(Cox):
     fitted = "with one baseline hazard for all sites, fitted by maximum likelihood"
     compares, if_constant = "over the pooled rows", "Remove it from the job"
 
-    def likelihood(self, cohort: Cohort, model: Model, response: Response, weight: float) -> Likelihood:
+    def likelihood(
+        self, cohort: Cohort, model: Specification, response: Response, weight: float
+    ) -> Likelihood:
         return ProfileLikelihood(cohort, model, weight)
 
-    def centre(self, matrix: Floats, cohort: Cohort, model: Model) -> Program[None]:
+    def centre(self, matrix: Floats, cohort: Cohort, model: Specification) -> Program[None]:
         strata, weights = _strata(FollowUp.of(cohort, model), model), Response.of(cohort, model).weights
         own = np.array([np.append(weights[rows].sum(), weights[rows] @ matrix[rows]) for rows in strata])
         pooled = yield from exact_sums(Request(own.ravel, b"means", about="each column's sum"))
@@ -47,8 +49,8 @@ class PiecewiseExponential(Cox):
                 matrix[rows] = np.where(np.abs(centred) > _ROUNDING * np.abs(means), centred, 0)
 
 
-def _strata(follow_up: FollowUp, model: Model) -> list[NDArray[np.intp]]:
-    """The rows of each, also where this site has none."""
+def _strata(follow_up: FollowUp, model: Specification) -> list[NDArray[np.intp]]:
+    """Return the rows of each stratum, also where this site has none."""
     return [np.flatnonzero(follow_up.strata == at) for at in range(model.stratum_count)]
 
 
@@ -60,9 +62,9 @@ class _Stratum(NamedTuple):
 
 
 class ProfileLikelihood(PoolsFirst):
-    """Given the pooled sums of each bin, the rest is a sum over each site's own rows."""
+    """The likelihood with the baseline profiled out: given each bin's pooled sums, a sum over own rows."""
 
-    def __init__(self, cohort: Cohort, model: Model, weight: float) -> None:
+    def __init__(self, cohort: Cohort, model: Specification, weight: float) -> None:
         self._weight, self._model, self._follow_up = weight, model, FollowUp.of(cohort, model)
         self._weights = Response.of(cohort, model).weights
         self._observed = self._weights * self._follow_up.events
@@ -73,7 +75,7 @@ class ProfileLikelihood(PoolsFirst):
 
     @property
     def ends(self) -> list[list[float]]:
-        """Of each stratum's bins."""
+        """Return the ends of each stratum's bins."""
         return [stratum.ends.tolist() for stratum in self._strata]
 
     def pool(
@@ -161,7 +163,7 @@ class ProfileLikelihood(PoolsFirst):
         return np.column_stack([self._own_events(), sums])
 
     def _baseline(self, unknowns: Floats) -> tuple[Floats, Floats]:
-        """Each bin's hazard, and each column's mean over those at risk in it."""
+        """Return each bin's hazard, and each column's mean over those at risk in it."""
         pooled = self._pooled[unknowns.tobytes()]
         return pooled[:, 0] / pooled[:, 1], pooled[:, 2:] / pooled[:, 1:2]
 

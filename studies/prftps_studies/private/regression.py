@@ -1,6 +1,7 @@
 """A linear or logistic model, from the job's formula and ranges to the reported table."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from msgspec import to_builtins
@@ -15,6 +16,7 @@ from prftps_studies.fitting import inference
 from prftps_studies.fitting.glm import GlmFamily
 from prftps_studies.fitting.matrix import design_matrix
 from prftps_studies.fitting.of_model import that_apply
+from prftps_studies.fitting.result import PrivateModelResult, decode_model
 from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.private.analysis import Private, Ranges, whole
 from prftps_studies.private.gaussian_mechanism import GaussianMechanism
@@ -31,7 +33,7 @@ _TOO_NOISY = (
     "cannot be trusted: take in more rows, raise epsilon, narrow the ranges, merge any rare or empty level, "
     "or fit fewer terms and analyses"
 )
-_PULLED = (
+_CORRECTED = (
     "The formula seems not to hold for the rows with unusual covariates, which had to be weighted down. "
     "Allowing roughly for their full weight moved {name} from {before} to {after}, and widened the errors "
     "and intervals. Take the logarithm of a skewed column, or add a curve."
@@ -58,7 +60,7 @@ class PrivateModel(Private[RegressionAnalysis]):
         self._basis, self._low, self._high = self._first_scales()
 
     def _first_scales(self) -> tuple[Floats, float, float]:
-        """From the ranges alone: a basis that makes the columns round, and the outcome's own range."""
+        """Return, from the ranges alone, a basis that whitens the columns, and the outcome's range."""
         random, names = np.random.RandomState(0), dict.fromkeys(need.name for need in self._model.needs())
         places = {name: np.append([0, 1], random.uniform(size=_PROBES - 2)) for name in names}
         probes = Cohort({name: self.made_up(name, each) for name, each in places.items()}, _PROBES)
@@ -95,25 +97,31 @@ class PrivateModel(Private[RegressionAnalysis]):
             return dict(zip(model.names, (values * width).tolist(), strict=True))
 
         noise = by_name(np.sqrt(found.noise))
-        limit = found.miss * width if found.miss < 1 else None
-        more = {"noise": noise if found.is_sound else None, "residual_limit": limit}
-        more["pull"] = None if found.pull is None else by_name(found.pull)
-        return result | inference.details(model, estimate, result) | more
+        correction = found.bias_correction
+        inference.add_details(result, model, estimate)
+        private: PrivateModelResult = {
+            **result,
+            "noise": noise if found.is_sound else None,
+            "residual_limit": found.residual_clip * width if found.residual_clip < 1 else None,
+            "pull": None if correction is None else by_name(correction),
+        }
+        return {**private}
 
     @staticmethod
     def section(result: Stored, study: Stored) -> Section:
+        model = cast(PrivateModelResult, result)
         methods = [
-            f"The model {result['asked']['formula']} is {result['family']}, for {result['outcome']}, "
-            f"on about {result['rows']:,} complete rows. It took {result['iterations']} Newton steps on "
+            f"The model {decode_model(result).formula} is {model['family']}, for {model['outcome']}, "
+            f"on about {model['rows']:,} complete rows. It took {model['iterations']} Newton steps on "
             "noisy sums, in which rows with unusual covariates were weighted down. Standard errors add the "
             "noise to the model-based ones. Tests and 95% intervals are Wald's, two-sided, with no "
             "correction for multiplicity."
         ]
         section = RegressionAnalysis.section(result, study)
-        if result["converged"]:
-            if result["pull"]:
-                section.notes.append(_pull_in_words(result))
-            if limit := result["residual_limit"]:
+        if model["converged"]:
+            if model["pull"]:
+                section.notes.append(_correction_in_words(model))
+            if limit := model["residual_limit"]:
                 section.notes.append(
                     f"Residuals were cut at {short(limit, 2)}. If a few rows lie far beyond that, the "
                     "estimates and intervals leave out their pull."
@@ -122,16 +130,18 @@ class PrivateModel(Private[RegressionAnalysis]):
 
     @staticmethod
     def noise_in_words(result: Stored) -> str:
-        if not result["noise"]:
+        model = cast(PrivateModelResult, result)
+        if not (model["noise"] and model["standard_errors"]):
             return "The noise outweighs the rows."
-        noise, errors = (np.array(list(result[key].values())) for key in ("noise", "standard_errors"))
+        noise, errors = (np.array(list(each.values())) for each in (model["noise"], model["standard_errors"]))
         wider = float(np.max(errors / np.sqrt(errors**2 - noise**2)))
         return f"The noise makes the intervals up to {short(wider)} times as wide."
 
 
-def _pull_in_words(result: Stored) -> str:
-    """Of the slope that is pulled the most for its own noise."""
-    pull, noise = result["pull"], result["noise"]
-    name = max(list(pull)[1:] or pull, key=lambda each: abs(pull[each]) / noise[each])
+def _correction_in_words(result: PrivateModelResult) -> str:
+    """Describe the bias correction of the slope that it moves the most, relative to that slope's noise."""
+    moves, noise = result["pull"], result["noise"]
+    assert moves and noise
+    name = max(list(moves)[1:] or moves, key=lambda each: abs(moves[each]) / noise[each])
     found = result["coefficients"][name]
-    return _PULLED.format(name=name, before=short(found - pull[name]), after=short(found))
+    return _CORRECTED.format(name=name, before=short(found - moves[name]), after=short(found))

@@ -10,7 +10,7 @@ Places = NDArray[np.intp]
 
 
 class RiskSets:
-    """`deaths` are the rows with an event, by stratum and then earliest first.
+    """A site's risk sets. `deaths` are the rows with an event, by stratum and then earliest first.
 
     A row is at risk at `deaths[first[row]:passed[row]]`. Ties are Efron's.
     """
@@ -37,13 +37,13 @@ class RiskSets:
         )
 
     def over_risk_sets(self, by_row: Floats) -> Floats:
-        """For each death, the sum of each column over the rows at risk."""
+        """Sum each column, for each death, over the rows at risk."""
         whole = self._sets.over_rows(by_row)
         found: Floats = whole - self._gone[:, None] * self.over_ties(by_row[self.deaths])
         return found
 
     def over_lives(self, by_death: Floats) -> Floats:
-        """For each row, the sum of each column over the deaths at which it was at risk."""
+        """Sum each column, for each row, over the deaths at which it was at risk."""
         found = self._sets.over_deaths(by_death)
         found[self.deaths] -= self.over_ties(self._gone[:, None] * by_death)
         return found
@@ -53,12 +53,12 @@ class RiskSets:
         return found
 
     def highest(self, by_row: Floats) -> Floats:
-        """For each death, the highest value among the rows at risk."""
+        """Return, for each death, the highest value among the rows at risk."""
         return self._sets.highest(by_row)
 
 
 class _Nested:
-    """Everybody is at risk from the start, so running sums will do."""
+    """Risk sets by running sums, where everybody is at risk from the start."""
 
     def __init__(self, times: Floats, passed: Places, deaths: int) -> None:
         self._latest_first, self._passed = np.argsort(-times, kind="stable"), passed
@@ -77,7 +77,7 @@ class _Nested:
 
 
 class _Spans:
-    """Each row's span of deaths is cut into the nodes of a binary tree.
+    """Risk sets by a binary tree, into whose nodes each row's span of deaths is cut.
 
     A difference of running sums would lose a light risk set's digits to heavy rows that are not in it.
     """

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from prftps.core.encoding import Floats
 from prftps_studies.cohort import ZERO_OR_ONE, Cohort, Fault, not_negative
-from prftps_studies.fitting.model import Model
+from prftps_studies.fitting.specification import Specification
 from prftps_studies.tables.rules import Column
 
 Baseline = Literal["site", "common"]  # whether each site has a hazard of its own
@@ -17,7 +17,7 @@ SAME_TIME = 1.5e-8
 
 
 class FollowUp(NamedTuple):
-    """A row is at risk after its entry, and up to and including its time."""
+    """Each row's follow-up. It is at risk after its entry, and up to and including its time."""
 
     entries: Floats | None
     times: Floats
@@ -25,7 +25,7 @@ class FollowUp(NamedTuple):
     strata: NDArray[np.intp]  # the place among all combinations of levels, and so the same at every site
 
     @classmethod
-    def of(cls, cohort: Cohort, model: Model) -> Self:
+    def of(cls, cohort: Cohort, model: Specification) -> Self:
         entries, times, strata = None, cohort.columns[model.time or ""], np.zeros(cohort.rows, np.intp)
         if model.entry:
             entries, times = np.split(tied(np.append(cohort.columns[model.entry], times)), 2)
@@ -36,7 +36,7 @@ class FollowUp(NamedTuple):
         return cls(entries, times, cohort.columns[model.outcome.name] > 0, strata)
 
     def by_stratum(self) -> list[slice | NDArray[np.intp]]:
-        """The rows of each that has any. A lone one is a slice, which spares a copy."""
+        """Return the rows of each stratum that has any. A lone one is a slice, which spares a copy."""
         if not self.strata.any():
             return [slice(None)] if self.strata.size else []
         order = self.strata.argsort(kind="stable")
@@ -52,7 +52,7 @@ def event_fault(cohort: Cohort, event: str) -> Fault:
 
 
 def tied(times: Floats) -> Floats:
-    """Times that differ only by rounding, as an age at exit less one at entry does, become their earliest."""
+    """Replace times that differ only by rounding, as differences of ages do, by the earliest of them."""
     distinct, places = np.unique(times, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > SAME_TIME * np.abs(distinct)
     found: Floats = distinct[is_new][is_new.cumsum() - 1][places]
@@ -60,5 +60,5 @@ def tied(times: Floats) -> Floats:
 
 
 def just_after(limits: Floats) -> Floats:
-    """A time up to this is no later than the limit."""
+    """Return the latest times that count as no later than these limits."""
     return limits + SAME_TIME * np.abs(limits)

@@ -16,9 +16,11 @@ from prftps.tasks.task import Shortfall
 from prftps.text import aligned
 from prftps_studies.cohort import Cohort, lost_rows
 from prftps_studies.computation import Setting, TableTask, dropped_rows
-from prftps_studies.fitting.model import Errors, Model
+from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import OfModel
 from prftps_studies.fitting.reporting import model_section
+from prftps_studies.fitting.result import RegressionTaskResult, StoredModel, decode_model
+from prftps_studies.fitting.specification import Errors
 from prftps_studies.formulas.terms import Term, Variable
 from prftps_studies.guard.cells import Cells
 from prftps_studies.guard.screen import screen
@@ -99,41 +101,46 @@ class Regression(OfModel, TableTask, tag="regression"):
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
         cleared = yield from screen(setting.guard, partial(self.rows, cohort))
-        found = yield from self.fit(cohort, setting, cleared, alone=True)
-        return found.result | {"rows_dropped_here": cohort.dropped}
+        found = yield from self.fit(cohort, setting, cleared, consumes_cohort=True, with_details=False)
+        result: RegressionTaskResult = {**found.result, "rows_dropped_here": cohort.dropped}
+        return {**result}
 
     @staticmethod
     def sections(result: Stored) -> dict[str, Section]:
-        return {"model": model_section(result, family_of(result), result).noting_failure(result)}
+        stored = decode_model(result)
+        return {"model": model_section(stored, family_of(stored), result).noting_failure(result)}
 
     @staticmethod
     def printed(result: Any, of_agents: Mapping[str, Stored]) -> list[str]:
-        return [in_headline(result), *Regression._estimates(result), dropped_rows(of_agents)]
+        return [in_headline(result), *_estimates(decode_model(result)), dropped_rows(of_agents)]
 
     @staticmethod
     def shortfalls(result: Solved) -> list[Shortfall]:
         return solver_shortfalls(result)
 
-    @staticmethod
-    def _estimates(result: Stored) -> list[str]:
-        deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
-        lines = [
-            f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}",
-            "",
-        ]
-        _, *tidy = Regression.sections(result)["model"].files[""]
-        own = Section()
-        family_of(result).add_to(own, result)
-        more = [line for text in (*map(aligned, own.tables), *own.notes) for line in (text, "")]
-        if result["standard_errors"] is None:
-            why = "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
-            return [*lines, aligned([("", "estimate"), *(row[:2] for row in tidy)]), "", *more, why]
-        rows = [
-            (*row[:3], *(None if cell is None else f"{cell:.3g}" for cell in row[3:5]), *row[5:7])
-            for row in tidy
-        ]
-        lines += [aligned([("", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"), *rows]), ""]
-        lines += more
-        if "errors" in result:
-            lines.append(f"The standard errors are {'cluster-robust' if 'clusters' in result else 'robust'}.")
-        return lines
+
+def _estimates(stored: StoredModel) -> list[str]:
+    """Return the lines that show a fitted model in the terminal."""
+    result = stored.result
+    deviance = "not finite" if result["deviance"] is None else f"{result['deviance']:.10g}"
+    heading = [f"{result['family']} regression on {result['rows']} pooled rows, deviance {deviance}", ""]
+    own = Section()
+    family_of(stored).add_to(own, stored)
+    more = [line for text in (*map(aligned, own.tables), *own.notes) for line in (text, "")]
+    if result["standard_errors"] is None:
+        estimates = [(row.term, row.estimate) for row in stored.coefficients]
+        why = "No standard errors: they need a converged fit with no penalty or bounds, and spare rows."
+        return [*heading, aligned([("", "estimate"), *estimates]), "", *more, why]
+    rows = [
+        (term, estimate, error, _three_digits(statistic), _three_digits(p_value), lower, upper)
+        for term, estimate, error, statistic, p_value, lower, upper in stored.coefficients
+    ]
+    header = "", "estimate", "std error", result["test"], "p", "2.5%", "97.5%"
+    lines = [*heading, aligned([header, *rows]), "", *more]
+    if errors := result.get("errors"):
+        lines.append(f"The standard errors are {'cluster-robust' if errors == 'cluster' else 'robust'}.")
+    return lines
+
+
+def _three_digits(value: float | None) -> str | None:
+    return None if value is None else f"{value:.3g}"

@@ -1,4 +1,4 @@
-"""The second stage of a fit that has further unknowns than its coefficients, such as thresholds.
+"""The second stage of a fit that has auxiliary parameters besides its coefficients, such as thresholds.
 
 It begins at a simpler model on the same columns, which has also ruled out collinearity.
 """
@@ -27,25 +27,25 @@ SECOND_STAGE = Solver("newton", max_iterations=100, tolerance=1e-8)  # long enou
 
 
 class JointTerms(NamedTuple):
-    """Of minus each row's log-likelihood. Only `among` holds the rows' weights."""
+    """The terms of minus each row's log-likelihood. Only `among` holds the rows' weights."""
 
     value: Floats
     first: Floats  # by the predictor
     second: Floats
-    slopes: Floats  # by each further unknown, a column for each
-    across: Floats  # by the predictor and each further unknown
-    among: Floats  # by each two further unknowns, summed over the rows
+    slopes: Floats  # by each auxiliary parameter, a column for each
+    across: Floats  # by the predictor and each auxiliary parameter
+    among: Floats  # by each two auxiliary parameters, summed over the rows
 
 
 @dataclass(frozen=True)
 class Joint:
-    """A likelihood at given values of its further unknowns, whose derivatives follow the coefficients'."""
+    """A likelihood at given values of its auxiliary parameters. Their derivatives come last."""
 
     response: Response
     values: Floats
 
     def terms(self, predictor: Floats) -> JointTerms:
-        """This predictor holds the offset."""
+        """Return each row's value and derivatives, at a predictor that includes the offset."""
         raise NotImplementedError
 
     def log_weights(self, predictor: Floats) -> Iterable[Floats]:
@@ -83,7 +83,10 @@ def require_converged(first: Solution) -> None:
 
 
 def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None) -> Program[Solution]:
-    """The solution's unknowns are the coefficients' alone, and its Hessian is of the further ones too."""
+    """Fit the coefficients and the auxiliary parameters together.
+
+    The solution's unknowns are the coefficients' alone, and its Hessian is of both.
+    """
     objective, size = first.problem.objective, first.unknowns.size
 
     def sums(x: Floats, hessian: bool) -> Floats:
@@ -94,9 +97,8 @@ def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None)
 
     x, show = np.append(first.unknowns, joint.values), first.problem.show
     pooled = Screened(sums, no_penalty(x.size), has_hessian=True, standardised=True, screen=screen)
-    fit, point = yield from objective.retreats.descend(
-        pooled, x, SECOND_STAGE, inspect, watch=lambda x: show(x[:size])
-    )
+    pooled = pooled.watched_by(lambda x: show(x[:size]))
+    fit, point = yield from objective.retreats.descend(pooled, x, SECOND_STAGE, inspect)
     problem = replace(first.problem, objective=replace(objective, likelihood=joint.at(fit.x)))
     unknowns, iterations = fit.x[:size], first.fit.iterations + fit.iterations
     fit = replace(fit, x=problem.coefficients(unknowns), iterations=iterations)
@@ -104,7 +106,10 @@ def fit_jointly(first: Solution, joint: Joint, inspect: Inspector | None = None)
 
 
 def with_expected_information(found: Solution, of_row: Callable[[Floats], Floats]) -> Program[Solution]:
-    """R's errors rest on this, which differs from the Hessian unless the link is the canonical one."""
+    """Replace the Hessian by the expected information, on which R's errors rest.
+
+    The two differ unless the link is the canonical one.
+    """
     objective, response = found.problem.objective, found.problem.response
     predictor = objective.columns.predictor(found.unknowns) + response.offset
     weights = response.weights / found.problem.scaling.unit * of_row(predictor)

@@ -187,7 +187,7 @@ def test_a_lone_regression_takes_them(analysis, estimates, words):
     plan = make_plan(task, protocol={"schedule": "tree"})
     result = json.loads(msgspec.json.encode(run_sites(plan, [Site(part) for part in by_site(DATA)])[0]))
     assert_allclose(column(result), estimates, rtol=1e-7)
-    assert words in "\n".join(plan.task.printed(result))
+    assert words in "\n".join(plan.task.printed(result, {}))
     with pytest.raises(Exception, match="takes no fixed step"):
         make_plan(task, solver={"method": "gd", "step": 0.1})
 

@@ -14,8 +14,8 @@ from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps.solvers.algebra import cholesky, dot, invert, matmul, matvec, symmetric, upper_half
-from prftps.solvers.descent import CONVERGED, OUT_OF_ITERATIONS
-from prftps.solvers.problem import SHORT, Fit, digest, no_penalty
+from prftps.solvers.problem import SHORT, digest, make_fit, no_penalty
+from prftps.solvers.status import FitStatus
 from prftps_studies.fitting.coordinates import exact_sums
 from prftps_studies.fitting.fit import Solution
 from prftps_studies.fitting.glm import GlmFamily
@@ -92,8 +92,9 @@ def _fit_reml(fixed: Solution, groups: Groups) -> Program[Estimate]:
     log_root = float(np.log(np.abs(root.diagonal() / scaling.y_scale)).sum())
     likelihood = gaussian_likelihood(best.squares * scaling.y_scale**2, freedom)
     likelihood = likelihood - best.log_sizes / 2 + log_root
-    sd, message = math.sqrt(variance) * scaling.y_scale, CONVERGED if settled else OUT_OF_ITERATIONS
-    fit = Fit(problem.coefficients(fixed.unknowns + best.shift), settled, trials, message)
+    sd = math.sqrt(variance) * scaling.y_scale
+    status = FitStatus.CONVERGED if settled else FitStatus.OUT_OF_ITERATIONS
+    fit = make_fit(status, problem.coefficients(fixed.unknowns + best.shift), trials)
     covariance = matmul(root, root.T) * variance if settled else None
     extras: ModelExtras = {"group_sd": sd * math.sqrt(best.ratio), "residual_sd": sd}
     return Estimate(fit, -2 * likelihood, likelihood, covariance, extras=extras)

@@ -247,7 +247,7 @@ def test_every_check_is_in_the_review_the_terminal_the_report_and_the_files():
     )
     result = whole(*analyses, rows=EVEN) | {"job": "checks", "agents": 3}
     review = " ".join(study_plan(*analyses, levels=LEVELS).task.in_words())
-    sections, printed = Study.sections(result), "\n".join(Study.printed(result))
+    sections, printed = Study.sections(result), "\n".join(Study.printed(result, {}))
     html = page(result, sections, True)
     for words in ("AUC", "concordance", "proportional hazards", "likelihood", "between"):
         assert words in review and words in printed and words in html

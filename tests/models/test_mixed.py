@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
 
 from cohorts import FAMILIES, OUTCOMES, ROWS, assert_close, by_site, cohort, pooled
-from prftps_studies.analyses import Regression
+from prftps_studies.analyses import RegressionAnalysis
 from support import column, shared, study
 
 
@@ -44,7 +44,7 @@ def test_groups_that_do_not_differ_have_no_variance(family):
         *({"formula": formula + more, "family": family} for more in (" + (1 | ward)", "")), rows=rows
     )
     assert mixed["converged"] and mixed["group_sd"] == 0 and mixed["singular"]
-    printed = " ".join(Regression.section(mixed, {"min_rows": 1}).notes)
+    printed = " ".join(RegressionAnalysis.section(mixed, {"min_rows": 1}).notes)
     assert "Singular fit" in printed and ("REML criterion" in printed) != ("AIC" in printed)
     assert ("AIC" in printed) == (family != "gaussian")
     np.testing.assert_allclose(column(mixed), column(plain), rtol=1e-7)

@@ -35,3 +35,7 @@ class PeerError(PrftpsError):
 
 class MovedOnError(PeerError):
     """The others are no longer in this agent's job."""
+
+
+class FollowedError(PeerError):
+    """Another agent left without saying why, so the cause is to be found there."""

@@ -298,3 +298,9 @@ async def test_each_job_minimises_the_code_that_is_in_the_files(network, objecti
         assert await network.ended(name) == ["done"] * 3
     found = [site.stored(f"jobs/{name}/result.json")["x"][0] for name in ("first", "second", "third")]
     assert found == pytest.approx([11, 12, 22])
+
+
+@pytest.mark.parametrize(("is_ready", "code"), [(True, 200), (False, 503)])
+def test_an_idle_agents_health_does_not_hang_on_its_words(is_ready, code):
+    status = Status("north", phase="idle", waiting_for=["anything"], is_ready_for_a_job=is_ready)
+    assert Endpoint(Address("127.0.0.1", 0), status).health()[0] == code

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from prftps import __version__
-from prftps.cli.logs import log_to_stderr
+from prftps.cli.logs import log_failure, log_to_stderr
 from prftps.errors import PrftpsError
 from prftps.remedies import Mode, working_as
 
@@ -79,7 +79,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except PrftpsError as error:
-            logging.getLogger("prftps").error("%s", error)
+            log_failure(error)
             sys.exit(error.exit_status)
         except KeyboardInterrupt:
             sys.exit(130)

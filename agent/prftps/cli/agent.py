@@ -147,7 +147,7 @@ def agent(
     except PrftpsError as error:
         if not is_any_call_unfinished():
             raise
-        log.error("%s", error)
+        logs.log_failure(error)
         exit_now(error.exit_status)
 
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import click
 
+from prftps.errors import PrftpsError
+
 _STDOUT, _STDERR = 1, 2
 
 
@@ -32,6 +34,11 @@ def log_to_stderr(as_json: bool = False) -> None:
     handler.setFormatter(_Json() if as_json else _Plain())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+
+
+def log_failure(error: PrftpsError) -> None:
+    """Log the error that ends a command. In JSON, its class comes with it as a code."""
+    logging.getLogger("prftps").error("%s", error, extra={"fields": {"code": type(error).__name__}})
 
 
 class _Forgiving(io.FileIO):

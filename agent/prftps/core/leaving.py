@@ -8,12 +8,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from prftps.errors import PeerError
+from prftps.errors import FollowedError, PeerError
 from prftps.packing import MalformedError, unpack
 from prftps.remedies import Remedy
 from prftps.schema import Name
-
-UNEXPLAINED = "left the run, for its own reason or after another site: find and mend the cause"
 
 
 class Cause(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
@@ -35,5 +33,10 @@ def read_cause(body: bytes) -> Cause | None:
 
 
 def departure(name: str, cause: Cause | None) -> PeerError:
-    said = cause or f"{name} {UNEXPLAINED}"
-    return PeerError(f"{said}, and {Remedy.RESUME}")
+    """Make the error for an agent that follows `name` out of the run."""
+    if cause:
+        return PeerError(f"{cause}, and {Remedy.RESUME}")
+    return FollowedError(
+        f"{name} left the run, for its own reason or after another site: find and mend the cause, and "
+        f"{Remedy.RESUME}"
+    )

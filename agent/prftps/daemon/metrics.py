@@ -74,7 +74,7 @@ class Endpoint(Collector):
         linked = bool(links) and all(links)  # during bootstrap there are none yet
         healthy = (
             status.phase == "done"
-            or status.waiting_for == ["a job"]
+            or status.is_ready_for_a_job
             or (linked and status.phase not in ("failed", "stopped"))
         )
         return 200 if healthy else 503, f"{status.phase}\n".encode()

@@ -104,20 +104,27 @@ class _JobLoop:
                     await coordinator.ask()
 
     async def _await_a_job(self) -> TakenJob:
-        serving, waiting_for = self.serving, "the coordinator"
+        serving, waiting_for, is_ready = self.serving, "the coordinator", False
         serving.stage = "preparing"
         with self._link() as coordinator:
             while (job := serving.stored.job) is None:
-                idle = Status(self._name, phase="idle", waiting_for=[waiting_for], error=self._last_error)
+                idle = Status(
+                    self._name,
+                    phase="idle",
+                    waiting_for=[waiting_for],
+                    error=self._last_error,
+                    is_ready_for_a_job=is_ready,
+                )
                 self._process.report(idle)
                 try:
                     async with asyncio.timeout(_LOOK_FOR_NEWS):
                         await coordinator.ask()
                 except TimeoutError:
-                    waiting_for = await coordinator.awaited()
+                    waiting_for, is_ready = await coordinator.awaited(), False
                     continue
                 if coordinator.unsaved:
                     raise coordinator.unsaved
+                is_ready = not serving.duplicates
                 duplicates = " and ".join(serving.duplicates)
                 waiting_for = (
                     f"one of this site's two copies to stop, at {duplicates}" if duplicates else "a job"

@@ -41,8 +41,9 @@ def _file_of(module: object) -> str | None:
     return vars(module).get("__file__") if hasattr(module, "__dict__") else None
 
 
-def load_objective(objective: str) -> Callable[..., Any]:
-    return partial(_guarded, objective, _guarded(f"importing {objective}", _import, objective))
+def load_objective(objective: str, flag: str = "--objective") -> Callable[..., Any]:
+    """Import the function that MODULE:FUNCTION names. `flag` is where the user gave that."""
+    return partial(_guarded, objective, _guarded(f"importing {objective}", _import, objective, flag))
 
 
 @cache
@@ -65,11 +66,11 @@ def _import_from(folder: Path) -> None:
         sys.path.append(str(folder))
 
 
-def _import(objective: str) -> Any:
+def _import(objective: str, flag: str) -> Any:
     name, _, function = objective.rpartition(":")
     module = _run_file(name) if name.endswith(".py") else importlib.import_module(name)
     if not callable(found := getattr(module, function, None)):
-        raise InputError(f"{name} has no function {function!r}: check --objective")
+        raise InputError(f"{name} has no function {function!r}: check {flag}")
     return found
 
 

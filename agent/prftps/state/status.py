@@ -35,6 +35,7 @@ class Status(storage.Stored, frozen=True):
     waiting_for: list[str] = field(default_factory=list)
     computing_seconds: int = 0  # for how long the others have been waiting for this site's own work
     error: str | None = None
+    is_ready_for_a_job: bool = False  # it is idle, and the coordinator would give it the next
 
 
 def save_status(folder: Path, status: Status) -> None:

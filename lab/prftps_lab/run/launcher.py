@@ -7,15 +7,15 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 from prftps import storage
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
-from prftps.core.leaving import UNEXPLAINED
-from prftps.errors import InputError, PeerError, StorageError
+from prftps.errors import FollowedError, InputError, PeerError, StorageError
 from prftps.net.address import Address
 from prftps.site.budget import load_budget
 from prftps.site.earlier import EARLIER
@@ -139,7 +139,7 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
                 deadline = min(deadline, time.monotonic() + _LAST_WORDS_SECONDS * slowdown)
                 if causes or have_all_ended or time.monotonic() > deadline:
                     errors = (_failure(out, name, code) for name, code in (causes or failed).items())
-                    raise min(errors, key=lambda error: UNEXPLAINED in str(error))
+                    raise min(errors, key=lambda error: isinstance(error, FollowedError))
             elif have_all_ended:
                 return
             if status := storage.load(out / shown / STATUS, Status):
@@ -159,18 +159,28 @@ def _relay_warnings(out: Path, names: Iterable[str]) -> None:
     """Whoever runs every site here is the one to hear about their data."""
     said: dict[str, list[str]] = {}
     for name in names:
-        log = out / name / LOG
-        for line in log.read_text(errors="replace").splitlines() if log.exists() else ():
-            with suppress(ValueError, AttributeError):
-                if (entry := json.loads(line)).get("of") == "data":
-                    said.setdefault(entry["message"], []).append(name)
+        for entry in _log_entries(out / name):
+            if entry.get("of") == "data":
+                said.setdefault(entry["message"], []).append(name)
     for message, sites in said.items():
         logging.getLogger("prftps").warning("%s: %s", ", ".join(sites), message)
 
 
-def _failure(out: Path, name: str, code: int) -> Exception:
-    reason = f"its process ended with status {code}: see {out / name / LOG}"
-    with suppress(OSError, ValueError, IndexError, TypeError, KeyError):
-        last = json.loads((out / name / LOG).read_text().splitlines()[-1])
-        reason = last["message"] if last["level"] == "error" else reason
-    return (InputError if code == InputError.exit_status else PeerError)(f"{name}: {reason}")
+def _failure(out: Path, name: str, status: int) -> Exception:
+    """Make the error of an agent that ended with this status, from its log."""
+    reason, code = f"its process ended with status {status}: see {out / name / LOG}", None
+    for entry in _log_entries(out / name):
+        if entry.get("level") == "error" and "code" in entry:
+            reason, code = entry["message"], entry["code"]
+    if code == FollowedError.__name__:
+        return FollowedError(f"{name}: {reason}")
+    return (InputError if status == InputError.exit_status else PeerError)(f"{name}: {reason}")
+
+
+def _log_entries(folder: Path) -> Iterator[dict[str, Any]]:
+    """Read an agent's JSON log, and pass over whatever its own code has printed there."""
+    with suppress(FileNotFoundError):
+        for line in (folder / LOG).read_text(errors="replace").splitlines():
+            with suppress(ValueError):
+                if isinstance(entry := json.loads(line), dict) and "message" in entry:
+                    yield entry

@@ -2,7 +2,6 @@
 
 import asyncio
 import dataclasses
-import logging
 import math
 import sys
 import threading
@@ -31,8 +30,6 @@ from prftps.site.objective import load_objective
 from prftps.state.folder import RESULT, JobResult
 from prftps.stopping import exit_now
 from prftps_lab import programs
-
-log = logging.getLogger("prftps")
 
 _OUR_FRAMES = 2  # of a traceback, before the program's: `_call` and `follow`
 _CHECK_SECONDS = 0.1
@@ -69,7 +66,7 @@ def main(program: str, job: str, name: str, state: str, compute_limit: float | N
 
     try:
         with working_as(Mode.RUN), redirect_stdout(sys.stderr):  # so that the log has what it prints
-            uvloop.run(take_part(_load(program)))
+            uvloop.run(take_part(load_objective(program, "--program")))
     except PrftpsError as error:
         (folder / RESULT).unlink(missing_ok=True)
         _log_last(error)
@@ -90,15 +87,8 @@ def _enforce_compute_limit(node: Node, limit: float) -> None:
 
 
 def _log_last(error: PrftpsError) -> None:
-    print(file=sys.stderr)  # the launcher reads the last line, which the program may have begun
-    log.error("%s", error)
-
-
-def _load(program: str) -> Callable[..., Any]:
-    try:
-        return load_objective(program)
-    except InputError as error:
-        raise InputError(str(error).replace("--objective", "--program")) from None
+    print(file=sys.stderr)  # the program may have begun a line
+    logs.log_failure(error)
 
 
 async def _call(program: str, function: Callable[..., Any], name: str, peer: Peer) -> Any:

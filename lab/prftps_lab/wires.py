@@ -5,20 +5,16 @@ import heapq
 import random
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
-from prftps.bootstrap import Invite
 from prftps.core.frames import Kind, decode
 from prftps.core.node import Node
-from prftps.daemon.driver import Driver
-from prftps.daemon.options import Options
+from prftps.daemon.driver import Driver, DriverSettings
 from prftps.errors import PeerError
-from prftps.net.address import Address
 from prftps.net.outlink import FIRST_PAUSE, next_pause
 from prftps_coordinator.job import Job, Testbed
 from prftps_coordinator.topology import neighbours_in
@@ -30,7 +26,6 @@ T = TypeVar("T")
 _HANDSHAKE_TRIPS = 7  # one way each: three for ZMTP's greeting, and four for CURVE
 _ENVELOPE_BYTES = 40  # about what ZMTP and CURVE add to a frame
 _HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_TIMEOUT = 1.0, 5  # as between real agents
-_NOWHERE = Address("simulation", 0)
 
 
 class Wires:
@@ -77,13 +72,9 @@ class Wires:
         node = Node(
             bytes(8), neighbours, protocol.schedule, journal, name.encode(), min_agents=2, entropy=entropy
         )
-        invite = Invite(_NOWHERE, bytes(32), bytes(16), name, bytes(16), protocol.timeout)
-        out = {target: self._wires[name, target] for target in neighbours.targets}
-        links: Any = SimpleNamespace(out=out, drain=_ignore)
-        worker: Any = SimpleNamespace(submit=_at_once)
-        record: Any = SimpleNamespace(opened=_ignore, note=_ignore)
-        options = Options(invite, Path(), _NOWHERE)
-        return Driver(node, links, worker, record, _NOWHERE, options, self.loop.time)
+        links = _Outlets({target: self._wires[name, target] for target in neighbours.targets})
+        settings = DriverSettings(name, protocol.timeout)
+        return Driver(node, links, _AtOnce(), _NoRecord(), settings, self.loop.time)
 
 
 class _Wire:
@@ -99,8 +90,7 @@ class _Wire:
         self._dial(wires.loop.time())
 
     @property
-    def down_since(self) -> bool:
-        """A driver asks only whether."""
+    def is_down(self) -> bool:
         return self._flying is None
 
     def warn_if_down(self) -> None:
@@ -143,12 +133,29 @@ class _Wire:
             self._wires.drivers[self._target].on_frame(self._source, memoryview(flying.popleft()))
 
 
-@np.errstate(all="ignore")  # as in a worker's thread
-def _at_once(call: Callable[[], T]) -> asyncio.Future[T]:
-    future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-    future.set_result(call())
-    return future
+@dataclass
+class _Outlets:
+    out: dict[str, _Wire]
+
+    def drain(self) -> None:
+        """Do nothing, since a simulated frame is delivered when it is due."""
 
 
-def _ignore(*_: object) -> None:
-    """A simulated site keeps no record, and has no sockets to drain."""
+class _AtOnce:
+    """Computes in the event loop's own thread, so that it takes no simulated time."""
+
+    @np.errstate(all="ignore")  # as in a worker's thread
+    def submit(self, call: Callable[[], T]) -> asyncio.Future[T]:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        future.set_result(call())
+        return future
+
+
+class _NoRecord:
+    """A simulated site keeps no record."""
+
+    def opened(self, kinds: str) -> None:
+        pass
+
+    def note(self, event: str, *lines: str) -> None:
+        pass

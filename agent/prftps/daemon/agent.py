@@ -18,7 +18,7 @@ from prftps.core import frames
 from prftps.core.node import Node
 from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.coordinator_link import CoordinatorLink
-from prftps.daemon.driver import Driver
+from prftps.daemon.driver import Driver, DriverSettings
 from prftps.daemon.options import Options
 from prftps.daemon.process import Process, open_process
 from prftps.daemon.serving_state import only_pauses
@@ -289,8 +289,11 @@ class Agent:
         node = Node(job, known.neighbours, schedule, self.journal, secret, plan=plan, min_agents=fewest)
         node.under_review = self._status.phase == "review"
         # A serving agent waits for its neighbours until the job has ended, for days if need be.
-        patient = dataclasses.replace(options, timeout=math.inf) if options.serve else options
-        driver = Driver(node, links, self.worker, self.record, known.address, patient)
+        timeout = math.inf if options.serve else options.patience
+        settings = DriverSettings(
+            options.invite.name, timeout, str(known.address), options.start_over, options.serve
+        )
+        driver = Driver(node, links, self.worker, self.record, settings)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
         self._spawn(_leave_when_over(coordinator, driver) if options.serve else coordinator.follow_moves())

@@ -2,21 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
 from prftps.core.leaving import Cause
 from prftps.core.node import Node
-from prftps.daemon.options import Options
-from prftps.daemon.worker import Worker
 from prftps.errors import MovedOnError, PeerError
-from prftps.net.address import Address
-from prftps.net.links import Links
 from prftps.remedies import Remedy, option
-from prftps.site.record import SiteRecord
 
 T = TypeVar("T")
 
@@ -25,25 +21,64 @@ _CLOSING_GRACE = 5.0
 _MISMATCH_SECONDS = 3.0  # of nothing but another job's frames
 
 
+class Outlet(Protocol):
+    """What a driver needs of one out-edge."""
+
+    @property
+    def is_down(self) -> bool: ...
+    @property
+    def diagnosis(self) -> str: ...
+    def send(self, data: bytes, /) -> None: ...
+    def warn_if_down(self) -> None: ...
+
+
+class Transport(Protocol):
+    """What a driver needs of its agent's links."""
+
+    @property
+    def out(self) -> Mapping[str, Outlet]: ...
+    def drain(self) -> None:
+        """Deliver every frame that has come."""
+
+
+class Executor(Protocol):
+    """Where the site's own computing runs."""
+
+    def submit(self, call: Callable[[], T]) -> asyncio.Future[T]: ...
+
+
+class Logbook(Protocol):
+    """Where a site notes what has left it."""
+
+    def opened(self, kinds: str) -> None: ...
+    def note(self, event: str, *lines: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class DriverSettings:
+    name: str
+    timeout: float  # seconds of silence
+    address: str = ""  # at which the neighbours dial this agent
+    has_started_over: bool = False
+    others_may_return: bool = False  # to this job, from a later one
+
+
 class Driver:
     def __init__(
         self,
         node: Node,
-        links: Links,
-        worker: Worker,
-        record: SiteRecord,
-        address: Address,
-        options: Options,
+        links: Transport,
+        worker: Executor,
+        record: Logbook,
+        settings: DriverSettings,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.node, self._clock = node, clock
         self.frames_sent = self.bytes_sent = 0
         self.failure: BaseException | None = None
         self.heard: dict[str, float] = {}
-        self._links, self._worker, self._address = links, worker, address
-        self._record, self._name = record, options.invite.name
-        self._timeout, self._started_over = options.patience, options.start_over
-        self._serves = options.serve
+        self._links, self._worker, self._record = links, worker, record
+        self._settings, self._timeout = settings, settings.timeout
         self._began = self._clock()
         self.linked_at = self._began  # when the last in-neighbour was first heard
         self._progress = self._began, 0, 0  # when, at which call, after how many restarts
@@ -99,10 +134,10 @@ class Driver:
         self._act(self.node.retire)
 
     async def leave(self, patience: float = 1.0) -> None:
-        """Say leave message once, and give links that are still being set up a moment to carry it."""
+        """Tell the others once that this agent leaves, and give links that are coming up a moment."""
         self._announce_leaving()
         deadline = self._clock() + patience
-        while self._clock() < deadline and any(link.down_since for link in self._links.out.values()):
+        while self._clock() < deadline and any(link.is_down for link in self._links.out.values()):
             await asyncio.sleep(0.02)
 
     # What the network and the clock do.
@@ -124,9 +159,7 @@ class Driver:
 
     def heartbeat(self) -> None:
         # A heartbeat for a link that is down would only pile up. The link gets one when it comes back.
-        self._act(
-            self.node.heartbeat, [name for name, link in self._links.out.items() if not link.down_since]
-        )
+        self._act(self.node.heartbeat, [name for name, link in self._links.out.items() if not link.is_down])
 
     def tick(self) -> None:
         self._links.drain()  # this process may have been the one that was stalled
@@ -167,7 +200,7 @@ class Driver:
                 return PeerError(
                     f"{name} is in another job, from another coordinator: use invites from the same one"
                 )
-            if ahead > 0 and not self._serves:  # a serving site may come back to a job that it set aside
+            if ahead > 0 and not self._settings.others_may_return:
                 return MovedOnError(f"{name} has gone on to a later job, so this one has ended there")
         return None
 
@@ -179,22 +212,24 @@ class Driver:
             if name in self.node.elsewhere
         ]
         if any(name not in self.heard for name in silent):
-            if self._started_over:
+            if self._settings.has_started_over:
                 parts.append(
                     f"a site whose run has ended stays away unless it passes {option('--start-over')} too"
                 )
-            parts.append(f"if it is running, check that it can reach {self._address} (--advertise, firewall)")
-        parts += [link.diagnosis for link in self._links.out.values() if link.down_since]
+            parts.append(
+                f"if it is running, check that it can reach {self._settings.address} (--advertise, firewall)"
+            )
+        parts += [link.diagnosis for link in self._links.out.values() if link.is_down]
         return f"{'; '.join(parts)}. Then {Remedy.RESUME}"
 
     def _with_own_trouble(self, error: Exception) -> Exception:
         """An agent that hears itself called silent is the only one that can know why."""
-        if self.node.cause != Cause("silent", self._name):
+        if self.node.cause != Cause("silent", self._settings.name):
             return error
-        links = [link.diagnosis for link in self._links.out.values() if link.down_since]
+        links = [link.diagnosis for link in self._links.out.values() if link.is_down]
         trouble = "; ".join(links) or "it was stalled, or its links were cut"
         return PeerError(
-            f"the others heard nothing from this site, {self._name}: {trouble}. Then {Remedy.RESUME}"
+            f"the others heard nothing from this site, {self._settings.name}: {trouble}. Then {Remedy.RESUME}"
         )
 
     # Plumbing.

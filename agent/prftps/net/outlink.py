@@ -79,6 +79,10 @@ class OutLink:
         self._waiting: deque[bytes] = deque(maxlen=_BACKLOG)
 
     @property
+    def is_down(self) -> bool:
+        return self.down_since is not None
+
+    @property
     def diagnosis(self) -> str:
         return f"cannot reach {self._name} at {self.target.address}: {self._trouble}"
 

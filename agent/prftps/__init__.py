@@ -27,7 +27,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Loaded on first use, so that importing one module does not load the whole daemon."""
+    """Load a public name on first use, so that importing one module does not load the whole daemon."""
     if name not in __all__:
         raise AttributeError(f"module 'prftps' has no attribute {name!r}")
     module = {"connect": "blocking", "take_part": "whole_job"}.get(name, "peer")

@@ -15,7 +15,7 @@ _NARROWINGS = 80  # each by a third, to where rounding hides any further gain
 
 
 class Privacy(NamedTuple):
-    """For adding or removing one row."""
+    """A guarantee of differential privacy, for adding or removing one row."""
 
     epsilon: float
     delta: float
@@ -26,12 +26,12 @@ class Privacy(NamedTuple):
 
 @cache
 def rho_for(privacy: Privacy) -> float:
-    """The largest rho that gives this privacy: a job's cost, or a budget's size."""
+    """Return the largest rho that gives this privacy: a job's cost, or a budget's size."""
     return max(-_least(lambda order: (_offset(order, privacy.delta) - privacy.epsilon) / order), 0.0)
 
 
 def epsilon_for(rho: float, delta: float) -> float:
-    """The least epsilon that this rho gives, beside this delta."""
+    """Return the least epsilon that this rho gives, beside this delta."""
     return max(_least(lambda order: order * rho + _offset(order, delta)), 0.0)
 
 
@@ -40,7 +40,7 @@ def _offset(order: float, delta: float) -> float:
 
 
 def _least(by_order: Callable[[float], float]) -> float:
-    """The minimum over all orders, by ternary search."""
+    """Find the minimum over all orders, by ternary search."""
     low, high = _LOG_EXCESSES
     for _ in range(_NARROWINGS):
         left, right = (2 * low + high) / 3, (low + 2 * high) / 3

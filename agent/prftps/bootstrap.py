@@ -57,7 +57,10 @@ class Invite(Struct, frozen=True, array_like=True):
 
     @classmethod
     def from_text(cls, text: str) -> "Invite":
-        """Raises InputError, and nothing else. No message quotes the text, which holds a secret."""
+        """Decode an invite.
+
+        Raises InputError, and nothing else. No message quotes the text, which holds a secret.
+        """
         line = "".join(text.split())  # mail programs wrap long lines
         if not line.startswith(_PREFIX):
             raise InputError(
@@ -139,7 +142,7 @@ Reply = Assignment | Idle | Refusal
 
 
 def decode_reply(data: bytes) -> Reply:
-    """Raises MalformedError, and nothing else."""
+    """Decode the coordinator's answer. Raises MalformedError, and nothing else."""
     reply: Reply = unpack(data, Reply)  # type: ignore[arg-type]
     return reply
 
@@ -163,7 +166,10 @@ class Registration:
         slowdown: float = 1.0,
         report: Report | None = None,
     ) -> Assignment | Idle:
-        """The next answer, for as long as the caller waits. More come unasked as neighbours register."""
+        """Return the next answer, for as long as the caller waits.
+
+        More come unasked as neighbours register.
+        """
         unreached = tuple(cannot_reach[:_MOST_NAMES])
         hello = replace(self._hello, served=served, number=number, cannot_reach=unreached, report=report)
         while True:
@@ -186,12 +192,12 @@ class Registration:
         self._line = self._said = None
 
     async def is_listening(self) -> bool:
-        """Quick where the coordinator has stopped."""
+        """Tell whether anything answers at the coordinator's address. It is quick if that has stopped."""
         address = await self._route.next_address()
         return bool(address and await greets(address))
 
     async def is_ignored(self) -> bool:
-        """After a silence: whether the coordinator is there all the same."""
+        """Tell whether the coordinator is there, though it has not answered."""
         address, key = await self._route.next_address(), self._invite.coordinator_key
         return bool(address and await shakes_hands(self._context, self._keys, address, key))
 
@@ -216,7 +222,7 @@ class Registration:
 
 
 def _accept(data: bytes) -> Assignment | Idle:
-    """A refusal of this agent is no verdict on its job."""
+    """Decode an answer, and raise for a refusal, which is no verdict on this agent's job."""
     try:
         reply = decode_reply(data)
     except MalformedError:

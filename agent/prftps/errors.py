@@ -2,7 +2,7 @@
 
 
 class PrftpsError(Exception):
-    """The message names the cause and what to do."""
+    """The base of every error that a user can meet. The message names the cause and what to do."""
 
     exit_status = 2
 

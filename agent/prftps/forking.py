@@ -14,7 +14,7 @@ _own_descriptors: set[int] = set()
 
 
 def withhold(descriptor: int) -> None:
-    """Children that are forked from now on do not get this open file. Call `release` before closing it."""
+    """Keep this open file from children that are forked from now on. Call `release` before closing it."""
     _own_descriptors.add(descriptor)
 
 

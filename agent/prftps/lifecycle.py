@@ -69,5 +69,5 @@ def after(state: State, event: Event) -> State:
 
 
 def job_id(number: int, ticket: bytes = b"") -> str:
-    """A restored coordinator uses a number again, but not its random ticket."""
+    """Name a job. A restored coordinator uses a number again, but not its random ticket."""
     return f"{number}-{ticket.hex()}"

@@ -29,7 +29,7 @@ def unpack(data: bytes | memoryview, kind: type[T]) -> T:
 
 
 def codec(kind: type[T]) -> tuple[Callable[[T], bytes], Callable[[bytes | memoryview], T]]:
-    """`pack` and `unpack` in one pass each, for the flat messages of every round."""
+    """Make a `pack` and an `unpack` of one pass each, for the flat messages of every round."""
     decoder = msgspec.msgpack.Decoder(kind)
 
     def decode(data: bytes | memoryview) -> T:

@@ -29,7 +29,7 @@ class Protocol(Settings):
 
 
 class Plan(Settings):
-    """Its task stays a plain table until it is used.
+    """What every agent is told of a job. Its task stays a plain table until it is used.
 
     So a plan can be stored and passed on without loading its kind, and also if this release would refuse it.
     """
@@ -42,7 +42,7 @@ class Plan(Settings):
 
     @property
     def digest(self) -> str:
-        """The same at every site, and wherever the job file is read."""
+        """A hash of the plan, which is the same at every site and wherever the job file is read."""
         return hashlib.sha256(pack(self)).hexdigest()[:32]
 
     @property

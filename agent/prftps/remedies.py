@@ -44,7 +44,7 @@ class Remedy(Enum):
 
 
 def option(flag: str) -> str:
-    """A flag of `prftps agent`, as this user would give it."""
+    """Spell a flag of `prftps agent` as this user would give it."""
     return f"{flag.removeprefix('--').replace('-', '_')}=" if _mode.get() is Mode.PYTHON else flag
 
 

@@ -30,7 +30,7 @@ def spelling(name: str) -> str:
 
 
 def fold(name: str) -> str:
-    """Column names match whatever their case and spacing."""
+    """Normalise a column's name, so that names match whatever their case and spacing."""
     return spelling(name.casefold())
 
 

@@ -63,7 +63,7 @@ def _explain(message: str, kind: type) -> str:
 
 
 def _keys(kind: inspect.Type, place: str) -> Iterator[tuple[str, list[str]]]:
-    """Each key's place, with any fixed choices for it."""
+    """Yield each key's place, with any fixed choices for it."""
     yield place, list(map(str, kind.values)) if isinstance(kind, inspect.LiteralType) else []
     if isinstance(kind, inspect.StructType):
         if kind.tag_field:

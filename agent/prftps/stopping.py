@@ -16,7 +16,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def status_for(signal_number: int) -> int:
-    """The exit status that a shell reports for a process that this signal ended."""
+    """Return the exit status that a shell reports for a process that this signal ended."""
     return 128 + signal_number
 
 
@@ -29,7 +29,7 @@ def exit_now(status: int) -> None:
 
 
 def exit_on_stop() -> None:
-    """From now on, a stop signal ends this process at once."""
+    """Make a stop signal end this process at once, from now on."""
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, _: exit_now(status_for(number)))
         # Python drops its handlers for the last part of its exit, by when the status is settled.

@@ -38,7 +38,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def sync(descriptor: int) -> None:
-    """Safe from a power cut on return. On macOS, fsync leaves the bytes in the drive's cache."""
+    """Make a file safe from a power cut. On macOS, fsync leaves the bytes in the drive's cache."""
     if hasattr(fcntl, "F_FULLFSYNC"):
         try:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
@@ -50,7 +50,7 @@ def sync(descriptor: int) -> None:
 
 
 def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
-    """Only the owner can read it. After a crash it holds the old bytes or the new."""
+    """Replace a file. Only the owner can read it. After a crash it holds the old bytes or the new."""
     draft = path.with_name(f".{path.name}.draft")
     with writing(path):
         try:
@@ -86,7 +86,7 @@ def private(path: str, flags: int) -> int:
 
 
 def make_subfolder(folder: Path) -> None:
-    """Inside a state folder, and for the same user."""
+    """Make a folder inside a state folder, for the same user."""
     if folder.is_dir():
         return
     make_subfolder(folder.parent)
@@ -98,7 +98,7 @@ def make_subfolder(folder: Path) -> None:
 
 
 def _served_user(folder: Path) -> tuple[int, int] | None:
-    """The user and group of a folder in which root works for somebody else, as under sudo."""
+    """Return the user and group of a folder in which root works for somebody else, as under sudo."""
     if os.geteuid() != 0:
         return None
     found = folder.stat()
@@ -110,7 +110,7 @@ def save(path: Path, value: object, *, durable: bool = True) -> None:
 
 
 def load(path: Path, kind: type[T], newest: int = FORMAT) -> T | None:
-    """None if there is no such file."""
+    """Read a versioned JSON file. Returns None if there is none."""
     try:
         data = path.read_bytes()
         if not 1 <= (found := msgspec.json.decode(data, type=Stored).format) <= newest:

@@ -132,7 +132,10 @@ def _volume(name: str, target: str) -> dict[str, Any]:
 
 
 def _service_names(names: list[str]) -> dict[str, str]:
-    """Each is also a host name, so it is lower-case ASCII that starts with a letter."""
+    """Name each agent's service.
+
+    Each is also a host name, so it is lower-case ASCII that starts with a letter.
+    """
     services: dict[str, str] = {}
     for name in names:
         service = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:40]

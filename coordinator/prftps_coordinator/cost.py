@@ -25,7 +25,7 @@ class Cost:
 
 
 def largest_degree(graph: nx.DiGraph) -> tuple[int, bool]:
-    """D_max, by running discovery's probe in one place, and whether it is exact rather than a bound."""
+    """Find D_max by running discovery's probe in one place, and whether it is exact or a bound."""
     count, prime = len(graph), PRIMES[0]
     if 8 * count**3 > _MAX_WORK:
         return 2 * count - 1, False
@@ -52,7 +52,7 @@ def diameter(graph: nx.DiGraph) -> int:
 
 
 def costs(graph: nx.DiGraph, d_max: int, values: int) -> dict[str, Cost]:
-    """For each schedule: one average of `values`, summed over all agents, before encryption."""
+    """Work out one average of `values` on each schedule, summed over all agents, before encryption."""
 
     def cost(set_up_rounds: int, rounds: int, frames_a_block: int, most: int, window: int) -> Cost:
         cut = windows(values, most, window)

@@ -32,7 +32,7 @@ def exposed(found: Sequence[Sequence[str]]) -> list[str]:
 
 
 def exposing_coalitions(graph: nx.DiGraph) -> dict[str, list[str]]:
-    """For each agent, the smallest coalition that learns its input: its neighbours, in either direction."""
+    """Find for each agent the smallest coalition that learns its input: its neighbours."""
     return {name: sorted(set(nx.all_neighbors(graph, name))) for name in graph}
 
 
@@ -41,12 +41,12 @@ def cut_vertices(graph: nx.DiGraph) -> list[str]:
 
 
 def is_searchable(graph: nx.DiGraph) -> bool:
-    """Beyond this, the search would take many minutes, and the loneliest agent's neighbours stand in."""
+    """Tell whether the graph is small enough to search in full, which could take many minutes."""
     return bool(len(graph) * graph.number_of_edges() <= _MAX_SEARCH)
 
 
 def splitting_coalition(graph: nx.DiGraph) -> list[str] | None:
-    """The fewest agents who learn more than the honest agents' total. None if no coalition does."""
+    """Find the fewest agents who learn more than the honest agents' total. None if no coalition does."""
     links = graph.to_undirected()
     if links.number_of_edges() == len(links) * (len(links) - 1) // 2:
         return None
@@ -57,7 +57,7 @@ def splitting_coalition(graph: nx.DiGraph) -> list[str] | None:
 
 
 def helpful_edges(graph: nx.DiGraph, coalition: list[str] | None) -> list[Edge]:
-    """Each joins two groups that this coalition, or the next one of its size, could split."""
+    """Suggest edges that join groups which this coalition, or the next one of its size, could split."""
     grown, size = graph.copy(), len(coalition or ())
     suggested: list[Edge] = []
     while coalition and len(coalition) == size and len(suggested) < _MAX_SUGGESTIONS:

@@ -23,7 +23,7 @@ from prftps_coordinator.topology import Graph, check_connected, neighbours_in
 
 
 class SiteFiles(Settings):
-    """For `run` and `compose` only. The server never sends or opens any of it."""
+    """An agent's files and start, for `run` and `compose`. The server never sends or opens any of it."""
 
     data: Text | None = None
     site: Text | None = None
@@ -66,7 +66,7 @@ class Job:
         return hashlib.sha256(pack([self.plan, sorted(self.graph.edges)])).digest()
 
     def data_of(self, name: str) -> Path | None:
-        """None if it has none, or the task uses none."""
+        """Return an agent's data file, or None if it has none or the task uses none."""
         if not self.plan.task.columns:
             return None
         data, site_file = self._beside(self.sites[name].data), self.site_file_of(name)
@@ -97,11 +97,13 @@ class Job:
             check_shared_noise(self.graph, shares_noise)
 
     def check_local(self, objective: str | None, allow_two_agents: bool) -> None:
-        """What `run` and `compose` need, beyond a valid job."""
+        """Check what `run` and `compose` need, beyond a valid job."""
         self.check_count(allow_two_agents)
         if self.plan.task.needs_objective != bool(objective):
             raise InputError('a job of kind "custom", and only that, needs --objective MODULE:FUNCTION')
-        for name in self.sites if self.plan.task.columns else ():
+        if not self.plan.task.columns:
+            return
+        for name in self.sites:
             data = self.data_of(name)
             if data is None:
                 raise InputError(
@@ -129,7 +131,7 @@ def load_job(path: Path, needs_task: bool = True) -> Job:
 
 
 def job_of(tables: Mapping[str, Any]) -> Job:
-    """From what a job file would hold. Its paths are relative to the working folder."""
+    """Make a job from what a job file would hold. Its paths are relative to the working folder."""
     path = Path("the job")
     return _checked(convert_settings({"name": "job", **tables}, _File, str(path)), path)
 

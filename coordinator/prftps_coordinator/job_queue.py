@@ -61,7 +61,7 @@ class QueuedJob(storage.Stored, frozen=True, dict=True):
 
     @cached_property
     def members(self) -> bytes:
-        """It changes with them, and says nothing of who they are, or how many."""
+        """A token that changes with the job's members, and says nothing of who they are, or how many."""
         return hashlib.sha256(pack(sorted(self.secrets.items()))).digest()[:16]
 
     def neighbours(self, name: str) -> set[str]:
@@ -77,7 +77,10 @@ class QueuedJob(storage.Stored, frozen=True, dict=True):
 
 
 def _ends_by_start(edges: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
-    """Sorted, because the job's order would tell an agent something about the rest of the graph."""
+    """Group the edges by their start.
+
+    They are sorted, because the job's order would tell an agent something about the rest of the graph.
+    """
     ends: dict[str, list[str]] = {}
     for start, end in sorted(edges):
         ends.setdefault(start, []).append(end)
@@ -85,7 +88,7 @@ def _ends_by_start(edges: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
 
 
 def withdrawn_among(entries: Sequence[QueuedJob], marked: Set[int], roster: Mapping[str, bytes]) -> set[int]:
-    """By name, by the end of a member's invite, or by a job that supersedes them."""
+    """Find the jobs withdrawn by name, by the end of a member's invite, or by one that supersedes them."""
     first = max((job.number for job in entries if job.supersedes), default=0)
     return {job.number for job in entries if job.number < first or not job.stands_with(roster)} | set(marked)
 
@@ -93,7 +96,7 @@ def withdrawn_among(entries: Sequence[QueuedJob], marked: Set[int], roster: Mapp
 def state_of(
     job: QueuedJob, outcomes: Mapping[int, lifecycle.Outcome], withdrawn: Set[int]
 ) -> lifecycle.State:
-    """As far as it is stored: a job that runs is queued."""
+    """Return a job's state as far as it is stored: a job that runs is queued."""
     state: lifecycle.State = outcomes.get(job.number, "queued")
     return lifecycle.after(state, "withdraw") if job.number in withdrawn else state
 

@@ -25,7 +25,10 @@ _WAITS_FOR: dict[Stage, str | None] = {
 
 
 class JobStates:
-    """It changes `state` and `presence` in place, and the caller stores them. Times are the caller's."""
+    """Each job's state, and which job each member should be in.
+
+    It changes `state` and `presence` in place, and the caller stores them. Times are the caller's.
+    """
 
     def __init__(self, state: CoordinatorState, presence: Presence) -> None:
         self.jobs: list[QueuedJob] = []
@@ -57,7 +60,10 @@ class JobStates:
     def hear(
         self, name: str, holder: Target, number: int, served: bool, report: Report | None, now: float
     ) -> None:
-        """A serving agent says in its report which job it is in. Any other counts, with `number`."""
+        """Take in a member's call.
+
+        A serving agent says in its report which job it is in. Any other counts, with `number`.
+        """
         report = report or Report()
         self._presence.heard[name], self._first_call = now, min(self._first_call, now)
         self._watch_copies(name, report.copy, str(holder.address), now)
@@ -93,7 +99,7 @@ class JobStates:
         return held_back(offer, name, odd_ones(self._presence, job.secrets), member.served)
 
     def job_of(self, name: str, now: float) -> QueuedJob | None:
-        """The one that this member should be in. A serving one is also put those that have ended."""
+        """Return the job that this member should be in. A serving one is also put those that have ended."""
         report, present = self._report(name), self._present(name)
         if not report.copy or (report.job and not self._is_open(present)):
             return present
@@ -117,7 +123,7 @@ class JobStates:
         return lifecycle.after(self._ending(job), "one waits" if self.waits(job, now) else "all ready")
 
     def waits(self, job: QueuedJob, now: float) -> dict[str, str]:
-        """For whom, and for what."""
+        """Say for whom a job waits, and for what."""
         names = job.secrets if self._is_open(job) else ()
         return {name: why for name in names if (why := self._wait(job, name, now))}
 
@@ -159,14 +165,17 @@ class JobStates:
         return None
 
     def _is_silent(self, name: str, now: float) -> bool:
-        """A single run calls only when it needs something, so its silence says nothing."""
+        """Tell whether a member has stopped calling.
+
+        A single run calls only when it needs something, so its silence says nothing.
+        """
         return self._records[name].is_serving and now - self._presence.heard.get(name, 0) >= OUT_OF_REACH
 
     def _has_proxy(self, name: str) -> bool:
         return name in self._presence.clients and self._presence.clients[name].has_proxy
 
     def _is_catching_up(self, now: float) -> bool:
-        """After its own start, the coordinator cannot yet tell who is away."""
+        """Tell whether the coordinator has only just started, and cannot yet tell who is away."""
         heard = (self._presence.heard.get(name, -math.inf) for name in self._records)
         return now - self._first_call < OUT_OF_REACH and min(heard) < self._first_call
 
@@ -202,7 +211,7 @@ class JobStates:
         return Account(tuple(job.id for job in self._unreported(name)), reported)
 
     def _watch_copies(self, name: str, copy: bytes, address: str, now: float) -> None:
-        """After a restart, the process before is never heard again."""
+        """Notice a member that runs twice. After a restart, the process before is never heard again."""
         copies = self._copies.setdefault(name, {})
         if copy in copies and (latest := next(reversed(copies))) != copy:
             self._presence.duplicates[name] = Duplicates(tuple(sorted([address, copies[latest]])), now)
@@ -257,7 +266,10 @@ class JobStates:
         return next((job for job in later if job.number not in self._withdrawn), None)
 
     def _unreported(self, name: str) -> list[QueuedJob]:
-        """A backup that was made while the folder changed can have an open job among the told ones."""
+        """List a member's jobs of whose end it has yet to tell.
+
+        A backup that was made while the folder changed can have an open job among the told ones.
+        """
         reported = self._records[name].reported
         unreported = (job for job in self.jobs if job.number not in reported or job.number in self._open)
         return [job for job in unreported if self._own(name, job.id)]

@@ -28,7 +28,7 @@ class MemberRecord(Struct, rename={"is_serving": "is_standing", "reported": "tol
     reported: frozenset[int] = frozenset()  # the jobs of whose end it has told
 
     def within(self, jobs: int) -> "MemberRecord":
-        """Less what it says of jobs that the job queue lacks, whose numbers will be used again."""
+        """Drop what it says of jobs that the queue lacks, whose numbers will be used again."""
         fetched = self.fetched if self.fetched in range(jobs) else None
         return replace(
             self, at=min(self.at, jobs), fetched=fetched, reported=self.reported.intersection(range(jobs))
@@ -70,7 +70,10 @@ class Presence(storage.Stored, frozen=True, rename={"duplicates": "twins", "clie
 
 
 def load_presence(folder: Path) -> Presence:
-    """A power cut can leave the file empty, and the members fill it again within seconds."""
+    """Read what the members last said.
+
+    A power cut can leave the file empty, and the members fill it again within seconds.
+    """
     with suppress(StorageError):
         return storage.load(folder / PRESENCE, Presence) or Presence()
     return Presence()

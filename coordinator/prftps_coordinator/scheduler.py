@@ -45,7 +45,7 @@ def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState]) -> int:
 
 
 def _going_ahead(jobs: Jobs, sites: Mapping[str, SiteState]) -> dict[str, int]:
-    """By site. A job that has all of its sites in it keeps them."""
+    """Give each site the job that can go ahead. A job that has all of its sites in it keeps them."""
 
     def lacks_a_site(job: int) -> bool:
         return any(sites[name].job != job for name in jobs[job])

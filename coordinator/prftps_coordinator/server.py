@@ -122,7 +122,7 @@ class Coordinator:
         self._reader.close()
 
     def _withdraw_unsafe_jobs(self) -> None:
-        """Release 0.2 queued jobs that share their noise on any graph."""
+        """Withdraw jobs that share their noise on a graph that splits, which release 0.2 queued."""
         for entry in self._job_states.open_jobs:
             if entry.plan.disclosure and entry.plan.disclosure.epsilon:
                 try:
@@ -134,7 +134,10 @@ class Coordinator:
                     self._read_queue()
 
     def _is_known(self, job: Job) -> bool:
-        """A network that has gone past its first job must start, whatever has become of that file."""
+        """Tell whether the folder has this job.
+
+        A network that has gone past its first job must start, whatever has become of that file.
+        """
         entries = self._queue.entries()
         if self._state.digest == job.digest() or any(entry.is_of(job) for entry in entries):
             return True
@@ -262,7 +265,7 @@ class Coordinator:
         self._callers.setdefault(name, member)
 
     def _answer(self) -> None:
-        """All recent callers, after one write: a key is stored before it is handed out."""
+        """Answer all recent callers, after one write: a key is stored before it is handed out."""
         records, callers, self._callers = self._state.records, self._callers, {}
         callers = {name: member for name, member in callers.items() if name in self._routes}
         if self._router.closed:
@@ -308,7 +311,7 @@ class Coordinator:
         asyncio.get_running_loop().call_soon(self._reader.drain)
 
     def _complain(self, trouble: str) -> None:
-        """Of the folder, which is tried several times a second."""
+        """Log a fault of the folder once, though it is tried several times a second."""
         if trouble != self._complaint:
             self._complaint = trouble
             log.error("%s", trouble)
@@ -327,5 +330,5 @@ def _is_of_another_release(hello: bytes) -> bool:
 
 
 def _plain(host: str) -> str:
-    """A socket on [::] shows an IPv4 caller as ::ffff:A.B.C.D."""
+    """Undo the form ::ffff:A.B.C.D, in which a socket on [::] shows an IPv4 caller."""
     return str(getattr(ipaddress.ip_address(host), "ipv4_mapped", None) or host)

@@ -19,7 +19,10 @@ def note_client(presence: Presence, name: str, client: ClientInfo) -> None:
 
 
 def odd_ones(presence: Presence, sites: Collection[str]) -> list[str]:
-    """Nobody while the sites agree with each other, so that the coordinator can be upgraded before them."""
+    """List the sites whose release differs.
+
+    There are none while the sites agree with each other, so that the coordinator can be upgraded before them.
+    """
     odd = sorted(name for name in presence.other_release if name in sites)
     if odd and len({presence.clients[name].frames for name in sites if name in presence.clients}) > 1:
         return odd
@@ -27,7 +30,9 @@ def odd_ones(presence: Presence, sites: Collection[str]) -> list[str]:
 
 
 def held_back(offer: Assignment, name: str, odd: list[str], is_served: bool) -> Reply:
-    """A refusal is all that an earlier release can show, but a serving one then gives up its job.
+    """Keep a job from beginning.
+
+    A refusal is all that an earlier release can show, but a serving one then gives up its job.
 
     So beyond a network's first job, where every agent serves, it is only kept from its neighbours.
     """

@@ -9,7 +9,7 @@ __all__ = ["simulate"]
 
 
 def __getattr__(name: str) -> object:
-    """Loaded on first use, so that `prftps report` does not load the network."""
+    """Load `simulate` on first use, so that other commands do not load the network."""
     if name != "simulate":
         raise AttributeError(f"module 'prftps_lab' has no attribute {name!r}")
     from prftps_lab.simulation import simulate

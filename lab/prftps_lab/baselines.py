@@ -34,7 +34,10 @@ Baseline = Callable[[Neighbourhood, Gradient, Floats, Step, Generator], Points]
 async def mix(
     peer: Neighbourhood, x: Floats, y: Floats, x_noise: Step = 0.0, y_noise: Step = 0.0
 ) -> tuple[Floats, Floats]:
-    """One round: this agent's rows of R x and C y, with uniform weights. Only what it sends has the noise."""
+    """Take one round: this agent's rows of R x and C y, with uniform weights.
+
+    Only what it sends has the noise.
+    """
     shares = 1 + len(peer.targets)
     heard = (await peer.exchange({"x": x + x_noise, "y": (y + y_noise) / shares})).values()
     pulled = sum((each["x"] for each in heard), x) / (1 + len(heard))

@@ -32,7 +32,7 @@ class Lane:
         self._testbed, self._jitter = testbed, jitter
 
     def arrival(self, now: float, size: int) -> float:
-        """Of bytes that are sent now. As in TCP, none overtake."""
+        """Return when bytes that are sent now arrive. As in TCP, none overtake."""
         self.free_at = max(now, self.free_at) + size / self._testbed.bandwidth
         delay = self._testbed.delay + self._jitter.uniform(0, self._testbed.jitter)
         self._last_arrival = max(self._last_arrival, self.free_at + delay)

@@ -26,7 +26,7 @@ def noise_of(name: str, seed: int) -> np.random.Generator:
 
 
 def lockstep(problem: Benchmark, method: Baseline, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
-    """Each agent's point after every round. For a column of steps, it has a row for each."""
+    """Compute each agent's point after every round. For a column of steps, it has a row for each."""
     graph = problem.job.graph
     sources = {name: sorted(graph.pred[name]) for name in graph}
     agents = {

@@ -17,7 +17,10 @@ _RANK_THRESHOLDS = (1e-10, 1e-13, 1e-15)
 
 
 def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
-    """The worst agent's error on a directed ring, for standard normal inputs: the median of a few trials."""
+    """Measure the worst agent's error on a directed ring, for standard normal inputs.
+
+    It is the median of a few trials.
+    """
     random = np.random.default_rng(seed)
     errors: dict[str, dict[int, float]] = {"push-sum": {}, "float64": {}, "prftps": {}}
     for size in SIZES:
@@ -29,7 +32,7 @@ def averaging_errors(seed: int) -> dict[str, dict[int, float]]:
 
 
 def _trials(graph: nx.DiGraph, random: np.random.Generator) -> Iterator[list[float]]:
-    """They share one average of a vector, since discovery takes most of the time."""
+    """Run the trials in one average of a vector, since discovery takes most of the time."""
     inputs = random.normal(size=(len(graph), _TRIALS))
 
     async def average(name: str, peer: Peer) -> tuple[Floats, int]:
@@ -54,7 +57,7 @@ def _error(estimates: Floats, inputs: Floats) -> float:
 
 @np.errstate(all="ignore")
 def _as_printed(graph: nx.DiGraph, inputs: Floats, threshold: float, random: np.random.Generator) -> Floats:
-    """Algorithm 1 in float64, with the Hankel matrices' rank judged by their singular values."""
+    """Run Algorithm 1 in float64, with the Hankel matrices' rank judged by their singular values."""
     size, own = len(graph), np.eye(len(graph))
     links = nx.to_numpy_array(graph).T + own
     weights = 1 / (1 + links.sum(axis=0))

@@ -33,7 +33,7 @@ _NEWTON_STEPS = 2  # each gains about eight digits
 
 
 class Deviance:
-    """One site's, with its share of the L2 penalty."""
+    """One site's deviance, with its share of the L2 penalty."""
 
     def __init__(self, job: Job, name: str, ridge: Floats) -> None:
         assert isinstance(job.plan.task, Regression)
@@ -47,7 +47,7 @@ class Deviance:
         return sums[0] + self._ridge @ x**2 / 2, sums[1:] + self._ridge * x
 
     def gradient(self, x: Floats) -> Floats:
-        """At one point, or at each row."""
+        """Return the gradient at one point, or at each row."""
         matrix, response = self.columns.matrix, self.glm.response
         _, first, _ = self.glm.family.terms(x @ matrix.T + response.offset, response.y)
         return 2 * (response.weights * first) @ matrix + self._ridge * x
@@ -62,7 +62,7 @@ class OwnFunction:
         self._rows = [np.column_stack(list(_rows(job, name).columns.values()))] if has_rows else []
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        """NaN where a step was too large."""
+        """Return the value and the gradient, which are NaN where a step was too large."""
         if np.isfinite(x).all():
             with suppress(ArithmeticError):
                 value, slope, *_ = self._function(x.copy(), *self._rows)
@@ -70,7 +70,7 @@ class OwnFunction:
         return np.nan, x * np.nan
 
     def gradient(self, x: Floats) -> Floats:
-        """At one point, or at each row."""
+        """Return the gradient at one point, or at each row."""
         return np.reshape([self(row)[1] for row in np.atleast_2d(x)], x.shape)
 
 
@@ -78,7 +78,7 @@ Local = Deviance | OwnFunction
 
 
 def local_function(job: Job, name: str, ridge: Floats, objective: str | None) -> Local:
-    """It reads that agent's data alone."""
+    """Make an agent's own function, from that agent's data alone."""
     return OwnFunction(job, name, ridge, objective) if objective else Deviance(job, name, ridge)
 
 
@@ -120,7 +120,7 @@ class Benchmark:
         return cls(job, objective, ridge, functions, starts, optimum)
 
     def gradient(self, x: Floats) -> Floats:
-        """Of the mean function."""
+        """Return the gradient of the mean function."""
         return _mean_gradient(self.functions, x)
 
     @property
@@ -130,7 +130,7 @@ class Benchmark:
 
     @cached_property
     def curvature(self) -> float:
-        """The largest, at the start or the end. Steps are searched in units of its inverse."""
+        """The largest curvature, at the start or the end. Steps are searched in units of its inverse."""
         found = []
         for x in (self.mean_start, self.optimum):
             hessian, vector = _hessian(self.gradient, x), np.random.default_rng(0).normal(size=x.size)
@@ -157,7 +157,7 @@ def _rows(job: Job, name: str) -> Cohort:
 
 
 def _solve(job: Job, objective: str | None) -> Floats:
-    """On the quickest schedule and ideal links, since only the answer matters."""
+    """Find the optimum, on the quickest schedule and ideal links, since only the answer matters."""
     solver, protocol = Solver("lbfgs" if objective else "newton"), Protocol(schedule="tree")
     plan = structs.replace(job.plan, solver=solver, protocol=protocol)
     parts: dict[str, Part] = {
@@ -185,7 +185,10 @@ def _hessian(gradient: Callable[[Floats], Floats], x: Floats) -> Any:
 
 
 def _polished(gradient: Callable[[Floats], Floats], x: Floats) -> Floats:
-    """L-BFGS stops at its tolerance, where every curve would otherwise seem to stall."""
+    """Refine the optimum by Newton steps.
+
+    L-BFGS stops at its tolerance, where every curve would otherwise seem to stall.
+    """
     for _ in range(_NEWTON_STEPS):
         nearer = x - minres(_hessian(gradient, x), gradient(x), rtol=_NUDGE)[0]
         x = min(x, nearer, key=lambda point: float(np.linalg.norm(gradient(point))))

@@ -13,7 +13,10 @@ _FORM = "must be an `async def program(name, peer)`"
 
 
 async def follow(program: PeerProgram, name: str, peer: Peer) -> Any:
-    """What it returns. A lambda may wrap it, so only calling it shows whether it has the right form."""
+    """Run a program, and return its value.
+
+    A lambda may wrap it, so only calling it shows whether it has the right form.
+    """
     try:
         work = program(name, peer)
     except Exception as error:

@@ -34,7 +34,7 @@ class TunedRun(NamedTuple):
 
 
 def compare(problem: Benchmark, rounds: int, seed: int, processes: bool = False) -> dict[str, TunedRun]:
-    """Each method at its tuned step."""
+    """Run each method at its tuned step."""
     graph, schedule = problem.job.graph, problem.job.plan.protocol.schedule
     if not problem.curvature > 0:
         raise InputError("the function has no curvature from which to choose a step: give a smooth objective")
@@ -59,7 +59,7 @@ def compare(problem: Benchmark, rounds: int, seed: int, processes: bool = False)
 
 @np.errstate(all="ignore")
 def residuals(problem: Benchmark, points: Iterator[dict[str, Floats]], iterations: int) -> Floats:
-    """The paper's, from the start on: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
+    """Compute the paper's residuals: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
     first = [np.linalg.norm(start - problem.optimum) for start in problem.starts.values()]
     found = [
         np.linalg.norm(np.array([each[name] for name in problem.starts]) - problem.optimum, axis=-1).T
@@ -70,7 +70,7 @@ def residuals(problem: Benchmark, points: Iterator[dict[str, Floats]], iteration
 
 
 def _tune(problem: Benchmark, method: Method, iterations: int, seed: int) -> float:
-    """The same search for all: coarse, then fine, for the least late residual or the earliest floor."""
+    """Search a method's step: coarse, then fine, for the least late residual or the earliest floor."""
 
     def best(steps: Floats) -> float:
         found = residuals(problem, method(steps[:, None], seed), iterations)
@@ -84,7 +84,7 @@ def _tune(problem: Benchmark, method: Method, iterations: int, seed: int) -> flo
 
 
 def _centralised(problem: Benchmark, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
-    """Averages are exact, so plain gradient descent can stand in for PrFTPS-GD while its step is tuned."""
+    """Run plain gradient descent, which can stand in for PrFTPS-GD in tuning, as averages are exact."""
     x = problem.mean_start * np.ones_like(step)
     while True:
         x = x - step * problem.gradient(x)
@@ -92,7 +92,10 @@ def _centralised(problem: Benchmark, step: Step, seed: int) -> Iterator[dict[str
 
 
 def _curves(marks: list[list[Any]], most_rounds: int) -> dict[str, Curve]:
-    """An iteration is over when the last agent has finished it, and costs what all of them sent."""
+    """Turn the agents' marks into curves.
+
+    An iteration is over when the last agent has finished it, and costs what all of them sent.
+    """
     rounds, sent, clock, distance = np.array(marks, float).transpose(2, 1, 0)
     residual = (distance / distance[0]).sum(axis=1)
     costs = {

@@ -87,7 +87,7 @@ def _is_in_a_loop() -> bool:
 
 
 def _as_in_a_file(value: Any) -> Any:
-    """A job that is built in Python may hold numpy's numbers, a path, or a networkx graph's edges."""
+    """Convert what a job built in Python may hold: numpy's numbers, a path, or a graph's edges."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, os.PathLike):
@@ -135,7 +135,7 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
 
 
 async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
-    """Computing takes no simulated time, so this ends a program that sleeps or waits between its calls."""
+    """End a program that sleeps or waits too long between calls. Computing takes no simulated time."""
     timers = {name: ComputeTimer(limit, wires.loop.time) for name in wires.drivers}
     while True:
         await asyncio.sleep(limit / _CHECKS_IN_A_LIMIT)

@@ -45,7 +45,7 @@ def coordinate(
 
 
 def free_port() -> int:
-    """One that the kernel will not hand to a connection's near end, nor this function to another caller.
+    """Find a port that the kernel will not hand to a connection, nor this function to another caller.
 
     Its user may bind it much later. Until then, a UDP socket of the same number claims it from all processes.
     """
@@ -97,7 +97,7 @@ class Relay:
             writer.transport.abort()
 
     def swallow(self, both_ways: bool = True) -> None:
-        """The present connections stay open and acknowledged, but carry nothing more. New ones work."""
+        """Make the present connections carry nothing more, though they stay open. New ones work."""
         self._swallowed |= self._writers if both_ways else self._inward
 
     async def _connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

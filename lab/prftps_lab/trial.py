@@ -85,7 +85,7 @@ class Trial(msgspec.Struct):
         return list(simulate(job, program=program, seed=self.seed).values())
 
     def on_processes(self, problem: Benchmark) -> list[list[Any]]:
-        """With the job's graph, [protocol] and [testbed]. A distance that is not finite becomes None."""
+        """Run on the job's graph, [protocol] and [testbed]. A distance that is not finite becomes None."""
         job = problem.job
         starts = {name: start.tolist() for name, start in problem.starts.items()}
         orders = _Orders(

@@ -29,7 +29,7 @@ _HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_TIMEOUT = 1.0, 5  # as between real agents
 
 
 class Wires:
-    """Make it in a running loop. The counts leave heartbeats out."""
+    """A job's agents on simulated links. Make it in a running loop. The counts leave heartbeats out."""
 
     def __init__(self, job: Job, seed: int) -> None:
         self.frames = self.bytes = 0
@@ -94,10 +94,10 @@ class _Wire:
         return self._flying is None
 
     def warn_if_down(self) -> None:
-        """Nobody could mend it."""
+        """Log nothing, since nobody could mend it."""
 
     def show_life(self) -> None:
-        """A real link carries a long frame in pieces, each of which shows that its sender is alive."""
+        """Show that the sender is alive, as each piece of a long frame does on a real link."""
         if self._flying:
             self._wires.drivers[self._target].on_piece(self._source)
 

@@ -37,7 +37,10 @@ _encode, _decode = codec(tuple[Layout, bytes])
 
 
 def flatten(values: Given) -> tuple[Layout, Floats]:
-    """A private copy. The order of the names does not matter."""
+    """Copy the values into one vector, and return it with their layout.
+
+    The order of names does not matter.
+    """
     if not isinstance(values, Mapping):
         own = as_floats(values, "the input")
         return Layout(None, (own.shape,)), own.ravel()

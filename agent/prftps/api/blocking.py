@@ -31,7 +31,10 @@ class LoopThread:
         return self._loop.is_closed()
 
     def wait(self, work: Callable[[], Awaitable[T]]) -> T:
-        """Ctrl-C cancels the work, and waits for its leave messages. A second one does not wait."""
+        """Run the work in the loop, and return its result.
+
+        Ctrl-C cancels the work, and waits for its leave messages. A second one does not wait.
+        """
         ended: Future[T] = Future()
 
         async def settle() -> None:
@@ -78,7 +81,7 @@ class BlockingPeer:
     exchange = _waiting(Peer.exchange)
 
     def __getattr__(self, name: str) -> Any:
-        """The rest of a peer waits for nothing."""
+        """Pass on the rest of a peer, which waits for nothing."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._peer, name)

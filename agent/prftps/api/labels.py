@@ -15,7 +15,10 @@ class Matching(NamedTuple):
 
 
 def match_labels(values: Any) -> Matching | None:
-    """For a Series or a data frame, or a dict or a list with some in it. None if nothing has labels."""
+    """Find the order in which to send a Series or a data frame, or a dict or list with some in it.
+
+    Returns None if nothing has labels.
+    """
     if isinstance(values, Mapping):
         parts = [values[name] for name in sorted(values)]
     else:
@@ -37,7 +40,10 @@ def match_labels(values: Any) -> Matching | None:
 
 
 def _sorted_order(labels: Labels) -> list[int]:
-    """Repeated labels cannot be matched, so they stay as they are, and must be so at every site."""
+    """Return the places of the labels in sorted order.
+
+    Repeated labels cannot be matched, so they stay as they are, and must be so at every site.
+    """
     places = list(range(len(labels)))
     if len(set(labels)) < len(labels):
         return places

@@ -74,7 +74,7 @@ class _Turn:
             self._lock.release()
 
     async def end(self) -> bool:
-        """Returns whether no call broke off."""
+        """Let no further call through. Returns whether no call broke off."""
         async with self._lock:
             whole, self._unusable = self._unusable is None, "its `async with` block ended"
         return whole
@@ -111,17 +111,17 @@ class Peer:
 
     @property
     def rounds(self) -> int:
-        """So far, with the set-up, as an undisturbed run would count them."""
+        """The communication rounds so far, with the set-up, as an undisturbed run would count them."""
         return self._driver.node.rounds
 
     @property
     def frames(self) -> int:
-        """That this agent has sent since it joined."""
+        """How many frames this agent has sent since it joined."""
         return self._driver.frames_sent
 
     @property
     def bytes(self) -> int:
-        """In those frames, before encryption."""
+        """How many bytes those frames held, before encryption."""
         return self._driver.bytes_sent
 
     def trace(self, x: Given) -> None:
@@ -154,7 +154,7 @@ class Peer:
         bound: float | None = None,
         resolution: float | None = None,
     ) -> Any:
-        """The mean over all agents of an array, or of a dict of them by name, with the same bits at each.
+        """Return the mean over all agents of an array, or of a dict of them, with the same bits at each.
 
         Values must be below 2^55, and count to 2^-56. With `exact`, any finite ones will do, and the mean is
         correctly rounded. With a `bound` on their size and a `resolution`, they are rounded to that and sent
@@ -215,7 +215,10 @@ def _request(layout: Layout, own: Floats, weight: float | None, exact: bool, sca
 
 
 def _scale(bound: float | None, resolution: float | None, exact: bool, agents: int) -> Scale | None:
-    """No AverageError, which the caller could go on from: the others may not have made the mistake."""
+    """Check a bound and a resolution.
+
+    A mistake is no AverageError, which the caller could go on from: the others may not have made it.
+    """
     if bound is None and resolution is None:
         return None
     given = [

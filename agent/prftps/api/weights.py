@@ -12,7 +12,10 @@ from prftps.tasks.given import as_floats
 
 @np.errstate(all="ignore")  # what overflows fails the average
 def weighted(values: Floats, weight: float, scale: Scale | None) -> Floats:
-    """A negative weight fails everywhere as NaN does, so that nobody learns whose it was."""
+    """Return weight * values, and then the weight.
+
+    A negative weight fails everywhere as NaN does, so that nobody learns whose it was.
+    """
     own = as_floats(weight, "the weight")
     if own.ndim:
         raise InputError("the weight must be one number")
@@ -25,7 +28,10 @@ def weighted(values: Floats, weight: float, scale: Scale | None) -> Floats:
 
 
 def exact_divisor(agents: int) -> int:
-    """A power of two in place of n: it rounds neither total, and keeps both as far from overflow."""
+    """Return a power of two to use in place of n.
+
+    It rounds neither total, and keeps both as far from overflow.
+    """
     return 1 << (agents - 1).bit_length()
 
 

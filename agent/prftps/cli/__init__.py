@@ -46,14 +46,17 @@ _MODULES = {
 
 
 def thread_limits() -> dict[str, str]:
-    """For agents that share a machine: the user's limit, by whichever name it is given, or else one."""
+    """Choose the BLAS threads of agents that share a machine: the user's limit, or else one."""
     given = {name: os.environ[name] for name in THREAD_SETTINGS if os.environ.get(name)}
     limit = next(iter(given.values()), "1").partition(",")[0]  # OpenMP's may list one for each nested level
     return dict.fromkeys(THREAD_SETTINGS, limit) | given
 
 
 def _load(module: str) -> ModuleType:
-    """What an import makes is never garbage, and searching it for some takes a fifth of a short command."""
+    """Import a command's module with the garbage collector off.
+
+    What an import makes is never garbage, and searching it for some takes a fifth of a short command.
+    """
     if module not in sys.modules:
         gc.disable()
         importlib.import_module(module)

@@ -60,7 +60,7 @@ class _Forgiving(io.FileIO):
 
 
 def outlive_outputs() -> None:
-    """From now on, nothing that an agent or its objective prints can fail."""
+    """Replace the standard streams, so that nothing that an agent or its objective prints can fail."""
     for name, descriptor in (("stdout", _STDOUT), ("stderr", _STDERR)):
         stream = getattr(sys, name)
         if stream is None:  # closed from the start, so a state file could get its descriptor

@@ -16,7 +16,7 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def parsed(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """An option type that shows its parser's own message."""
+    """Make an option type that shows its parser's own message."""
 
     def convert(text: str) -> T:
         try:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def cancel_on(*numbers: int, first: Callable[[int], None] = lambda number: None) -> Iterator[None]:
-    """Within the block, any of these signals cancels the running task, once `first` is told which came."""
+    """Let any of these signals cancel the running task within the block, after telling `first` which."""
     task, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert task is not None
 

@@ -30,9 +30,10 @@ def status(state: Path, as_json: bool) -> None:
         click.echo(json.dumps(msgspec.to_builtins(found) | {"running": running}, indent=2))
         return
     click.echo(f"{found.agent}{f' in {found.job}' if found.job else ''}: {describe(found)}")
-    for direction, links in (("from", found.links_in), ("to", found.links_out)) if running else ():
-        for name, up in links.items():
-            click.echo(f"  link {direction} {name}: {'up' if up else 'DOWN'}")
+    if running:
+        for direction, links in (("from", found.links_in), ("to", found.links_out)):
+            for name, up in links.items():
+                click.echo(f"  link {direction} {name}: {'up' if up else 'DOWN'}")
     dropped = ", ".join(f"{count} {reason}" for reason, count in found.dropped.items()) or "none"
     click.echo(f"  sent {found.frames_sent} frames, {found.bytes_sent} bytes")
     click.echo(f"  restarts: {found.restarts}; dropped: {dropped}")

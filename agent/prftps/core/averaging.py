@@ -30,7 +30,7 @@ class Problem(StrEnum):
 
 @dataclass(frozen=True)
 class Request:
-    """'Average this for me.' Agents must agree on everything here but the numbers."""
+    """A program's request for one average. Agents must agree on everything here but the numbers."""
 
     compute: Callable[[], Numbers]  # the private input
     topic: bytes = b""
@@ -73,26 +73,29 @@ Program = Generator[Request, Outcome, T]
 
 
 def any_sites(flags: Sequence[bool], topic: bytes) -> Program[list[bool]]:
-    """For each flag, whether any agent raises it. Noise hides which did, and how many."""
+    """Find, for each flag, whether any agent raises it. Noise hides which did, and how many."""
     own, about = np.where(flags, np.nan, 0.0), "whether any site objected"
     outcome = yield Request(lambda: own, topic, divisor=1, about=about, parts=(1,) * own.size)
     return [bool(raised) for raised in outcome.checked() != 0]
 
 
 def any_site(flag: bool, topic: bytes) -> Program[bool]:
-    """Unlike `any_sites`, it opens nothing if the flag is raised, so inputs may change afterwards."""
+    """Find whether any agent raises the flag. If so it opens nothing, so inputs may change afterwards."""
     about = "whether any site objected"
     outcome = yield Request(lambda: np.array([np.nan if flag else 0.0]), topic, divisor=1, about=about)
     return outcome.problem is Problem.UNUSABLE or bool(outcome.checked()[0])
 
 
 def block_values(agents: int, value_bytes: int) -> int:
-    """A sender can be n - 1 frames ahead, so blocks shrink as n grows and the backlog stays bounded."""
+    """Return the most values in a block.
+
+    A sender can be n - 1 frames ahead, so blocks shrink as n grows and the backlog stays bounded.
+    """
     return min(_MAX_BLOCK_BYTES, _BYTES_IN_FLIGHT // agents) // value_bytes
 
 
 def windows(size: int, most: int, window: int) -> list[list[int]]:
-    """Equal blocks, so that no round is spent on a small remainder.
+    """Cut a vector into equal blocks, and group those that travel together.
 
     The first goes alone: until it is back, an agent cannot know that the others have as many.
     """
@@ -106,7 +109,10 @@ class Averager:
         self._neighbours, self._schedule, self._agents, self._entropy = neighbours, schedule, agents, entropy
 
     def step(self, context: bytes, request: Request, values: Numbers) -> Rounds[Outcome]:
-        """No sum is opened unless all agents give the same context, and ask for the same."""
+        """Take one average.
+
+        No sum is opened unless all agents give the same context, and ask for the same.
+        """
         schedule, divisor = self._schedule, request.divisor or self._agents
         form = request.scale.form(self._agents, schedule.needs_a_field) if request.scale else request.form
         label = _label(context, request, values)
@@ -156,7 +162,10 @@ class Averager:
         return Outcome(mean, mixed, None, self._agents, rounds)
 
     def _mix(self, own: Floats, label: int) -> Rounds[Floats]:
-        """Uniform row-stochastic weights, on differences so that equal points stay equal to the bit."""
+        """Mix a point with the in-neighbours', by uniform row-stochastic weights.
+
+        It works on differences, so that equal points stay equal to the bit.
+        """
         sources, targets = self._neighbours
         pull = np.zeros_like(own)
         for body in (yield from swap(dict.fromkeys(targets, own.astype("<f8").tobytes()), sources, label)):
@@ -167,7 +176,7 @@ class Averager:
 
 
 def _flagged(form: Form, values: Floats, sizes: tuple[int, ...]) -> tuple[Floats, NDArray[np.bool_]]:
-    """A flag for each part and then the values, and which of all those to replace by noise."""
+    """Return a flag for each part and then the values, and which of all those to replace by noise."""
     unusable = np.zeros(len(sizes), bool)
     if not form.fits(values):
         unusable[:] = [not form.fits(part) for part in np.split(values, np.cumsum(sizes[:-1], dtype=int))]

@@ -18,7 +18,7 @@ class Barrier:
         self._heard[source] = max(self._heard[source], level)
 
     def rise(self) -> bool:
-        """Returns whether there is news to pass on."""
+        """Take the highest level that the sources allow. Returns whether there is news to pass on."""
         before = self.level
         if before:
             best = max(self._heard.values())

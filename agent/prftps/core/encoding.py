@@ -36,7 +36,7 @@ class Form(Protocol):
 
     def fits(self, values: Numbers) -> bool: ...
     def encode(self, values: Numbers) -> Numbers:
-        """May overwrite the values."""
+        """Turn values into whole numbers. It may overwrite the values."""
 
     def draw(self, entropy: Entropy, count: int) -> Numbers: ...
     def to_bytes(self, share: Numbers) -> bytes: ...
@@ -99,7 +99,7 @@ class Narrow(_InField):
 
 
 def _floats(whole: Numbers) -> Floats:
-    """Mixing types within one operation is slower."""
+    """Convert to floats, since mixing types within one operation is slower."""
     return whole.astype(np.float64)
 
 

@@ -48,7 +48,7 @@ class Schedule(Protocol):
 
 
 def swap(send: Mapping[str, bytes], expect: Sequence[str], label: int = SET_UP) -> Rounds[list[bytes]]:
-    """An exchange in which labels cannot differ between agents that follow the protocol."""
+    """Take an exchange in which labels cannot differ between agents that follow the protocol."""
     received = yield Exchange(send, expect, label)
     if received is None:
         raise MalformedError("a frame has the wrong label")

@@ -27,7 +27,10 @@ _STRIP = 1 << 14  # columns of all terms that fit in the cache
 
 @lru_cache(maxsize=256)
 def per_row(first: int, second: int, width: int) -> Residues:
-    """A constant for each row. Broadcasting costs more than the arithmetic on short vectors."""
+    """Make an array with a constant in each row.
+
+    Broadcasting costs more than the arithmetic on short vectors.
+    """
     return np.array([[first], [second]], WORD).repeat(width if width <= _SHORT else 1, axis=1)
 
 
@@ -37,7 +40,10 @@ def _primes(width: int) -> Residues:
 
 
 def largest(values: NDArray[Any]) -> float:
-    """NaN if there is one, and 0 if there are no values. `max` takes four times as long to get going."""
+    """Return the maximum: NaN if there is one, and 0 for no values.
+
+    `max` takes four times as long to get going.
+    """
     return values.item(values.argmax()) if values.size else 0
 
 
@@ -118,7 +124,7 @@ class Combination:
         self._ratio = self._whole / np.array(PRIMES, np.float64)[:, None, None]
 
     def __call__(self, first: int, vectors: Sequence[Residues]) -> Residues:
-        """The part of the sum from term `first` on, for at most MAX_TERMS vectors."""
+        """Return the part of the sum from term `first` on, for at most MAX_TERMS vectors."""
         step = max(256, _STRIP // len(vectors))
         starts = range(0, vectors[0].shape[1], step)
         return np.hstack([self._strip(first, [each[:, at : at + step] for each in vectors]) for at in starts])

@@ -17,7 +17,7 @@ class Scale(NamedTuple):
     resolution: float
 
     def largest_sum(self, agents: int) -> float:
-        """In units of the resolution."""
+        """Return the largest sum that so many agents can have, in units of the resolution."""
         steps = self.bound / self.resolution
         return agents * math.ceil(steps) if math.isfinite(steps) else math.inf
 
@@ -56,7 +56,7 @@ class _Rounded:
 
 
 class _Words(_Rounded):
-    """Modulo 2^32 or 2^64. The tree only adds, so it needs no field."""
+    """Words modulo 2^32 or 2^64. The tree only adds, so it needs no field."""
 
     def __init__(self, scale: Scale, value_bytes: int) -> None:
         super().__init__(scale, value_bytes)
@@ -84,7 +84,7 @@ class _Words(_Rounded):
         return self.parse(data, count)
 
     def add(self, left: Numbers, right: Numbers) -> Numbers:
-        """Into `left`, which the tree has made for this sum alone."""
+        """Add into `left`, which the tree has made for this sum alone."""
         left += right
         return left
 

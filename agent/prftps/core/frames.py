@@ -22,7 +22,7 @@ class Kind(IntEnum):
 
 
 class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
-    """It has no sender field to forge: the link's key says who sent it."""
+    """What travels along an edge. It has no sender field to forge: the link's key says who sent it."""
 
     version: Literal[4]
     job: bytes
@@ -49,18 +49,24 @@ encode_heartbeat, decode_heartbeat = codec(Heartbeat)
 
 
 def job_id(network: bytes, number: int) -> bytes:
-    """The jobs of one network count up, so that a frame shows whether its sender is ahead or behind."""
+    """Name a job for its frames.
+
+    The jobs of one network count up, so that a frame shows whether its sender is ahead or behind.
+    """
     return ((int.from_bytes(network[:8]) + number) % 2**64).to_bytes(8)
 
 
 def jobs_ahead(job: bytes, own: bytes) -> int | None:
-    """None for a job of another network."""
+    """Count how many jobs ahead of this agent's one is. None for a job of another network."""
     ahead = (int.from_bytes(job) - int.from_bytes(own) + _MAX_JOBS) % 2**64 - _MAX_JOBS
     return ahead if ahead < _MAX_JOBS else None
 
 
 def is_of_another_release(data: bytes | memoryview, job: bytes) -> bool:
-    """Every release begins its frames with the version and the job."""
+    """Tell whether a frame is of this job, but another version.
+
+    Every release begins its frames with the version and the job.
+    """
     start = bytes(data[1 : 4 + len(job)])
     return start[3:] == job and start[0] not in (0, VERSION)
 
@@ -75,7 +81,7 @@ class Inbox:
         self._bytes = 0
 
     def put(self, frame: Frame) -> str | None:
-        """Returns why the frame was dropped, if it was."""
+        """Keep a frame. Returns why it was dropped, if it was."""
         if frame.round < self.taken or frame.round in self._waiting:
             return "repeated"
         if frame.round > self.taken + _MAX_LEAD or self._bytes + len(frame.body) > _MAX_BACKLOG_BYTES:

@@ -40,7 +40,7 @@ class ResumeState(msgspec.Struct, frozen=True, array_like=True):
         return ResumeState(min(self.oldest, other.oldest), min(self.committed, other.committed), newest, plan)
 
     def check(self) -> None:
-        """Every agent holds the same resume state, so all stop together."""
+        """Raise if the run cannot go on. Every agent holds the same state, so all stop together."""
         if self.plan == _DISPUTED:
             raise different_jobs()
         if self.committed < self.newest.steps:
@@ -53,7 +53,7 @@ class ResumeState(msgspec.Struct, frozen=True, array_like=True):
             raise _diverged()
 
     def confirm(self, step: "Step", outcome: Outcome) -> None:
-        """A step that somebody has finished must come out as it did there."""
+        """Raise unless a step that somebody has finished came out as it did there."""
         if step.position + 1 == self.newest.steps and step.leads_to(outcome) != self.newest:
             raise _diverged()
 
@@ -96,7 +96,7 @@ class History:
         return ResumeState(finished, self._journal.committed, newest, plan)
 
     def commit(self, step: Step) -> None:
-        """Raises InputError if another input was entered in this step before."""
+        """Commit to a step's input. Raises InputError if another input was entered in this step before."""
         own = Commitment(step.history.digest, step.seal(self._secret))
         earlier = self._journal.commitment(step.position)
         if own == earlier:

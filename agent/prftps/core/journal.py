@@ -43,7 +43,7 @@ class Record(NamedTuple):
 
 
 class Commitment(NamedTuple):
-    """After this history, the agent enters the input that has this seal, and no other."""
+    """An agent's promise that after this history it enters the input with this seal, and no other."""
 
     history: bytes
     seal: bytes
@@ -56,13 +56,13 @@ class Journal(Protocol):
     def committed(self) -> int: ...
     def commitment(self, index: int) -> Commitment | None: ...
     def commit(self, index: int, commitment: Commitment) -> None:
-        """Durable on return."""
+        """Store a commitment, durably."""
 
     def __len__(self) -> int: ...
     def read(self, index: int) -> Record: ...
     def append(self, record: Record) -> None: ...
     def truncate(self, length: int) -> None:
-        """Commitments stay."""
+        """Forget the later records. Commitments stay."""
 
     def mark(self, marks: Marks) -> None:
-        """Durable on return. A new session starts with no records and no commitments."""
+        """Store the marks, durably. A new session starts with no records and no commitments."""

@@ -30,7 +30,10 @@ class Lanes:
         return (reduced & self._even | reduced >> self._shift).to_bytes(self._size, "little")
 
     def fold(self, vector: int) -> int:
-        """Congruent, and smaller by a factor of 2^55 where it is large: 2^62 is a small number modulo p."""
+        """Return a congruent vector that is smaller by a factor of 2^55 where it is large.
+
+        That works since 2^62 is a small number modulo p.
+        """
         return (vector & self._low) + (vector >> 62 & self._high) * self._excess
 
     def reduce(self, vector: int) -> int:

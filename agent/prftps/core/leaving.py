@@ -25,7 +25,7 @@ class Cause(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
 
 
 def read_cause(body: bytes) -> Cause | None:
-    """A leave message counts even if its cause is unreadable."""
+    """Decode a leave message's cause. The message counts even if that is unreadable."""
     try:
         return unpack(body, Cause)
     except MalformedError:

@@ -105,7 +105,7 @@ class Node:
 
     @property
     def opened(self) -> int:
-        """The steps up to the last one that opened a sum."""
+        """How many steps there are up to the last one that opened a sum."""
         return self._reached.steps
 
     def next_step(self, request: Request, values: Numbers) -> Step:
@@ -134,7 +134,10 @@ class Node:
             self._history.forget(self.position - 1, self._reached.steps)
 
     def close(self) -> None:
-        """The program has ended and its result is safe. Keep serving until `barrier.passed`."""
+        """Begin to close, once the program has ended and its result is safe.
+
+        Keep serving until `barrier.passed`.
+        """
         self.barrier.enter(self._span, self._journal.marks.stage is Stage.SETTLED)
         self.barrier.rise()
         self._announce_level()
@@ -169,7 +172,7 @@ class Node:
             self._send(target, Kind.HEARTBEAT, self.barrier.level, body)
 
     def receive(self, source: str, data: bytes | memoryview) -> bool:
-        """Returns whether the frame shows that `source` is alive in this run."""
+        """Take in a frame. Returns whether it shows that `source` is alive in this run."""
         if len(data) > frames.MAX_FRAME_BYTES:
             return self._drop("oversized")
         try:
@@ -222,7 +225,10 @@ class Node:
 
     @property
     def awaits_approval(self) -> bool:
-        """Here or upstream. Waiting has no cycles, so the news dies out once it is false."""
+        """True if an approval is due here or upstream.
+
+        Waiting has no cycles, so the news dies out once it is false.
+        """
         return not self.ready and (self.under_review or any(map(self._held_upstream.get, self.waiting_for())))
 
     # Attempts.
@@ -368,7 +374,10 @@ class Node:
         self.heartbeat()
 
     def _follow_session(self, session: int) -> bool:
-        """A neighbour has retired, so everybody finished. Returns whether to join its new session."""
+        """Follow a neighbour that has retired, so that all have finished.
+
+        Returns whether to join its new session.
+        """
         if self.barrier.level:
             self.barrier.release()
         elif not self.ready:

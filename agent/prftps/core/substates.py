@@ -41,7 +41,7 @@ class Row:
         self.history.append(self.alpha)
 
     def drop_own_mass(self, index: int) -> None:
-        """As if, in this element, nothing had been here before the shares that have just arrived."""
+        """Reset one element, as if nothing had been here before the shares that have just arrived."""
         element = self.lanes.mask(index)
         self.alpha = self.lanes.reduce(self.alpha + (self.beta & element) * (self.lanes.prime - 1))
         self.beta &= ~element
@@ -80,7 +80,10 @@ class ShortSubstates:
 
 
 class LongSubstates:
-    """In numpy. It folds each state into the final value as it goes, so memory does not grow with D_j."""
+    """The substates in numpy.
+
+    It folds each into the final value as it goes, so memory does not grow with D_j.
+    """
 
     def __init__(self, alpha: Residues, beta: Residues, by_weight: Divider, kernel: Combination) -> None:
         self._alpha, self._beta, self._by_weight, self._kernel = alpha, beta, by_weight, kernel

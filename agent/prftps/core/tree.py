@@ -16,7 +16,10 @@ _zeros = lru_cache(maxsize=2)(bytes)  # fresh ones would cost as much as the cip
 
 
 class EdgeKey:
-    """AES-256-CTR. The seed is new in each attempt and the nonce in each block, so no stream repeats."""
+    """An edge's stream of masks, by AES-256-CTR.
+
+    The seed is new in each attempt and the nonce in each block, so no stream repeats.
+    """
 
     def __init__(self, seed: bytes) -> None:
         self._cipher = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
@@ -46,7 +49,10 @@ class Tree:
     blocks: int = 0
 
     def totals(self, form: Form, blocks: Iterable[Numbers], label: int) -> Rounds[list[Numbers] | None]:
-        """All the blocks go up before the first comes down, so that the links' delay is paid once."""
+        """Sum each block over all agents.
+
+        All the blocks go up before the first comes down, so that the links' delay is paid once.
+        """
         counts, bodies = [], []
         for own in blocks:
             counts.append(count := own.shape[-1])

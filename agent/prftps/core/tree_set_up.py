@@ -42,7 +42,7 @@ class Grown(NamedTuple):
 
 
 def set_up_rounds(diameter: int) -> int:
-    """The edges' secrets, two floods, and the root's word, which takes no longer than a flood."""
+    """Count the rounds for the edges' secrets, two floods, and the root's word, which is no longer."""
     return 1 + 3 * diameter
 
 
@@ -98,7 +98,10 @@ def _secret_in(greeting: bytes) -> bytes:
 
 
 class _Flood:
-    """Whoever has every agent's entry has also merged what every agent knew when the flood began."""
+    """Spreads each agent's entry to all.
+
+    Whoever has every agent's entry has also merged what every agent knew when the flood began.
+    """
 
     def __init__(self, neighbours: Neighbours, resume_state: ResumeState) -> None:
         self.resume_state, self.farthest = resume_state, 0

@@ -44,7 +44,7 @@ class UnmaskedExchanges:
         return [name for name, box in self._inboxes.items() if self.current and box.arrived == box.taken]
 
     def collect(self) -> dict[str, bytes] | None:
-        """Each source's body, once all have come."""
+        """Return each source's body, once all have come."""
         if self.current is None or self.missing():
             return None
         frames = {source: inbox.take() for source, inbox in self._inboxes.items()}

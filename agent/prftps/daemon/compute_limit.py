@@ -29,5 +29,5 @@ class ComputeTimer:
 
 
 def computation_at(node: Node) -> int | None:
-    """The number of the call that the node's program is working towards, or None while the node waits."""
+    """Return the number of the call that the node's program works towards, or None while it waits."""
     return node.calls if node.ready and node.wants_request and not node.barrier.level else None

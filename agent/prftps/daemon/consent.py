@@ -24,7 +24,7 @@ _REPLIES = {"y": True, "yes": True, "n": False, "no": False}
 
 
 async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str] = ()) -> None:
-    """Returns once the site has approved the job. `risks` are those that only a person may accept."""
+    """Wait until the site has approved the job. `risks` are those that only a person may accept."""
     options, known = agent.options, agent.assignment
     assert known is not None
     plan, neighbours = known.plan, known.neighbours
@@ -74,7 +74,10 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
 
 
 def subject_of(network: bytes, known: Assignment) -> bytes:
-    """With the ticket, an answer never passes to a job that a restored coordinator gives the same number."""
+    """Hash what an answer is about.
+
+    With the ticket, an answer never passes to a job that a restored coordinator gives the same number.
+    """
     job = frames.job_id(network, known.number) + known.ticket
     return approval.subject_of(job, known.plan.digest, known.neighbours)
 
@@ -138,7 +141,10 @@ def _terminal(folder: Path, question: approval.Question) -> Iterator[list[bool]]
 
 
 def _has_terminal() -> bool:
-    """A shell would stop a background job that read from it."""
+    """Tell whether a person can answer on the terminal.
+
+    A shell would stop a background job that read from it.
+    """
     if sys.stdin is None or not sys.stdin.isatty():
         return False
     with suppress(OSError):  # it is not this process's controlling terminal

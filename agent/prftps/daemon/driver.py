@@ -89,7 +89,7 @@ class Driver:
     # What the agent awaits.
 
     async def start(self) -> None:
-        """May be called again, and then only waits."""
+        """Join the set-up, and wait for its end. If it is called again, it only waits."""
         if not self._has_started:
             self._has_started = True
             self._act(self.node.start)
@@ -193,7 +193,10 @@ class Driver:
             )
 
     def _mismatch(self) -> PeerError | None:
-        """One that is behind will catch up, and one stray frame shows nothing."""
+        """Name a neighbour that is in another job.
+
+        One that is behind will catch up, and one stray frame shows nothing.
+        """
         for name in self.silent(_MISMATCH_SECONDS):
             ahead = self.node.elsewhere.get(name, 0)
             if ahead is None:
@@ -223,7 +226,7 @@ class Driver:
         return f"{'; '.join(parts)}. Then {Remedy.RESUME}"
 
     def _with_own_trouble(self, error: Exception) -> Exception:
-        """An agent that hears itself called silent is the only one that can know why."""
+        """Explain the error of an agent that hears itself called silent, since only it can know why."""
         if self.node.cause != Cause("silent", self._settings.name):
             return error
         links = [link.diagnosis for link in self._links.out.values() if link.is_down]
@@ -235,7 +238,10 @@ class Driver:
     # Plumbing.
 
     def _act(self, action: Callable[..., T], *arguments: object) -> T | None:
-        """Every call into the node goes through here, so its frames are sent and its errors seen."""
+        """Call into the node.
+
+        Every call goes through here, so that its frames are sent and its errors seen.
+        """
         result = None
         if self.failure is None and not self._left:
             try:

@@ -43,7 +43,10 @@ class Finished(NamedTuple):
 
 
 async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
-    """`show` is given the result as soon as it is safe, which is before the others can let this agent go."""
+    """Take a job to its end.
+
+    `show` is given the result as soon as it is safe, which is before the others can let this agent go.
+    """
 
     def site_for_job() -> Site:
         site = read_site()
@@ -121,7 +124,7 @@ async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
 
 
 def result_of(job: str, agent: str, node: Node, found: Result) -> JobResult:
-    """What the program found, under the keys that every result has."""
+    """Put what the program found beside the keys that every result has."""
     about = {"job": job, "agent": agent, "agents": node.agents, "rounds": node.rounds}
     return cast(JobResult, {"format": storage.FORMAT, **about, "averages": node.opened, **found})
 
@@ -129,7 +132,10 @@ def result_of(job: str, agent: str, node: Node, found: Result) -> JobResult:
 async def _get_ready(
     agent: Agent, read_site: ReadSite, earlier: Earlier, watch: Watch | None
 ) -> tuple[Site, Loaded, Driver]:
-    """Approvals can take days. After each wait, a site whose files have changed begins again."""
+    """Get the site's approval, load its data, and link up.
+
+    Approvals can take days. After each wait, a site whose files have changed begins again.
+    """
     known = agent.assignment
     assert known is not None
     while True:
@@ -168,7 +174,7 @@ async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Lo
 
 @contextmanager
 def _reporting(agent: Agent, fault: DataError | None) -> Iterator[None]:
-    """A fault in the site's own data matters more to it than one of the network."""
+    """Report a fault in the site's own data in place of one of the network, which matters less to it."""
     notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
     try:
         yield

@@ -48,7 +48,7 @@ class Endpoint(Collector):
                 self.wfile.write(body)
 
             def log_message(self, format: str, *args: object) -> None:
-                """Scrapes are not news."""
+                """Log nothing, since scrapes are not news."""
 
         class Server(ThreadingHTTPServer):
             address_family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET

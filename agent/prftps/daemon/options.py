@@ -41,7 +41,7 @@ class Options:
         proxy: str | None,
         **settings: Any,
     ) -> "Options":
-        """From a Python program's arguments."""
+        """Make the options from a Python program's arguments."""
         addresses = Address.parse(bind), Address.parse(advertise) if advertise else None
         options = cls(Invite.find(os.fspath(invite)), Path(state), *addresses, pins or {}, **settings)
         for name, seconds in (("timeout", options.timeout), ("compute_limit", options.compute_limit)):
@@ -51,7 +51,7 @@ class Options:
 
     @property
     def run_folder(self) -> Path:
-        """For the files of one job."""
+        """The folder for the files of one job."""
         return self.job_folder or self.state
 
     @property
@@ -60,7 +60,10 @@ class Options:
 
     @property
     def interface(self) -> Address:
-        """With no more said, the agent is dialled where it came from, so it must listen in that family."""
+        """Where to listen.
+
+        With no more said, the agent is dialled where it came from, so it must listen in that family.
+        """
         if self.bind.is_wildcard and self.advertise is None and self.invite.coordinator.is_ipv6:
             return Address("::", self.bind.port)
         return self.bind

@@ -34,7 +34,7 @@ class Process:
 
     @asynccontextmanager
     async def listening(self, last_port: int) -> AsyncIterator[Links]:
-        """For one job. The next gets new sockets and connections, so nothing that is queued carries over."""
+        """Listen for one job. The next gets new sockets, so nothing that is queued carries over."""
         options, bind = self.options, self.options.interface
         interface = names.interface(bind, await names.Host(bind.host).addresses())
         links = self.links = Links(self.keys, interface, options.patience, last_port, options.proxy)

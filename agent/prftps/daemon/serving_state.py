@@ -18,13 +18,16 @@ FORGOTTEN = (
 
 
 def only_pauses(error: BaseException) -> bool:
-    """Whether the same job can still succeed, once a site is back or mended."""
+    """Tell whether the same job can still succeed, once a site is back or mended."""
     can_pass = isinstance(error, PeerError | StorageError | MendableError)
     return can_pass and not isinstance(error, AbortedError)
 
 
 class ServingState:
-    """`save` comes before any word to the coordinator. If it raises, nothing has changed."""
+    """A serving site's present job, and how its earlier ones ended.
+
+    `save` comes before any word to the coordinator. If it raises, nothing has changed.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,10 @@ class ServingState:
         )
 
     def hear(self, reply: Assignment | Idle) -> Assignment | None:
-        """Returns the assignment of the job that this site is in, which may be one that it has just begun."""
+        """Take in the coordinator's answer.
+
+        Returns the assignment of the job that this site is in, which may be one that it has just begun.
+        """
         account, self.duplicates = reply.account, reply.account.duplicates
         if self.duplicates:
             return None
@@ -87,7 +93,10 @@ class ServingState:
         self._forget_the_turn()
 
     def risks(self) -> list[str]:
-        """For the review. They stand until a job that was approved in spite of them is done."""
+        """List the risks that the site's history adds to a review.
+
+        They stand until a job that was approved in spite of them is done.
+        """
         self._has_warned = self.stored.has_forgotten
         return [FORGOTTEN] if self._has_warned else []
 
@@ -103,7 +112,10 @@ class ServingState:
         self._forget_the_turn()
 
     def _compare(self, reported: Sequence[str]) -> None:
-        """Once is enough, since no process outlives a restore."""
+        """Compare the site's memory with the coordinator's.
+
+        Once is enough, since no process outlives a restore.
+        """
         stored = self.stored
         if lost := [job for job in reported if job not in stored.ended]:
             begun = {*stored.aside, stored.job and stored.job.id}  # these end in the usual way

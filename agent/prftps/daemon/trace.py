@@ -23,7 +23,9 @@ _COLUMNS = ("iteration", "rounds", "bytes", "time")
 
 
 class Trace:
-    """A resumed run replays its iterations. Those that have a row are skipped, and the costs go on from it.
+    """Writes trace.csv.
+
+    A resumed run replays its iterations. Those that have a row are skipped, and the costs go on from it.
 
     The file is not synced: a power cut may take the last rows, and the replay writes them again.
     """
@@ -61,7 +63,7 @@ class Trace:
             file.write(_line(row))
 
     def each_average(self, program: Program[T]) -> Program[T]:
-        """For a task with no one x. A study's models advance together, and the guard may yet refuse one."""
+        """Add a row after each of a program's averages, for a task with no one x."""
 
         def traced(request: Request) -> Program[Outcome]:
             outcome = yield request
@@ -71,7 +73,7 @@ class Trace:
         return intercept(program, traced)
 
     def _widen(self, size: int) -> None:
-        """The header is as wide as the longest x so far, since a program may minimise several things."""
+        """Make the header as wide as the longest x so far, since a program may minimise several things."""
         if size > self._width:
             self._width = size
             header = _line([*_COLUMNS, *(f"x[{name}]" for name in self._names or range(size))])

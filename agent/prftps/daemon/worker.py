@@ -19,7 +19,7 @@ _unfinished: dict[asyncio.Future[Any], "Worker"] = {}
 
 
 class Worker:
-    """Unlike an executor's, its thread does not hold up the exit when a call never returns."""
+    """Runs calls in one thread, which unlike an executor's does not hold up the exit."""
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = SimpleQueue()

@@ -42,7 +42,7 @@ class Address(Struct, frozen=True, array_like=True):
         return self.host == "localhost"
 
     def advertised_as(self, wanted: "Address | None") -> "Address":
-        """What others should dial, for a socket that is bound here."""
+        """Return what others should dial, for a socket that is bound here."""
         if wanted is not None and wanted.is_wildcard:
             raise InputError(
                 f"nobody can dial {wanted}: advertise a name or address that reaches this machine"

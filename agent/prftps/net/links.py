@@ -28,7 +28,10 @@ _FILES_PER_FORWARDING_PORT = 3
 
 
 def slowdown(edges: int) -> float:
-    """How much rarer an agent makes its checks. Many edges mean a large network, perhaps on one machine."""
+    """Return how much rarer an agent makes its checks.
+
+    Many edges mean a large network, perhaps on one machine.
+    """
     return max(1.0, edges / _FEW_EDGES) ** 2
 
 
@@ -36,7 +39,7 @@ class Listener(Protocol):
     def on_frame(self, source: str, data: memoryview) -> None: ...
     def on_piece(self, source: str) -> None: ...
     def heartbeat(self) -> None:
-        """A link has come up."""
+        """Send a heartbeat, since a link has come up."""
 
     def fail(self, error: BaseException) -> None: ...
 
@@ -117,7 +120,7 @@ class Links:
             self._reader.drain()
 
     async def close(self) -> None:
-        """Gives the last frames on live links time to leave."""
+        """Close every socket, and give the last frames on live links time to leave."""
         for link, task in zip(self.out.values(), self._dialling, strict=True):
             link.linger = _LINGER
             task.cancel()

@@ -18,7 +18,7 @@ _WAIT_FOR_NEWS = 1.0  # seconds, after which the addresses of the last answer ar
 
 
 def look_up(host: str) -> list[str]:
-    """Blocks. The IPv4 addresses, or failing that, the IPv6 ones."""
+    """Return a name's IPv4 addresses, or failing that, its IPv6 ones. It blocks."""
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
@@ -28,7 +28,7 @@ def look_up(host: str) -> list[str]:
 
 
 def interface(bind: Address, found: list[str]) -> Address:
-    """Where to listen, given what the host of `--bind` stands for."""
+    """Choose where to listen, given what the host of `--bind` stands for."""
     if not found:
         raise InputError(
             f"cannot listen on {bind}: the name does not resolve. Choose another with {option('--bind')}"
@@ -64,7 +64,7 @@ class Host:
         return self._known
 
     async def next_address(self) -> str | None:
-        """Each in turn."""
+        """Return each of the host's addresses in turn."""
         known = await self.addresses()
         self._turn += 1
         return known[self._turn % len(known)] if known else None

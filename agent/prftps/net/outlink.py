@@ -48,7 +48,10 @@ _STALLED = "it does not finish the handshake, so it is stalled, or waits for oth
 
 
 def next_pause(last: float) -> float:
-    """Before dialling again. A connection that gets through its handshake puts it back to FIRST_PAUSE."""
+    """Return the pause before dialling again.
+
+    A connection that gets through its handshake puts it back to FIRST_PAUSE.
+    """
     return min(2 * last, _LONGEST_PAUSE)
 
 

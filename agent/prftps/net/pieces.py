@@ -28,7 +28,10 @@ class Assembler:
         self._name, self._parts = b"", bytearray()
 
     def add(self, message: memoryview) -> memoryview | None:
-        """The frame, if this completes one. Whatever is not a piece is left for the node to judge."""
+        """Take a piece, and return the frame if that completes one.
+
+        Whatever is not a piece is left for the node to judge.
+        """
         if len(message) < _HEADER.size or message[0] != _MARK:
             return message
         _, name, offset, size = _HEADER.unpack_from(message)

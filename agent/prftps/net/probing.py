@@ -15,7 +15,7 @@ _ZMTP_SIGNATURE = b"\xff"
 
 
 async def greets(address: Address) -> bool | None:
-    """Whether a ZeroMQ socket is there, which speaks first. None if the connection is refused."""
+    """Tell whether a ZeroMQ socket is there, which speaks first. None if the connection is refused."""
     try:
         async with asyncio.timeout(_PATIENCE):
             reader, writer = await asyncio.open_connection(address.host, address.port)
@@ -28,7 +28,10 @@ async def greets(address: Address) -> bool | None:
 
 
 async def has_another_key(context: zmq.asyncio.Context, keys: KeyPair, address: Address, key: bytes) -> bool:
-    """It greets before and after it hangs up, so it is not one that has just come or gone."""
+    """Tell whether a ZeroMQ socket with another key is there.
+
+    It must greet before and after it hangs up, so that one which has just come or gone does not count.
+    """
     return bool(
         await greets(address)
         and await shakes_hands(context, keys, address, key) is False
@@ -39,7 +42,7 @@ async def has_another_key(context: zmq.asyncio.Context, keys: KeyPair, address: 
 async def shakes_hands(
     context: zmq.asyncio.Context, keys: KeyPair, address: Address, key: bytes
 ) -> bool | None:
-    """False if it hangs up, and None if nothing happens."""
+    """Tell whether the handshake succeeds: False if the other end hangs up, and None if nothing happens."""
     with (
         context.socket(zmq.DEALER) as line,
         line.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED) as monitor,

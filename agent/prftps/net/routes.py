@@ -37,7 +37,7 @@ class Proxy:
 
     @property
     def trouble(self) -> str:
-        """With the last connection, if it failed."""
+        """What went wrong with the last connection, if it failed."""
         if self.is_down:
             return f"the proxy at {self.address} does not answer: check this site's tunnel"
         return _NOT_BEYOND
@@ -80,7 +80,7 @@ class Proxy:
                 await asyncio.gather(_copy(reader, far_writer), _copy(far_reader, writer))
 
     def _note(self, has_answered: bool) -> None:
-        """A serving agent never gives up, so this is where it says what holds it up."""
+        """Note whether the proxy answered, and log a long silence, since a serving agent never gives up."""
         self._has_answered, log = has_answered, logging.getLogger("prftps")
         if has_answered:
             if self._warned:
@@ -105,7 +105,10 @@ class Route:
         self.address, self._proxy, self._host = address, proxy, Host(address.host)
 
     async def next_address(self) -> Address | None:
-        """A number for libzmq to dial, or None if the name does not resolve. A proxy looks it up itself."""
+        """Return a number for libzmq to dial, or None if the name does not resolve.
+
+        A proxy looks it up itself.
+        """
         if self._proxy:
             return await self._proxy.forwarding_port_for(self.address)
         number = await self._host.next_address()

@@ -33,7 +33,7 @@ class KeyPair(Stored, frozen=True):
 
     @property
     def sealing_key(self) -> bytes:
-        """For digests of private values, which could otherwise be guessed."""
+        """A secret for digests of private values, which could otherwise be guessed."""
         return hmac.digest(self.secret, b"prftps seals", "sha256")
 
     def __repr__(self) -> str:
@@ -41,7 +41,10 @@ class KeyPair(Stored, frozen=True):
 
 
 def listen(server: Socket, keys: KeyPair, interface: Address, max_bytes: int, last_port: int = 0) -> Address:
-    """Returns the address that was bound. Port 0 comes back to `last_port`, if that is still free."""
+    """Bind a server socket, and return its address.
+
+    Port 0 comes back to `last_port`, if that is still free.
+    """
     _limit(server, interface, max_bytes)
     server.curve_secretkey, server.curve_server, server.zap_domain = keys.secret, True, b"prftps"
     server.backlog = 1024
@@ -69,7 +72,7 @@ def dial(
     *,
     redial: bool = True,
 ) -> None:
-    """The address must be a number: see names.py."""
+    """Connect a client socket. The address must be a number: see names.py."""
     _limit(client, address, max_bytes)
     client.curve_secretkey, client.curve_publickey = keys.secret, keys.public
     client.curve_serverkey = server_key
@@ -125,7 +128,7 @@ class Gate:
         self._reader: Reader | None = None
 
     def open(self, identify: Callable[[bytes], bytes | None]) -> None:
-        """`identify` gives a key's name, or None to refuse it."""
+        """Begin to answer callers. `identify` gives a key's name, or None to refuse it."""
 
         def answer() -> None:
             version, request, *_, key = self._socket.recv_multipart()

@@ -33,7 +33,7 @@ class Answer(storage.Stored, frozen=True):
 
 
 def subject_of(job_id: bytes, digest: str, neighbours: Iterable[Iterable[str]]) -> bytes:
-    """What an answer is about. Any change to it voids the answer."""
+    """Hash what an answer is about. Any change to it voids the answer."""
     return hashlib.sha256(pack([job_id, digest, *map(sorted, neighbours)])).digest()
 
 
@@ -71,13 +71,19 @@ def answer_to(folder: Path, question: Question) -> bool | None:
 
 
 def move_answer(source: Path, target: Path) -> None:
-    """A job that is set aside keeps its answer in its own folder, so that nobody is asked twice."""
+    """Move a job's answer.
+
+    A job that is set aside keeps its answer in its own folder, so that nobody is asked twice.
+    """
     with storage.writing(target), suppress(FileNotFoundError):
         (source / ANSWER).replace(target / ANSWER)
 
 
 def close(folder: Path, approved: bool) -> None:
-    """An approval stays, for a restart. After a decline, the same job may be put again."""
+    """Remove the question.
+
+    An approval stays, for a restart. After a decline, the same job may be put again.
+    """
     with storage.writing(folder):
         (folder / QUESTION).unlink(missing_ok=True)
         if not approved:

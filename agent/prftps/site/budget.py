@@ -76,7 +76,7 @@ class Budget(storage.Stored, frozen=True):
 
 
 def load_budget(folder: Path, policy: "Policy | None" = None) -> Budget:
-    """Stores what a policy allows, for `prftps budget`."""
+    """Read a site's budget, and store what its policy allows, for `prftps budget`."""
     budget = storage.load(folder / BUDGET, Budget) or Budget()
     if policy and policy.budget != budget.allowed:
         storage.save(folder / BUDGET, budget := replace(budget, allowed=policy.budget))
@@ -84,7 +84,7 @@ def load_budget(folder: Path, policy: "Policy | None" = None) -> Budget:
 
 
 def spend(folder: Path, plan: "Plan", run: bytes) -> None:
-    """Durable on return."""
+    """Pay for a run once, durably."""
     cost = plan.protection.cost
     assert cost
     budget = load_budget(folder)
@@ -95,6 +95,6 @@ def spend(folder: Path, plan: "Plan", run: bytes) -> None:
 
 
 def _rounded(epsilon: float, rounding: str) -> float:
-    """To the safe side, though not for an error in the last digits."""
+    """Round to the safe side, though not for an error in the last digits."""
     sure = Context(_SURE_DIGITS).create_decimal(epsilon)
     return float(Context(_SHOWN_DIGITS, rounding).create_decimal(sure))

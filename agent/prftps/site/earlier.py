@@ -56,7 +56,10 @@ class Earlier(storage.Stored, frozen=True):
         return found
 
     def check_count(self, members: bytes, agents: int) -> None:
-        """Discovery counts the agents, whatever the coordinator says."""
+        """Raise if the same members now count differently.
+
+        Discovery counts the agents, whatever the coordinator says.
+        """
         if self.last_job and members == self.members and agents != self.agents:
             raise InputError(
                 f"the coordinator gave the members as those of the job {self.last_job}, but there are "
@@ -68,7 +71,7 @@ class Earlier(storage.Stored, frozen=True):
         return replace(self, last_job=name, members=members, agents=agents, sketches=self.sketches + new)
 
     def _new(self, sketches: Sketches) -> Sketches:
-        """Rows that an earlier job used just as they are show nothing more."""
+        """Keep the new sketches. Rows that an earlier job used just as they are show nothing more."""
         known = {(old.column, old.counts) for old in self.sketches}
         return [entry for entry in dict.fromkeys(sketches) if entry not in known]
 
@@ -90,6 +93,6 @@ def _sketch(name: str, values: Floats, secret: bytes) -> bytes:
 
 
 def _rows_apart(one: bytes, other: bytes) -> int:
-    """The more of those that came and those that went."""
+    """Count the rows that came, and those that went, and return the larger."""
     change = (np.frombuffer(one, "<u4") - np.frombuffer(other, "<u4")).view(np.int32)
     return int(max(change[change > 0].sum(), -change[change < 0].sum()))

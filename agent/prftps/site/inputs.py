@@ -69,7 +69,7 @@ class Site:
         return f"a {type(self.data).__name__} in memory" if self.is_in_memory else files or "no file"
 
     def stamps(self) -> list[tuple[int, ...]]:
-        """What any write to the site's files changes. It opens none of them."""
+        """Return what any write to the site's files changes. It opens none of them."""
         stamps: list[tuple[int, ...]] = []
         for path in self._files():
             with _reading(path):
@@ -78,7 +78,7 @@ class Site:
         return stamps
 
     def revision(self) -> bytes:
-        """Changes with the site file's meaning, and with any write to the data or the objective."""
+        """Return bytes that change with the site file's meaning, and with any write to its other files."""
         return msgspec.msgpack.encode([self.policy, self.rules, self.stamps()])
 
     def digest(self) -> str:

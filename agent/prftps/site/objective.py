@@ -20,7 +20,10 @@ _OURS = ("__main__", "prftps", "prftps_coordinator", "prftps_studies", "prftps_l
 
 
 def forget_own_code(objective: str) -> None:
-    """Python imports a module once, and an agent outlives edits to the objective and to its helpers."""
+    """Forget the site's own modules.
+
+    Python imports a module once, and an agent outlives edits to the objective and to its helpers.
+    """
     files = {name: Path(text) for name, module in sys.modules.copy().items() if (text := _file_of(module))}
     compiled = tuple(importlib.machinery.EXTENSION_SUFFIXES)  # these cannot be loaded twice
     kept = {*_OURS, *(name.partition(".")[0] for name, file in files.items() if file.name.endswith(compiled))}
@@ -37,7 +40,7 @@ def forget_own_code(objective: str) -> None:
 
 
 def _file_of(module: object) -> str | None:
-    """Asks no attribute, which would wake a module that loads lazily."""
+    """Find a module's file without asking for an attribute, which would wake one that loads lazily."""
     return vars(module).get("__file__") if hasattr(module, "__dict__") else None
 
 
@@ -61,7 +64,7 @@ def source_of(objective: str) -> Path | None:
 
 
 def _import_from(folder: Path) -> None:
-    """Last, so that a file of the site's cannot shadow a library that is imported later."""
+    """Add a folder to the path, last, so that a site's file cannot shadow a library imported later."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
 
@@ -97,7 +100,7 @@ def _is_imported_as(name: str, file: Path) -> bool:
 
 
 def _guarded(doing: str, call: Callable[..., Any], *arguments: object) -> Any:
-    """Says where the site's code failed. Its exception's text could hold private values."""
+    """Call the site's code, and say where it failed. Its exception's text could hold private values."""
     try:
         return call(*arguments)
     except InputError:

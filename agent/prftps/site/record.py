@@ -35,7 +35,7 @@ class SiteRecord:
         self._job = ""
 
     def note(self, event: str, *lines: str) -> None:
-        """Durable on return. Nothing is noted outside a job."""
+        """Add lines to the record, durably. Nothing is noted outside a job."""
         if not self._job:
             return
         start = f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC  {self._job}  {event}: "

@@ -48,7 +48,7 @@ _pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(_StoredRecord).decode
 
 
 class FileJournal:
-    """Without `keep_records`, it holds only the last step, in memory."""
+    """The journal on disk. Without `keep_records`, it holds only the last step, in memory."""
 
     def __init__(self, folder: Path, secret: bytes, keep_records: bool = True) -> None:
         self._folder, self._secret, self._keep_records = folder, secret, keep_records
@@ -75,12 +75,12 @@ class FileJournal:
 
     @property
     def is_under_way(self) -> bool:
-        """Whether a share of some input may have left, in a run that has not been closed."""
+        """True if a share of some input may have left, in a run that has not been closed."""
         return bool(self.committed or self.earlier)
 
     @property
     def earlier(self) -> upgrade.EarlierInputs | None:
-        """Of a run that an earlier release left half way."""
+        """The inputs of a run that an earlier release left half way."""
         seals, commitments = self._checkpoint.earlier_inputs, self._checkpoint.earlier_commitments
         return upgrade.EarlierInputs(self._secret, seals, commitments) if seals or commitments else None
 

@@ -46,7 +46,7 @@ class JobResult(TypedDict):
 
 
 def own_keys(folder: Path) -> KeyPair:
-    """Made on first use. The caller holds the folder's lock."""
+    """Load the site's keys, and make them on first use. The caller holds the folder's lock."""
     keys = storage.load(folder / KEY, KeyPair)
     if keys is None:
         storage.save(folder / KEY, keys := KeyPair.generate())
@@ -54,7 +54,7 @@ def own_keys(folder: Path) -> KeyPair:
 
 
 def keys_for(folder: Path, job: bytes) -> KeyPair:
-    """Refuses to go on in a job with another key than the one that the neighbours were given."""
+    """Load the site's keys, and refuse to go on in a job with others than the neighbours were given."""
     member, keys = storage.load(folder / MEMBERSHIP, Membership), storage.load(folder / KEY, KeyPair)
     known = member is not None and member.job == job and member.packed_assignment
     if member and known and (keys is None or member.key not in (None, keys.public)):
@@ -71,7 +71,7 @@ def stored_result(folder: Path) -> JobResult | None:
 
 
 def holds_paid_result(folder: Path) -> bool:
-    """Whether its result cost some of a privacy budget, and so may never be had again."""
+    """Tell whether its result cost some of a privacy budget, and so may never be had again."""
     try:
         return "privacy" in (stored_result(folder) or {})
     except StorageError:  # it cannot be told, so it is kept

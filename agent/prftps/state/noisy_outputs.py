@@ -20,10 +20,13 @@ _RUN_BYTES = 16
 
 
 class StoredNoisyOutputs:
-    """The first record names the run. Each later one holds a query's hash and its noisy sums."""
+    """A private run's noisy sums on disk.
+
+    The first record names the run. Each later one holds a query's hash and its noisy sums.
+    """
 
     def __init__(self, folder: Path, resumes: bool, pay: Callable[[bytes], None]) -> None:
-        """A run that does not resume draws anew, as the other sites do, and so pays anew."""
+        """Open the file. A run that does not resume draws anew, as the other sites do, and so pays anew."""
         self._path, self._pay, self._has_paid = folder / RELEASES, pay, False
         with self._file() as file:
             records = list(file.records()) if resumes and file.belongs_to(0) else []

@@ -37,7 +37,7 @@ class StoredServingState(Struct, frozen=True):
 
 
 class _FirstFormat(storage.Stored, frozen=True):
-    """Format 1 only counted."""
+    """serving.json in format 1, which only counted the jobs."""
 
     number: int = 0  # of the job that it is in, or waits for
     folder: str | None = None
@@ -59,7 +59,10 @@ def outcome_in(folder: Path) -> Outcome:
 
 
 def new_folder(state: Path, name: str) -> str:
-    """A job's name is never a path, and a result is never replaced. A try that failed makes way."""
+    """Choose a job's folder.
+
+    A job's name is never a path, and a result is never replaced. A try that failed makes way.
+    """
     if not re.match(NAME_PATTERN, name):
         letters = "-".join(re.findall("[A-Za-z0-9]+", name))[:40] or "job"
         name = f"{letters}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
@@ -83,7 +86,7 @@ def _job_in(state: Path, folder: str, network: bytes) -> TakenJob | None:
 
 
 def _upgraded(state: Path, place: StoredServingState) -> StoredServingState:
-    """The jobs' own folders show how they ended."""
+    """Upgrade from format 1. The jobs' own folders show how they ended."""
     old = storage.load(state / SERVING, _FirstFormat)
     assert old is not None
     ended: dict[str, Outcome] = {job_id(number): "failed" for number in range(old.number)}

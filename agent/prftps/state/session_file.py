@@ -14,7 +14,10 @@ _LENGTH_AND_CRC = struct.Struct("<QI")
 
 
 class SessionFile:
-    """Offsets count from the end of the header, which names the kind, the version and the session."""
+    """A binary file of one session.
+
+    Offsets count from the end of the header, which names the kind, the version and the session.
+    """
 
     def __init__(self, path: Path, kind: str, version: int) -> None:
         self.path, self._magic = path, f"prftps {kind} {version}\n".encode()
@@ -47,12 +50,12 @@ class SessionFile:
                 done += os.pwrite(self._file, memoryview(data)[done:], self._first + offset + done)
 
     def write_record(self, offset: int, body: bytes) -> int:
-        """Returns where the next one goes."""
+        """Write a record, and return where the next one goes."""
         self.write(offset, _LENGTH_AND_CRC.pack(len(body), zlib.crc32(body)) + body)
         return offset + _LENGTH_AND_CRC.size + len(body)
 
     def records(self, offset: int = 0) -> Iterator[tuple[bytes, int]]:
-        """Each body and the offset after it, up to the first that is torn or damaged."""
+        """Yield each body and the offset after it, up to the first that is torn or damaged."""
         while (start := offset + _LENGTH_AND_CRC.size) <= self.size:
             size, crc = _LENGTH_AND_CRC.unpack(self.read(offset, _LENGTH_AND_CRC.size))
             body = self.read(start, size) if start + size <= self.size else b""

@@ -18,7 +18,7 @@ Phase = Literal[
 
 
 class Status(storage.Stored, frozen=True):
-    """Counts and neighbours' names only: nothing here depends on a private value."""
+    """What an agent is doing, in counts and neighbours' names. Nothing here depends on a private value."""
 
     agent: str
     job: str | None = None
@@ -39,7 +39,7 @@ class Status(storage.Stored, frozen=True):
 
 
 def save_status(folder: Path, status: Status) -> None:
-    """Never raises, as a report is not worth a run."""
+    """Write the status. It never raises, as a report is not worth a run."""
     try:
         storage.save(folder / STATUS, status, durable=False)
     except StorageError:  # a full disk, which the status must tell of, still has room in the file's own block
@@ -49,7 +49,7 @@ def save_status(folder: Path, status: Status) -> None:
 
 
 def load_status(folder: Path) -> Status | None:
-    """It is not synced, so a power cut can leave it empty."""
+    """Read the status, if there is one. It is not synced, so a power cut can leave it empty."""
     with suppress(StorageError):
         return storage.load(folder / STATUS, Status)
     return None

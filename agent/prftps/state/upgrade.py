@@ -29,7 +29,7 @@ class EarlierInputs:
     commitments: bytes  # of later formats, as they were
 
     def check(self, step: Step) -> None:
-        """For an input that a program gave, and no solver."""
+        """Raise if an input that a program gave, and no solver, has changed."""
         at, size = step.position, 2 * DIGEST_BYTES
         seal = self.seals[at * _SEAL_BYTES : (at + 1) * _SEAL_BYTES]
         if seal and seal != _seal(self.secret, at, _checksum(step.values)):

@@ -66,7 +66,9 @@ def _show_values(found: Mapping[str, ProgramResult]) -> None:
     lines = [results.headline(next(iter(found.values()))), ""]
     for name, result in list(found.items())[:_SHOWN_AGENTS]:
         text = json.dumps(result["value"], ensure_ascii=False)
-        lines.append(f"{name}: {text[:_SHOWN_OF_VALUE]}{' ...' * (len(text) > _SHOWN_OF_VALUE)}")
+        lines.append(
+            f"{name}: {text[:_SHOWN_OF_VALUE]} ..." if len(text) > _SHOWN_OF_VALUE else f"{name}: {text}"
+        )
     if len(found) > _SHOWN_AGENTS:
         lines.append(f"and {len(found) - _SHOWN_AGENTS} more")
     click.echo("\n".join(map(printable, lines)))

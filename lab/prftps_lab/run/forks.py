@@ -51,7 +51,7 @@ class Forks:
             os.close(gate)
 
     def start(self) -> None:
-        """Call it once the invites are ready."""
+        """Let the agents begin. Call it once the invites are ready."""
         os.write(self._opener, bytes(len(self._running)))
 
     def statuses(self) -> dict[str, int | None]:

@@ -48,7 +48,7 @@ class Run(dict[str, JobResult]):
 
 
 def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
-    """Always a fresh run. It forks, so call it outside any event loop."""
+    """Run a job afresh. It forks, so call it outside any event loop."""
     clear_old_run(out, job.sites, spare_paid=True)
     work.check(job)
     if ray and not job.testbed.is_ideal:
@@ -156,7 +156,7 @@ def _has_finished(folder: Path, code: int) -> bool:
 
 
 def _relay_warnings(out: Path, names: Iterable[str]) -> None:
-    """Whoever runs every site here is the one to hear about their data."""
+    """Pass on the agents' warnings about their data, to whoever runs every site here."""
     said: dict[str, list[str]] = {}
     for name in names:
         for entry in _log_entries(out / name):

@@ -105,14 +105,14 @@ async def _call(program: str, function: Callable[..., Any], name: str, peer: Pee
 
 
 def _place(error: BaseException) -> str:
-    """The deepest line in the program's own file."""
+    """Name the deepest line in the program's own file."""
     frames = traceback.extract_tb(error.__traceback__)[_OUR_FRAMES:]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     return f"at {own[-1].filename}, line {own[-1].lineno}" if own else ""
 
 
 def plain(value: Any) -> Any:
-    """As JSON can hold it. Nothing is lost without a word."""
+    """Convert a value to what JSON can hold. Nothing is lost without a word."""
     has_nulls = False
 
     def convert(part: Any, depth: int) -> Any:

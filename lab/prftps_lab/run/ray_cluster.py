@@ -77,7 +77,10 @@ class RayTasks:
         self._ray.shutdown()
 
     def _warn_if_open(self) -> None:
-        """The nodes are asked, since one with no token may accept a client that has one."""
+        """Warn of a cluster with no authentication.
+
+        The nodes are asked, since one with no token may accept a client that has one.
+        """
         ask = self._ray.remote(num_cpus=0)(_demands_a_token)
         try:
             answers = [self._on(node, ask).remote() for node in self._nodes]
@@ -93,12 +96,12 @@ class RayTasks:
         )
 
     def _on(self, node: str, task: Any) -> Any:
-        """Always the same node, which has the agent's checkpoint."""
+        """Place an agent, always on the same node, which has its checkpoint."""
         strategy = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node, soft=False)
         return task.options(scheduling_strategy=strategy)
 
     def _staged_files(self, name: str) -> tuple[dict[str, bytes], list[str]]:
-        """The agent's files by their new names, since the nodes may share no disk, and its command."""
+        """Return the agent's files by their new names, since the nodes may share no disk, and its command."""
         job, work = self._job, self._work
         paths = {"invite": self._invites / name} | work.files(job, name)
         files = {f"{flag}-{path.name}": path for flag, path in paths.items()}
@@ -142,7 +145,10 @@ def _connect(address: str) -> Any:
 
 
 def _demands_a_token() -> bool:
-    """Ray has no public way to ask, and what an unset RAY_AUTH_MODE means depends on its release."""
+    """Tell whether this node checks tokens.
+
+    Ray has no public way to ask, and what an unset RAY_AUTH_MODE means depends on its release.
+    """
     from ray._private.authentication.authentication_utils import is_token_auth_enabled
 
     return bool(is_token_auth_enabled())
@@ -151,7 +157,7 @@ def _demands_a_token() -> bool:
 def _be_an_agent(
     run: str, name: str, files: dict[str, bytes], command: list[str]
 ) -> tuple[int, dict[str, bytes]]:
-    """After a restart, the folder is as the last worker left it."""
+    """Run one agent on a node. After a restart, the folder is as the last worker left it."""
     (home := Path(tempfile.gettempdir(), run)).mkdir(0o700, exist_ok=True)
     (folder := home / name).mkdir(exist_ok=True)
     for file, content in files.items():

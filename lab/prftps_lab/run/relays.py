@@ -19,7 +19,7 @@ _FILES_PER_RELAY = 3  # its listener, and both ends of a connection
 
 
 class Relays(AsyncExitStack):
-    """Ideal links get none."""
+    """A relay for each edge of a job. Ideal links get none."""
 
     def __init__(self, job: Job) -> None:
         super().__init__()
@@ -35,7 +35,10 @@ class Relays(AsyncExitStack):
         return self
 
     def stand_in(self, coordinator: Coordinator) -> None:
-        """Done from outside, so that a real coordinator has no code that sends an agent elsewhere."""
+        """Put the relays' addresses into the coordinator's answers.
+
+        It is done from outside, so that a real coordinator has no code that sends an agent elsewhere.
+        """
         direct = coordinator.assignment_for
 
         def assignment_for(name: str) -> Reply:

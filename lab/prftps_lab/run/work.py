@@ -11,7 +11,7 @@ from prftps_lab.run import program
 
 @dataclass(frozen=True)
 class Work:
-    """An objective or a program is named as FILE.py:FUNCTION or MODULE:FUNCTION."""
+    """What the agents run. An objective or a program is named as FILE.py:FUNCTION or MODULE:FUNCTION."""
 
     objective: str | None = None
     program: str | None = None
@@ -37,23 +37,25 @@ class Work:
             raise InputError(f"there is no file {module}: check --program")
 
     def files(self, job: Job, name: str) -> dict[str, Path]:
-        """By flag. A program brings its own values."""
+        """Return an agent's files, by flag. A program brings its own values."""
         paths = {} if self.program else {"data": job.data_of(name), "site": job.site_file_of(name)}
         return {flag: path for flag, path in paths.items() if path}
 
     def command(self, job: Job, name: str) -> list[str]:
-        """What follows `python -m`, but for the files, the state folder and the address."""
-        trace = ["--trace"] * self.trace
+        """Return what follows `python -m`, but for the files, the state folder and the address."""
+        trace = ["--trace"] if self.trace else []
         if self.program:
             flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}", *trace]
             if limit := job.plan.protocol.compute_limit:
                 flags.append(f"--compute-limit={limit!r}")
-            return [program.__name__, "--json-logs", *flags, *["--allow-two-agents"] * self.allow_two_agents]
+            if self.allow_two_agents:
+                flags.append("--allow-two-agents")
+            return [program.__name__, "--json-logs", *flags]
         flags = job.agent_flags(name, self.objective, self.allow_two_agents)
         return ["prftps", "agent", "--json-logs", "--under-run", *flags, *trace]
 
 
 def execute(command: list[str]) -> None:
-    """As `python -m` would, but in this process. It ends with SystemExit."""
+    """Run a command as `python -m` would, but in this process. It ends with SystemExit."""
     module, *arguments = command
     (program.main if module == program.__name__ else cli.main)(arguments, "prftps")

@@ -1,10 +1,23 @@
 """Every failure that a user can meet, by who is at fault. Anything else is a bug."""
 
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    """What code may need to know of an error beyond its class, so that it never reads the message."""
+
+    OTHER = "other"
+    FOLLOWED = "followed"  # another agent left without saying why, so the cause is to be found there
+
 
 class PrftpsError(Exception):
     """The base of every error that a user can meet. The message names the cause and what to do."""
 
     exit_status = 2
+
+    def __init__(self, *args: object, code: Code = Code.OTHER) -> None:
+        super().__init__(*args)
+        self.code = code
 
 
 class InputError(PrftpsError, ValueError):
@@ -35,7 +48,3 @@ class PeerError(PrftpsError):
 
 class MovedOnError(PeerError):
     """The others are no longer in this agent's job."""
-
-
-class FollowedError(PeerError):
-    """Another agent left without saying why, so the cause is to be found there."""

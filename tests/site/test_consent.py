@@ -33,7 +33,7 @@ def clinics(tmp_path):
     """The example's sites, not yet started, and its job's tables."""
     job = load_job(write_example("clinics", tmp_path / "files"))
     sites = [Site(tmp_path, name, "--site", tmp_path / "files" / f"{name}.toml") for name in NAMES]
-    yield sites, {"task": job.plan.task, "disclosure": {"min_rows": 3}}
+    yield sites, {"task": job.plan.task_table, "disclosure": {"min_rows": 3}}
     for site in sites:
         site.kill()
 
@@ -133,7 +133,7 @@ async def test_any_change_to_the_job_voids_an_approval(tmp_path, clinics, change
         north.kill()
         (north.state / "status.json").unlink()
         honest = coordinator.assignment_for("north")
-        other = {"task": {"plan": replace(honest.plan, task=replace(honest.plan.task, l2=1.0))}}
+        other = {"task": {"plan": replace(honest.plan, task_table=honest.plan.task_table | {"l2": 1.0})}}
         other["neighbours"] = {"sources": {"west": None}}
         coordinator.assignment_for = lambda name: replace(honest, **other[change])
         north.start(stdin=subprocess.DEVNULL)
@@ -152,7 +152,7 @@ async def test_unequal_plans_stop_before_any_private_value(tmp_path, monkeypatch
         found, at = honest(coordinator, name), NAMES.index(name)
         return replace(found, plan=make_plan({"kind": "mean", "columns": columns[-at:] + columns[:-at]}))
 
-    monkeypatch.setattr(server.Coordinator, "slice_for", rotated)
+    monkeypatch.setattr(server.Coordinator, "assignment_for", rotated)
     sites = [Site(tmp_path, name, "--data", tmp_path / f"{name}.csv") for name in NAMES]
     for pay, site in enumerate(sites, 1):
         (tmp_path / f"{site.name}.csv").write_text(f"pay,zero,nil\n{30 * pay},0,0\n")

@@ -3,7 +3,6 @@
 import gc
 import importlib
 import io
-import logging
 import os
 import sys
 from types import ModuleType

@@ -37,8 +37,8 @@ def log_to_stderr(as_json: bool = False) -> None:
 
 
 def log_failure(error: PrftpsError) -> None:
-    """Log the error that ends a command. In JSON, its class comes with it as a code."""
-    logging.getLogger("prftps").error("%s", error, extra={"fields": {"code": type(error).__name__}})
+    """Log the error that ends a command. In JSON, its code comes with it."""
+    logging.getLogger("prftps").error("%s", error, extra={"fields": {"code": error.code}})
 
 
 class _Forgiving(io.FileIO):

@@ -8,7 +8,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from prftps.errors import FollowedError, PeerError
+from prftps.errors import Code, PeerError
 from prftps.packing import MalformedError, unpack
 from prftps.remedies import Remedy
 from prftps.schema import Name
@@ -36,7 +36,8 @@ def departure(name: str, cause: Cause | None) -> PeerError:
     """Make the error for an agent that follows `name` out of the run."""
     if cause:
         return PeerError(f"{cause}, and {Remedy.RESUME}")
-    return FollowedError(
+    return PeerError(
         f"{name} left the run, for its own reason or after another site: find and mend the cause, and "
-        f"{Remedy.RESUME}"
+        f"{Remedy.RESUME}",
+        code=Code.FOLLOWED,
     )

@@ -15,7 +15,7 @@ from typing import Any
 from prftps import storage
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
-from prftps.errors import FollowedError, InputError, PeerError, StorageError
+from prftps.errors import Code, InputError, PeerError, PrftpsError, StorageError
 from prftps.net.address import Address
 from prftps.site.budget import load_budget
 from prftps.site.earlier import EARLIER
@@ -139,7 +139,7 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
                 deadline = min(deadline, time.monotonic() + _LAST_WORDS_SECONDS * slowdown)
                 if causes or have_all_ended or time.monotonic() > deadline:
                     errors = (_failure(out, name, code) for name, code in (causes or failed).items())
-                    raise min(errors, key=lambda error: isinstance(error, FollowedError))
+                    raise min(errors, key=lambda error: error.code is Code.FOLLOWED)
             elif have_all_ended:
                 return
             if status := storage.load(out / shown / STATUS, Status):
@@ -166,15 +166,13 @@ def _relay_warnings(out: Path, names: Iterable[str]) -> None:
         logging.getLogger("prftps").warning("%s: %s", ", ".join(sites), message)
 
 
-def _failure(out: Path, name: str, status: int) -> Exception:
+def _failure(out: Path, name: str, status: int) -> PrftpsError:
     """Make the error of an agent that ended with this status, from its log."""
-    reason, code = f"its process ended with status {status}: see {out / name / LOG}", None
+    reason, code = f"its process ended with status {status}: see {out / name / LOG}", Code.OTHER
     for entry in _log_entries(out / name):
         if entry.get("level") == "error" and "code" in entry:
-            reason, code = entry["message"], entry["code"]
-    if code == FollowedError.__name__:
-        return FollowedError(f"{name}: {reason}")
-    return (InputError if status == InputError.exit_status else PeerError)(f"{name}: {reason}")
+            reason, code = entry["message"], Code(entry["code"])
+    return (InputError if status == InputError.exit_status else PeerError)(f"{name}: {reason}", code=code)
 
 
 def _log_entries(folder: Path) -> Iterator[dict[str, Any]]:

@@ -95,7 +95,7 @@ async def _call(program: str, function: Callable[..., Any], name: str, peer: Pee
     try:
         return await programs.follow(function, name, peer)
     except PrftpsError as error:
-        raise type(error)(f"{error} ({_place(error) or program})") from None
+        raise type(error)(f"{error} ({_place(error) or program})", code=error.code) from None
     except (Exception, SystemExit, asyncio.CancelledError) as error:
         # Its text could hold private values, which no log may have.
         raise InputError(

@@ -323,12 +323,18 @@ def test_small_and_large_files_read_alike(tmp_path, seed):
         with pytest.MonkeyPatch.context() as patch:
             as_if_large(patch, rng.choice([1, 40, 200]))
             large = outcome()
-        # Of two faults in one file, either may be found first.
-        assert small == large or (large.startswith(str(tmp_path)) and small.startswith(str(tmp_path))), (
-            content
-        )
+        assert small == large, content  # of a refusal, the whole message: its line, column and cause
         refused += small.startswith(str(tmp_path))
     assert 10 < refused < 90
+
+
+@pytest.mark.parametrize("malformed", ["1,2,3\n", '"1,2\n'])
+def test_a_bad_value_is_named_before_a_malformed_row_below_it(read, malformed):
+    rows = "1,2\n" * 5
+    with pytest.raises(InputError, match="line 7, column 'y'"):
+        read(f"x,y\n{rows}1,?!\n{rows}{malformed}{rows}", [Column("x"), Column("y")])
+    with pytest.raises(InputError, match="line 7: "):
+        read(f"x,y\n{rows}{malformed}{rows}1,?!\n{rows}", [Column("x"), Column("y")])
 
 
 def test_one_column_with_decimal_commas(read):

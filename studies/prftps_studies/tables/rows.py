@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from statistics import median_high
 
 from prftps.errors import DataError
@@ -45,12 +44,29 @@ def likely_header(rows: Sequence[Row], request: ReadRequest) -> Row:
 
 
 def batches(rows: Iterable[Row], layout: RowLayout, request: ReadRequest) -> Iterator[Batch]:
-    usable = _fitted(_without_notes(rows, layout, request), layout)
-    while part := list(islice(usable, _BATCH_ROWS)):
+    """Gather the wanted cells of the rows that belong to the table into batches."""
+    for part in _in_parts(_fitted(_without_notes(rows, layout, request), layout)):
         lines, cells = zip(*part, strict=True)
         columns: list[Cells] = [Coded.of([row[at] for row in cells]) for at in layout.positions]
         labels = [_label(row, layout) for row in cells]
         yield Batch(columns, layout.place, lines, total_words(labels), labels.__getitem__)
+
+
+def _in_parts(rows: Iterable[Row]) -> Iterator[list[Row]]:
+    """Group rows into batches. Those above a malformed row come before its error, so the first fault wins."""
+    part: list[Row] = []
+    try:
+        for row in rows:
+            part.append(row)
+            if len(part) == _BATCH_ROWS:
+                yield part
+                part = []
+    except DataError:
+        if part:
+            yield part
+        raise
+    if part:
+        yield part
 
 
 def _label(cells: Sequence[object], layout: RowLayout) -> object:

@@ -27,7 +27,7 @@ def quality_warnings(table: Table, task: TableTask) -> list[str]:
     for column in task.columns_to_read():
         if not (column.levels or column.is_identifier):
             found += (_in_dates if column.is_date else _in_numbers)(column.name, table.columns[column.name])
-    # A gap in a column that is only tested for gaps loses no row.
+    # A missing value loses no row if its column is only tested for being missing.
     tested = {column.name for column in task.columns_to_read() if column.may_be_date}
     needed = {name: values for name, values in table.columns.items() if name not in tested}
     return list(dict.fromkeys([*found, *task.quality_warnings(table._replace(columns=needed))]))

@@ -35,7 +35,7 @@ class _Rule(NamedTuple):
 
 
 class Types:
-    """Each use narrows the types that a column can have, so the order of the uses does not matter."""
+    """Infers each column's type. Each use narrows the possible ones, so their order does not matter."""
 
     def __init__(self) -> None:
         self._possible: dict[_Node, frozenset[str]] = {}
@@ -47,7 +47,7 @@ class Types:
         return self._possible.get(name, _EITHER) == frozenset([DATE])
 
     def add(self, text: str, expression: Expression, name: str = "", is_number: bool = False) -> None:
-        """Takes one use, or the definition of `name`. Raises ValueError if it contradicts the others."""
+        """Take one use, or the definition of `name`. Raise ValueError if it contradicts the others."""
         rules: list[_Rule] = []
         columns = columns_in(expression)
 
@@ -75,7 +75,7 @@ class Types:
         self._narrow(rules[::-1])
 
     def settle(self) -> None:
-        """Once all uses are in, a column that nothing shows to be a date is a number."""
+        """Make a number of each column that nothing shows to be a date, once all uses are in."""
         open_ = [
             node
             for node, types in self._possible.items()

@@ -43,7 +43,7 @@ class Criterion(NamedTuple):
 
 
 class Derived:
-    """Each is defined from the files' columns, and from those before it."""
+    """A study's derived variables. Each is defined from the files' columns, and from those before it."""
 
     def __init__(self, definitions: Mapping[str, str], levels: Levels) -> None:
         if len(definitions) > _MAX_DEFINITIONS:
@@ -91,19 +91,19 @@ class Derived:
         return Criterion(text, expression)
 
     def admit(self, text: str, expression: Expression, is_number: bool = False) -> None:
-        """Holds a criterion or a formula's term to the study's limits, and to its types."""
+        """Hold a criterion or a formula's term to the study's limits, and to its types."""
         if isinstance(expression, Operation):
             self._within_limits(repr(text if len(text) <= _SHOWN else f"{text[:_SHOWN]}..."), expression)
         self.types.add(text, expression, is_number=is_number)
 
     def written_out(self, expression: Expression) -> Expression:
-        """In the files' columns alone."""
+        """Rewrite an expression in the files' columns alone."""
         if isinstance(expression, Operation):
             return Operation(expression.name, tuple(map(self.written_out, expression.operands)))
         return self._written_out.get(expression, expression) if isinstance(expression, str) else expression
 
     def behind(self, needs: Iterable[Column]) -> Iterator[Column]:
-        """Each need, after those of its definition, and as a date if the study shows it to be one."""
+        """Yield each needed column after those that define it, as a date if the study shows it to be one."""
         pending, opened = list(needs)[::-1], set()
         while pending:
             need = pending.pop()
@@ -114,7 +114,7 @@ class Derived:
                 yield replace(need, is_date=True) if self.types.is_date(need.name) else need
 
     def levels_within(self, criteria: Sequence[Criterion]) -> Levels:
-        """Without those that a criterion rules out, since a model cannot fit a level with no rows."""
+        """Return the levels that no criterion rules out, since a model cannot fit a level with no rows."""
         levels = dict(self.levels)
         kept: dict[str, NDArray[np.bool_]] = {}
         for name, allowed in (self._allowed[text] for text, _ in criteria if text in self._allowed):
@@ -138,7 +138,7 @@ class Derived:
         raise ValueError(f"written out, {excess}: have the sites put some of it in their files, as a column")
 
     def _size(self, expression: Expression) -> _Size:
-        """As if written out, which can be too large to do."""
+        """Return an expression's size as if written out, which can be too large to do."""
         if not isinstance(expression, Operation):
             return self._sizes.get(expression, _Size()) if isinstance(expression, str) else _Size()
         sizes = list(map(self._size, expression.operands))

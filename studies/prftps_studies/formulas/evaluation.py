@@ -44,10 +44,15 @@ def evaluate(expression: Expression, columns: Mapping[str, Floats]) -> Floats:
 
 
 def _calculate(expression: Expression, columns: Mapping[str, Floats]) -> tuple[Floats, NDArray[np.bool_]]:
-    """Also where an input is missing. What has no meaning is NaN in here, since 1 / infinity would be 0."""
+    """Return the values of arithmetic, and where an input is missing.
+
+    What has no meaning is NaN in here, since 1 / infinity would be 0.
+    """
     if isinstance(expression, Operation) and expression.name in _ARITHMETIC:
-        operands, gaps = zip(*(_calculate(operand, columns) for operand in expression.operands), strict=True)
-        return _ARITHMETIC[expression.name](*operands), gaps[0] | gaps[-1]
+        operands, missing = zip(
+            *(_calculate(operand, columns) for operand in expression.operands), strict=True
+        )
+        return _ARITHMETIC[expression.name](*operands), missing[0] | missing[-1]
     values = evaluate(expression, columns)
     return np.where(np.isinf(values), np.nan, values), np.isnan(values)
 

@@ -57,7 +57,7 @@ _INSTEAD = {
 
 
 def band_names(breaks: list[float], right: bool) -> list[str]:
-    """As R names the bands of a cut() with no labels."""
+    """Name the bands of a cut() with no labels, as R does."""
     ends = ["-Inf", *(f"{each:.12g}" for each in breaks), "Inf"]
     return [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
 
@@ -71,14 +71,14 @@ def _day_of(quoted: str) -> Operation | None:
 
 
 class Expressions(Tokens):
-    """From the loosest sign to the tightest."""
+    """Parses an expression by recursive descent, from the loosest sign to the tightest."""
 
     def __init__(self, text: str, levels: Levels, what: str = "expression") -> None:
         super().__init__(text, what)
         self._levels, self._signs = levels, 0
 
     def definition(self) -> tuple[Expression, list[str]]:
-        """The whole text. Also its levels, if it has any: its values are then their positions."""
+        """Parse the whole text, and return it with any levels, whose positions are then its values."""
         labels: list[str] = []
         if self._calls("cut"):
             found = self._cut(labels)
@@ -91,7 +91,7 @@ class Expressions(Tokens):
         return found, labels
 
     def _chooses_labels(self) -> bool:
-        """Whether ifelse() has text for its branches. Beside a branch that is no text, a date is a date."""
+        """Return whether ifelse() has text branches. Beside a branch that is no text, a date is a date."""
         calls: list[str] = []  # whose brackets are open
         branches = []
         for before, token in pairwise(self._tokens):
@@ -141,7 +141,7 @@ class Expressions(Tokens):
         return found
 
     def _comparable(self, left: Expression, sign: str) -> list[float]:
-        """Reads a constant. Gives the positions of the levels that compare so with it, or else its value."""
+        """Parse a constant, and return the positions of the levels that compare so with it, or its value."""
         levels = self._levels.get(left, ()) if isinstance(left, str) else ()
         start, is_text = self._at, self._next.kind == "text"
         if not levels:
@@ -221,7 +221,7 @@ class Expressions(Tokens):
         return inner if function in ("", "I") else Operation(function, (inner,))
 
     def _ifelse(self, labels: list[str] | None) -> Expression:
-        """With `labels`, its branches are text, which it adds to those."""
+        """Parse the arguments of ifelse(). With `labels`, its branches are text, which it adds to those."""
 
         def branch() -> Expression:
             self._expect(",")
@@ -243,7 +243,7 @@ class Expressions(Tokens):
         return Operation("ifelse", operands)
 
     def _cut(self, labels: list[str]) -> Expression:
-        """Every value falls in a band: the outer ones have no end."""
+        """Parse the arguments of cut(). Every value falls in a band: the outer ones have no end."""
         values, breaks, right = self._arithmetic(), [], True
         while self._take(","):
             key = self._advance().text if self._ahead(2)[1:] == ["="] else "breaks"

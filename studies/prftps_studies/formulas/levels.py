@@ -19,7 +19,10 @@ _FALSE, _TRUE = {"no", "n", "false", "f", "0"}, {"yes", "y", "true", "t", "1"}
 
 
 def in_declared_order(expression: Expression, labels: list[str], declared: Sequence[str]) -> Expression:
-    """Declared levels put a definition's own in order, or name its bands, or its false and true."""
+    """Apply the levels that a job declares to a derived variable.
+
+    Declared levels put a definition's own in order, or name its bands, or its false and true.
+    """
     check_names(declared, "level", spelling)
     values = (
         [labels.index(level) if level in labels else None for level in declared]
@@ -48,7 +51,7 @@ def in_declared_order(expression: Expression, labels: list[str], declared: Seque
 
 
 def _check_band_names(cut: Operation, labels: list[str], declared: Sequence[str]) -> None:
-    """Levels that are not the bands' own name them from the lowest up, unless they may mean another order."""
+    """Refuse levels that would name the bands from the lowest up, but may mean another order."""
     breaks = [each for each in cut.operands[1:] if isinstance(each, float)]
     ends = [-math.inf, *breaks, math.inf]
     is_labelled = labels != band_names(breaks, cut.name == "cut")

@@ -59,7 +59,7 @@ class _Parser(Expressions):
         return Formula(outcome, time, sorted(terms, key=len), self._group, entry, strata)
 
     def _argument(self, otherwise: str) -> str:
-        """A column's name, where nothing can be computed."""
+        """Parse a column's name, where nothing can be computed."""
         following = self._ahead(2)[1:]
         if following == ["="]:
             self._fail("give the columns in order, with no NAME = before them")
@@ -159,7 +159,7 @@ class _Parser(Expressions):
         if self._next.kind not in ("name", "quoted"):
             self._fail("expected a column's name; one with spaces or signs goes in `backticks`")
         expression = self._power()
-        variable = Variable(self._spelt(start), expression)
+        variable = Variable(self._text_from(start), expression)
         if not variable.columns:
             self._fail("this term uses no column", start)
         return Variable.of(str(expression)) if variable.levels_in(self._levels) else variable
@@ -167,7 +167,7 @@ class _Parser(Expressions):
     def _spline(self) -> Variable:
         start = self._at
         expression, knots = self._arithmetic(), []
-        name = f"ns({self._spelt(start)})"
+        name = f"ns({self._text_from(start)})"
         while self._take(","):
             if self._ahead(2) in (["knots", "="], ["Boundary.knots", "="]):
                 self._at += 2

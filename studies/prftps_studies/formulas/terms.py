@@ -31,7 +31,7 @@ Expression = str | float | Operation  # a column, a constant, or what is compute
 
 
 def parts_of(expression: Expression, always: bool = False) -> Iterator[Expression]:
-    """With `always`, only those that every row's value depends on."""
+    """Yield an expression's parts. With `always`, yield only those that every row's value depends on."""
     pending = [expression]
     while pending:
         yield (part := pending.pop())
@@ -53,7 +53,7 @@ def needs_of(expression: Expression) -> Iterator[Column]:
 
 
 def numbers_in(expression: Expression) -> Iterator[str]:
-    """The columns that it takes for numbers, which therefore cannot have levels."""
+    """Yield the columns that an expression takes for numbers, which therefore cannot have levels."""
     for part in parts_of(expression):
         if isinstance(part, Operation) and part.name not in ("among", "is.na"):
             yield from (operand for operand in part.operands if isinstance(operand, str))
@@ -74,7 +74,7 @@ class Variable:
         return hash((self.expression, self.knots))
 
     def __hash__(self) -> int:
-        """Kept, since multiplying terms out asks for it at every step."""
+        """Return the cached hash, since multiplying terms out asks for it at every step."""
         return self._hash
 
     @classmethod
@@ -103,7 +103,10 @@ def term_name(term: Term) -> str:
 
 
 def coefficients_of(terms: Sequence[Term], levels: Levels) -> list[Coefficient]:
-    """A factor leaves out its first level wherever an earlier term stands for that, as in patsy."""
+    """Expand terms to their coefficients.
+
+    A factor leaves out its first level wherever an earlier term stands for that, as in patsy.
+    """
     found: list[Coefficient] = []
     spanned: set[tuple[frozenset[Variable], frozenset[Variable]]] = set()
     for term in terms:
@@ -124,7 +127,7 @@ def coefficients_of(terms: Sequence[Term], levels: Levels) -> list[Coefficient]:
 
 
 def _merged(codings: list[dict[Variable, int]]) -> list[dict[Variable, int]]:
-    """A coding gives each factor's first level that counts. Two that differ by one factor make one."""
+    """Merge codings that differ by one factor. A coding gives each factor's first level that counts."""
     for short, long in combinations(codings, 2):
         if len(long) == len(short) + 1 and short.items() <= long.items():
             long[(long.keys() - short.keys()).pop()] = 0

@@ -27,7 +27,7 @@ _INSTEAD = {  # of the signs that R has, and these formulas lack
 
 
 class FormulaError(ValueError):
-    """It points at the place."""
+    """A mistake in a formula or an expression, whose message points at the place."""
 
 
 class Token(NamedTuple):
@@ -66,7 +66,7 @@ class Tokens:
 
     @property
     def _word(self) -> str:
-        """The next token, unless backticks make that a column's name."""
+        """Return the next token, unless backticks make that a column's name."""
         return self._ahead(1)[0]
 
     def _ahead(self, count: int) -> list[str]:
@@ -88,10 +88,11 @@ class Tokens:
 
     def _calls(self, function: str) -> bool:
         found = self._ahead(2) == [function, "("]
-        self._at += 2 * found
+        if found:
+            self._at += 2
         return found
 
-    def _spelt(self, start: int) -> str:
+    def _text_from(self, start: int) -> str:
         return "".join(token.text for token in self._tokens[start : self._at])
 
     @contextmanager

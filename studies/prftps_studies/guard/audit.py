@@ -1,7 +1,7 @@
 """Which counts the report must not give exactly, since with its others they would tell of a hidden one.
 
-A table's own totals leave its hidden counts open (see hiding.py). So the rest of the report may add nothing
-to them: no sum or difference of hidden counts may become known that the table alone does not give.
+A table's own totals leave its hidden counts open (see suppression.py). So the rest of the report may add
+nothing to them: no sum or difference of hidden counts may become known that the table alone does not give.
 
 A count is the sum, over people, of a condition. On made-up people of every kind, each condition is a vector
 of zeros and ones, and the counts obey just the linear relations that those vectors do.
@@ -34,8 +34,8 @@ class Printed(NamedTuple):
     may_be_left_out: bool = False  # these may be those few, of whom a nominal count then says nothing
 
 
-def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Levels) -> list[Path]:
-    """The counts to withhold. No row of the study meets any of `nobody`."""
+def disclosive_counts(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Levels) -> list[Path]:
+    """Return the counts to withhold. No row of the study meets any of `nobody`."""
     tables: dict[tuple[str, str, bool], list[Printed]] = {}
     for each in (each for each in counts if each.value is None):
         tables.setdefault((each.analysis, each.column, each.is_in_flow), []).append(each)
@@ -60,18 +60,23 @@ def telling(counts: Sequence[Printed], nobody: Sequence[Conditions], levels: Lev
         # Of counts that tell only together, the last goes.
         others.sort(key=lambda each: (each.is_in_flow, each.analysis == analysis, bool(each.column)))
         groups = own, [each.conditions for each in hidden], [each.conditions for each in others]
-        tells = _tell(*([probes.meeting(each) for each in group] for group in groups))
-        found |= {each.path for each, does in zip(others, tells, strict=True) if does}
+        discloses = _disclosing(*([probes.meeting(each) for each in group] for group in groups))
+        found |= {each.path for each, does in zip(others, discloses, strict=True) if does}
     return list(dict.fromkeys(each.path for each in shown if each.path in found))
 
 
-def _tell(known: Sequence[Floats], secret: Sequence[Floats], further: Sequence[Floats]) -> Iterator[bool]:
-    """Follows a change of the data that moves every free secret, and no count that has been let through."""
+def _disclosing(
+    known: Sequence[Floats], secret: Sequence[Floats], further: Sequence[Floats]
+) -> Iterator[bool]:
+    """Yield, for each further count, whether it would disclose something of the secret ones.
+
+    Follows a change of the data that moves every free secret, and no count that has been let through.
+    """
     basis = np.empty((len(known) + len(secret) + len(further), secret[0].size))
     change, rank = np.zeros(secret[0].size), 0
 
     def hold(vector: Floats, moved_by: float) -> bool:
-        """Whether the change could be made to move it so."""
+        """Try to make the change move this vector by so much, and return whether it could."""
         nonlocal change, rank
         gap, rest = moved_by - vector @ change, vector
         for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal
@@ -87,3 +92,6 @@ def _tell(known: Sequence[Floats], secret: Sequence[Floats], further: Sequence[F
     for vector, step in zip(secret, np.random.default_rng(0).uniform(1, 2, len(secret)), strict=True):
         hold(vector, step)
     return (not hold(vector, 0) for vector in further)
+
+
+telling = disclosive_counts

@@ -35,8 +35,10 @@ class Cell(NamedTuple):
 Cells = dict[str, Cell]
 
 
-def thin_cells(guard: Guard, cells: Mapping[Key, Cell], topic: bytes = b"cells") -> Program[list[Key] | None]:
-    """The cells that no sum may run over, or None if a site withholds its counts."""
+def small_cells(
+    guard: Guard, cells: Mapping[Key, Cell], topic: bytes = b"cells"
+) -> Program[list[Key] | None]:
+    """Return the cells that no sum may run over, or None if a site withholds its counts."""
     least = guard.min_rows
     own = np.minimum([cell.rows for cell in cells.values()], least)  # more says nothing that is needed
     pooled = yield from guard.count(own, topic, SMALL_CELLS)
@@ -46,7 +48,7 @@ def thin_cells(guard: Guard, cells: Mapping[Key, Cell], topic: bytes = b"cells")
     if not doubtful.any():
         return []
     unsure = np.array([cell.may_be_more for cell in cells.values()])
-    objects = guard.are_few(pooled) | guard.are_few(pooled - own) | unsure
+    objects = guard.are_small(pooled) | guard.are_small(pooled - own) | unsure
     flags = yield from any_sites(objects[doubtful].tolist(), topic + b" left")
     return list(compress(compress(cells, doubtful), flags))
 
@@ -54,18 +56,20 @@ def thin_cells(guard: Guard, cells: Mapping[Key, Cell], topic: bytes = b"cells")
 def check_cells(guard: Guard, cells: Cells, waive: Sequence[Rule] | None = None) -> Program[None]:
     if not (cells and guard.holds("cells")):
         return
-    thin = yield from thin_cells(guard, cells)
-    if thin is None:
+    small = yield from small_cells(guard, cells)
+    if small is None:
         raise _withheld(guard)
-    if thin:
-        reason = (
-            f"too few rows (under {guard.min_rows}), in all or besides one site's own, are in: {listed(thin)}"
-        )
-        raise guard.refusal("cells", reason, cells[thin[0]].remedy, waive)
+    if small:
+        names = listed(small)
+        reason = f"too few rows (under {guard.min_rows}), in all or besides one site's own, are in: {names}"
+        raise guard.refusal("cells", reason, cells[small[0]].remedy, waive)
 
 
 def count_rows(guard: Guard, own: int) -> Program[int]:
-    """All usable rows are a cell too. One average nearly always both counts and clears it."""
+    """Count the pooled usable rows, and refuse if they are too few.
+
+    All usable rows are a cell too. One average nearly always both counts and clears it.
+    """
     pooled = yield from guard.count([own, min(own, guard.min_rows)], b"rows", "the count of rows")
     if pooled is None:
         raise _withheld(guard)
@@ -93,14 +97,14 @@ class Rows:
     cells: Cells = field(default_factory=dict)  # beyond those of single columns
     views: list[Floats] = field(default_factory=list)  # parts of columns that are summed on their own
     log_weights: list[Floats] = field(default_factory=list)  # for each sum that is weighted from the start
-    reweighted: bool = False  # whether a row's weight depends on the trial point
+    reweighted: bool = False  # whether a row's weight depends on the iterate
     frequency: str | None = None  # a column that may say how many people each row stands for
     event: str | None = None  # among the others. The censored are no cell.
 
     def cross(
         self, factors: Sequence[tuple[Floats, Sequence[str]]], numbers: Mapping[str, Floats], min_rows: int
     ) -> None:
-        """Adds a cell for each combination of the factors' levels, and each number's values within those."""
+        """Add a cell for each combination of the factors' levels, and each number's values within those."""
         places = np.zeros(factors[0][0].size if factors else self.count, int)
         for positions, levels in factors:
             places = places * len(levels) + positions.astype(int)
@@ -122,16 +126,21 @@ class Rows:
                 cells[f"the events of {name}"] = Cell(int(values.sum()))
             else:
                 cells |= column_cells(name, values, self.levels.get(name, ()), min_rows)
-        return self.as_cover(cells, min_rows)
+        return self.capped_by_events(cells, min_rows)
 
     def all_cells(self, min_rows: int) -> Cells:
-        return self.single_cells(min_rows) | self.as_cover(self.cells, min_rows)
+        return self.single_cells(min_rows) | self.capped_by_events(self.cells, min_rows)
 
-    def as_cover(self, cells: Cells, min_rows: int) -> Cells:
-        """Only the risk sets at events are summed, so a site with few events covers no more than those."""
+    def capped_by_events(self, cells: Cells, min_rows: int) -> Cells:
+        """Cap each cell's rows at the site's number of events, if that is under the threshold.
+
+        Only the risk sets at events are summed, so a site with few events counts for no more than those.
+        """
         if self.event is None or (events := int(self.others[self.event].sum())) >= min_rows:
             return cells
         return {name: cell._replace(rows=min(cell.rows, events)) for name, cell in cells.items()}
+
+    as_cover = capped_by_events
 
 
 def column_cells(name: str, values: Floats, levels: Sequence[str], min_rows: int) -> Cells:
@@ -142,7 +151,7 @@ def column_cells(name: str, values: Floats, levels: Sequence[str], min_rows: int
 
 
 def off_commonest(values: Floats, min_rows: int) -> Cell:
-    """The rows that differ from the commonest value, counted at least up to `min_rows`."""
+    """Count the rows that differ from the commonest value, at least up to `min_rows`."""
     for part in (values[:_SAMPLE], values):
         count = part.size - int(np.unique(part, return_counts=True)[1].max(initial=0))
         if count >= min_rows:
@@ -151,5 +160,8 @@ def off_commonest(values: Floats, min_rows: int) -> Cell:
 
 
 def is_graded(values: Floats) -> bool:
-    """Whether there are more than two values."""
+    """Return whether there are more than two values."""
     return bool(values.size and ((values != values.min()) & (values != values.max())).any())
+
+
+thin_cells = small_cells

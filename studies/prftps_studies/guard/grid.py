@@ -10,7 +10,7 @@ from prftps_studies.guard.rules import MAX_OPEN_TIMES, Guard
 
 
 def open_times(guard: Guard, times: Sequence[float], of_all_grids: Sequence[float]) -> Floats:
-    """Where counts are always taken. The grids' other times are counted at only to halve a full interval."""
+    """Return the times at which counts are always taken. Others are used only to halve a full interval."""
     if not guard.holds("grid"):
         return np.array(times, float)
     every = math.ceil(len(of_all_grids) / MAX_OPEN_TIMES)

@@ -15,7 +15,7 @@ _BLOCK_ROWS = 1 << 14
 
 
 def check_outliers(guard: Guard, views: Iterable[Iterable[Floats]]) -> Program[None]:
-    """Each view is some columns, on the same rows."""
+    """Refuse if rows stand out at any site. Each view is some columns, on the same rows."""
     if guard.holds("outliers"):
         reason = (
             "one or two rows at some site stand so far out of a column, or of a combination of columns, that "
@@ -30,7 +30,7 @@ def check_outliers(guard: Guard, views: Iterable[Iterable[Floats]]) -> Program[N
 
 
 def stands_out(columns: Iterable[Floats], min_rows: int) -> bool:
-    """Whether some combination of the columns is nearly zero in all complete rows but one or two.
+    """Return whether some combination of the columns is nearly zero in all complete rows but one or two.
 
     Columns of two values, or with few rows off the commonest, are left to their cells.
     """
@@ -53,7 +53,7 @@ def stands_out(columns: Iterable[Floats], min_rows: int) -> bool:
 
 
 def _leverage(columns: Sequence[Floats], in_pairs: bool) -> float:
-    """The largest share of a combination's squares that one row has, or two."""
+    """Return the largest share of a combination's squares that one row has, or two."""
     rows, sizes = columns[0].size, np.array([np.abs(column).max() for column in columns])
     centres = np.array([(column / size).mean() for column, size in zip(columns, sizes, strict=True)])
 
@@ -73,7 +73,9 @@ def _leverage(columns: Sequence[Floats], in_pairs: bool) -> float:
     largest = float(leverages.max())
     # Two rows have no more than the sum of their leverages, so one of them has half of it.
     high = np.flatnonzero(leverages > MAX_LEVERAGE / 2)
-    for block in blocks if in_pairs and high.size else ():
+    if not (in_pairs and high.size):
+        return largest
+    for block in blocks:
         between = (centred(high) @ whitening) @ (centred(block) @ whitening).T + 1 / rows
         one, other = leverages[high, None], leverages[block]
         shares = (one + other) / 2 + np.hypot((one - other) / 2, between)

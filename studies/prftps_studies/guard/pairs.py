@@ -9,7 +9,7 @@ import numpy as np
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.schema import Levels
-from prftps_studies.guard.cells import Cell, thin_cells
+from prftps_studies.guard.cells import Cell, small_cells
 from prftps_studies.guard.rules import NEVER, SMALL_CELLS, Flags, Guard, listed
 from prftps_studies.in_step import together
 
@@ -28,7 +28,7 @@ class Class(NamedTuple):
 
     @property
     def members(self) -> Flags:
-        """Worked out at each use, so that fifty analyses hold no more than their columns."""
+        """Return the class's rows. They are not kept, so fifty analyses hold no more than their columns."""
         return (self.values > self.low) & (self.values <= self.high)
 
 
@@ -53,7 +53,7 @@ class Classes(list[Class]):
         return classes
 
     def pairs(self) -> tuple[list[tuple[Class, Class]], Floats, Floats]:
-        """Each two classes of different columns, with the rows that are in both, and in just one."""
+        """Return each two classes of different columns, with the counts of rows in both, and in just one."""
         columns = np.array([each.column for each in self])
         if len(set(columns)) < 2:
             return [], np.empty(0), np.empty(0)
@@ -64,7 +64,7 @@ class Classes(list[Class]):
 
 
 def overlaps(sets: Sequence[Flags]) -> tuple[Floats, Floats]:
-    """For each two sets, how many rows are in both, and how many in just one."""
+    """Count, for each two sets, the rows that are in both, and those in just one."""
     both = np.zeros((len(sets),) * 2)
     for start in range(0, sets[0].size, _BLOCK_ROWS):
         block = np.array([each[start : start + _BLOCK_ROWS] for each in sets], np.float32)
@@ -73,9 +73,10 @@ def overlaps(sets: Sequence[Flags]) -> tuple[Floats, Floats]:
 
 
 def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: bool) -> Program[bool]:
-    """Returns whether a few people have both of two features' classes, which only an unweighted fit may.
+    """Apply the rule, and return whether two features' classes share a small cell.
 
-    A Hessian's entry for two classes is the weight of the rows in both. For one row, that is its risk.
+    Only an unweighted fit may have one. A Hessian's entry for two classes is the weight of the rows in
+    both, and for one row that is its risk.
     """
     if not guard.holds("pairs"):
         return False
@@ -86,15 +87,16 @@ def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: boo
     differences = {name: Cell(int(count), _REMEDY) for name, count in zip(names, apart, strict=True)}
     # Real models have pairs that one site holds most rows of, so only the pooled count matters for those.
     counting = guard.count(np.minimum(both, guard.min_rows), b"pairs", SMALL_CELLS)
-    twins, pooled = yield from together(thin_cells(guard, differences, b"differences"), counting)
-    if twins is None or pooled is None:
+    near_duplicates, pooled = yield from together(small_cells(guard, differences, b"differences"), counting)
+    if near_duplicates is None or pooled is None:
         reason = f"{NEVER} has under {guard.min_rows} rows in some pair of levels"
         raise guard.refusal("pairs", reason, _REMEDY, waive=())
-    if twins:
-        raise guard.refusal("pairs", f"too few rows are {listed(twins)}", _REMEDY)
-    thin = [
-        f"{first.name} with {second.name}" for first, second in compress(feature_pairs, guard.are_few(pooled))
+    if near_duplicates:
+        raise guard.refusal("pairs", f"too few rows are {listed(near_duplicates)}", _REMEDY)
+    small = [
+        f"{first.name} with {second.name}"
+        for first, second in compress(feature_pairs, guard.are_small(pooled))
     ]
-    if thin and weighted:
-        raise guard.refusal("pairs", f"a weighted sum would show the few who have {listed(thin)}", _REMEDY)
-    return bool(thin)
+    if small and weighted:
+        raise guard.refusal("pairs", f"a weighted sum would show the few who have {listed(small)}", _REMEDY)
+    return bool(small)

@@ -16,7 +16,7 @@ Conditions = tuple[tuple[Expression, bool], ...]  # in the files' columns, each 
 
 _PEOPLE = 8192  # several for each cell of a large table
 _REDRAWS = 12  # of those who cannot exist, before they are dropped
-_GAP_RATES = 0.01, 0.3  # so that some are complete in many columns, and some lack several
+_MISSING_RATES = 0.01, 0.3  # so that some are complete in many columns, and some lack several
 _DECADES = -2, 5  # of the values that lie near no constant, for what arithmetic on several columns gives
 
 
@@ -27,7 +27,7 @@ def sources_of(conditions: Conditions) -> frozenset[str]:
 class ProbeRows:
     def __init__(self, asked: Sequence[Conditions], nobody: Sequence[Conditions], levels: Levels) -> None:
         self._rng, self._levels = np.random.default_rng(0), levels
-        self._gap_rates = self._rng.choice(_GAP_RATES, _PEOPLE)
+        self._missing_rates = self._rng.choice(_MISSING_RATES, _PEOPLE)
         self._constants: dict[str, set[float]] = defaultdict(lambda: {0.0, 1.0})
         for expression in {expression for expression, _ in chain(*asked, *nobody)}:
             constants = {part for part in parts_of(expression) if isinstance(part, float)}
@@ -63,4 +63,4 @@ class ProbeRows:
             at = np.array(sorted(self._constants[name]))
             near = rng.choice([at[0] - 1, *at, *(at[1:] + at[:-1]) / 2, at[-1] + 1], _PEOPLE)
             values = np.where(rng.integers(2, size=_PEOPLE), near, 10 ** rng.uniform(*_DECADES, _PEOPLE))
-        return np.where(rng.random(_PEOPLE) < self._gap_rates, np.nan, values)
+        return np.where(rng.random(_PEOPLE) < self._missing_rates, np.nan, values)

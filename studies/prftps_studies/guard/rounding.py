@@ -24,8 +24,8 @@ def to_round(guard: Guard, columns: Sequence[CountedColumn]) -> list[CountedColu
         if one.name != other.name or one.where <= other.where:
             return False
         shared = one.counts.keys() & other.counts.keys()
-        gaps = [abs((one.counts[key] or 0) - (other.counts[key] or 0)) for key in shared]
-        return bool(guard.are_few(gaps).any())
+        differences = [abs((one.counts[key] or 0) - (other.counts[key] or 0)) for key in shared]
+        return bool(guard.are_small(differences).any())
 
     return [
         one

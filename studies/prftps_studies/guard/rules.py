@@ -34,7 +34,7 @@ HEAVY_IN_A_CLASS = 6  # which has few rows: at 16 times, half of all fits with o
 HEAVY_SQUARES = 2  # more, among squared residuals, which scatter more than weights do
 STEEP = 32.0  # between the quartiles of the log odds; only a fit near separation gets there by itself
 ROWS_FOR_STEEPNESS = 12  # with fewer, one far-out row could move the quartiles
-MAX_RETREATS = 4  # refused trial points that a fit steps back from; each more would halve a search for a row
+MAX_RETREATS = 4  # refused iterates that a fit steps back from; each more would halve a search for a row
 # grid
 MAX_OPEN_TIMES = 60  # monthly for five years: so many are counted at, however few people leave between them
 FULL_INTERVAL = 2  # times min_rows: an interval that so many people leave in may be halved
@@ -53,7 +53,7 @@ class RefusalError(InputError):
 @dataclass(frozen=True)
 class Guard:
     min_rows: int = 1  # the job's, like the waivers, so that all agents take the same averages
-    trusts_others: bool = True  # the site's own choice: whether their rows can cover its few
+    trusts_others: bool = True  # the site's own choice: whether their rows count towards its small cells
     waived: frozenset[Rule] = frozenset()
 
     @property
@@ -63,19 +63,21 @@ class Guard:
     def holds(self, rule: Rule) -> bool:
         return self.is_on and rule not in self.waived
 
-    def are_few(self, counts: ArrayLike) -> Flags:
-        few: Flags = (np.asarray(counts) > 0) & (np.asarray(counts) < self.min_rows)
-        return few
+    def are_small(self, counts: ArrayLike) -> Flags:
+        small: Flags = (np.asarray(counts) > 0) & (np.asarray(counts) < self.min_rows)
+        return small
+
+    are_few = are_small
 
     def withholds(self, own: ArrayLike) -> bool:
-        """Whether this site's policy keeps these counts of its own rows at home."""
-        return not self.trusts_others and bool(self.are_few(own).any())
+        """Return whether this site's policy keeps these counts of its own rows at home."""
+        return not self.trusts_others and bool(self.are_small(own).any())
 
     def count(self, own: ArrayLike, topic: bytes, about: str) -> Program[Floats | None]:
-        """The pooled counts, or None if some site withholds its own."""
-        entered = np.array(own, float) * (np.nan if self.withholds(own) else 1)
-        outcome = yield Request(entered.ravel, topic, divisor=1, about=about)
-        return None if outcome.problem is Problem.UNUSABLE else outcome.checked().reshape(entered.shape)
+        """Return the pooled counts, or None if some site withholds its own."""
+        contributed = np.array(own, float) * (np.nan if self.withholds(own) else 1)
+        outcome = yield Request(contributed.ravel, topic, divisor=1, about=about)
+        return None if outcome.problem is Problem.UNUSABLE else outcome.checked().reshape(contributed.shape)
 
     def refuse_if(self, objects: bool, refusal: InputError) -> Program[None]:
         if (yield from any_site(objects, b"objection")):
@@ -84,7 +86,7 @@ class Guard:
     def refusal(
         self, rule: Rule, reason: str, remedy: str, waive: Sequence[Rule] | None = None
     ) -> RefusalError:
-        """`waive` is what would let it through, if that is not just the rule itself."""
+        """Build a rule's refusal. `waive` is what would let the job through, if not just the rule itself."""
         if lifted := [rule] if waive is None else waive:
             names = ", ".join(f'"{name}"' for name in sorted({*self.waived, *lifted}))
             remedy += f". Or set waive = [{names}] in [disclosure], which a person at each site must approve"

@@ -29,11 +29,18 @@ class Cleared:
     features: Classes = field(default_factory=Classes)
     classed: dict[str, Floats] = field(default_factory=dict)  # its columns that have levels, or two values
     numbers: dict[str, Floats] = field(default_factory=dict)
-    has_thin_pair: bool = False
+    has_small_pair: bool = False
+
+    @property
+    def has_thin_pair(self) -> bool:
+        return self.has_small_pair
 
 
 def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
-    """Counts are of rows. If they were of weights, a job could pass one person off as many."""
+    """Apply the guard's rules to an analysis, before its first sum.
+
+    Counts are of rows. If they were of weights, a job could pass one person off as many.
+    """
     if not guard.is_on:
         return Cleared()
     rows = rows_for(guard.min_rows)
@@ -51,12 +58,15 @@ def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
 
 
 def _screen(guard: Guard, rows: Rows) -> Program[Cleared]:
-    """Single columns come before any crossing, so that a rare level is never counted by another column."""
+    """Apply the rules in order.
+
+    Single columns come before any crossing, so that a rare level is never counted by another column.
+    """
     columns = rows.others | rows.features
     numbers = rows.derived | {name: values for name, values in columns.items() if name not in rows.levels}
     yield from check_outliers(guard, [numbers.values(), *([view] for view in rows.views)])
     weighted = rows.reweighted or bool(rows.log_weights)
-    # A thin level makes thin pairs too.
+    # A rare level makes small cells among the pairs too.
     waive: list[Rule] = ["cells", "pairs"] if weighted and len(rows.features) > 1 else ["cells"]
     _, classed = yield from together(
         check_cells(guard, rows.single_cells(guard.min_rows), waive),
@@ -64,18 +74,18 @@ def _screen(guard: Guard, rows: Rows) -> Program[Cleared]:
     )
     classes = Classes.of(classed, rows.levels)
     features = Classes(each for each in classes if each.column in rows.features)
-    (_, has_thin_pair), _ = yield from together(
+    (_, has_small_pair), _ = yield from together(
         together(
-            check_cells(guard, rows.as_cover(rows.cells, guard.min_rows)),
+            check_cells(guard, rows.capped_by_events(rows.cells, guard.min_rows)),
             check_pairs(guard, classes, features, weighted),
         ),
         _check_given_weights(guard, rows, features),
     )
-    return Cleared(features, classed, numbers, has_thin_pair)
+    return Cleared(features, classed, numbers, has_small_pair)
 
 
 def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program[None]:
-    """It crosses no columns, so it need not wait for the pairs."""
+    """Check the weights that the job gives. This crosses no columns, so it need not wait for the pairs."""
     if rows.log_weights:
         nothing = Request(lambda: np.zeros(1), divisor=1, about="whether any site objected")
         loads = [load for log_weights in rows.log_weights for load in loads_of(log_weights, features)]
@@ -84,7 +94,7 @@ def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program
 
 
 def classed_among(guard: Guard, columns: Mapping[str, Floats], levels: Levels) -> Program[dict[str, Floats]]:
-    """The columns that have levels, or no more than two values at every site."""
+    """Return the columns that have levels, or no more than two values at every site."""
 
     def says_graded(values: Floats) -> bool:
         # Where only a few rows stand off a common value, the flag would say whether those few are alike.
@@ -98,15 +108,15 @@ def classed_among(guard: Guard, columns: Mapping[str, Floats], levels: Levels) -
 
 
 def compare(guard: Guard, cleared: Sequence[Cleared], levels: Levels) -> Program[list[InputError | None]]:
-    """Refuses each analysis whose sums, less those of earlier ones, would show a few rows.
+    """Refuse each analysis whose sums, less those of earlier ones, would show a few rows.
 
-    Their columns must be on the same rows, with NaN for a gap.
+    Their columns must be on the same rows, with NaN for a missing value.
     A site compares with the earlier ones that it does not object to itself, which include all that go on.
     """
     if not (guard.is_on and cleared):
         return [None] * len(cleared)
     classed = {name: values for one in cleared for name, values in one.classed.items()}
-    twins = yield from _twins(guard, Classes.of(classed, levels))
+    near_duplicates = yield from _near_duplicates(guard, Classes.of(classed, levels))
     names: set[str] = set()
     numbers: dict[str, Floats] = {}
     flags: list[bool] = []
@@ -114,7 +124,7 @@ def compare(guard: Guard, cleared: Sequence[Cleared], levels: Levels) -> Program
         with_names, with_numbers = names | one.classed.keys(), numbers | one.numbers
         is_new = guard.holds("outliers") and len(with_numbers) > len(numbers)
         objections = (
-            any(twin <= with_names for twin in twins),
+            any(pair <= with_names for pair in near_duplicates),
             is_new and stands_out(with_numbers.values(), guard.min_rows),
         )
         flags += objections
@@ -126,14 +136,14 @@ def compare(guard: Guard, cleared: Sequence[Cleared], levels: Levels) -> Program
     return [guard.refusal(_BETWEEN[row.argmax()], reason, remedy) if row.any() else None for row in raised]
 
 
-def _twins(guard: Guard, classes: Classes) -> Program[list[set[str]]]:
-    """The pairs of columns with classes that this site finds to differ by too few rows."""
+def _near_duplicates(guard: Guard, classes: Classes) -> Program[list[set[str]]]:
+    """Return the pairs of columns with classes that this site finds to differ by too few rows."""
     pairs, _, apart = classes.pairs()
     if not (pairs and guard.holds("pairs")):
         return []
-    withheld = guard.are_few(apart) & (not guard.trusts_others)
+    withheld = guard.are_small(apart) & (not guard.trusts_others)
     own = np.where(withheld, 0, np.minimum(apart, guard.min_rows))
     pooled = yield from guard.count(own, b"differences", SMALL_CELLS)
     assert pooled is not None
-    thin = withheld | guard.are_few(pooled) | guard.are_few(pooled - own)
-    return [{first.column, second.column} for first, second in compress(pairs, thin)]
+    small = withheld | guard.are_small(pooled) | guard.are_small(pooled - own)
+    return [{first.column, second.column} for first, second in compress(pairs, small)]

@@ -1,7 +1,7 @@
-"""The rule "weights": no row carries nearly all of a weighted sum.
+"""The rule "weights", a dominance rule: no row carries nearly all of a weighted sum.
 
-Heavy rows at other sites are cover too, so the sites pool how many rows are at least as heavy as each power
-of two. A site enters only its `min_rows` heaviest, all at the weight of the lightest of those.
+Heavy rows at other sites count too, so the sites pool how many rows are at least as heavy as each power
+of two. A site counts only its `min_rows` heaviest, all at the weight of the lightest of those.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +16,7 @@ from prftps_studies.guard.pairs import Classes
 from prftps_studies.guard.rules import HEAVY, HEAVY_IN_A_CLASS, Guard
 
 UNEVEN = "one row at some site would carry nearly all of a sum's weight"
-_POWERS = np.arange(-64.0, 64.0)  # that can be voted for; weights beyond them get no cover
+_POWERS = np.arange(-64.0, 64.0)  # that can be voted for; weights beyond them are not protected
 
 
 class Load(NamedTuple):
@@ -27,7 +27,10 @@ class Load(NamedTuple):
 
 
 def loads_of(log_weights: Floats, classes: Classes, slack: int = 0) -> Iterator[Load]:
-    """Heavy rows elsewhere are no cover for the heaviest row of a class."""
+    """Yield the rows of the whole sum, and those of each class.
+
+    Heavy rows outside a class do not protect the heaviest row in it.
+    """
     yield Load(log_weights, HEAVY + slack)
     yield from (Load(log_weights[each.members], HEAVY_IN_A_CLASS + slack) for each in classes)
 
@@ -39,7 +42,7 @@ def check_weights(
     why: tuple[str, str],
     objects: bool = False,
 ) -> Program[Outcome]:
-    """Takes a weighted sum after a vote. A site that objects enters noise in place of its share.
+    """Take a weighted sum after a vote. A site that objects contributes noise in place of its share.
 
     `why` is a refusal's reason and remedy.
     """
@@ -62,16 +65,16 @@ def check_weights(
     by_others = np.where((pooled >= enough) & guard.trusts_others, _POWERS, -np.inf).max(
         axis=1, keepdims=True
     )
-    cover = np.maximum(np.where(rows >= guard.min_rows, kth, -np.inf), by_others)
-    entered = values if (cover >= needed).all() and not objects else values * np.nan
-    outcome = yield replace(request, compute=lambda: entered)
+    protecting = np.maximum(np.where(rows >= guard.min_rows, kth, -np.inf), by_others)
+    contributed = values if (protecting >= needed).all() and not objects else values * np.nan
+    outcome = yield replace(request, compute=lambda: contributed)
     if outcome.problem is Problem.UNUSABLE:
         raise guard.refusal("weights", *why)
     return outcome
 
 
 def _top(load: Load, min_rows: int) -> tuple[int, float, float]:
-    """How many rows it enters, the lightest of those, and the least that would cover its heaviest."""
+    """Return how many rows a site votes with, their least weight, and the least to protect its heaviest."""
     weights, rows = load.log_weights, min(load.log_weights.size, min_rows)
     kth = np.partition(weights, -rows)[-rows] if rows else -np.inf
     return rows, kth, weights.max(initial=-np.inf) - load.heavy

@@ -23,7 +23,7 @@ from prftps_studies.protections import RowProtection
 from prftps_studies.tables.rules import Rules
 from prftps_studies.tables.validation import ValidationProblem, read_all
 
-_SHOWN_VALUES = 50  # of one misfit: any real set of levels, but not a whole column of text
+_SHOWN_VALUES = 50  # of one problem: any real set of levels, but not a whole column of text
 
 
 @click.command()
@@ -53,8 +53,8 @@ def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as
 
 def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     tables = read_settings(job_file, dict[str, Any], {"name": job_file.stem})
-    told = {key: table for key, table in tables.items() if key not in OPERATOR_TABLES}
-    plan = convert_settings(told, Plan, str(job_file))
+    plan_tables = {key: table for key, table in tables.items() if key not in OPERATOR_TABLES}
+    plan = convert_settings(plan_tables, Plan, str(job_file))
     plan.check(str(job_file))
     protection = plan.completed().protection
     if not isinstance(protection, RowProtection):
@@ -62,24 +62,24 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
     policy = site.policy or Policy()
     report: dict[str, Any] = {"job": plan.name, "digest": plan.digest, "file": site.describe()}
     min_rows = protection.min_rows if protection.min_rows > 1 or protection.cost else Policy().min_rows
-    misfits = []
+    problems = []
     try:
         report |= preview(protection.read(site.data, site.rules), protection.rows, min_rows)
     except DataError as error:
-        # In a private study, no value is a misfit.
-        misfits = ([] if protection.cost else _misfits(site, protection.rows)) or [
+        # In a private study, no value is an error.
+        problems = ([] if protection.cost else _find_problems(site, protection.rows)) or [
             ValidationProblem(None, str(error))
         ]
-    report["misfits"] = [vars(misfit) for misfit in misfits]
+    report["misfits"] = [vars(problem) for problem in problems]
     report["refusals"] = refusals = policy.objections(plan, ()) if site.policy else []
     if as_json:
         click.echo(json.dumps(report, indent=2))
-    elif misfits:
+    elif problems:
         # Not through the log, which travels: these quote cells.
-        click.echo("\n".join(f"- {printable(each)}" for each in [*map(_line, misfits), *refusals]), err=True)
+        click.echo("\n".join(f"- {printable(each)}" for each in [*map(_line, problems), *refusals]), err=True)
     else:
         click.echo(_describe(report, policy))
-    if reasons := [*(misfit.reason for misfit in misfits), *refusals]:
+    if reasons := [*(problem.reason for problem in problems), *refusals]:
         # Beside JSON, the error is all that a person sees.
         what = (
             "; and ".join(reasons) if as_json else f"mend the {len(reasons)} above, or have the job changed"
@@ -87,22 +87,22 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         raise InputError(printable(f"the job {plan.name} has misfits at this site: {what}"))
 
 
-def _misfits(site: Site, task: TableTask) -> list[ValidationProblem]:
+def _find_problems(site: Site, task: TableTask) -> list[ValidationProblem]:
     columns = task.columns_to_read()
-    table, misfits = read_all(site.data, columns, site.rules or Rules())
+    table, problems = read_all(site.data, columns, site.rules or Rules())
     if len(table.columns) == len(columns):
         try:
             task.cohort(table)
         except DataError as error:
-            misfits.append(ValidationProblem(None, str(error)))
-    return misfits
+            problems.append(ValidationProblem(None, str(error)))
+    return problems
 
 
-def _line(misfit: ValidationProblem) -> str:
-    values = [f"{value!r} ({rows:,})" for value, rows in misfit.values.most_common(_SHOWN_VALUES)]
-    if (more := len(misfit.values) - len(values)) > 0:
+def _line(problem: ValidationProblem) -> str:
+    values = [f"{value!r} ({rows:,})" for value, rows in problem.values.most_common(_SHOWN_VALUES)]
+    if (more := len(problem.values) - len(values)) > 0:
         values.append(f"and {more:,} more, which --json lists")
-    return misfit.reason + (f". The values, with their rows: {', '.join(values)}" if values else "")
+    return problem.reason + (f". The values, with their rows: {', '.join(values)}" if values else "")
 
 
 def _describe(report: dict[str, Any], policy: Policy) -> str:
@@ -110,13 +110,13 @@ def _describe(report: dict[str, Any], policy: Policy) -> str:
     missing = [(printable(name), column["missing"]) for name, column in columns.items()]
     head, *lines = aligned([("column", "missing"), *missing]).splitlines()
     values = [printable(_values(column)) for column in columns.values()]
-    cover = "which the guard refuses or hides"
+    fate = "which the guard refuses or hides"
     if policy.small_cells == "covered":
-        cover += " unless other sites have rows in them too"
-    thin = [f"{name}: {count}" for name, count in report["thin_cells"].items()]
+        fate += " unless other sites have rows in them too"
+    small = [f"{name}: {count}" for name, count in report["thin_cells"].items()]
     sections = {"Warnings": report["warnings"] or ["none"]}
     if report["min_rows"] > 1:
-        sections[f"Cells of under {report['min_rows']} rows, {cover}"] = thin or ["none"]
+        sections[f"Cells of under {report['min_rows']} rows, {fate}"] = small or ["none"]
     sections["The policy refuses the job, because"] = report["refusals"]
     return "\n".join(
         [

@@ -18,7 +18,7 @@ from prftps.site.policy import Policy
 from prftps_studies.tables.cells import is_missing_text
 from prftps_studies.tables.rules import Column, Rules
 from prftps_studies.tables.schema_inference import Contents, contents, headings, kind_of
-from prftps_studies.tables.validation import ValidationProblem, read_all, spelt
+from prftps_studies.tables.validation import ValidationProblem, cell_text, read_all
 
 _MAX_LEVELS = 60  # holds a country's states; with more, a column tells people or places apart
 _MAX_CODES = 10  # whole numbers with more values are amounts, whose ends would be extremes
@@ -37,15 +37,15 @@ _IDENTIFYING = re.compile(
 
 
 def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any], list[str]]:
-    """Also gives notes for the site, which quote no cell."""
+    """Return a file's data dictionary, and notes for the site, which quote no cell."""
     # min_rows = 1 is set to accept custom jobs, and is no consent to listing single people's values.
     min_rows = policy.min_rows if policy.min_rows > 1 else Policy().min_rows
     header = headings(path, rules, policy.columns or ())
     allowed = set(map(fold, header.names if policy.columns is None else policy.columns))
     persons = [name for name in header.names if _PERSON.fullmatch(_words(name))]
-    misfits: list[ValidationProblem] = []
+    problems: list[ValidationProblem] = []
     names = [name for name in header.names if fold(name) in allowed or name in persons]
-    found = contents(path, names, rules, _MAX_LEVELS, misfits)
+    found = contents(path, names, rules, _MAX_LEVELS, problems)
     columns = [_column(name, each, min_rows) for name, each in found.items()]
     table, more = read_all(path, columns, rules)
     if more and not table.columns:
@@ -61,7 +61,7 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
         for column in columns
         if fold(column.name) in allowed
     }
-    for name in entries.keys() & {misfit.column for misfit in more if misfit.values}:
+    for name in entries.keys() & {problem.column for problem in more if problem.values}:
         entries[name] = _with_unread_values(entries[name])
     if header.is_guess and policy.columns is None and not _is_header(found, entries):
         raise DataError(
@@ -78,9 +78,9 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
         column.name for column in columns if column.levels or found[column.name].kinds.total() < min_rows
     }
     notes = [
-        misfit.reason.replace(str(path), "the file")
-        for misfit in misfits + more
-        if misfit.column is None or (fold(misfit.column) in allowed and misfit.column not in quiet)
+        problem.reason.replace(str(path), "the file")
+        for problem in problems + more
+        if problem.column is None or (fold(problem.column) in allowed and problem.column not in quiet)
     ]
     return {"min_rows": min_rows, "columns": entries}, header.warnings + notes
 
@@ -90,7 +90,7 @@ def _words(name: str) -> str:
 
 
 def _column(name: str, found: Contents, min_rows: int) -> Column:
-    """As a job would ask for it, so that the agent's own reader gives its values."""
+    """Return the column as a job would ask for it, so that the agent's own reader gives its values."""
     if found.kinds.total() < min_rows:
         return Column(name, is_identifier=bool(_PERSON.fullmatch(_words(name))))
     kind = max(("text", "number", "date"), key=found.kinds.__getitem__)
@@ -106,14 +106,14 @@ def _column(name: str, found: Contents, min_rows: int) -> Column:
 
 
 def _has_codes_and_words(found: Contents, min_rows: int) -> bool:
-    """As 0, 1, 2 and 3+. More numbers than that are amounts, and a rare word is a stray."""
+    """Return whether a column mixes a few numbers with a common word, as in 0, 1, 2 and 3+."""
     words = {text: rows for text, rows in found.texts.items() if kind_of(text) == "text"}
     has_few_numbers = len(found.texts) <= min(_MAX_LEVELS, len(words) + _MAX_CODES)
     return has_few_numbers and max(words.values(), default=0) >= min_rows
 
 
 def _with_unread_values(entry: dict[str, Any]) -> dict[str, Any]:
-    """Says that the column has values besides those described, but not which, or how many."""
+    """Mark that the column has values besides those described, but not which, or how many."""
     if entry["kind"] in (_TEXT, "unknown"):
         return entry
     return entry | {"rare_levels_withheld" if entry["kind"] == "category" else "other_values_withheld": True}
@@ -127,17 +127,17 @@ def _entry(column: Column, values: Floats | None, people: Sequence[Floats], min_
     distinct, rows = np.unique(values[np.isfinite(values)], return_counts=True)
     if (distinct % 1).any():
         return {"kind": "number"}
-    plain = {"kind": _TEXT if column.levels else "whole number"}
+    without_levels = {"kind": _TEXT if column.levels else "whole number"}
     if not column.levels and distinct.size > _MAX_CODES:
-        return plain
+        return without_levels
     counts = np.array([_people_in(values == value, people) for value in distinct])
     if rows[counts > 1].sum() <= _REPEATED_SHARE * rows.sum():
-        return plain
+        return without_levels
     common = distinct[counts >= min_rows].tolist()
-    levels = [column.levels[int(value)] if column.levels else spelt(value) for value in common]
+    levels = [column.levels[int(value)] if column.levels else cell_text(value) for value in common]
     if any(len(level) > _MAX_LETTERS for level in levels):
-        return plain
-    kind = {"kind": "category"} if column.levels else plain
+        return without_levels
+    kind = {"kind": "category"} if column.levels else without_levels
     return kind | {"levels": levels, "rare_levels_withheld": len(levels) < distinct.size}
 
 
@@ -146,8 +146,9 @@ def _people_in(rows: np.ndarray[Any, np.dtype[np.bool_]], people: Sequence[Float
 
 
 def _is_header(found: Mapping[str, Contents], entries: Mapping[str, Any]) -> bool:
-    """No name could be a value of its column, and some column has values that its name is unlike.
+    """Return whether the guessed header is surely no person's row.
 
+    No name may be a possible value of its column, and some column must have values unlike its name.
     A name may be one of its own listed levels, as y among n and y, if the others all speak for a header.
     """
     for name in found:
@@ -171,12 +172,12 @@ def _is_header(found: Mapping[str, Contents], entries: Mapping[str, Any]) -> boo
 
 
 def as_toml(found: Mapping[str, Any]) -> str:
-    """All but the levels is in comments, so that the whole can be pasted into a job."""
+    """Write the dictionary as TOML to paste into a job, with all but the levels in comments."""
     columns = found["columns"]
     width = max(len(printable(name)) for name in columns)
     lines = [
         f"# {printable(name):{width}}  {entry['kind']}"
-        + "; other values were withheld" * entry.get("other_values_withheld", False)
+        + ("; other values were withheld" if entry.get("other_values_withheld") else "")
         for name, entry in columns.items()
     ]
     lines += ["", f"# Levels that at least {found['min_rows']} people have at this site.", "[task.levels]"]
@@ -189,9 +190,11 @@ def as_toml(found: Mapping[str, Any]) -> str:
         elif len(entry["levels"]) < 2:
             notes.append("a job needs two levels")
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
-        line = f"{'# ' * bool(notes)}{key} = [{', '.join(map(_quoted, entry['levels']))}]"
-        notes += ["rare levels were withheld"] * entry["rare_levels_withheld"]
-        notes += ["other values were withheld"] * entry.get("other_values_withheld", False)
+        line = f"{'# ' if notes else ''}{key} = [{', '.join(map(_quoted, entry['levels']))}]"
+        if entry["rare_levels_withheld"]:
+            notes.append("rare levels were withheld")
+        if entry.get("other_values_withheld"):
+            notes.append("other values were withheld")
         lines.append(f"{line}  # {'; '.join(notes)}" if notes else line)
     if any(entry.get("rare_levels_withheld") for entry in columns.values()):
         lines.append(

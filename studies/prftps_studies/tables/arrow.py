@@ -86,7 +86,7 @@ def _read_stream(table: Any, request: ReadRequest) -> Iterator[Batch]:
 
 
 def _read_pandas(frame: Any, request: ReadRequest) -> Iterator[Batch]:
-    """Column by column, since Arrow refuses a whole frame for one column of mixed types."""
+    """Read a data frame column by column, since Arrow refuses a whole frame for one column of mixed types."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
 
@@ -107,14 +107,14 @@ def _read_pandas(frame: Any, request: ReadRequest) -> Iterator[Batch]:
 
     columns = list(map(cells, request.positions(list(frame.columns)), request.readers))
     first = frame.iloc[:, 0]
-    gaps = first.isna().to_numpy()
+    is_missing = first.isna().to_numpy()
     totals = total_words(first.tolist()) if first.dtype.kind == "O" else {}
     yield Batch(
         columns,
         f"{request.name}, row",
         range(1, len(frame) + 1),
         totals,
-        lambda row: None if gaps[row] else first.iloc[row],
+        lambda row: None if is_missing[row] else first.iloc[row],
     )
 
 
@@ -186,7 +186,7 @@ def cells_of(
 
 
 def _plain_cells(array: pa.Array) -> list[object]:
-    """As Python's values, though a text may not be UTF-8, or a date be a database's infinity."""
+    """Return the cells as Python's values, even text that is not UTF-8 or a database's infinite date."""
     try:
         return [decode(cell) if isinstance(cell, bytes) else cell for cell in array.to_pylist()]
     except UnicodeError:
@@ -198,7 +198,10 @@ def _plain_cells(array: pa.Array) -> list[object]:
 
 
 def _cut_times(texts: pa.Array, places: NDArray[np.int64]) -> Coded | None:
-    """Dates with times are all distinct, and slow to read one by one. None unless all are plainly spelt."""
+    """Split dates from their times, or return None unless all are in the simplest format.
+
+    Dates with times are all distinct, and slow to read one by one.
+    """
     if not _is_text(texts.type) or texts.null_count:
         return None
     texts = texts.cast(pa.large_binary())
@@ -222,7 +225,7 @@ def _is_date(kind: pa.DataType) -> bool:
 
 
 def _days(array: pa.Array, dates: Dates, name: str) -> NDArray[np.float64]:
-    """By the column's own clock, though Arrow stores a time with a zone in UTC."""
+    """Return days since 1970 by the column's own clock, though Arrow stores a time with a zone in UTC."""
     if types.is_date32(array.type):
         return _buffer(array, np.int32, np.nan).astype(float)
     per_second = _PER_SECOND[getattr(array.type, "unit", "ms")]
@@ -242,7 +245,7 @@ def _days(array: pa.Array, dates: Dates, name: str) -> NDArray[np.float64]:
 
 
 def label_of(array: pa.Array, row: int) -> object:
-    """Only text can label a row, so any other value stands as a number."""
+    """Return a row's label. Only text can label a row, so any other value stands as a number."""
     if not _is_text(array.type):
         return 0 if array[row].is_valid else None
     cell = array.slice(row, 1)
@@ -265,12 +268,14 @@ def _is_text(kind: pa.DataType) -> bool:
     )
 
 
-def _buffer(array: pa.Array, kind: type, gap: float) -> NDArray[Any]:
+def _buffer(array: pa.Array, kind: type, missing: float) -> NDArray[Any]:
     if not len(array):
         return np.empty(0, kind)
     valid, data = array.buffers()
     span = slice(array.offset, array.offset + len(array))
     values: NDArray[Any] = np.frombuffer(data, kind, span.stop)[span]
     if array.null_count:
-        return np.where(np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[span], values, gap)
+        return np.where(
+            np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[span], values, missing
+        )
     return values

@@ -26,7 +26,7 @@ MISSING = (
 )
 _MISSING = re.compile("|".join([*map(re.escape, MISSING), r"\.[a-z_]?"]), re.IGNORECASE)
 BAD = math.inf  # stands for a cell that cannot be read; no readable one is infinite
-_SPELT, _FOLDED, _VALUE = range(3)  # the ways in which a text can match
+_EXACT, _FOLDED, _VALUE = range(3)  # the ways in which a text can match
 _REMEMBERED = 1 << 16  # distinct cells of a column
 _WHOLE = 1 << 53  # from here on, whole numbers share a float
 _SHORTENED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]{2}")  # as a spreadsheet saves a long number
@@ -83,7 +83,7 @@ class Lookup(Generic[T]):
         self._numbers = numbers
         keyed = [(key, found) for name, found in entries for key in _keys(str(name))]
         counts = Counter(key for key, _ in keyed)
-        self._entries = {key: found for key, found in keyed if key[0] == _SPELT or counts[key] == 1}
+        self._entries = {key: found for key, found in keyed if key[0] == _EXACT or counts[key] == 1}
 
     def get(self, cell: object) -> T | None:
         if not self._entries:
@@ -91,7 +91,7 @@ class Lookup(Generic[T]):
         if isinstance(cell, str):
             keys = _keys(cell)[:2] + _keys(self._numbers.ungrouped(cell.strip()))[2:]
         elif isinstance(cell, int | float):
-            keys = [(_SPELT, _digits(cell)), (_VALUE, float(cell)), (_VALUE, _as_typed(cell))]
+            keys = [(_EXACT, _digits(cell)), (_VALUE, float(cell)), (_VALUE, _as_typed(cell))]
         else:
             keys = _keys(str(cell))
         return next((self._entries[key] for key in keys if key in self._entries), None)
@@ -102,13 +102,16 @@ def _digits(number: float) -> str:
 
 
 def _keys(text: str) -> list[tuple[int, object]]:
-    spelt = spelling(text)
-    value = value_of(spelt)
-    return [(_SPELT, spelt), (_FOLDED, spelt.casefold()), *([] if value is None else [(_VALUE, value)])]
+    exact = spelling(text)
+    value = value_of(exact)
+    return [(_EXACT, exact), (_FOLDED, exact.casefold()), *([] if value is None else [(_VALUE, value)])]
 
 
 def _as_typed(number: float) -> float:
-    """A single-precision file holds the level 0.1 as 0.10000000149."""
+    """Return the short decimal that a single-precision number stands for.
+
+    A single-precision file holds the level 0.1 as 0.10000000149.
+    """
     with np.errstate(over="ignore"):
         single = np.float32(number)
     return float(str(single)) if float(single) == number else number
@@ -141,8 +144,8 @@ class ColumnReader:
             )
 
     @property
-    def is_plain(self) -> bool:
-        """Whether a cell that is a number stands for itself."""
+    def reads_numbers_as_is(self) -> bool:
+        """Return whether a cell that is a number stands for itself."""
         return not (self.column.levels or self.rules.recode or self.column.is_identifier or self.dates)
 
     def knows(self, cell: object) -> bool:
@@ -155,7 +158,7 @@ class ColumnReader:
         return any(code.get(cell) for code in self._missing)
 
     def warnings(self) -> Iterator[str]:
-        """Once the whole column is read."""
+        """Yield the column's warnings, once all of it is read."""
         name, table = self.column.name, key_of(self.column.name)
         if len({each.lstrip("0").casefold() for each in self._identifiers}) < len(self._identifiers):
             yield (
@@ -166,10 +169,10 @@ class ColumnReader:
             yield f"values outside the range in {table} count as missing: {self._outside:,}"
 
     def read(self, cells: Cells) -> Floats:
-        """With NaN for a missing value, and BAD for a cell that `fault` can explain."""
+        """Return the cells' values, with NaN for a missing one, and BAD for one that `fault` can explain."""
         if self.dates and isinstance(cells, Days):
             return self.dates.read_stored(self._recoded(cells))
-        if isinstance(cells, Coded) or not self.is_plain:
+        if isinstance(cells, Coded) or not self.reads_numbers_as_is:
             distinct, places, seconds = cells if isinstance(cells, Coded) else _coded(cells)
             values: Floats = np.array([self._remembered(cell) for cell in distinct], float)[places]
             if seconds is not None:
@@ -189,7 +192,7 @@ class ColumnReader:
         return values
 
     def _recoded(self, cells: Days) -> Days:
-        """Stored dates have no spelling, so recode knows them by ISO's."""
+        """Apply the site's recoding to stored dates, which it names in ISO format."""
         if not self.rules.recode:
             return cells
         distinct, places = np.unique(cells, return_inverse=True)
@@ -233,8 +236,8 @@ class ColumnReader:
             by_value = None if self.column.levels else value_of(str(recoded))
             cell = recoded if by_value is None else by_value
         if self.dates:
-            is_gap = isinstance(cell, str) and not cell[:1].isdigit() and is_missing_date(cell)
-            return math.nan if is_gap else self.dates.read(cell, written)
+            is_missing = isinstance(cell, str) and not cell[:1].isdigit() and is_missing_date(cell)
+            return math.nan if is_missing else self.dates.read(cell, written)
         if self.column.levels:
             found: float | None = self._levels.get(cell)
         elif self.column.is_identifier:

@@ -35,7 +35,7 @@ def _room_for(size: int) -> Floats:
 
 
 def empty_column(size: int, growth: float = 1) -> Floats:
-    """In a mapping of its own, since the heap would not give it back once it is copied into a matrix."""
+    """Allocate a column in a memory mapping of its own, which unlike the heap is given back when freed."""
     if size <= _SHORT:
         return np.empty(size)
     try:

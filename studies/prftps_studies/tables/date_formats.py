@@ -38,7 +38,7 @@ def _without_leap_seconds(stored: Floats) -> Floats:
 
 
 def _first_days(stored: Floats, per_year: int, first_year: int = 1960) -> Floats:
-    """Of each period. Stata's year has 52 weeks, which begin on 1 January."""
+    """Return the first day of each period. Stata's year has 52 weeks, which begin on 1 January."""
     counts = np.floor(np.nan_to_num(stored)).clip(-_LAST_YEAR * per_year, (_LAST_YEAR + 1) * per_year)
     years, parts = np.divmod(counts.astype(int), per_year)
     months, days = (parts * 12 // per_year, 0) if 12 % per_year == 0 else (0, 7 * parts)
@@ -47,7 +47,7 @@ def _first_days(stored: Floats, per_year: int, first_year: int = 1960) -> Floats
 
 
 def _named(*names: str) -> str:
-    """In any case, with any width and decimals."""
+    """Return a pattern for these formats' names, in any case, with any width and decimals."""
     return f"(?i:{'|'.join(names)})[0-9.]*"
 
 

@@ -1,4 +1,4 @@
-"""Dates, as days since 1970-01-01. A column has one spelling, which the site states or its cells show."""
+"""Dates, as days since 1970-01-01. A column has one format, which the site states or its cells show."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,7 +12,7 @@ import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps.errors import DataError
-from prftps_studies.tables.date_spellings import (
+from prftps_studies.tables.date_patterns import (
     EITHER_ORDER,
     EPOCH,
     ISO,
@@ -49,7 +49,7 @@ class Days(np.ndarray[Any, np.dtype[np.float64]]):
 
 
 def as_text(days: float) -> str:
-    """In ISO's spelling, to the second."""
+    """Write a date in ISO format, to the second."""
     seconds = min(round(days * DAY_SECONDS), END_DAY * DAY_SECONDS - 1)
     return (_START + timedelta(seconds=seconds)).isoformat(" ").removesuffix(" 00:00:00")
 
@@ -68,14 +68,16 @@ BEYOND_THE_CALENDAR = Moment("a date beyond the calendar")
 
 
 class Dates:
-    def __init__(self, spelling: str | None, table: str, missing: Iterable[object], numbers: Numbers) -> None:
-        self._spelling, self._numbers = spelling or "", numbers
+    def __init__(
+        self, date_format: str | None, table: str, missing: Iterable[object], numbers: Numbers
+    ) -> None:
+        self._format, self._numbers = date_format or "", numbers
         self._key = f"date in the site file's {table}"
         self._patterns: tuple[re.Pattern[str], ...] = SURE
-        if spelling and spelling not in ORIGINS:
-            # Beside a spelling with the year and then the day, a cell that looks like ISO may not be.
-            self._patterns = (pattern_of(spelling), *(() if re.match("%Y.?%d", spelling) else (ISO,)))
-        century = re.search("(19|20)%y", self._spelling)
+        if date_format and date_format not in ORIGINS:
+            # Beside a format with the year and then the day, a cell that looks like ISO may not be.
+            self._patterns = (pattern_of(date_format), *(() if re.match("%Y.?%d", date_format) else (ISO,)))
+        century = re.search("(19|20)%y", self._format)
         self._century = int(century[1]) * 100 if century else None
         self.orders: dict[str, object] = {}  # the first cell to show each order of day and month
         self.offsets: set[float] = set()  # from UTC, in seconds, of the times that have a zone
@@ -83,7 +85,7 @@ class Dates:
         self._missing = [day for code in missing if (day := self._code(code)) is not None]
 
     def _code(self, code: object) -> float | None:
-        """A mark of a missing value that is a date matches that date in any spelling."""
+        """Return the day that a missing-value code names, if any, so that it matches in any format."""
         if isinstance(code, str) and value_of(code) is None:
             with suppress(CellError):
                 days, order = self._text(code.strip())
@@ -91,7 +93,7 @@ class Dates:
         return None
 
     def read(self, cell: object, written: object) -> float:
-        """Where the order is open, it takes the day first, which `settle` puts right."""
+        """Return a cell's days since 1970. An ambiguous date is read day first, which `settle` puts right."""
         order: str | None = None
         if isinstance(cell, datetime):
             days = (self.local(cell) - _START) / timedelta(days=1)
@@ -112,7 +114,7 @@ class Dates:
         return days
 
     def local(self, moment: datetime) -> datetime:
-        """As its own clock shows it, so that it stays on its own day."""
+        """Return a time as its own clock shows it, so that it stays on its own day."""
         if (offset := moment.utcoffset()) is not None:
             self.offsets.add(offset.total_seconds())
         return moment.replace(tzinfo=None)
@@ -127,7 +129,7 @@ class Dates:
         return np.where((days < FIRST_DAY) | (days >= END_DAY), np.inf, days)
 
     def settle(self, days: Floats, places: Mapping[str, str], warnings: list[str]) -> Floats:
-        """Given the whole column, and the place of each cell in `orders`."""
+        """Fix the order of day and month for the whole column, given the place of each cell in `orders`."""
         if _DAY_FIRST in places and _MONTH_FIRST in places:
             first, second = (order for order in places if order != _EITHER)
             raise DataError(
@@ -157,11 +159,11 @@ class Dates:
         return np.where(np.isin(days, self._missing), np.nan, days) if self._missing else days
 
     def _number(self, number: float) -> float:
-        if origin := ORIGINS.get(self._spelling):
-            if self._spelling == "excel" and number < _FIRST_SERIAL:
+        if origin := ORIGINS.get(self._format):
+            if self._format == "excel" and number < _FIRST_SERIAL:
                 raise CellError(f"too small for a date of Excel: list it in missing, beside {self._key}")
             return number + (origin.toordinal() - EPOCH)
-        if self._spelling and number % 1 == 0 and (found := self._patterns[0].fullmatch(f"{number:.0f}")):
+        if self._format and number % 1 == 0 and (found := self._patterns[0].fullmatch(f"{number:.0f}")):
             return self._days(*found.group("year", "month", "day", "clock"))
         raise CellError(
             f'a bare number, and the job needs a date: set {self._key}, to "%Y%m%d" or the like, or for a '
@@ -169,19 +171,22 @@ class Dates:
         )
 
     def _text(self, text: str) -> tuple[float, str | None]:
-        """With the order that it shows: empty if both give the same, and None if none is in question."""
+        """Parse a date, and return its days and the order of day and month that it shows.
+
+        The order is empty if both give the same date, and None if the format leaves no doubt.
+        """
         for pattern in self._patterns:
             if found := pattern.fullmatch(text):
                 return self._days(*found.group("year", "month", "day", "clock")), None
-        if not self._spelling and (found := EITHER_ORDER.fullmatch(text)):
+        if not self._format and (found := EITHER_ORDER.fullmatch(text)):
             year, month, day, clock = found.group("year", "month", "day", "clock")
             if int(month) > _LAST_MONTH:
                 return self._days(year, day, month, clock), _MONTH_FIRST
             order = _DAY_FIRST if int(day) > _LAST_MONTH else _EITHER if int(day) != int(month) else ""
             return self._days(year, month, day, clock), order
-        if self._spelling in ORIGINS and (number := self._numbers.read(text)) is not None:
+        if self._format in ORIGINS and (number := self._numbers.read(text)) is not None:
             return self._number(number), None
-        if self._spelling:
+        if self._format:
             raise CellError(f"not spelt as {self._key} says: correct that, or use missing or recode there")
         if (number := value_of(text)) is not None:
             return self._number(number), None
@@ -211,7 +216,7 @@ class Dates:
 
 @lru_cache(DAY_SECONDS)
 def time_of_day(clock: str) -> tuple[int, int | None]:
-    """The microseconds since local midnight, and the offset from UTC in seconds if it has a zone."""
+    """Return the microseconds since local midnight, and the offset from UTC in seconds if it has a zone."""
     if not (found := _CLOCK.fullmatch(clock)):
         raise ValueError
     hour, minute, second, fraction, half, zone, sign, zone_hours, zone_minutes = found.groups("")
@@ -225,7 +230,7 @@ def time_of_day(clock: str) -> tuple[int, int | None]:
 
 
 def _swapped(days: Floats) -> Floats:
-    """With day and month exchanged, wherever that gives a date."""
+    """Exchange day and month, wherever that gives a date."""
     known = np.flatnonzero(np.isfinite(days))
     whole = np.floor(days[known]).astype(int)
     distinct = np.arange(whole.min(initial=0), whole.max(initial=0) + 1).astype("M8[D]")

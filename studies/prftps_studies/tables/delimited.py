@@ -102,7 +102,7 @@ def _after(pieces: Iterable[bytes], lines: int) -> Iterator[bytes]:
 
 
 def _find_header(file: TextFile, request: ReadRequest) -> _Start:
-    """The first row that holds all the names, or else the one that comes nearest."""
+    """Return the first row that holds all the names, or else the one that comes nearest."""
     given, candidates = request.data.header, []
     # A title splits into words too, so spaces are the last resort.
     for delimiters in (request.data.delimiter,) if request.data.delimiter else (_DELIMITERS, " "):
@@ -124,7 +124,7 @@ def _find_header(file: TextFile, request: ReadRequest) -> _Start:
 
 
 def _guess_header(file: TextFile, request: ReadRequest) -> _Start:
-    """The delimiter is the one that cuts most rows alike."""
+    """Find the header with no job to name it. The delimiter is the one that cuts most rows alike."""
     candidates = []
     for delimiter in request.data.delimiter or _DELIMITERS + " ":
         reader, rows = _reader(file.pieces(), delimiter), list[Row]()
@@ -165,7 +165,10 @@ def _holds_a_row(cell: str, delimiter: str, layout: RowLayout) -> bool:
 def _has_row_names(
     header: list[str], sample: list[list[str]], delimiter: str, is_quoted: bool, request: ReadRequest
 ) -> bool:
-    """R writes each row's name with no heading above it. A delimiter that ends each row looks alike."""
+    """Return whether each row begins with a name that has no heading.
+
+    R writes each row's name with no heading above it. A delimiter that ends each row looks alike.
+    """
     if request.data.row_names is not None:
         return request.data.row_names
     if not sample or any(len(row) != len(header) + 1 for row in sample):

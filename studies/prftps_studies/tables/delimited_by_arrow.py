@@ -37,7 +37,7 @@ class _Parsed(NamedTuple):
 def read_quickly(
     pieces: Iterator[bytes], done: int, delimiter: str, layout: RowLayout, request: ReadRequest
 ) -> Generator[Batch, None, tuple[Iterator[bytes], int]]:
-    """Returns the pieces that are left, and the number of lines above them."""
+    """Yield batches while the text is tidy. Return the pieces left, and the number of lines above them."""
     parser, tail = _ArrowParser(delimiter, layout, request), [b""]
     body = _all_but_the_tail(pieces, tail)
     pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
@@ -72,7 +72,9 @@ class _ArrowParser:
         self._delimiter, self._label = delimiter.encode(), str(layout.label_at)
         self._keys = [str(at) for at in layout.positions]
         as_text = {
-            key for key, reader in zip(self._keys, request.readers, strict=True) if not reader.is_plain
+            key
+            for key, reader in zip(self._keys, request.readers, strict=True)
+            if not reader.reads_numbers_as_is
         }
         self._plain = set(self._keys) - as_text
         self._dates = {key: each for key, each in zip(self._keys, request.readers, strict=True) if each.dates}
@@ -84,7 +86,7 @@ class _ArrowParser:
         )
 
     def parse(self, text: bytes, mark: str | None) -> _Parsed | None:
-        """None if the csv module might cut it otherwise."""
+        """Parse a piece of text, or return None if the csv module might cut it otherwise."""
         # Until the decimal mark is sure, only whole numbers can go unseen. Arrow takes 0x10 for one.
         numbers = [pa.float64()] if mark else [] if b"0x" in text or b"0X" in text else [pa.int64()]
         for kind, iso in product((*numbers, _TEXT), (self._iso, set()) if self._iso else (self._iso,)):
@@ -124,7 +126,7 @@ class _ArrowParser:
         return _Parsed(columns, totals, filled, lines, lambda row: label_of(labels, int(filled[row])))
 
     def _has_padded_quote(self, text: bytes) -> bool:
-        """The csv module skips spaces before an opening quote, and Arrow does not."""
+        """Return whether a space may precede a quote: the csv module skips it, and Arrow does not."""
         return (
             any(start in b"\n" + text for start in (self._delimiter + b" ", b"\n ", b"\r ")) and b' "' in text
         )
@@ -135,7 +137,7 @@ def _whole(column: pa.ChunkedArray) -> pa.Array:
 
 
 def _is_ordinary(cells: Cells, nulls: int) -> bool:
-    """Arrow has its own spellings of NaN and infinity, so those are read again as text."""
+    """Return whether all numbers are finite. Arrow has its own words for NaN and infinity."""
     return not isinstance(cells, np.ndarray) or np.count_nonzero(np.isfinite(cells)) + nulls == cells.size
 
 

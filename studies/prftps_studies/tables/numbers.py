@@ -20,7 +20,7 @@ class CellError(Exception):
 
 
 def value_of(text: str) -> float | None:
-    """With either decimal mark, and no questions asked. None if it is no number."""
+    """Return the number that a text stands for, with either decimal mark, or None."""
     plain = text.strip().replace("\N{MINUS SIGN}", "-")
     return float(plain.replace(",", ".")) if _NUMBER.fullmatch(plain) else _TRUTHS.get(plain.casefold())
 
@@ -47,7 +47,7 @@ class Numbers:
         return re.sub(self._gap, "", text) if self._grouped and self._grouped.fullmatch(text) else text
 
     def read(self, text: str) -> float | None:
-        """None if it is no number."""
+        """Parse a number by the site's rules and note its decimal mark. Return None if it is no number."""
         text = self.ungrouped(text.strip().replace("\N{MINUS SIGN}", "-"))
         value = value_of(text)
         if value is None:
@@ -65,7 +65,7 @@ class Numbers:
         return value
 
     def judge(self, places: dict[str, str]) -> list[str]:
-        """Given each mark's first place, in the file's order. Returns any warning."""
+        """Check the file's decimal marks, given each one's first place in order, and return any warning."""
         if self._stated or not places:
             return []
         (mark, place), *others = places.items()

@@ -128,7 +128,10 @@ class _Collector:
             self._handler.in_table(str(error))
 
     def _judge_zones(self, columns: list[Floats]) -> None:
-        """Local clocks give the right days, but not the hours that passed between two of them."""
+        """Warn if times have several offsets from UTC.
+
+        Local clocks give the right days, but not the hours that passed between two of them.
+        """
         readers = zip(self._request.readers, columns, strict=True)
         zoned = [
             (each, each.dates.offsets, days) for each, days in readers if each.dates and each.dates.offsets
@@ -143,7 +146,7 @@ class _Collector:
             )
 
     def _as_label(self, cell: object) -> object:
-        """What the job or the site has declared marks no summary."""
+        """Return a first cell as a label. What the job or the site has declared marks no summary."""
         if isinstance(cell, str):
             for reader in self._request.readers:
                 if reader.is_missing_code(cell):

@@ -121,7 +121,7 @@ class ReadRequest:
             )
 
     def expect_rows(self, rows: int) -> None:
-        """For a file that states its length, so that it is refused before it fills the memory."""
+        """Refuse a file whose stated length is too great, before it fills the memory."""
         self.check_rows(rows)
         try:
             mmap.mmap(-1, 8 * rows * len(self.readers) or 1, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS).close()

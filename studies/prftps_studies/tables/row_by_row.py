@@ -21,14 +21,14 @@ from prftps_studies.tables.text import TextFile
 
 _SIGNATURE_BYTES = 32  # they hold each format's signature, and in a text file nothing else is looked for
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
-_MISFIT = (
+_RAGGED_ROW = (
     "the cells do not fit the header, or a quote is not closed: a cell that holds the delimiter needs "
     "quotes. See also delimiter, row_names and skip_rows in the site file's [data]. Rows left out"
 )
 
 
 def read_row_by_row(source: Path | Any, columns: Sequence[Column], rules: Rules) -> Table:
-    """Reads the job's columns. A cell that cannot be read is missing, with one warning for each cause."""
+    """Read the job's columns. A cell that cannot be read is missing, with one warning for each cause."""
     request = ReadRequest(source, columns, rules)
     try:
         with request.within_memory():
@@ -81,7 +81,7 @@ def _collect(sheet: Sheet, columns: Sequence[Column], request: ReadRequest) -> T
 
     for line, cells in sheet.rows:
         if cells is None:
-            note(line, f": {_MISFIT}")
+            note(line, f": {_RAGGED_ROW}")
             continue
         rows += 1
         for (name, column), meaning, cell in zip(values.items(), meanings, cells, strict=True):

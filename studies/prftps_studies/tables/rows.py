@@ -33,7 +33,7 @@ def first_filled(cells: Sequence[object]) -> int:
 
 
 def likely_header(rows: Sequence[Row], request: ReadRequest) -> Row:
-    """With no job to name the columns: the row with the site's own names, or the first that is no title."""
+    """Return the row with the site's own names for columns, or else the first that is no title."""
     named = max(rows, key=lambda row: request.matches(row[1]), default=(0, []))
     filled = [sum(not is_blank([cell]) for cell in cells) for _, cells in rows]
     widths = [count for count in filled if count > 1]
@@ -70,7 +70,7 @@ def _in_parts(rows: Iterable[Row]) -> Iterator[list[Row]]:
 
 
 def _label(cells: Sequence[object], layout: RowLayout) -> object:
-    """It may also stand in the margin, to the left of the table."""
+    """Return a row's label, which may also stand in the margin to the left of the table."""
     for cell in cells[: layout.label_at]:
         if isinstance(cell, str) and cell.strip(BLANKS) and value_of(cell) is None:
             return cell
@@ -93,7 +93,10 @@ def _fitted(rows: Iterable[Row], layout: RowLayout) -> Iterator[Row]:
 
 
 def _without_notes(rows: Iterable[Row], layout: RowLayout, request: ReadRequest) -> Iterator[Row]:
-    """Also drops blank rows. What looks like a note is held back until the table goes on, or ends."""
+    """Drop blank rows, and notes below the table.
+
+    Also drops blank rows. What looks like a note is held back until the table goes on, or ends.
+    """
     held: list[Row] = []
     for row in rows:
         if is_blank(row[1]):
@@ -111,7 +114,7 @@ def _without_notes(rows: Iterable[Row], layout: RowLayout, request: ReadRequest)
 
 
 def _is_note(cells: Sequence[object], layout: RowLayout, request: ReadRequest) -> bool:
-    """Mostly empty, and with no number or level in it."""
+    """Return whether a row is mostly empty, and has no number or level in it."""
     filled = 0
     for cell in cells:
         if not isinstance(cell, str) or cell[:1].isdigit() or value_of(cell) is not None:

@@ -11,7 +11,7 @@ from msgspec import Meta
 from prftps.errors import DataError
 from prftps.schema import Settings, Text, fold
 from prftps.settings import convert_settings
-from prftps_studies.tables.date_spellings import ORIGINS, pattern_of
+from prftps_studies.tables.date_patterns import ORIGINS, pattern_of
 
 Value = str | int | float | bool
 Letter = Annotated[str, Meta(pattern=r'\A[^"\r\n0-9]\Z')]
@@ -92,7 +92,7 @@ class Rules:
 
 
 def key_of(name: str) -> str:
-    """The site file's table for this column, as TOML spells it."""
+    """Return the site file's table for this column, as TOML spells it."""
     bare = name.isascii() and name.replace("_", "").replace("-", "").isalnum()
     return f"[columns.{name if bare else msgspec.json.encode(name).decode()}]"
 

@@ -13,14 +13,14 @@ from msgspec.structs import replace
 
 from prftps.schema import fold, spelling
 from prftps_studies.tables.cells import Cells, Coded, ColumnReader, is_missing_date
-from prftps_studies.tables.date_spellings import SHORT_YEAR
+from prftps_studies.tables.date_patterns import SHORT_YEAR
 from prftps_studies.tables.dates import Dates, Days
 from prftps_studies.tables.faults import FaultHandler
 from prftps_studies.tables.formats import batches_of, header_of
 from prftps_studies.tables.numbers import CellError, Numbers, value_of
 from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.rules import Column, Data, Rules
-from prftps_studies.tables.validation import ValidationProblem, read_thoroughly, spelt
+from prftps_studies.tables.validation import ValidationProblem, cell_text, read_thoroughly
 
 _SAMPLE_ROWS = 50_000  # show a column's kind; each distinct cell of them is tried as a date, which is slow
 _GROUPED = re.compile(r"[+-]?[0-9]{1,3}([., '][0-9]{3})+([.,][0-9]+)?")
@@ -39,7 +39,7 @@ def headings(path: Path, rules: Rules, hints: Sequence[str]) -> Headings:
         header = header_of(path, request)
     is_guess = header.place is not None and not rules.data.header
     names, taken = [], set(map(fold, rules.columns))
-    for heading in (spelling(spelt(cell).replace("\ufeff", "")) for cell in header.names):
+    for heading in (spelling(cell_text(cell).replace("\ufeff", "")) for cell in header.names):
         renamed = [name for name, each in rules.columns.items() if fold(each.source or name) == fold(heading)]
         names += renamed or ([heading] if heading and fold(heading) not in taken else [])
     return Headings(list({fold(name): name for name in names}.values()), is_guess, request.warnings)
@@ -54,7 +54,7 @@ class Contents:
 
 
 def contents(
-    path: Path, names: Sequence[str], rules: Rules, most: int, misfits: list[ValidationProblem]
+    path: Path, names: Sequence[str], rules: Rules, most: int, problems: list[ValidationProblem]
 ) -> dict[str, Contents]:
     # Asked for as dates, stored dates arrive as such, and all else as it is. Labels say more than codes.
     own = {
@@ -62,10 +62,10 @@ def contents(
         for name, each in zip(names, map(rules.of, names), strict=True)
     }
     columns = [Column(name, is_date=True) for name in names]
-    return read_thoroughly(partial(_survey, most=most), path, columns, Rules(rules.data, own), misfits) or {}
+    return read_thoroughly(partial(_tally, most=most), path, columns, Rules(rules.data, own), problems) or {}
 
 
-def _survey(request: ReadRequest, handler: FaultHandler, most: int) -> dict[str, Contents]:
+def _tally(request: ReadRequest, handler: FaultHandler, most: int) -> dict[str, Contents]:
     found = {reader.column.name: Contents() for reader in request.readers}
     with request.within_memory():
         for batch in batches_of(request):
@@ -94,7 +94,7 @@ def _add(found: Contents, cells: Cells, reader: ColumnReader, numbers: Numbers, 
         cell = cells.distinct[key] if isinstance(cells, Coded) else key
         if cell is None or isinstance(cell, CellError) or reader.is_missing_code(cell):
             continue
-        if not is_missing_date(text := spelling(spelt(reader.recoded(cell)))):
+        if not is_missing_date(text := spelling(cell_text(reader.recoded(cell)))):
             found.kinds["date" if reader.rules.date else kind_of(numbers.ungrouped(text))] += count
             if len(found.texts) <= most or text in found.texts:
                 found.texts[text] += count

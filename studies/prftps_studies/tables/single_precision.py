@@ -11,7 +11,7 @@ _WHOLE = 1 << 24  # from here on, whole numbers share a value
 
 
 def as_typed(singles: NDArray[np.float32], are_identifiers: bool = False) -> Floats:
-    """The short decimal that each value stands for, if any. An ID that has lost digits becomes infinite."""
+    """Return the short decimal that each value stands for, if any, or infinity for an ID that lost digits."""
     values = singles.astype(float)
     if are_identifiers:
         return np.where(np.abs(values) >= _WHOLE, np.inf, values)

@@ -1,4 +1,4 @@
-"""The files of SPSS, Stata and SAS. Their declared missing values arrive as gaps."""
+"""The files of SPSS, Stata and SAS. Their declared missing values arrive as None."""
 
 import codecs
 import math
@@ -138,7 +138,7 @@ class StatisticalFile:
         return stated.days(np.where(np.isin(stored, codes), np.nan, stored)).view(Days)
 
     def decoded(self, cell: Any) -> Any:
-        """By the same rules as a text file."""
+        """Decode a cell's text by the same rules as a text file."""
         if not (self._codec and isinstance(cell, str)) or cell.isascii():
             return cell
         try:
@@ -167,7 +167,10 @@ def time_as_moment(seconds: float | None) -> Moment | None:
 
 
 def _check_transport(path: Path, row_bytes: int) -> None:
-    """The format does not count its rows, so ReadStat takes whatever follows the header for rows."""
+    """Refuse a SAS transport file that is cut short, or holds several data sets.
+
+    The format does not count its rows, so ReadStat takes whatever follows the header for rows.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = next((found.start() + _RECORD for found in _ROWS.finditer(content)), len(content))
         if _MEMBER.search(content, start):

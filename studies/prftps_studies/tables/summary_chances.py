@@ -41,7 +41,7 @@ class Body:
 
     @np.errstate(all="ignore")
     def chance(self, row: int, others: Sequence[int] = ()) -> float | None:
-        """That a person matches statistics as well as this row does. None if some cell matches none."""
+        """Return the chance that a person matches statistics this well, or None if some cell matches none."""
         columns = [column for column in self._columns if math.isfinite(column.values[row])]
         # The rarest value first: it nearly always settles it, and spares sorting the other columns.
         columns.sort(key=lambda column: column.share_of(row))
@@ -60,7 +60,7 @@ class Body:
         return max(chance, self.share_of_twins(row, others))
 
     def share_of_twins(self, row: int, others: Sequence[int]) -> float:
-        """Of rows with the same numbers, not counting the one that a minimum or median has."""
+        """Return the share of rows with the same numbers, less the one that a minimum or median has."""
         known = [each.values for each in self._columns if math.isfinite(each.values[row])]
         if not known:
             return 0
@@ -71,12 +71,12 @@ class Body:
         return (int(are_people.sum()) - 1) / known[0].size
 
     def repeats(self, row: int, among: list[int]) -> bool:
-        """Whether one of those rows has the same numbers."""
+        """Return whether one of those rows has the same numbers."""
         known = [each.values for each in self._columns if math.isfinite(each.values[row])]
         return bool(np.logical_and.reduce([each[among] == each[row] for each in known]).any())
 
     def has_only_known_values(self, row: int) -> bool:
-        """Whether each of its numbers is also that of some other row."""
+        """Return whether each of its numbers is also that of some other row."""
         return all(np.count_nonzero(each.values == each.values[row]) != 1 for each in self._columns)
 
     def is_empty(self, row: int) -> bool:
@@ -101,7 +101,7 @@ class _ColumnModel:
 
     @cached_property
     def _moments(self) -> tuple[float, float, int]:
-        """The sum, the squares about the mean, and the count of values other than 0."""
+        """Return the sum, the squares about the mean, and the count of values other than 0."""
         core = self._sorted
         squares = float(core.var() * core.size) if core.size else 0.0
         return float(core.sum()), squares, int(np.count_nonzero(core))
@@ -111,7 +111,7 @@ class _ColumnModel:
         return _unit(self.sample)
 
     def chances(self, row: int, others: Sequence[int]) -> Floats:
-        """For each statistic, the chance of a person's value being this one, or infinity if it differs."""
+        """Return, for each statistic, the chance that a person has this value, or infinity if it differs."""
         value, core, ends = float(self.values[row]), self._sorted, self.values[list(others)]
         ends = ends[np.isfinite(ends)]
         if (count := core.size + ends.size) < FEWEST_VALUES:
@@ -125,15 +125,15 @@ class _ColumnModel:
         unit = _unit(np.array([value]))
         slack = np.full(statistics.size, max(unit / 2 * (1 + _ROUNDED), abs(value) * 10.0**-_MOST_DECIMALS))
         slack[0] = max(slack[0], _ROUNDED * abs(value)) if usual < 1 else 0
-        gaps = np.abs(statistics - value)
-        matches = gaps <= slack
+        differences = np.abs(statistics - value)
+        matches = differences <= slack
         if not matches.any():
             return np.full(statistics.size, np.inf)
 
         distances = np.sort(np.abs(near - value))[:_NEIGHBOURS]
         ties = core.searchsorted(value, "right") - at + np.count_nonzero(ends == value)
         # A rounded statistic is as easy to hit as its rounding is coarse, and so is a code such as -99.
-        is_exact = (gaps <= usual / 2) & (unit < _CODE_UNITS * usual)
+        is_exact = (differences <= usual / 2) & (unit < _CODE_UNITS * usual)
         widths = np.where(is_exact, usual, max(unit, usual))
         if usual <= _FINE:
             widths = np.maximum(widths, _lattice_width(value, near, usual))
@@ -172,7 +172,7 @@ class _ColumnModel:
 
 
 def _lattice_width(value: float, near: Floats, unit: float) -> float:
-    """Whole days given in years have many decimals, yet hit a range as easily as whole numbers do."""
+    """Return the step of a lattice that the values lie on, as whole days given in years do, or 0."""
     values = np.abs([value, *near])
     top = float(values.max())
     steps = top / np.arange(1, min(_MOST_STEPS, top / (_CLEAR_STEP * unit)))
@@ -185,7 +185,7 @@ def _lattice_width(value: float, near: Floats, unit: float) -> float:
 
 
 def _unit(values: Floats) -> float:
-    """That of the last decimal to which they are all written."""
+    """Return the unit of the last decimal to which the values are all written."""
     known = values[np.isfinite(values)]
     exact = (places for places in range(_MOST_DECIMALS) if (known.round(places) == known).all())
     return 10.0 ** -next(exact, _MOST_DECIMALS)

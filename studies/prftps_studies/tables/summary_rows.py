@@ -42,14 +42,14 @@ class Suspects(NamedTuple):
 
 
 def total_words(cells: Iterable[object]) -> dict[int, str]:
-    """The rows of a first column that hold such a word."""
+    """Return the rows of a first column that hold a word such as Total."""
     return {row: cell for row, cell in enumerate(cells) if isinstance(cell, str) and is_total_word(cell)}
 
 
 def find_summaries(
     columns: Sequence[Floats], rows: int, words: Mapping[int, str], labels: Mapping[int, object]
 ) -> list[Suspects]:
-    """From the numeric columns, the rows that begin with a word like Total, and the labels at both ends."""
+    """Find summary rows from the numeric columns, words such as Total, and the labels at both ends."""
     if subtotals := _subtotals(columns, rows, sorted(words)):
         columns = [column.copy() for column in columns]
         for column in columns:
@@ -70,7 +70,7 @@ def find_summaries(
 
 
 def _subtotals(columns: Sequence[Floats], rows: int, marked: list[int]) -> list[int]:
-    """All the marked rows, if one amid the table sums up the rows above it."""
+    """Return all the marked rows, if one amid the table sums up the rows above it."""
     for above, row in pairwise([-1, *marked[:_FIRST_SUBTOTALS]]):
         is_amid = row + len(marked) - marked.index(row) < rows
         known = [column for column in columns if math.isfinite(column[row])]
@@ -105,7 +105,7 @@ class _TableEnd:
         self.named = list(takewhile(lambda row: is_bare_word(words.get(row, "")), rows[:_BLOCK_ROWS]))
 
     def suspects(self, body: Body, people: list[int], rows: int) -> list[Suspects]:
-        """The block that people are least likely to be."""
+        """Return the block that people are least likely to be."""
         best, chosen = _DOUBTFUL, Suspects([], "doubtful")
         for size in range(max(len(self.named), 1), min(_BLOCK_ROWS, rows - _FEWEST_PEOPLE) + 1):
             block = list(self._rows[:size])
@@ -128,7 +128,7 @@ class _TableEnd:
         return [suspects for suspects in found if suspects.rows]
 
     def _is_odd(self, at: int, size: int) -> bool:
-        """Whether that label, in a block of that size, differs in kind from all those beyond it."""
+        """Return whether that label, in a block of that size, differs in kind from all those beyond it."""
         kind, usual = self._kinds[at], self._kinds[size:]
         if kind != "blank" and self._rows[at] not in self._single:
             return False

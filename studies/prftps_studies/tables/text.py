@@ -26,7 +26,7 @@ class TextFile:
         return cast(BinaryIO, gzip.open(self.path) if self.zipped else self.path.open("rb"))
 
     def pieces(self) -> Iterator[bytes]:
-        """Whole lines, for `decode`. The first piece is small, since it is read again and again."""
+        """Yield pieces of whole lines, for `decode`. The first is small, since it is read again and again."""
         with self.open() as file:
             start = file.read(START)
             has_mark = start.startswith(codecs.BOM_UTF8)

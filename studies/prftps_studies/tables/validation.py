@@ -1,4 +1,4 @@
-"""A reading that goes on past each fault, so that a site can mend them all at once."""
+"""A reading that goes on past each fault, so that a site can fix them all at once."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -29,14 +29,14 @@ class ValidationProblem:
 class _ProblemCollector(FaultHandler):
     """Lists each fault, and lets the reading go on."""
 
-    def __init__(self, misfits: list[ValidationProblem]) -> None:
-        self._misfits, self._by_cause = misfits, dict[tuple[int, str], ValidationProblem]()
+    def __init__(self, problems: list[ValidationProblem]) -> None:
+        self._problems, self._by_cause = problems, dict[tuple[int, str], ValidationProblem]()
 
     def in_table(self, reason: str) -> None:
-        self._misfits.append(ValidationProblem(None, reason))
+        self._problems.append(ValidationProblem(None, reason))
 
     def in_column(self, name: str, reason: str) -> None:
-        self._misfits.append(ValidationProblem(name, reason))
+        self._problems.append(ValidationProblem(name, reason))
 
     def in_values(
         self, request: ReadRequest, batch: Batch, at: int, rows: NDArray[np.intp], rows_above: int
@@ -48,8 +48,8 @@ class _ProblemCollector(FaultHandler):
             if (cause := (at, reader.fault(cells, row))) not in self._by_cause:
                 reason = request.fault_with_hints(batch, row, at, rows_above)
                 self._by_cause[cause] = ValidationProblem(reader.column.name, reason)
-                self._misfits.append(self._by_cause[cause])
-            self._by_cause[cause].values[spelt(cell_at(cells, row))] += count
+                self._problems.append(self._by_cause[cause])
+            self._by_cause[cause].values[cell_text(cell_at(cells, row))] += count
 
 
 def read_thoroughly(
@@ -57,33 +57,33 @@ def read_thoroughly(
     path: Path,
     columns: Sequence[Column],
     rules: Rules,
-    misfits: list[ValidationProblem],
+    problems: list[ValidationProblem],
 ) -> T | None:
-    """Starts again without any column that cannot be read at all. None if no column is left."""
+    """Call `read`, and again without any column that cannot be read at all. Return None if none is left."""
     while columns:
-        known = len(misfits)
+        known = len(problems)
         try:
             request = ReadRequest(path, columns, rules)
-            return read(request, _ProblemCollector(misfits))
+            return read(request, _ProblemCollector(problems))
         except HeaderError as error:
             errors = (each for each in request.locate(error.header) if isinstance(each, HeaderError))
-            misfits += (ValidationProblem(each.name, str(each)) for each in errors)
+            problems += (ValidationProblem(each.name, str(each)) for each in errors)
         except ColumnError as error:
-            misfits[known:] = [ValidationProblem(error.name, str(error))]
-        refused = {misfit.column for misfit in misfits[known:]}
+            problems[known:] = [ValidationProblem(error.name, str(error))]
+        refused = {problem.column for problem in problems[known:]}
         columns = [column for column in columns if column.name not in refused]
     return None
 
 
 def read_all(path: Path, columns: Sequence[Column], rules: Rules) -> tuple[Table, list[ValidationProblem]]:
-    """A bad value reads as missing, and a column that cannot be read is left out."""
-    misfits: list[ValidationProblem] = []
+    """Read a table and list all its faults. A bad value is missing, and an unreadable column is left out."""
+    problems: list[ValidationProblem] = []
     try:
-        return read_thoroughly(collect, path, columns, rules, misfits) or empty_table([]), misfits
+        return read_thoroughly(collect, path, columns, rules, problems) or empty_table([]), problems
     except DataError as error:  # nothing beyond it can be trusted
-        return empty_table([]), [*misfits, ValidationProblem(None, str(error))]
+        return empty_table([]), [*problems, ValidationProblem(None, str(error))]
 
 
-def spelt(cell: object) -> str:
-    """A format may hold the code 2 as 2.0."""
+def cell_text(cell: object) -> str:
+    """Return a cell as text, with the code 2 as "2" even if its format holds it as 2.0."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

@@ -15,7 +15,7 @@ _NO_ANSWER = re.compile(
 
 
 def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest) -> Coded:
-    """A column reads as its labels if the site says so, or the job knows more of them than of its codes."""
+    """Replace codes by labels if the site says so, or if the job knows more of the labels than the codes."""
 
     def is_missing(code: object) -> bool:
         return reader.is_missing_code(code) or (code in labels and reader.is_missing_code(labels[code]))
@@ -26,7 +26,7 @@ def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, r
         by_label = sum(map(reader.knows, labels.values())) > sum(map(reader.knows, labels))
         if labels and not (by_label or reader.column.is_identifier):
             _check_numerals({code: labels[code] for code in labels if not is_missing(code)}, reader, request)
-            if reader.is_plain:
+            if reader.reads_numbers_as_is:
                 _check_no_answers(
                     [code for code in codes if isinstance(code, int | float)], labels, reader, request
                 )
@@ -34,7 +34,10 @@ def labelled(cells: Coded, labels: Mapping[object, str], reader: ColumnReader, r
 
 
 def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest) -> None:
-    """Stata's encode gives the texts 0, 1 and 2 the codes 1, 2 and 3."""
+    """Refuse or warn if the labels are other numbers than their codes.
+
+    Stata's encode gives the texts 0, 1 and 2 the codes 1, 2 and 3.
+    """
     others = [
         label
         for code, label in labels.items()
@@ -54,7 +57,10 @@ def _check_numerals(labels: Mapping[object, str], reader: ColumnReader, request:
 def _check_no_answers(
     codes: list[float], labels: Mapping[object, str], reader: ColumnReader, request: ReadRequest
 ) -> None:
-    """In any language, a labelled negative code beside plain amounts is seldom an amount."""
+    """Warn of labelled codes that look like missing values.
+
+    In any language, a labelled negative code beside plain amounts is seldom an amount.
+    """
     plain = [code for code in codes if code not in labels and code == code]
     are_amounts = bool(plain) and min(plain) >= 0
     suspects = [

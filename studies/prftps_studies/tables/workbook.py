@@ -54,7 +54,10 @@ def read_workbook(path: Path, request: ReadRequest) -> Iterator[Batch]:
 
 
 def check_date_system(markup: Markup | None, request: ReadRequest) -> None:
-    """The two are 1,462 days apart. No cell is looked at, so a refusal says nothing of a row."""
+    """Refuse a column whose stated date system, of 1900 or 1904, is not the workbook's.
+
+    The two are 1,462 days apart. No cell is looked at, so a refusal says nothing of a row.
+    """
     for reader in request.readers:
         if not (reader.dates and reader.rules.date in _DATE_SYSTEMS):
             continue
@@ -82,7 +85,7 @@ def _usable(markup: Markup | None, request: ReadRequest) -> Markup:
 
 
 def markups_of(path: Path, request: ReadRequest, any_ratio: bool = False) -> dict[str, Markup]:
-    """By sheet, once the file is known to be whole and within the limits."""
+    """Return each sheet's markup, once the file is known to be whole and within the limits."""
     if not zipfile.is_zipfile(path):
         return xls_markup(path.read_bytes())
     packed = _MAX_UNPACKED_BYTES if any_ratio else path.stat().st_size
@@ -239,7 +242,7 @@ def _guess_header(sheet: CalamineSheet, request: ReadRequest) -> Row:
 
 
 def _merges(sheet: CalamineSheet) -> dict[int, list[tuple[int, int]]]:
-    """By the line where they begin, the column and last line of the cells that are merged downwards."""
+    """Return the column and last line of the cells that are merged downwards, by their first line."""
     left, found = (sheet.start or (0, 0))[1], dict[int, list[tuple[int, int]]]()
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
         if bottom > top and 0 <= column - left < sheet.width:
@@ -252,7 +255,7 @@ def _open_at(line: int, merges: dict[int, list[tuple[int, int]]]) -> Iterator[tu
 
 
 def _rows(sheet: CalamineSheet, markup: Markup) -> Iterator[Row]:
-    """Those that hold anything, from the first column that does. A merged cell counts in each of its rows."""
+    """Yield the filled rows, from the first filled column. A merged cell counts in each of its rows."""
     if sheet.start is None or sheet.end is None:
         return
     left, merges = sheet.start[1], _merges(sheet)
@@ -282,7 +285,7 @@ def _watched(
     layout: RowLayout,
     request: ReadRequest,
 ) -> Iterator[Row]:
-    """Warns where the rows that are read are not the rows that the sheet shows."""
+    """Pass the rows on, and warn where they are not the rows that the sheet shows."""
     hidden, repeats, above = [], [], 0
     merged_to = dict.fromkeys(layout.positions, 0)
     for row in rows:

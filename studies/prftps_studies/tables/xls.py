@@ -19,7 +19,7 @@ _EMPTY_TEXT = b"\x03\0\0\0\0\0\xff\xff"
 
 
 def xls_markup(content: bytes) -> dict[str, Markup]:
-    """By sheet. Files from before Excel 97 give nothing, and calamine reports any damage."""
+    """Return each sheet's markup. Files from before Excel 97 give none, and calamine reports any damage."""
     found = {}
     with suppress(struct.error, IndexError, ValueError):
         book = _book(content)
@@ -32,7 +32,7 @@ def xls_markup(content: bytes) -> dict[str, Markup]:
 
 
 def _book(content: bytes) -> bytes:
-    """The file is made of sectors, and a table gives each one's successor."""
+    """Return the workbook's stream. The file is made of sectors, and a table gives each one's successor."""
     power, directory, more, more_count = struct.unpack_from("<H16xI16x2I", content, 30)
 
     def sector(number: int) -> bytes:
@@ -73,7 +73,10 @@ def _records(book: bytes, at: int) -> Iterator[tuple[int, bytes]]:
 
 
 def _markup(book: bytes, start: int, is_1904: bool) -> Markup:
-    """xlwt stores an empty text for each formula, and other libraries a 0 that is to be computed."""
+    """Find a sheet's hidden rows and uncomputed formulas.
+
+    xlwt stores an empty text for each formula, and other libraries a 0 that is to be computed.
+    """
     hidden, has_results = set(), False
     blank: dict[int, list[int]] = {}
     for kind, data in _records(book, start):

@@ -33,7 +33,7 @@ class Markup(NamedTuple):
 
 
 def xlsx_markup(archive: zipfile.ZipFile) -> dict[str, Markup]:
-    """By sheet. Other kinds of workbook give nothing, and calamine reports any damage."""
+    """Return each sheet's markup. Other kinds of workbook give none, and calamine reports any damage."""
     parts = {PurePosixPath(name.replace("\\", "/").lower()).name: name for name in archive.namelist()}
     found = {}
     with suppress(KeyError, ElementTree.ParseError):
@@ -71,7 +71,7 @@ def _far_corner(xml: bytes) -> str | None:
 
 
 def _uncomputed(xml: bytes, is_stale: bool) -> dict[int, list[int]]:
-    """openpyxl stores no result for a formula, and XlsxWriter stores 0 for each."""
+    """Find the formulas with no result: openpyxl stores none, and XlsxWriter stores 0 for each."""
     formulas = _FORMULA.findall(xml) if _HAS_FORMULA.search(xml) else []
     computed = {letters for letters, _, _, result in formulas if result not in (b"", b"0")}
     found: dict[int, list[int]] = {}

@@ -13,7 +13,7 @@ _REMEMBERED = 1 << 16  # days, which is more than a lifetime
 
 
 def zone_named(name: str) -> tzinfo | None:
-    """None if this machine does not know it."""
+    """Return the time zone of that name, or None if this machine does not know it."""
     try:
         if name.startswith(("+", "-")):
             return datetime.strptime(name, "%z").tzinfo
@@ -23,7 +23,7 @@ def zone_named(name: str) -> tzinfo | None:
 
 
 def offsets_at(seconds: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
-    """The seconds by which the zone's clock is ahead of UTC, at each of these seconds since 1970."""
+    """Return the seconds by which the zone's clock is ahead of UTC, at each of these seconds since 1970."""
     seconds = seconds.clip((FIRST_DAY + 1) * DAY_SECONDS, (END_DAY - 3) * DAY_SECONDS)
     days, places = np.unique(seconds // DAY_SECONDS, return_inverse=True)
     offsets, next_offsets = (

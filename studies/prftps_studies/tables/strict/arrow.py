@@ -50,7 +50,7 @@ def read_arrow(request: ReadRequest, kind: str) -> Sheet:
 
 
 def _read_polars(frame: Any, request: ReadRequest) -> Sheet:
-    """Column by column, since one value can give a column a type that Arrow lacks."""
+    """Read a frame column by column, since one value can give a column a type that Arrow lacks."""
 
     def cells(series: Any) -> Iterator[object]:
         if series.dtype.is_temporal():  # polars itself stops at a date beyond the calendar
@@ -61,7 +61,7 @@ def _read_polars(frame: Any, request: ReadRequest) -> Sheet:
 
 
 def _read_pandas(frame: Any, request: ReadRequest) -> Sheet:
-    """Not through Arrow, which would find one type for a column of objects."""
+    """Read a frame without Arrow, which would find one type for a column of objects."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     columns = (frame.iloc[:, at] for at in request.positions(list(frame.columns)))
@@ -97,7 +97,7 @@ def _scalar(cell: pa.Scalar) -> object:
 
 
 def _moments(array: pa.Array) -> Iterator[object]:
-    """By the column's own clock, though Arrow stores a time with a zone in UTC."""
+    """Yield times by the column's own clock, though Arrow stores a time with a zone in UTC."""
     if (zone := zone_named(array.type.tz or "UTC")) is None:
         raise DataError(
             f"a column has the time zone {array.type.tz!r}, which this machine does not know: "

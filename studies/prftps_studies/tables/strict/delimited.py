@@ -72,7 +72,7 @@ def _text(file: TextFile, request: ReadRequest, has_top: bool) -> str:
 
 
 def _records(text: str, delimiter: str, end: str) -> Iterator[tuple[int, list[str] | None]]:
-    """Each that is not blank, by RFC 4180. A line whose quotes break those rules is lost by itself.
+    """Yield each record that is not blank, by RFC 4180. A line that breaks its rules is lost by itself.
 
     The csv module would let a stray quote swallow the lines below, and stops at a long cell.
     """

@@ -26,7 +26,7 @@ class Sheet(NamedTuple):
 
 
 def as_cell(stored: object) -> Cell:
-    """Whatever a library gives, as a text, a float, a date or a gap."""
+    """Convert whatever a library gives to a text, a float, a date or None."""
     if isinstance(stored, np.generic):
         stored = (stored.astype("M8[us]") if isinstance(stored, np.datetime64) else stored).item()
     if stored is None or isinstance(stored, str | float | date):

@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from prftps.schema import spelling
 from prftps_studies.tables.cells import is_missing_date
-from prftps_studies.tables.date_spellings import EITHER_ORDER, ISO, ORIGINS
+from prftps_studies.tables.date_patterns import EITHER_ORDER, ISO, ORIGINS
 from prftps_studies.tables.dates import Dates
 from prftps_studies.tables.numbers import MAYBE_THOUSANDS, CellError, Numbers, mark_in, value_of
 from prftps_studies.tables.rules import Column, Rules, Value, key_of
@@ -24,7 +24,7 @@ T = TypeVar("T")
 Cell = str | float | date | None
 _Key = tuple[str, object]
 
-_GAPS = ("nan", "NaN", "NaT", "<NA>")  # what a gap becomes when its column turns to text
+_MISSING_TEXTS = ("nan", "NaN", "NaT", "<NA>")  # what a missing value becomes when its column turns to text
 _SINGLE, _LARGEST_SINGLE = struct.Struct("f"), 3.4e38
 _SINGLE_DIGITS = (6, 7)  # single precision keeps any six digits, and nearly any seven
 _DATA = "the site file's [data]"
@@ -69,7 +69,10 @@ class Meaning:
         self._has_names = bool(missing or self._own.recode or column.levels)
 
     def value(self, cell: Cell) -> float:
-        """NaN for a missing value. Raises CellError for a cell with no meaning, or with two."""
+        """Return a cell's value, or NaN if missing.
+
+        Raise CellError for a cell with no meaning, or with two.
+        """
         cell = self._plain(cell)
         keys = self._keys(cell) if self._has_names else []
         if not self._missing.isdisjoint(keys):
@@ -91,7 +94,7 @@ class Meaning:
 
     def _plain(self, cell: Cell) -> str | float | date:
         if isinstance(cell, str):
-            return "" if (text := cell.strip()) in _GAPS else text
+            return "" if (text := cell.strip()) in _MISSING_TEXTS else text
         if cell is None or cell != cell:
             return ""
         if isinstance(cell, float) and (self._spells_numbers or math.isinf(cell)):
@@ -99,7 +102,7 @@ class Meaning:
         return cell
 
     def _number(self, cell: str | float | date) -> float | None:
-        """None if it is no number."""
+        """Return the number that a cell stands for, or None."""
         if not isinstance(cell, str):
             return None if isinstance(cell, date) else _as_typed(cell)
         text = cell.replace("\N{MINUS SIGN}", "-")
@@ -109,7 +112,7 @@ class Meaning:
         if self._spells_numbers and bare != text and value_of(text) is not None:
             raise CellError(f"a point here could mark decimals or thousands: remove thousands from {_DATA}")
         if (mark := mark_in(bare)) and not (mark == "." and self._style.has_column_types):
-            # One gap turns a column's 1 into 1.0, which must read alike whatever the site's mark.
+            # One missing value turns a column's 1 into 1.0, which must read alike whatever the site's mark.
             if self._stated not in (None, mark) and number % 1:
                 raise CellError(
                     f"a {mark!r} here is neither the decimal mark nor between thousands: {_MARKS}"
@@ -145,7 +148,10 @@ class Meaning:
         return math.nan if ("day", day) in self._missing else day
 
     def _keys(self, cell: str | float | date) -> list[_Key]:
-        """A number or an ISO date has no spelling, since another row may have chosen that."""
+        """Return the keys by which a cell can match a name.
+
+        A number or an ISO date has no spelling, since another row may have chosen that.
+        """
         with suppress(CellError):
             if (number := self._number(cell)) is not None:
                 return [("number", number)]
@@ -155,7 +161,7 @@ class Meaning:
         return [("spelt", text), ("folded", text.casefold())]
 
     def _keys_of_name(self, name: Value) -> list[_Key]:
-        """Of a level, a mark of a missing value, or either side of a recoding."""
+        """Return the keys of a level, a missing-value code, or either side of a recoding."""
         text = spelling(str(name))
         keys = self._keys(text if isinstance(name, str) else float(name))
         if keys[0][0] == "spelt" and (number := value_of(text)) is not None:
@@ -167,7 +173,7 @@ class Meaning:
 
 
 def _as_typed(number: float) -> float:
-    """The short decimal that a single-precision value stands for, even once its column is widened."""
+    """Return the short decimal that a single-precision value stands for, even once its column is widened."""
     if abs(number) < _LARGEST_SINGLE and number % 1 and _single(number) == number:
         for digits in _SINGLE_DIGITS:
             if _single(short := float(f"{number:.{digits}g}")) == number:

@@ -47,7 +47,7 @@ def read_workbook(path: Path, request: ReadRequest) -> Sheet:
 
 
 def _choose(book: CalamineWorkbook, request: ReadRequest) -> CalamineSheet:
-    """The site's sheet, or else the one that is shown and begins with the job's columns."""
+    """Return the site's sheet, or else the one that is shown and begins with the job's columns."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if request.data.sheet is None:
@@ -64,7 +64,7 @@ def _choose(book: CalamineWorkbook, request: ReadRequest) -> CalamineSheet:
 
 
 def _rows(sheet: CalamineSheet) -> Iterator[tuple[int, list[Any]]]:
-    """Those that hold anything, from column A. A merged cell is a cell of each of its rows."""
+    """Yield the filled rows, from column A. A merged cell is a cell of each of its rows."""
     grid = list(_grid(sheet))
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
         if top < len(grid) and column < len(grid[top]):
@@ -75,7 +75,7 @@ def _rows(sheet: CalamineSheet) -> Iterator[tuple[int, list[Any]]]:
 
 
 def _grid(sheet: CalamineSheet) -> Iterator[list[Any]]:
-    """Row by row, since calamine gives up at a huge number that is formatted as a date or a duration."""
+    """Yield rows one by one, since calamine gives up at a huge number formatted as a date or a duration."""
     if sheet.start is None or sheet.end is None:
         return
     margin, rows = [""] * sheet.start[1], sheet.iter_rows()

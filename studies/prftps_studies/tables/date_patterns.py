@@ -1,4 +1,4 @@
-"""How dates are written: the site file's `date`, and the spellings that need none."""
+"""How dates are written: the site file's `date`, and the formats that need none."""
 
 import re
 from datetime import date
@@ -13,14 +13,17 @@ ORIGINS = {
     "r": date(1970, 1, 1),
 }
 _FIELD = re.compile(r"((?:19|20)?%y|%.)")
-_CLOCK = re.compile(r"[T\s:,]+%[HI](?:%[MSfpz]|[\s:.Z])*\Z")  # any spelling may be followed by a time
+_CLOCK = re.compile(r"[T\s:,]+%[HI](?:%[MSfpz]|[\s:.Z])*\Z")  # any format may be followed by a time
 _NUMBERS = {"%d": "day", "%m": "month"}
 _TAIL = r"(?:[T\s:,]+(?P<clock>[0-9].*))?"
 
 
-def pattern_of(spelling: str) -> re.Pattern[str]:
-    """Not by strptime, which is slow, follows the locale, and guesses at 2020111."""
-    parts = _FIELD.split(_CLOCK.sub("", spelling.strip()))
+def pattern_of(date_format: str) -> re.Pattern[str]:
+    """Compile a date format such as %d/%m/%Y to a regular expression.
+
+    Not by strptime, which is slow, follows the locale, and guesses at 2020111.
+    """
+    parts = _FIELD.split(_CLOCK.sub("", date_format.strip()))
     fields = parts[1::2]
     if sorted(field[-1].lower().replace("b", "m") for field in fields) != ["d", "m", "y"] or (
         {"%D", "%M"} & set(fields)

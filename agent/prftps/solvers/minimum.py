@@ -39,7 +39,7 @@ _FAR = 1e9  # times the start's size: a descent that goes so far and finds no mi
 _DEEP = 1e15  # times the objective's size at the start, which is then lost in rounding
 
 
-class _Endpoint(NamedTuple):
+class _End(NamedTuple):
     """Where a descent stopped."""
 
     fit: Fit
@@ -61,7 +61,7 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | N
     """Descend to a local minimum, or say why the end is not one."""
     start = pooled.penalty.clip(start)
     convergence = ConvergenceTest(pooled, solver.strictness, start)
-    end = _Endpoint(
+    end = _End(
         *(yield from descend(pooled, start, solver, convergence=convergence, watch=watch)), convergence
     )
     fit, point, *_ = yield from _escape_saddles(pooled, end, solver, watch)
@@ -72,9 +72,7 @@ def find_minimum(pooled: Pooled, start: Floats, solver: Solver, watch: Watch | N
     return fit
 
 
-def _escape_saddles(
-    pooled: Pooled, end: _Endpoint, solver: Solver, watch: Watch | None
-) -> Program[_Endpoint]:
+def _escape_saddles(pooled: Pooled, end: _End, solver: Solver, watch: Watch | None) -> Program[_End]:
     """Go from one end to a better one, for as long as a perturbed restart finds any."""
     stalled_before = False
     while True:
@@ -104,7 +102,7 @@ def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Prog
     fit, verdict, convergence = yield from confirm(pooled, x, fit, solver)
     if (yield from gradient_is_wrong(pooled, verdict.point, convergence)):
         return with_status(fit, FitStatus.WRONG_GRADIENT)
-    end = _Endpoint(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, convergence)
+    end = _End(replace(fit, x=pooled.penalty.clip(x + verdict.step)), verdict.point, convergence)
     if not fit.converged or (yield from _passes_curvature_test(pooled, end)):
         return fit
     found = yield from _restart(pooled, end, solver)
@@ -113,7 +111,7 @@ def confirm_minimum(pooled: Pooled, x: Floats, fit: Fit, solver: Solver) -> Prog
     return with_status(fit, FitStatus.NOT_A_MINIMUM)
 
 
-def _free_coordinates(pooled: Pooled, end: _Endpoint, widths: Floats) -> NDArray[np.bool_]:
+def _free_coordinates(pooled: Pooled, end: _End, widths: Floats) -> NDArray[np.bool_]:
     """Mark the coordinates that no bound or kink holds against the slopes within these widths."""
     penalty, (x, _, gradient, _) = pooled.penalty, end.point
     sway = end.convergence.diagonal * widths
@@ -123,7 +121,7 @@ def _free_coordinates(pooled: Pooled, end: _Endpoint, widths: Floats) -> NDArray
     return free
 
 
-def _passes_curvature_test(pooled: Pooled, end: _Endpoint) -> Program[bool]:
+def _passes_curvature_test(pooled: Pooled, end: _End) -> Program[bool]:
     """Return whether x has converged, and positive curvature predicts the gradients around it.
 
     The moves solve Hessian @ move = a random vector. So they lie mostly along the flattest directions, where
@@ -180,9 +178,7 @@ def _solve_hessian(
     return move
 
 
-def _restart(
-    pooled: Pooled, end: _Endpoint, solver: Solver, keep_path: bool = False
-) -> Program[_Endpoint | Fit]:
+def _restart(pooled: Pooled, end: _End, solver: Solver, keep_path: bool = False) -> Program[_End | Fit]:
     """Restart from perturbed points, and return a better end, or else the final fit at this one."""
     value, status = pooled.objective_value(end.point), None
     for scale in _perturbations(end, pooled.precision, solver.strictness):
@@ -202,14 +198,14 @@ def _restart(
     return with_status(end.fit, status or FitStatus.STALLED)
 
 
-def _last_gain(pooled: Pooled, end: _Endpoint) -> float:
+def _last_gain(pooled: Pooled, end: _End) -> float:
     """Bound the objective's change over the last Newton step, which was never evaluated."""
     return abs(dot(pooled.penalty.slope(end.point.x, end.point.gradient), end.fit.x - end.point.x))
 
 
 def _first_restart_to_stay_away(
-    pooled: Pooled, end: _Endpoint, scale: _Perturbation, solver: Solver, keep_path: bool
-) -> Program[_Endpoint | None]:
+    pooled: Pooled, end: _End, scale: _Perturbation, solver: Solver, keep_path: bool
+) -> Program[_End | None]:
     """Return the end of the first restart that does not come back, or `end` itself if all do.
 
     Return None if a perturbation leaves the objective's domain.
@@ -222,7 +218,7 @@ def _first_restart_to_stay_away(
         yield from ()
         return is_back(verdict.point.x)
 
-    def restart_from(pattern: Floats) -> Program[_Endpoint | None]:
+    def restart_from(pattern: Floats) -> Program[_End | None]:
         x = pooled.penalty.clip(end.fit.x + pattern * scale.widths)
         if (yield from pooled.evaluate(x, pooled.has_hessian)) is None:
             return None
@@ -230,7 +226,7 @@ def _first_restart_to_stay_away(
         iterations = max(solver.max_iterations - end.fit.iterations - 1, _FEWEST_ITERATIONS)
         again = Solver("newton" if convergence.dense else "lbfgs", None, iterations, scale.tolerance)
         watch = path.append if keep_path else None
-        return _Endpoint(
+        return _End(
             *(yield from descend(pooled, x, again, stop_once_back, convergence, watch)), convergence, path
         )
 
@@ -250,7 +246,7 @@ def _first_restart_to_stay_away(
     return end
 
 
-def _perturbations(end: _Endpoint, precision: Precision, tolerance: float) -> list[_Perturbation]:
+def _perturbations(end: _End, precision: Precision, tolerance: float) -> list[_Perturbation]:
     """List the sizes of perturbation to try.
 
     The usual one may be too wide for a narrow basin, or too narrow for the rounding around a minimum at zero.

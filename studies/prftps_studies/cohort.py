@@ -12,6 +12,7 @@ from prftps.errors import DataError
 from prftps.schema import Levels
 from prftps_studies.formulas.evaluation import evaluate
 from prftps_studies.formulas.terms import Expression
+from prftps_studies.result_types import Way
 from prftps_studies.tables.column_buffer import empty_column
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import Column
@@ -54,7 +55,7 @@ class Cohort:
         return evaluate(expression, self.columns)
 
 
-def ways_to_lack(need: Column) -> tuple[str, ...]:
+def ways_to_lack(need: Column) -> tuple[Way, ...]:
     """A row with no weight, exposure or trials counts for nothing. A negative amount is a fault."""
     return ("missing", "zero") if need.is_amount else ("missing",)
 
@@ -67,7 +68,9 @@ def lacking(way: str, values: Floats) -> NDArray[np.bool_]:
 def keep_rows(columns: dict[str, Floats], chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
     """One column at a time, so that memory never holds them all twice. Returns which those were."""
     kept = np.flatnonzero(chosen)
-    for name, values in columns.items() if kept.size < chosen.size else ():
+    if kept.size == chosen.size:
+        return kept
+    for name, values in columns.items():
         columns[name] = values.take(kept, out=empty_column(kept.size), mode="clip")  # which spares a copy
     return kept
 

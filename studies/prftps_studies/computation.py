@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from msgspec import UNSET, Meta, UnsetType, to_builtins
 
@@ -13,7 +13,7 @@ from prftps.errors import InputError
 from prftps.schema import MAX_WITH_HESSIAN, Levels, Settings, Text
 from prftps.solvers.problem import Watch
 from prftps.solvers.settings import Solver
-from prftps.tasks.inputs import Inputs
+from prftps.tasks.inputs import Inputs, Result
 from prftps.tasks.protection import Disclosure, Protection
 from prftps.tasks.task import Task
 from prftps_studies.cohort import Cohort, Fault, columns_to_read, lost_rows
@@ -23,7 +23,8 @@ from prftps_studies.guard.cells import Cells, Rows
 from prftps_studies.guard.rounding import Counted
 from prftps_studies.guard.rules import Guard
 from prftps_studies.guard.screen import Cleared, screen
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.result_types import StudyResult
+from prftps_studies.section import Section
 from prftps_studies.tables import reader
 from prftps_studies.tables.rules import Column
 
@@ -127,15 +128,23 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     def relate(self, analyses: Sequence["Analysis"]) -> None:
         """Sees all of the study's analyses, itself among them, once they are declared."""
 
-    def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
+    def conclude(self, result: Any, others: Mapping[str, Any]) -> Any:
         """Its result, once all of the study's analyses have theirs. It takes no averages."""
         return result
 
-    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+    def counted(self, result: Any, min_rows: int) -> dict[str, Counted]:
         """Its counts of people by column, which the report rounds if they could give back another's."""
         return {}
 
-    def printed_counts(self, result: Stored) -> Iterable[Count]:
+    def is_main_table(self) -> bool:
+        """Tell whether it is a table of all the study's rows, whose counts stay exact."""
+        return False
+
+    def grouped_by(self) -> str | None:
+        """Name the column by whose groups it sums each of its `columns_apart`."""
+        return None
+
+    def printed_counts(self, result: Any) -> Iterable[Count]:
         """Those that its section prints or hides, beside its rows."""
         return ()
 
@@ -143,7 +152,7 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         if by and by not in self.levels:
             raise ValueError(f"{by!r} makes the groups, so declare its levels in [task.levels]")
 
-    def asked(self) -> Result:
+    def asked(self) -> dict[str, Any]:
         return {key: value for key, value in to_builtins(self).items() if value}
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
@@ -157,14 +166,13 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         raise NotImplementedError
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: Any, study: StudyResult) -> Section:
         raise NotImplementedError
 
 
 class TableTask(Computation, Task):
     """A task that reads a site's table."""
 
-    result_key: ClassVar[str]  # that only its results have
     uses_solver = True
 
     def protection(self, solver: Solver, disclosure: Disclosure | None) -> Protection:
@@ -221,21 +229,21 @@ class TableTask(Computation, Task):
         raise NotImplementedError
 
     @staticmethod
-    def shown_rows(result: Stored) -> str:
+    def shown_rows(result: Any) -> str | None:
         """Its pooled rows, as the report may give them."""
         return f"{result['rows']:,}"
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
+    def sections(result: Any) -> dict[str, Section]:
         raise NotImplementedError
 
     @staticmethod
-    def methods(result: Stored) -> list[str]:
+    def methods(result: Any) -> list[str]:
         """Those that hold for all sections."""
         return []
 
 
-def dropped_rows(of_agents: Mapping[str, Stored]) -> str:
+def dropped_rows(of_agents: Mapping[str, Result]) -> str:
     """Say how many incomplete rows each of these agents dropped."""
     counts = {name: result["rows_dropped_here"] for name, result in of_agents.items()}
     where = ", ".join(f"{count} at {name}" for name, count in counts.items() if count)

@@ -1,23 +1,24 @@
 """The flow of rows through a study: read, excluded by each criterion, missing by column, and analysed."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any, cast
 
 from prftps.core.averaging import Program
 from prftps_studies.giving_way import notes_on
 from prftps_studies.guard.rules import Guard
-from prftps_studies.section import Result, Section, Stored, Tabular, about, count, few
+from prftps_studies.result_types import FlowResult, StudyResult
+from prftps_studies.section import HIDDEN, Section, Tabular, about, count, few
 from prftps_studies.selection import Tally
 
 _COSTLY = 0.1  # of a model's rows, lost to columns that only other analyses use
-_GAPS = "missing", "zero"
 
 
-def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
+def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[FlowResult]:
     """A thin count is None. So are all, if a site withholds its own."""
     pooled = yield from guard.count(
         list(tally.values()), b"flow", "counts of rows that were read, excluded or incomplete"
     )
-    flow: Result = {"excluded": {}, "missing": {}}
+    flow: dict[str, Any] = {"excluded": {}, "missing": {}}
     for at, (way, what) in enumerate(tally):
         found = None if pooled is None or guard.are_few(pooled[at]) else int(pooled[at])
         if what:
@@ -27,7 +28,10 @@ def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[Result]:
     if "complete" in flow:
         complete = flow.pop("complete")
         flow["left_out"] = None if complete is None else complete - analysed
-    return flow | {"analysed": analysed} | ({"is_withheld": True} if pooled is None else {})
+    flow["analysed"] = analysed
+    if pooled is None:
+        flow["is_withheld"] = True
+    return cast(FlowResult, flow)  # whose keys are the tally's
 
 
 class Flow:
@@ -37,11 +41,13 @@ class Flow:
     the analyses' losses and the columns' gaps overlap, one thin count among them has them all rounded.
     """
 
-    def __init__(self, study: Stored) -> None:
-        self._own, self._least = study["flow"], study["min_rows"]
-        self._analyses = {name: each["flow"] for name, each in study["analyses"].items() if "flow" in each}
-        self._is_rounded = self._own["left_out_anywhere"] != 0 or any(
-            "gave_way" in flow or self._has_thin(flow) for flow in (self._own, *self._analyses.values())
+    def __init__(self, study: StudyResult, own: FlowResult) -> None:
+        self._own, self._least = own, study["min_rows"]
+        self._analyses = {
+            name: each["flow"] for name, each in study["analyses"].items() if each["error"] is None
+        }
+        self._is_rounded = own["left_out_anywhere"] != 0 or any(
+            flow["gave_way"] or self._has_thin(flow) for flow in (own, *self._analyses.values())
         )
         self._rows = rows = study["rows"]
         if all(flow["analysed"] < rows for flow in self._analyses.values()):
@@ -77,8 +83,8 @@ class Flow:
         if flow["analysed"] != self._own["analysed"]:
             lost = (f"{step.strip()}: {self._shown(rows, flow)}" for step, rows in _steps(flow))
             yield f"It uses {used} rows, of {self.rows} in the study ({'; '.join(lost)})."
-        yield from notes_on(flow.get("gave_way", ()), name)
-        if (own := flow.get("on_its_own")) and own - flow["analysed"] >= max(_COSTLY * own, self._least):
+        yield from notes_on(flow["gave_way"], name)
+        if (own := flow["on_its_own"]) and own - flow["analysed"] >= max(_COSTLY * own, self._least):
             yield (
                 f"Warning: it has {used} rows, and would have {self._shown(own, flow)} on its own. The rest "
                 'lack a column of another analysis: set missing = "by-analysis" in [task] to keep them.'
@@ -87,39 +93,42 @@ class Flow:
     def _is_thin(self, rows: int | None) -> bool:
         return rows is None or 0 < rows < self._least
 
-    def _has_thin(self, flow: Stored) -> bool:
+    def _has_thin(self, flow: FlowResult) -> bool:
         """Also the few whom one column's gaps leave of the incomplete."""
         if any(self._is_thin(rows) for _, rows in _steps(flow)):
             return True
-        both = (rows + flow["missing"][name] for name, rows in flow.get("zero", {}).items())
-        return any(self._is_thin(flow["incomplete"] - rows) for rows in (*_gaps(flow).values(), *both))
+        # No count is None by now.
+        missing, incomplete = flow["missing"], flow["incomplete"] or 0
+        both = ((rows or 0) + (missing[name] or 0) for name, rows in flow["zero"].items())
+        return any(self._is_thin(incomplete - (rows or 0)) for rows in (*_gaps(flow).values(), *both))
 
-    def _known_losses(self, flow: Stored) -> int:
+    def _known_losses(self, flow: FlowResult) -> int:
         return sum(rows for rows in _losses(flow).values() if rows and not self._is_thin(rows))
 
     def _total(self, known: int, true: int | None) -> str:
         shown = count(known, self._least)
         return shown if known == true else f"at least {shown}"
 
-    def _shown(self, rows: int | None, flow: Stored, may_round: bool = True) -> str:
-        if flow.get("is_withheld"):
-            return "hidden"
+    def _shown(self, rows: int | None, flow: FlowResult, may_round: bool = True) -> str:
+        if flow["is_withheld"]:
+            return HIDDEN
         return about(rows or 0, self._least) if self._is_rounded and may_round else few(rows, self._least)
 
 
-def _losses(flow: Stored) -> dict[str, int | None]:
+def _losses(flow: FlowResult) -> dict[str, int | None]:
     """With the analysed, these add up to the rows that the flow starts from."""
     losses = {f"excluded unless {text}": rows for text, rows in flow["excluded"].items()}
-    has_zeros = any(rows != 0 for rows in flow.get("zero", {}).values())
+    has_zeros = any(rows != 0 for rows in flow["zero"].values())
     unusable = "incomplete or zero" if has_zeros else "incomplete"
-    further = {unusable: flow["incomplete"], "left out by the guard": flow.get("left_out", 0)}
+    further = {unusable: flow["incomplete"], "left out by the guard": flow["left_out"]}
     return losses | {step: rows for step, rows in further.items() if rows != 0}
 
 
-def _gaps(flow: Stored) -> dict[str, int | None]:
-    found = {f"  {way} {name}": rows for way in _GAPS for name, rows in flow.get(way, {}).items()}
+def _gaps(flow: FlowResult) -> dict[str, int | None]:
+    ways = {"missing": flow["missing"], "zero": flow["zero"]}
+    found = {f"  {way} {name}": rows for way, columns in ways.items() for name, rows in columns.items()}
     return {step: rows for step, rows in found.items() if rows != 0}
 
 
-def _steps(flow: Stored) -> Iterable[tuple[str, int | None]]:
+def _steps(flow: FlowResult) -> Iterable[tuple[str, int | None]]:
     return (_losses(flow) | _gaps(flow)).items()

@@ -5,14 +5,14 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from prftps_studies.section import Result, Stored
+from prftps_studies.result_types import GaveWay, Summaries, TableResult
 
 _BARE_NAME = re.compile(r"[^\W\d][\w.]*")
 
 
-def notes_on(entries: Sequence[Stored], analysis: str) -> Iterator[str]:
+def notes_on(entries: Sequence[GaveWay], analysis: str) -> Iterator[str]:
     """One for each set of rows that gave way, or for all the columns that did so for one reason."""
-    alike: dict[str, tuple[Stored, list[str]]] = {}
+    alike: dict[str, tuple[GaveWay, list[str]]] = {}
     for entry in entries:
         _, columns = alike.setdefault(repr({**entry, "column": "column" in entry}), (entry, []))
         columns += [entry["column"]] if "column" in entry else []
@@ -20,8 +20,8 @@ def notes_on(entries: Sequence[Stored], analysis: str) -> Iterator[str]:
         yield in_words(entry, analysis, columns)
 
 
-def in_words(entry: Stored, analysis: str, columns: Sequence[str] = ()) -> str:
-    missing, zero, criteria = (entry.get(way, []) for way in ("missing", "zero", "excluded"))
+def in_words(entry: GaveWay, analysis: str, columns: Sequence[str] = ()) -> str:
+    missing, zero, criteria = entry.get("missing", []), entry.get("zero", []), entry.get("excluded", [])
     who = " or ".join(
         [
             *(f"lack {name}" for name in missing),
@@ -30,7 +30,9 @@ def in_words(entry: Stored, analysis: str, columns: Sequence[str] = ()) -> str:
         ]
     )
     others = [repr(name) for name in entry["analyses"] if name != analysis]
-    beside = ", ".join(others + ["the rest of this table"] * (analysis in entry["analyses"]))
+    if analysis in entry["analyses"]:
+        others.append("the rest of this table")
+    beside = ", ".join(others)
     named, ways = ", ".join(columns), []
     if gaps := ", ".join(dict.fromkeys(missing + zero)):
         ways.append(f"{'correct' if zero else 'complete'} {gaps} in the files")
@@ -60,10 +62,10 @@ def _quoted(name: str) -> str:
     return name if _BARE_NAME.fullmatch(name) else f"`{name}`"
 
 
-def with_hidden(table: Result, withheld: Collection[str]) -> Result:
+def with_hidden(table: TableResult, withheld: Collection[str]) -> TableResult:
     """A table's result, in which these columns are hidden. It was given none of their values."""
 
-    def shown(columns: Result, has_rows: bool = True) -> Result:
+    def shown(columns: Summaries, has_rows: bool = True) -> Summaries:
         return {
             name: summary if has_rows and name not in withheld else _blank(summary)
             for name, summary in columns.items()
@@ -71,10 +73,10 @@ def with_hidden(table: Result, withheld: Collection[str]) -> Result:
 
     has_groups = table["by"] not in withheld
     groups = {name: shown(columns, has_groups) for name, columns in table["groups"].items()}
-    table = table | {"overall": shown(table["overall"]), "groups": groups}
+    table = {**table, "overall": shown(table["overall"]), "groups": groups}
     if not has_groups:
         whole, *sizes = table["sizes"]
-        table |= {"sizes": [whole, *[None] * len(sizes)], "without_group": None}
+        table["sizes"], table["without_group"] = [whole, *[None] * len(sizes)], None
     return table
 
 

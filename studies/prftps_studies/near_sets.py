@@ -11,19 +11,18 @@ import numpy as np
 
 from prftps.core.averaging import Program, any_sites
 from prftps.core.encoding import Floats
-from prftps_studies.analyses.describe import Describe
 from prftps_studies.cohort import lacking, ways_to_lack
 from prftps_studies.guard.pairs import overlaps
 from prftps_studies.guard.rules import SMALL_CELLS, Flags, Guard
 from prftps_studies.in_step import together
-from prftps_studies.section import Result
+from prftps_studies.result_types import GaveWay, Way
 from prftps_studies.selection import Part, RowSet, Selection
 
 Pair = tuple[RowSet, RowSet]
-Cause = tuple[str, str]  # as in a tally, or "analyses" and the name of one that was near
+Cause = tuple[Way, str]  # as in a tally, or "analyses" and the name of one that was near
 
 
-def separate(selection: Selection, parts: Sequence[Part], guard: Guard) -> Program[dict[RowSet, Result]]:
+def separate(selection: Selection, parts: Sequence[Part], guard: Guard) -> Program[dict[RowSet, GaveWay]]:
     """Narrows the selection's sets. Returns those that gave way, and why, alike at every site."""
     at_first, sets = dict(selection.masks), _Sets(selection, parts)
     gave_way = (yield from sets.settle(guard)) if guard.is_on and len(at_first) > 1 else []
@@ -75,13 +74,13 @@ class _Sets:
                 return list(compress(self._sets, raised[len(self._sets) :]))
             self._give_way(near, tried)
 
-    def explain(self, gave_way: Sequence[RowSet]) -> Program[dict[RowSet, Result]]:
+    def explain(self, gave_way: Sequence[RowSet]) -> Program[dict[RowSet, GaveWay]]:
         """By flags alone, so that nobody learns at which site the few are."""
         causes = sorted({cause for each in self._sets for cause in _demands(each)})
         causes += [("analyses", name) for name, _ in self._analyses]
         asked = [(each, cause) for each in gave_way for cause in causes]
         flags = [cause in self._causes.get(each, ()) for each, cause in asked]
-        found: dict[RowSet, Result] = {each: {"is_withheld": not self.is_shown(each)} for each in gave_way}
+        found: dict[RowSet, GaveWay] = {each: {"is_withheld": not self.is_shown(each)} for each in gave_way}
         for each, (way, what) in compress(asked, (yield from any_sites(flags, b"causes"))):
             found[each].setdefault(way, []).append(what)
         return found
@@ -168,12 +167,12 @@ class _Sets:
 
 def _grouped(part: Part) -> dict[RowSet, Pair]:
     """The rows that have both a column and a group, which a table's groups sum to, with those two sets."""
-    if not (isinstance(part.analysis, Describe) and (by := part.by_column.get(part.analysis.by or ""))):
+    if not (by := part.by_column.get(part.analysis.grouped_by() or "")):
         return {}
     columns = (each for each in part.by_column.values() if each != by)
     return {RowSet((), each.complete | by.complete, part.rows): (each, by) for each in columns}
 
 
 def _demands(rows: RowSet) -> list[Cause]:
-    gaps = [(way, need.name) for need in rows.complete for way in ways_to_lack(need)]
+    gaps: list[Cause] = [(way, need.name) for need in rows.complete for way in ways_to_lack(need)]
     return [*gaps, *(("excluded", text) for text, _ in rows.criteria)]

@@ -1,9 +1,9 @@
 """How a job protects the rows that it reads: not at all, by the disclosure guard, or by noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -25,9 +25,6 @@ from prftps_studies.guard.rules import MAX_LEVELS, WITHOUT, Guard
 from prftps_studies.tables.numbers import value_of
 from prftps_studies.tables.reader import Table, empty_table, read_table
 from prftps_studies.tables.rules import Column, Rules
-
-if TYPE_CHECKING:
-    pass
 
 
 class RowProtection(Protection):
@@ -74,7 +71,7 @@ class RowProtection(Protection):
             yield name, comparable(values, self.rows.used_levels.get(name, ()))
 
 
-def comparable(values: Floats, levels: Any) -> Floats:
+def comparable(values: Floats, levels: Sequence[str]) -> Floats:
     """Give a column's values by what its levels stand for, since jobs order those as they like."""
     values = values[~np.isnan(values)]
     if not levels:

@@ -12,16 +12,20 @@ from prftps_studies.formulas.derived import Criterion, Derived
 from prftps_studies.formulas.terms import Expression, Operation
 from prftps_studies.guard.audit import Path, Printed, telling
 from prftps_studies.guard.probes import Conditions, sources_of
-from prftps_studies.section import Rough, Stored
+from prftps_studies.result_types import ExactStudyResult, StudyResult
+from prftps_studies.section import Rough
 from prftps_studies.selection import Part
 
 
 def rough_counts(
-    found: Stored, parts: Sequence[Part], derived: Derived, criteria: Sequence[Criterion], shared: bool
+    found: ExactStudyResult,
+    parts: Sequence[Part],
+    ran: Sequence[Part],
+    derived: Derived,
+    criteria: Sequence[Criterion],
+    shared: bool,
 ) -> list[Path]:
     """Those of a study's results that would tell of a hidden count."""
-    results = found["analyses"]
-    ran = [part for part in parts if "error" not in results[part.analysis.name]]
     counts = [each for part in ran for each in _of_part(found, part, derived)]
     nobody = [_meeting(derived, [each], False) for each in criteria]
     if shared:
@@ -31,13 +35,14 @@ def rough_counts(
             for need in part.analysis.needs()
         ]
     else:
+        assert found["flow"]
         for name in found["flow"]["missing"]:
             gaps = _in_flow(found, "", _being(derived, {name: False}), "missing", name)
             counts.append(gaps._replace(may_be_left_out=True))
     return telling(counts, nobody, derived.levels)
 
 
-def _of_part(found: Stored, part: Part, derived: Derived) -> Iterator[Printed]:
+def _of_part(found: ExactStudyResult, part: Part, derived: Derived) -> Iterator[Printed]:
     name, criteria = part.analysis.name, part.rows.criteria
     result, subset = found["analyses"][name], _meeting(derived, criteria)
     complete = _being(derived, dict.fromkeys(sorted(need.name for need in part.rows.complete), True))
@@ -69,7 +74,7 @@ def _of_part(found: Stored, part: Part, derived: Derived) -> Iterator[Printed]:
     )
 
 
-def _losses(found: Stored, part: Part, derived: Derived, complete: Conditions) -> Iterator[Printed]:
+def _losses(found: ExactStudyResult, part: Part, derived: Derived, complete: Conditions) -> Iterator[Printed]:
     name, criteria = part.analysis.name, part.rows.criteria
     subset = _meeting(derived, criteria)
     for at, criterion in enumerate(criteria):
@@ -82,7 +87,7 @@ def _losses(found: Stored, part: Part, derived: Derived, complete: Conditions) -
         yield _in_flow(found, name, (*subset, (lacks_any, True)), "incomplete")
 
 
-def _in_flow(found: Stored, analysis: str, conditions: Conditions, *step: str) -> Printed:
+def _in_flow(found: ExactStudyResult, analysis: str, conditions: Conditions, *step: str) -> Printed:
     path = ("analyses", analysis, "flow", *step) if analysis else ("flow", *step)
     return Printed(path, _at(found, path), conditions, analysis, "", sources_of(conditions), is_in_flow=True)
 
@@ -100,9 +105,9 @@ def _meeting(derived: Derived, criteria: Sequence[Criterion], does: bool = True)
     return tuple((derived.written_out(each.expression), does) for each in criteria)
 
 
-def as_published(result: Stored) -> Stored:
+def as_published(result: StudyResult) -> StudyResult:
     """A copy in which the counts that may not be given exactly are marked."""
-    if not result.get("rough"):
+    if result["is_private"] is True or not result["rough"]:
         return result
     marked = copy.deepcopy(result)
     for *path, last in result["rough"]:
@@ -114,5 +119,5 @@ def as_published(result: Stored) -> Stored:
     return marked
 
 
-def _at(result: Stored, path: Sequence[Any]) -> Any:
+def _at(result: Any, path: Sequence[Any]) -> Any:
     return reduce(getitem, path, result)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
+from prftps.tasks.inputs import Result
 from prftps_studies.computation import Setting
 from prftps_studies.flow import pool_flow
 from prftps_studies.giving_way import in_words, with_hidden
@@ -17,7 +18,7 @@ from prftps_studies.guard.rules import Guard
 from prftps_studies.guard.screen import Cleared, compare
 from prftps_studies.in_step import in_step, together
 from prftps_studies.near_sets import separate
-from prftps_studies.section import Result
+from prftps_studies.result_types import AnalysisResult, FailedAnalysis, FlowResult, GaveWay, TableResult
 from prftps_studies.selection import Part, RowSet, Selection
 
 _VALUES_AT_ONCE = 2**26  # over all sites, in the analyses that run together: half a gigabyte
@@ -26,21 +27,30 @@ _WORKING_COLUMNS = 8  # that an analysis holds beside its design matrix
 
 class _Ready(NamedTuple):
     rows: int
-    flow: Result
+    flow: FlowResult
     cleared: Cleared
 
 
-def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> Program[Result]:
+class Analysed(NamedTuple):
+    rows: int
+    flow: FlowResult
+    results: dict[str, AnalysisResult]
+    succeeded: list[Part]
+
+
+def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> Program[Analysed]:
     """The guard sees every analysis before any of them takes a sum."""
     guard = setting.guard
     rows = yield from _count_rows(guard, selection.rows, "the study's")
     gave_way = yield from separate(selection, parts, guard)
 
+    are_withheld = {each for each, why in gave_way.items() if why["is_withheld"]}
+
     def withheld(part: Part) -> set[str]:
-        return {name for name, each in part.by_column.items() if gave_way.get(each, {}).get("is_withheld")}
+        return {name for name, each in part.by_column.items() if each in are_withheld}
 
     def prepare(part: Part) -> Program[_Ready]:
-        if gave_way.get(part.rows, {}).get("is_withheld"):
+        if part.rows in are_withheld:
             raise InputError(in_words(gave_way[part.rows], part.analysis.name))
         cohort, is_whole = (
             selection.of_part(part),
@@ -57,8 +67,10 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
             selection.of_part(part), replace(setting, rows=ready.rows), ready.cleared
         )
         if hidden := withheld(part):
-            found = with_hidden(found, hidden)
-        return {"rows": ready.rows} | found | {"flow": ready.flow | _giving_way(part, gave_way)}
+            found = with_hidden(cast(TableResult, found), hidden)  # only a table takes columns apart
+        if causes := _giving_way(part, gave_way):
+            ready.flow["gave_way"] = causes
+        return {"rows": ready.rows, **found, "flow": ready.flow}
 
     widths = [sum(len(model.names) for model in part.analysis.models()) for part in parts]
     costs = [(rows + width) * (width + _WORKING_COLUMNS) for width in widths]
@@ -74,14 +86,19 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
         verdicts[at] = refusal or verdicts[at]
     ends = yield from in_step(list(map(run, parts, verdicts)), costs, _VALUES_AT_ONCE)
 
-    results = {}
-    for (analysis, *_), end in zip(parts, ends, strict=True):
-        asked, found = analysis.asked(), {"error": str(end)} if isinstance(end, InputError) else end
-        results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **found}
-    for analysis, *_ in parts:
-        if "error" not in results[analysis.name]:
-            results[analysis.name] = analysis.conclude(results[analysis.name], results)
-    return {"rows": rows, "flow": flow, "analyses": results}
+    results: dict[str, Any] = {}
+    succeeded = []
+    for part, end in zip(parts, ends, strict=True):
+        asked = part.analysis.asked()
+        kind = asked.pop("kind")
+        if isinstance(end, InputError):
+            results[part.analysis.name] = FailedAnalysis(kind=kind, asked=asked, error=str(end))
+        else:
+            results[part.analysis.name] = {"kind": kind, "asked": asked, **end}
+            succeeded.append(part)
+    for analysis, *_ in succeeded:
+        results[analysis.name] = analysis.conclude(results[analysis.name], results)
+    return Analysed(rows, flow, results, succeeded)
 
 
 def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
@@ -94,11 +111,13 @@ def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
     return rows
 
 
-def _giving_way(part: Part, gave_way: Mapping[RowSet, Result]) -> Result:
+def _giving_way(part: Part, gave_way: Mapping[RowSet, GaveWay]) -> list[GaveWay]:
     """For its flow: its own rows if they gave way, and each column that did."""
     found = [gave_way[part.rows]] if part.rows in gave_way else []
-    found += [{"column": name} | gave_way[each] for name, each in part.by_column.items() if each in gave_way]
-    return {"gave_way": found} if found else {}
+    for name, each in part.by_column.items():
+        if each in gave_way:
+            found.append({"column": name, **gave_way[each]})
+    return found
 
 
 def _on_all_rows(selection: Selection, part: Part, cleared: Cleared, withheld: set[str]) -> Cleared:

@@ -15,6 +15,13 @@ _FLOAT_NOISE = 6  # decimal places beyond the last digit shown
 _LARGEST_IN_FULL = 1e12  # beyond this, an exponent is easier to read
 
 
+class Suppressed(str):
+    """A cell that stands in the place of a suppressed value."""
+
+
+HIDDEN = Suppressed("hidden")
+
+
 class Rough(int):
     """A count that people are shown only rounded. The CSV files have it in full."""
 
@@ -66,8 +73,8 @@ class Section:
     methods: list[str] = field(default_factory=list)  # each choice that affects a number
     failed: bool = False
 
-    def noting_failure(self, result: Stored) -> "Section":
-        if result.get("converged", True):
+    def noting_failure(self, result: Mapping[str, Any]) -> "Section":
+        if result["converged"]:
             return self
         return replace(self, notes=[result["message"], *self.notes], failed=True)
 
@@ -109,12 +116,17 @@ def with_interval(
 def count(value: int | None, min_rows: int, of: int | None = None) -> str:
     """The report is published, so it has no count of a few people, nor of all but a few `of` a total."""
     if value is None:
-        return "hidden"
+        return HIDDEN
     if isinstance(value, Rough) or (isinstance(of, Rough) and 0 <= of - value < min_rows):
         return about(value, min_rows)
     if 0 < value < min_rows:
         return f"<{min_rows}"
     return f">{of - min_rows:,}" if of and 0 < of - value < min_rows else f"{value:,}"
+
+
+def is_in_full(value: int, min_rows: int, of: int | None = None) -> bool:
+    """Tell whether `count` writes this value exactly, beside a total that it also wrote exactly."""
+    return not (isinstance(value, Rough) or 0 < value < min_rows or (of and 0 < of - value < min_rows))
 
 
 def few(value: int | None, min_rows: int, of: int | None = None) -> str:
@@ -126,7 +138,7 @@ def about(value: int | None, min_rows: int) -> str:
     """A count that is too rough to leave a few people when it is taken from another."""
     step = _ROUND * math.ceil(2 * min_rows / _ROUND)
     if value is None or value < step:
-        return "hidden" if value is None else f"<{step}"
+        return HIDDEN if value is None else f"<{step}"
     return f"about {(value + step // 2) // step * step:,}"
 
 

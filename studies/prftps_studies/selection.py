@@ -159,10 +159,11 @@ def select(
     eligible = meeting(criteria, np.ones(table.rows, bool), whole)
     gaps((need for part in parts for need in part.analysis.needs()), eligible, whole)
     incomplete = np.zeros(table.rows, bool)
-    for part in parts if shared else ():
-        own = meeting(part.rows.criteria, eligible, {})
-        incomplete |= (lost := gaps(part.analysis.needs(), own, {}))
-        tallies[part.analysis.name] = {("on_its_own", ""): int((own & ~lost).sum())}
+    if shared:
+        for part in parts:
+            own = meeting(part.rows.criteria, eligible, {})
+            incomplete |= (lost := gaps(part.analysis.needs(), own, {}))
+            tallies[part.analysis.name] = {("on_its_own", ""): int((own & ~lost).sum())}
     whole["incomplete", ""] = int(incomplete.sum())
 
     kept, masks = eligible & ~incomplete, {}

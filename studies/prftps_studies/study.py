@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, cast, get_args
 
 import msgspec
 from msgspec import UNSET, Meta, UnsetType, field
@@ -13,13 +13,14 @@ from msgspec import UNSET, Meta, UnsetType, field
 from prftps.core.averaging import Program
 from prftps.schema import DeclaredLevels, Levels, Text, check_names, fold, levels_as_text
 from prftps.solvers.settings import Solver
+from prftps.tasks.inputs import Result
 from prftps.tasks.protection import Disclosure, Protection
 from prftps.tasks.task import Shortfall
 from prftps.text import aligned
 from prftps_studies.analyses import AnyAnalysis
-from prftps_studies.analyses.describe import Describe
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import COUNTS_AND_SPREADS, Setting, TableTask, dropped_rows
+from prftps_studies.decoding import decode_study
 from prftps_studies.fitting.model import Model
 from prftps_studies.flow import Flow
 from prftps_studies.formulas.derived import Derived
@@ -30,8 +31,9 @@ from prftps_studies.labels import Labels
 from prftps_studies.private.kinds import private_section
 from prftps_studies.private.messages import in_methods
 from prftps_studies.published import as_published, rough_counts
-from prftps_studies.running import run_parts
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.result_types import AsAsked, ExactStudyResult, StudyResult
+from prftps_studies.running import Analysed, run_parts
+from prftps_studies.section import Section
 from prftps_studies.selection import Selection, needs_of_study, parts_of_study, select
 from prftps_studies.tables.reader import Table
 from prftps_studies.tables.rules import Column
@@ -44,8 +46,6 @@ _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(AnyAnalysis)}
 
 
 class Study(TableTask, tag="study"):
-    result_key = "analyses"
-
     analyses: Annotated[list[AnyAnalysis], Meta(min_length=1, max_length=_MAX_ANALYSES)]
     levels: DeclaredLevels = field(default_factory=dict)
     where: list[str] | UnsetType = UNSET
@@ -178,85 +178,96 @@ class Study(TableTask, tag="study"):
         each = (part.analysis.rows(cohort.of_part(part), min_rows).all_cells(min_rows) for part in self.parts)
         return {name: count for cells in each for name, count in cells.items()}
 
-    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+    def run(self, cohort: Cohort, setting: Setting) -> Program[ExactStudyResult]:
         assert isinstance(cohort, Selection)
         found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
-        for column in to_round(setting.guard, list(self._counted(found["analyses"], setting.guard.min_rows))):
-            found["analyses"][column.analysis].setdefault("rounded", []).append(column.name)
-        if rough := rough_counts(found, self.parts, self.definitions, self.criteria, self.shares_rows):
-            found["rough"] = list(map(list, rough))
-        about = {
+        for column in to_round(setting.guard, list(self._counted(found, setting.guard.min_rows))):
+            found.results[column.analysis].setdefault("rounded", []).append(column.name)
+        result: ExactStudyResult = {
             "rows_dropped_here": cohort.dropped,
             "min_rows": setting.guard.min_rows,
             "waived": sorted(setting.guard.waived),
             "solver": msgspec.to_builtins(setting.solver),
+            **self.as_asked(),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
+            "rows": found.rows,
+            "flow": found.flow,
+            "analyses": found.results,
         }
-        return about | self.as_asked() | found
+        paths = rough_counts(
+            result, self.parts, found.succeeded, self.definitions, self.criteria, self.shares_rows
+        )
+        if paths:
+            result["rough"] = list(map(list, paths))
+        return result
 
-    def _counted(self, results: Stored, min_rows: int) -> Iterator[CountedColumn]:
-        for analysis in (each for each in self.analyses if "error" not in results[each.name]):
-            for name, counts in analysis.counted(results[analysis.name], min_rows).items():
+    def _counted(self, found: Analysed, min_rows: int) -> Iterator[CountedColumn]:
+        for analysis, *_ in found.succeeded:
+            for name, counts in analysis.counted(found.results[analysis.name], min_rows).items():
                 sources = frozenset(need.name for need in self.definitions.behind([Column(name)]))
-                is_main = isinstance(analysis, Describe) and not analysis.where and sources == {name}
+                is_main = analysis.is_main_table() and sources == {name}
                 yield CountedColumn(
                     analysis.name, name, sources, frozenset(analysis.where or ()), counts, is_main
                 )
 
-    def as_asked(self) -> Result:
+    def as_asked(self) -> AsAsked:
         keys = "columns", "where", "missing", "derived", "labels", "units"
-        return {key: value for key in keys if (value := getattr(self, key))}
+        return cast(AsAsked, {key: value for key in keys if (value := getattr(self, key))})
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
-        result = as_published(result)
-        sections, flow = {}, Flow(result) if "flow" in result else None
+    def sections(stored: Result) -> dict[str, Section]:
+        result = as_published(decode_study(stored))
+        sections, flow = {}, Flow(result, result["flow"]) if result["flow"] else None
         if flow:
             title = "Flow of rows"
             while title in result["analyses"]:
                 title += " in the study"
             sections[title] = flow.section()
         for name, each in result["analyses"].items():
-            if "error" in each:
+            if each["error"] is not None:
                 sections[name] = Section([f"Failed: {each['error']}"], failed=True)
             else:
-                section = private_section if "privacy" in result else _KINDS[each["kind"]].section
-                sections[name] = section(each, result).noting_failure(each)
+                if result["is_private"] is True:
+                    section = private_section(each, result)
+                else:
+                    section = _KINDS[each["kind"]].section(each, result)
+                sections[name] = section.noting_failure(each)
                 sections[name].notes += flow.notes(name) if flow else []
                 if where := each["asked"].get("where"):
                     sections[name].methods.append(f"It takes the rows where {'; and '.join(where)}.")
-        labels = Labels(result.get("labels", {}), result.get("units", {}))
+        labels = Labels(result["labels"], result["units"])
         return {name: labels.put_on(section) for name, section in sections.items()}
 
     @staticmethod
-    def shown_rows(result: Stored) -> str:
-        return (
-            Flow(result).rows if "flow" in result else f"{'about ' * ('privacy' in result)}{result['rows']:,}"
-        )
+    def shown_rows(result: StudyResult) -> str:
+        if result["flow"]:
+            return Flow(result, result["flow"]).rows
+        return f"about {result['rows']:,}" if result["is_private"] else f"{result['rows']:,}"
 
     @staticmethod
-    def printed(result: Stored, of_agents: Mapping[str, Stored]) -> list[str]:
+    def printed(stored: Result, of_agents: Mapping[str, Result]) -> list[str]:
+        result = decode_study(stored)
         lines = [f", {Study.shown_rows(result)} pooled rows"]
         for name, section in Study.sections(result).items():
             lines += ["", f"== {name}", *section.notes, *("\n" + aligned(table) for table in section.tables)]
-        counts_drops = "privacy" not in result and result.get("missing") != "by-analysis"
+        counts_drops = not result["is_private"] and result["missing"] != "by-analysis"
         return [*lines, "", *([dropped_rows(of_agents)] if counts_drops else [])]
 
     @staticmethod
-    def shortfalls(result: Stored) -> list[Shortfall]:
+    def shortfalls(stored: Result) -> list[Shortfall]:
         found = []
-        for name, analysis in result["analyses"].items():
-            if "error" in analysis:
+        for name, analysis in decode_study(stored)["analyses"].items():
+            if analysis["error"] is not None:
                 found.append(Shortfall(f"the analysis {name}: {analysis['error']}", is_failure=True))
-            elif not analysis.get("converged", True):
+            elif not analysis["converged"]:
                 found.append(Shortfall(f"the analysis {name}: {analysis['message']}"))
         return found
 
     @staticmethod
-    def methods(result: Stored) -> list[str]:
-        where, least = result.get("where"), result["min_rows"]
+    def methods(result: StudyResult) -> list[str]:
+        where, least = result["where"], result["min_rows"]
         methods = [f"The study takes the rows where {'; and '.join(where)}."] if where else []
-        methods += [f"{name} is {text}." for name, text in result.get("derived", {}).items()]
-        if result.get("missing") == "by-analysis":
+        methods += [f"{name} is {text}." for name, text in result["derived"].items()]
+        if result["missing"] == "by-analysis":
             methods.append(
                 "Each analysis, and each column of a table, uses the rows that are complete for it."
             )
@@ -265,19 +276,19 @@ class Study(TableTask, tag="study"):
                 f"All analyses use one cohort: the rows that are complete in {', '.join(result['columns'])}, "
                 "less any with no weight, exposure or trials."
             )
-        if "privacy" in result:
+        if result["is_private"] is True:
             return [*methods, in_methods(result)]
         if least == 1:
             return [*methods, "The disclosure guard was off."]
-        if result.get("flow", {}).get("left_out_anywhere", 0) != 0:
+        if result["flow"] and result["flow"]["left_out_anywhere"] != 0:
             methods.append(
                 "Where two sets of rows would have differed by a few people, those were left out, but never "
                 "from a model for a table's sake. A table counts a value that was left out as missing."
             )
         methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
-        if result.get("rough"):
+        if result["rough"]:
             methods.append("A count that would tell of one that is hidden elsewhere is hidden or rounded.")
-        if waived := result.get("waived"):
+        if waived := result["waived"]:
             methods.append(f"These of its rules were waived: {', '.join(waived)}.")
         return methods
 

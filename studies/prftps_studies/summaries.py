@@ -2,7 +2,7 @@
 
 import math
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +16,8 @@ from prftps_studies.guard.outliers import stands_out
 from prftps_studies.guard.rules import Guard
 from prftps_studies.in_step import together
 from prftps_studies.quartiles import Sample, quartiles
+from prftps_studies.result_types import Summary
 
-Summary = dict[str, Any]
 Counts = list[int | None]  # pooled: of each level as declared, and then of the rows that lack a value
 
 _WHOLE = -1  # beside the groups' places

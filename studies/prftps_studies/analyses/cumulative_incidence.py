@@ -11,7 +11,8 @@ from prftps_studies.computation import Setting
 from prftps_studies.formulas.parser import parse
 from prftps_studies.guard.cells import Cells, column_cells
 from prftps_studies.guard.screen import Cleared
-from prftps_studies.section import Forest, Line, Lines, Result, Section, Stored, Tabular, few, short
+from prftps_studies.result_types import IncidenceResult, StudyResult
+from prftps_studies.section import Forest, Line, Lines, Section, Tabular, few, short
 from prftps_studies.survival import reporting
 from prftps_studies.survival.incidence import incidences
 from prftps_studies.tables.rules import Column
@@ -48,16 +49,30 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
         _, *causes = column_cells(self.event, cohort.columns[self.event], self.levels[self.event], 1).items()
         return dict(causes)
 
-    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[IncidenceResult]:
         (censored, *causes), guard = self.levels[self.event], setting.guard
         leaving = self.leaving(cohort, 1 + len(causes))
-        found = yield from self.estimate(
+        curves = yield from self.estimate(
             leaving, guard, lambda each, grid: incidences(each, causes, grid, guard)
         )
-        return found | {"outcome": self.event, "censored": censored}
+        return {
+            "time": self.time,
+            "by": self.by,
+            "curves": curves,
+            "outcome": self.event,
+            "censored": censored,
+        }
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def total_events(result: IncidenceResult) -> reporting.ByCause:
+        curves = result["curves"].items()
+        return {name: [own["total_events"] for own in curve["causes"].values()] for name, curve in curves}
+
+    def path_of_cause(self, cause: str) -> tuple[str, ...]:
+        return "causes", cause
+
+    @staticmethod
+    def section(result: IncidenceResult, study: StudyResult) -> Section:
         curves, by, outcome, least = result["curves"], result["by"], result["outcome"], study["min_rows"]
         last = result["asked"]["times"][-1]
         table: Tabular = [(by or "", outcome, "n", "events", f"incidence at {last:g}", "95% interval")]
@@ -65,7 +80,8 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
             ("group", "cause", "time", "at_risk", "events", "incidence", "standard_error", "lower", "upper")
         ]
         lines: dict[str, dict[str, Line]] = {}
-        events, rounding = reporting.shown_events(result, least)
+        totals = CumulativeIncidence.total_events(result)
+        events, rounding = reporting.shown_events(result, totals, least)
         withheld: list[str] = []
         for name, curve in curves.items():
             risks = [own["incidence"][-1] for own in curve["causes"].values()]
@@ -73,18 +89,25 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
                 at_last = "-" if curve["n"] == 0 else short(values[-1])
-                if reporting.tells_of_few(curve, risks, least):
+                if reporting.tells_of_few(curve["n"], totals[name], risks, least):
                     at_last, interval, withheld = "hidden", "-", [reporting.WITHHELD]
                 else:
                     drawn = reporting.line(curve, 0, values, band)
                     lines.setdefault(cause, {})[reporting.label(result, name)] = drawn
                 table.append((name, cause, few(curve["n"], least), total, at_last, interval))
                 columns = curve["times"], curve["at_risk"], own["events"], values, own["standard_errors"]
-                tidy += [(name, cause, *row, *ends) for *row, ends in zip(*columns, band, strict=True)]
+                tidy += [
+                    (name, cause, *row, *ends)
+                    for row, ends in zip(zip(*columns, strict=True), band, strict=True)
+                ]
         notes = [f"Time to each {outcome}, in {result['time']}; {result['censored']} is censored.", *rounding]
         notes += withheld
-        each = [curve | own for curve in curves.values() for own in curve["causes"].values()]
-        notes += reporting.error_note(each, "incidence", "Aalen-Johansen's")
+        error = max(
+            reporting.largest_error(curve, own["incidence"], own["incidence_between"])
+            for curve in curves.values()
+            for own in curve["causes"].values()
+        )
+        notes += reporting.error_note(next(iter(curves.values())), error, "incidence", "Aalen-Johansen's")
         figures: list[Forest | Lines] = [
             Lines(
                 result["time"],

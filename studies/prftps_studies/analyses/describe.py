@@ -20,8 +20,9 @@ from prftps_studies.guard.rules import Guard
 from prftps_studies.guard.screen import Cleared, classed_among
 from prftps_studies.in_step import all_of
 from prftps_studies.quartiles import RESOLUTION
-from prftps_studies.section import Result, Rough, Section, Stored, Tabular, about, count, fixed, short
-from prftps_studies.summaries import Categories, Counts, Summary, categorise, cross_levels, measure
+from prftps_studies.result_types import StudyResult, Summaries, Summary, TableResult, has_levels
+from prftps_studies.section import HIDDEN, Rough, Section, Suppressed, Tabular, about, count, fixed, short
+from prftps_studies.summaries import Categories, Counts, categorise, cross_levels, measure
 from prftps_studies.tables.rules import Column
 
 DIFFERENCE_METHOD = (
@@ -43,6 +44,12 @@ class Describe(Analysis, tag="describe"):
 
     def columns_apart(self) -> list[str]:
         return [need.name for need in self.needs()]
+
+    def grouped_by(self) -> str | None:
+        return self.by
+
+    def is_main_table(self) -> bool:
+        return not self.where
 
     def in_words(self) -> list[str]:
         return [f"a table of {', '.join(self.columns)}{f', by {self.by}' if self.by else ''}"]
@@ -83,7 +90,7 @@ class Describe(Analysis, tag="describe"):
         by = {self.by: cohort.columns[self.by]} if self.by and numbers else {}
         return Cleared(classed=(yield from classed_among(guard, numbers | by, self.levels)), numbers=shown)
 
-    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[TableResult]:
         guard, names = setting.guard, self.levels[self.by] if self.by else []
 
         def categories(name: str) -> Program[Categories]:
@@ -121,7 +128,7 @@ class Describe(Analysis, tag="describe"):
             },
         }
 
-    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
+    def counted(self, result: TableResult, min_rows: int) -> dict[str, Counted]:
         return {
             name: {
                 (group, level): count
@@ -132,7 +139,7 @@ class Describe(Analysis, tag="describe"):
             if name in self.levels
         }
 
-    def printed_counts(self, result: Stored) -> Iterator[Count]:
+    def printed_counts(self, result: TableResult) -> Iterator[Count]:
         tables: dict[tuple[str, ...], dict[str, str | bool]] = {("overall",): {}}
         yield Count(("sizes", 0), {})
         if self.by:
@@ -149,7 +156,7 @@ class Describe(Analysis, tag="describe"):
                     yield Count((*path, name, *keys), who | {name: what}, name, is_exact)
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: TableResult, study: StudyResult) -> Section:
         methods = [
             "standard deviations divide by n - 1. Quartiles interpolate linearly between order statistics, "
             f"which were found to {RESOLUTION:g} standard deviations."
@@ -163,7 +170,7 @@ class Describe(Analysis, tag="describe"):
             f"What rests on fewer than {study['min_rows']} people, or on a far-out value, is hidden, with "
             "enough else that the totals do not give it back."
         )
-        notes = [hiding] if any("hidden" in row[1:] for row in table[1:]) else []
+        notes = [hiding] if any(isinstance(cell, Suppressed) for row in table for cell in row) else []
         if rounded := result.get("rounded"):
             notes.append(rounding_note(rounded))
         if result.get("without_group"):
@@ -185,14 +192,15 @@ def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary
     }
 
 
-def _differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+def _differences_from(first: Summaries, other: Summaries) -> dict[str, Any]:
     """From the first group, over the root of the two groups' mean variance."""
 
-    def moments(column: dict[str, Any], level: str | None) -> tuple[float, float]:
+    def moments(column: Summary, level: str | None) -> tuple[float, float]:
         if level is None:
-            return (math.nan, math.nan) if column["sd"] is None else (column["mean"], column["sd"] ** 2)
-        known = column["percentages"][level] is not None
-        share = column["counts"][level] / column["n"] if known else math.nan
+            mean, sd = column["mean"], column["sd"]
+            return (math.nan, math.nan) if mean is None or sd is None else (mean, sd**2)
+        found, n = column["counts"][level], column["n"]
+        share = found / n if n and found is not None else math.nan
         return share, share * (1 - share)
 
     def difference(name: str, level: str | None = None) -> float | None:
@@ -203,13 +211,13 @@ def _differences_from(first: dict[str, Any], other: dict[str, Any]) -> dict[str,
 
     return {
         name: {level: difference(name, level) for level in column["counts"]}
-        if "counts" in column
+        if has_levels(column)
         else difference(name)
         for name, column in first.items()
     }
 
 
-def headed_tables(analysis: Stored) -> list[tuple[str, Stored]]:
+def headed_tables(analysis: TableResult) -> list[tuple[str, Summaries]]:
     """The overall table and each group's, with their headings."""
     by = analysis["by"]
     return [
@@ -219,7 +227,7 @@ def headed_tables(analysis: Stored) -> list[tuple[str, Stored]]:
 
 
 def printed_table(
-    analysis: Stored, min_rows: int, difference: Callable[[Any], str] = lambda value: fixed(value, 2)
+    analysis: TableResult, min_rows: int, difference: Callable[[Any], str] = lambda value: fixed(value, 2)
 ) -> Tabular:
     """The table for people. `difference` writes a standardised difference."""
 
@@ -227,18 +235,18 @@ def printed_table(
         """Two rounded cells could close in on a hidden one from both sides."""
         return count(None if isinstance(found, Rough) else found, min_rows)
 
-    def share(column: Stored, level: str, is_exact: bool) -> str:
+    def share(column: Summary, level: str, is_exact: bool) -> str:
         found, percentage = column["counts"][level], column["percentages"][level]
-        if percentage is None or 0 < found < min_rows or not is_exact:
+        if found is None or percentage is None or 0 < found < min_rows or not is_exact:
             return cell(found)
         return f"{found:,} ({fixed(percentage, 1)}%)"
 
-    def mean(column: Stored) -> str:
+    def mean(column: Summary) -> str:
         if column["mean"] is None and column["n"] != 0:
-            return "hidden"
+            return HIDDEN
         return f"{short(column['mean'], 4)} ({short(column['sd'])})"
 
-    def median(column: Stored) -> str:
+    def median(column: Summary) -> str:
         if not column["quartiles"]:
             return "-"
         first, middle, third = (short(each, 4) for each in column["quartiles"])
@@ -250,15 +258,13 @@ def printed_table(
     )
     header += tuple("std. diff." if len(differences) == 1 else f"std. diff. {name}" for name in differences)
     blank = [""] * len(differences)
-    sizes = analysis.get("sizes") or [next(iter(table.values()))["n"] for table in tables]
+    sizes = analysis["sizes"]
     rows: Tabular = [("", *header), ("n", *(count(size, min_rows) for size in sizes), *blank)]
     for name, overall in tables[0].items():
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
         # A percentage or a standardised difference would give back its numerator and its denominator.
         are_exact = [
-            not any(
-                isinstance(n, Rough) for n in (size, each.get("missing"), *each.get("counts", {}).values())
-            )
+            not any(isinstance(n, Rough) for n in (size, each["missing"], *each.get("counts", {}).values()))
             for size, each in zip(sizes, columns, strict=True)
         ]
         for level in overall.get("counts", ()):
@@ -270,15 +276,15 @@ def printed_table(
                     *(difference(each[level] if all(are_exact) else None) for each in apart),
                 ]
             rows.append((f"{name}={level}", *cells))
-        if "counts" not in overall:
+        if not has_levels(overall):
             rows.append((f"{name}, mean (sd)", *map(mean, columns), *map(difference, apart)))
             rows.append(("  median [quartiles]", *map(median, columns), *blank))
-        if overall.get("missing"):
+        if overall["missing"]:
             rows.append(("  missing", *(cell(column["missing"]) for column in columns), *blank))
     return rows
 
 
-def tidy_table(analysis: Stored) -> Tabular:
+def tidy_table(analysis: TableResult) -> Tabular:
     groups = [("overall", analysis["overall"]), *(analysis["groups"].items() if analysis["by"] else ())]
     spread = "mean", "sd", "q1", "median", "q3"
     rows: Tabular = [
@@ -287,8 +293,8 @@ def tidy_table(analysis: Stored) -> Tabular:
     for at, (group, table) in enumerate(groups):
         differences = analysis["standardised_differences"].get(group, {}) if at else {}
         for name, column in table.items():
-            apart, missing = differences.get(name), column.get("missing")
-            if "counts" not in column:
+            apart, missing = differences.get(name), column["missing"]
+            if not has_levels(column):
                 numbers = column["mean"], column["sd"], *(column["quartiles"] or [None] * 3)
                 rows.append((group, name, None, column["n"], None, *numbers, apart, missing))
             for level, found in column.get("counts", {}).items():

@@ -1,9 +1,9 @@
 """Survival curves from pooled counts at the job's times, with their medians and the log-rank test."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from msgspec import UNSET, Meta, UnsetType
@@ -22,13 +22,24 @@ from prftps_studies.guard.rounding import Counted
 from prftps_studies.guard.rules import MAX_OPEN_TIMES, Flags, Guard
 from prftps_studies.guard.screen import Cleared
 from prftps_studies.in_step import all_of
-from prftps_studies.section import Lines, Result, Section, Stored, Tabular, bound, few, p_value, short
+from prftps_studies.result_types import (
+    AtRisk,
+    CurvesResult,
+    LogRankTest,
+    Median,
+    StudyResult,
+    SurvivalCurve,
+    SurvivalResult,
+)
+from prftps_studies.section import Lines, Section, Tabular, bound, few, p_value, short
 from prftps_studies.survival import reporting
 from prftps_studies.survival.curve import Curve
 from prftps_studies.survival.intervals import Intervals, count_intervals
 from prftps_studies.survival.log_rank import NO_COMPARISON, common_log_rank, log_rank
 from prftps_studies.survival.times import Baseline, event_fault, survival_needs, tied
 from prftps_studies.tables.rules import Column
+
+C = TypeVar("C", bound=AtRisk)
 
 BY_TIME = "times", "at_risk", "events", "survival", "standard_errors", "intervals"
 SURVIVAL_AXIS = "survival, with 95% interval"
@@ -104,8 +115,8 @@ class Curves(Analysis):
         return open_times(guard, self.times, self.all_times), shared
 
     def estimate(
-        self, leaving: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], Result]
-    ) -> Program[Result]:
+        self, leaving: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], C]
+    ) -> Program[dict[str, C]]:
         """`read` gives a group's curve from its intervals, at some times."""
         (first, shared), grid = self.cuts(guard), np.array(self.times, float)
 
@@ -116,20 +127,32 @@ class Curves(Analysis):
             [count_intervals(guard, own, first, matters, shared) for own in leaving.values()]
         )
         counted = np.intersect1d(first, grid).tolist()
-        gaps = {"counted_at": counted} if len(counted) < grid.size else {}
-        curves = {name: read(each, grid) | gaps for name, each in zip(leaving, found, strict=True)}
-        return {"time": self.time, "by": self.by, "curves": curves}
+        curves = {name: read(each, grid) for name, each in zip(leaving, found, strict=True)}
+        if len(counted) < grid.size:
+            for curve in curves.values():
+                curve["counted_at"] = counted
+        return curves
 
-    def counted(self, result: Stored, min_rows: int) -> dict[str, Counted]:
-        return {self.event: reporting.ways_of_leaving(result, min_rows)}
+    @staticmethod
+    def total_events(result: Any) -> reporting.ByCause:
+        raise NotImplementedError
 
-    def printed_counts(self, result: Stored) -> Iterable[Count]:
+    def path_of_cause(self, cause: str) -> tuple[str, ...]:
+        """Return the keys that lead from a group's curve to a cause's events."""
+        return ()
+
+    def counted(self, result: CurvesResult[Any], min_rows: int) -> dict[str, Counted]:
+        return {self.event: reporting.ways_of_leaving(result, self.total_events(result), min_rows)}
+
+    def printed_counts(self, result: CurvesResult[Any]) -> Iterable[Count]:
         """Events count as exact even if they are rounded, since an estimate can give them back."""
-        for name, curve in result["curves"].items():
+        for name in result["curves"]:
             group: dict[str, str | bool] = {self.by: name} if self.by else {}
             yield Count(("curves", name, "n"), group)
-            for cause in self.levels.get(self.event, ())[1:] if self.event != self.by else ():
-                path = ("curves", name, "causes", cause) if "causes" in curve else ("curves", name)
+            if self.event == self.by:
+                continue
+            for cause in self.levels.get(self.event, ())[1:]:
+                path = "curves", name, *self.path_of_cause(cause)
                 yield Count((*path, "total_events"), group | {self.event: cause}, self.event)
 
 
@@ -153,7 +176,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
         return [event_fault(cohort, self.event)]
 
     def in_words(self) -> list[str]:
-        across = ", with a log-rank test across sites" * (self.baseline == "common")
+        across = ", with a log-rank test across sites" if self.baseline == "common" else ""
         return [f"survival curves of {self.event} {self.over_what()}{across}"]
 
     def reveals(self, solver: Solver) -> list[str]:
@@ -172,60 +195,79 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
             "a log-rank test across sites shows the groups of the handful who leave in each short interval, "
             "which narrows down the times of a small group's people"
         )
-        return super().cannot_hide() + [across] * (self.baseline == "common")
+        return [*super().cannot_hide(), across] if self.baseline == "common" else super().cannot_hide()
 
     def event_cells(self, cohort: Cohort) -> Cells:
         return {f"the events of {self.event}": Cell(int(cohort.columns[self.event].sum()))}
 
-    def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[Result]:
+    def run(
+        self, cohort: Cohort, setting: Setting, cleared: Cleared
+    ) -> Program[SurvivalResult[SurvivalCurve]]:
         guard, leaving, test = setting.guard, self.leaving(cohort, 2), None
         # First, since its one exact sum can share the average with which the study's models begin.
         if self.by and self.baseline != "common":
             times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
             test = yield from log_rank(times, events, self.groups(cohort), len(leaving))
-        found = yield from self.estimate(leaving, guard, lambda each, grid: Curve(each).at(grid, guard))
+        curves = yield from self.estimate(leaving, guard, lambda each, grid: Curve(each).at(grid, guard))
         if self.baseline == "common":
             test = yield from common_log_rank(guard, leaving.values(), *self.cuts(guard))
         outcome_levels = self.levels.get(self.event)
         event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
-        return found | {"outcome": event, "log_rank": test}
+        return {"time": self.time, "by": self.by, "curves": curves, "outcome": event, "log_rank": test}
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def total_events(result: SurvivalResult[SurvivalCurve]) -> reporting.ByCause:
+        return {name: [curve["total_events"]] for name, curve in result["curves"].items()}
+
+    @staticmethod
+    def section(result: SurvivalResult[SurvivalCurve], study: StudyResult) -> Section:
         curves, by, test, least = result["curves"], result["by"], result["log_rank"], study["min_rows"]
         table: Tabular = [(by or "", "n", "events", "median", "95% interval")]
         lines = {}
-        events, rounding = reporting.shown_events(result, least)
+        totals, has_rounded_times = KaplanMeier.total_events(result), result.get("has_rounded_times", False)
+        events, rounding = reporting.shown_events(result, totals, least)
         for name, curve in curves.items():
-            table.append((name, few(curve["n"], least), *events[name], *_median(curve)))
-            if not reporting.tells_of_few(curve, [1 - last for last in curve["survival"][-1:]], least):
-                lines[reporting.label(result, name)] = reporting.line(
-                    curve, 1, curve["survival"], curve["intervals"]
-                )
+            median = (
+                (short(curve["median"], 6), "-") if has_rounded_times or curve["n"] == 0 else _median(curve)
+            )
+            table.append((name, few(curve["n"], least), *events[name], *median))
+            survival = known_survival(curve)
+            if not reporting.tells_of_few(
+                curve["n"], totals[name], [1 - last for last in survival[-1:]], least
+            ):
+                lines[reporting.label(result, name)] = reporting.line(curve, 1, survival, curve["intervals"])
         at_risk = reporting.beneath(result, lines, least)
         figure = Lines(result["time"], SURVIVAL_AXIS, lines, at_risk)
         notes = [f"Time to {result['outcome']}, in {result['time']}.", *rounding]
-        notes += [reporting.WITHHELD] * (len(lines) < len(curves))
+        if len(lines) < len(curves):
+            notes.append(reporting.WITHHELD)
         section = Section(notes, [table], [figure], {"": tidy_curves(curves)}, _methods(result, least))
         if test:
             section.methods.append(_log_rank_method(result, least))
             section.files["-log-rank"] = [tuple(test), tuple(test.values())]
             how = "" if result["asked"].get("baseline") == "common" else ", stratified by site"
             notes[0] += f" {log_rank_in_words(test, how)}"
-        if not all("survival_between" in curve for curve in curves.values()):
+        if has_rounded_times:
             notes.append(
                 "An earlier release rounded each time up to the grid, which bends these curves: run "
                 "the study again."
             )
         else:
-            notes += reporting.error_note(list(curves.values()), "survival", "Kaplan-Meier's")
+            each = list(curves.values())
+            error = max(
+                reporting.largest_error(one, known_survival(one), one["survival_between"]) for one in each
+            )
+            notes += reporting.error_note(each[0], error, "survival", "Kaplan-Meier's")
         return section
 
 
-def _median(curve: Stored) -> tuple[str, str]:
+def known_survival(curve: SurvivalCurve) -> list[float]:
+    """Return a curve's survival up to where noise hides it. An exact one hides none."""
+    return [each for each in curve["survival"] if each is not None]
+
+
+def _median(curve: Median) -> tuple[str, str]:
     """With its 95% interval."""
-    if curve["n"] == 0 or "median_status" not in curve:
-        return short(curve["median"], 6), "-"
     median, (low, high) = curve["median"], curve["median_between"] or (None, None)
     if median is None:
         shown = curve["median_status"] + ("" if low is None else f" (after {bound(low, 4, math.floor)})")
@@ -238,7 +280,7 @@ def _median(curve: Stored) -> tuple[str, str]:
     return shown, median_interval(curve)
 
 
-def median_interval(curve: Stored) -> str:
+def median_interval(curve: Median) -> str:
     """The median's 95% interval, rounded outwards."""
     first, last = curve["median_interval"]
     if first is None:
@@ -246,22 +288,32 @@ def median_interval(curve: Stored) -> str:
     return f"{bound(first, 4, math.floor)} {'or more' if last is None else f'to {bound(last, 4, math.ceil)}'}"
 
 
-def tidy_curves(curves: Stored) -> Tabular:
+def tidy_curves(curves: Mapping[str, SurvivalCurve]) -> Tabular:
     """A row for each group and time."""
     rows: Tabular = [("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")]
     for name, curve in curves.items():
-        rows += [(name, *numbers, *ends) for *numbers, ends in zip(*map(curve.get, BY_TIME), strict=True)]
+        columns = (
+            curve["times"],
+            curve["at_risk"],
+            curve["events"],
+            curve["survival"],
+            curve["standard_errors"],
+        )
+        rows += [
+            (name, *row, *ends)
+            for row, ends in zip(zip(*columns, strict=True), curve["intervals"], strict=True)
+        ]
     return rows
 
 
-def log_rank_in_words(test: Stored, how: str = "") -> str:
+def log_rank_in_words(test: LogRankTest, how: str = "") -> str:
     if not test["df"]:
         return f"There is no log-rank test: {test.get('message', NO_COMPARISON)}."
     p = p_value(test["p_value"], "= ")
     return f"Log-rank test{how}: {short(test['statistic'])} on {test['df']} df, p {p}."
 
 
-def _log_rank_method(result: Stored, min_rows: int) -> str:
+def _log_rank_method(result: SurvivalResult[SurvivalCurve], min_rows: int) -> str:
     if result["asked"].get("baseline") != "common":
         return "The log-rank test uses the exact times, and is stratified by site."
     if min_rows == 1:
@@ -272,7 +324,7 @@ def _log_rank_method(result: Stored, min_rows: int) -> str:
     )
 
 
-def _methods(result: Stored, min_rows: int) -> list[str]:
+def _methods(result: SurvivalResult[SurvivalCurve], min_rows: int) -> list[str]:
     return [
         f"Kaplan-Meier estimates of the time to {result['outcome']}, at {len(result['asked']['times'])} "
         "given times, which the figure joins by lines.",

@@ -1,17 +1,19 @@
 """What a differentially private study asks of each kind of analysis."""
 
 from collections.abc import Callable, Mapping
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
+from prftps.tasks.inputs import Result
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Analysis
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Noisy
-from prftps_studies.section import Result, Section, Stored, short
+from prftps_studies.result_types import PrivateStudyResult
+from prftps_studies.section import Section, short
 
 A = TypeVar("A", bound=Analysis)
 Ranges = Mapping[str, tuple[float, float]]
@@ -33,11 +35,11 @@ class Private(Generic[A]):
         raise NotImplementedError
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: Any, study: PrivateStudyResult) -> Section:
         raise NotImplementedError
 
     @staticmethod
-    def noise_in_words(result: Stored) -> str:
+    def noise_in_words(result: Any) -> str:
         raise NotImplementedError
 
     def span(self, name: str) -> tuple[float, float]:

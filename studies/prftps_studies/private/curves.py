@@ -9,6 +9,8 @@ the counts (Fichtenberger, Henzinger and Upadhyay, 2023). A total's noise then g
 number of intervals, and not with its root.
 """
 
+from typing import Any, Literal, cast
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,6 +20,7 @@ from prftps_studies.analyses.kaplan_meier import (
     BY_TIME,
     SURVIVAL_AXIS,
     KaplanMeier,
+    known_survival,
     log_rank_in_words,
     median_interval,
     tidy_curves,
@@ -27,7 +30,14 @@ from prftps_studies.computation import ALL
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole, within
 from prftps_studies.private.gaussian_mechanism import GaussianMechanism
-from prftps_studies.section import Lines, Result, Section, Stored, Tabular, short
+from prftps_studies.result_types import (
+    LogRankTest,
+    Median,
+    PrivateCurve,
+    PrivateStudyResult,
+    SurvivalResult,
+)
+from prftps_studies.section import HIDDEN, Lines, Section, Tabular, short
 from prftps_studies.survival.log_rank import chi_squared
 from prftps_studies.survival.reporting import label, line, numbers_at_risk
 from prftps_studies.survival.times import just_after
@@ -87,7 +97,9 @@ class PrivateCurves(Private[KaplanMeier]):
     def made_up(self, name: str, places: Floats) -> Floats:
         return places.round() if name == self.analysis.event else super().made_up(name, places)
 
-    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
+    def run(
+        self, cohort: Cohort, mechanism: GaussianMechanism, share: float
+    ) -> Program[SurvivalResult[PrivateCurve]]:
         analysis, size = self.analysis, self._times.size
         names, groups = analysis.levels[analysis.by] if analysis.by else [ALL], analysis.groups(cohort)
 
@@ -121,7 +133,7 @@ class PrivateCurves(Private[KaplanMeier]):
             "log_rank": _log_rank(counts, draws, np.sort(shown)[-2]) if analysis.by else None,
         }
 
-    def _curve(self, counts: _Counts, draws: _Counts, shown: int) -> Result:
+    def _curve(self, counts: _Counts, draws: _Counts, shown: int) -> PrivateCurve:
         events, at_risk = counts.until(shown)
         survival = np.clip(-_rising(-counts.survival(shown)), 0, 1)
         noise = draws.survival(shown).std(axis=0)
@@ -143,20 +155,26 @@ class PrivateCurves(Private[KaplanMeier]):
                 "at_risk": float(draws.at_risk.std(axis=0).max()),
                 "events": float(draws.events.std(axis=0).max()),
             },
-        } | self._median(survival, band)
+            **self._median(survival, band),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
+        }
 
-    def _median(self, survival: Floats, band: Floats) -> Result:
+    def _median(self, survival: Floats, band: Floats) -> Median:
         edges, values = np.append(0, self._times).tolist(), np.append(1, survival).tolist()
         at, first, last = (next(iter(np.flatnonzero(each <= 0.5)), None) for each in (survival, *band.T))
         interval = [None if first is None else edges[first], None if last is None else edges[last + 1]]
-        found: Result = {"median": None, "median_between": None, "median_interval": interval}
+        found: Median = {
+            "median": None,
+            "median_between": None,
+            "median_interval": interval,
+            "median_status": "hidden",
+        }
         if at is None:
-            return found | {"median_status": "not reached" if survival.size == self._times.size else "hidden"}
+            return {**found, "median_status": "not reached"} if survival.size == self._times.size else found
         median = float(np.interp(0.5, [values[at + 1], values[at]], [edges[at + 1], edges[at]]))
-        return found | {"median": median, "median_between": edges[at : at + 2], "median_status": "reached"}
+        return {**found, "median": median, "median_between": edges[at : at + 2], "median_status": "reached"}
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: SurvivalResult[PrivateCurve], study: PrivateStudyResult) -> Section:
         curves, test = {name: _shown(curve) for name, curve in result["curves"].items()}, result["log_rank"]
         table: Tabular = [(result["by"] or "", "n", "events", "median", "95% interval")]
         for name, curve in curves.items():
@@ -167,7 +185,7 @@ class PrivateCurves(Private[KaplanMeier]):
         # A lost curve has no times, and would leave the others none in common.
         drawn = {name: each for name, each in curves.items() if each["times"]}
         lines = {
-            label(result, name): line(each, 1, each["survival"], each["intervals"])
+            label(result, name): line(each, 1, known_survival(each), each["intervals"])
             for name, each in drawn.items()
         }
         at_risk = numbers_at_risk(drawn or curves, 1)._replace(title="effective number at risk")
@@ -175,9 +193,7 @@ class PrivateCurves(Private[KaplanMeier]):
         if test:
             note += f" {log_rank_in_words(test)}"
             files["-log-rank"] = [tuple(test), tuple(test.values())]
-        noise = [
-            (name, *pair) for name, each in curves.items() for pair in each.get("counts_noise", {}).items()
-        ]
+        noise = [(name, *pair) for name, each in curves.items() for pair in each["counts_noise"].items()]
         if noise:
             files["-noise"] = [("group", "count", "sd_of_noise"), *noise]
         methods = [
@@ -192,7 +208,7 @@ class PrivateCurves(Private[KaplanMeier]):
         )
 
     @staticmethod
-    def noise_in_words(result: Stored) -> str:
+    def noise_in_words(result: SurvivalResult[PrivateCurve]) -> str:
         known = [[sd for sd in curve["noise"] if sd is not None] for curve in result["curves"].values()]
         if not all(known):
             return "Some curve is lost in the noise."
@@ -233,7 +249,7 @@ def _errors_and_band(survival: Floats, at_risk: Floats, noise: Floats) -> tuple[
     return np.sqrt(survival**2 * greenwood + noise**2), band.clip(0, 1)
 
 
-def _log_rank(counts: _Counts, draws: _Counts, end: int) -> Result:
+def _log_rank(counts: _Counts, draws: _Counts, end: int) -> LogRankTest:
     """The test over the first intervals, with the noise's variance added and its bias taken away."""
     (events, at_risk), shares = counts.until(end), counts.shares(end)
     total = np.maximum(at_risk.sum(axis=0), 1)
@@ -247,14 +263,15 @@ def _log_rank(counts: _Counts, draws: _Counts, end: int) -> Result:
     return chi_squared((excess - bias)[1:], covariance[1:, 1:], _LOST)
 
 
-def _shown(curve: Stored) -> Stored:
+def _shown(curve: PrivateCurve) -> PrivateCurve:
     """The curve without the times at which it is lost in the noise."""
-    size = sum(each is not None for each in curve["survival"])
-    return {**curve, **{key: curve[key][:size] for key in BY_TIME}}
+    size = len(known_survival(curve))
+    shortened = {key: cast(list[Any], values)[:size] for key, values in curve.items() if key in BY_TIME}
+    return cast(PrivateCurve, {**curve, **shortened})
 
 
-def _count(curve: Stored, key: str) -> str:
-    if "counts_noise" not in curve:  # an earlier release's
-        return f"{curve[key]:,}"
-    sd = curve["counts_noise"][key]
-    return f"{curve[key]:,} ±{within(sd)}" if curve[key] > CLEAR * sd else "hidden"
+def _count(curve: PrivateCurve, key: Literal["n", "total_events"]) -> str:
+    found, sd = curve[key] or 0, curve["counts_noise"].get(key)
+    if sd is None:
+        return f"{found:,}"
+    return f"{found:,} ±{within(sd)}" if found > CLEAR * sd else HIDDEN

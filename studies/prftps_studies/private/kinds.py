@@ -6,7 +6,8 @@ from prftps_studies.private.analysis import Private
 from prftps_studies.private.curves import PrivateCurves
 from prftps_studies.private.regression import PrivateModel
 from prftps_studies.private.table import PrivateTable
-from prftps_studies.section import Section, Stored
+from prftps_studies.result_types import AnalysisResult, PrivateStudyResult
+from prftps_studies.section import Section
 
 KINDS: dict[str, type[Private[Any]]] = {
     "describe": PrivateTable,
@@ -15,7 +16,7 @@ KINDS: dict[str, type[Private[Any]]] = {
 }
 
 
-def private_section(result: Stored, study: Stored) -> Section:
+def private_section(result: AnalysisResult, study: PrivateStudyResult) -> Section:
     kind = KINDS[result["kind"]]
     section = kind.section(result, study)
     section.notes.append(f"Differentially private. {kind.noise_in_words(result)}")

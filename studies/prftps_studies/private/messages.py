@@ -3,7 +3,7 @@
 import math
 
 from prftps.accounting import Privacy
-from prftps_studies.section import Stored
+from prftps_studies.result_types import PrivateStudyResult
 
 LEARNT = "the number of sites, how much noise they add in all, and sums with that noise; nothing else"
 LEFT_OUT = (
@@ -30,10 +30,11 @@ def guarantee(privacy: Privacy) -> str:
     )
 
 
-def in_methods(study: Stored) -> str:
+def in_methods(study: PrivateStudyResult) -> str:
+    privacy = Privacy(study["privacy"]["epsilon"], study["privacy"]["delta"])
     ranges = "; ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in study["ranges"].items())
     clamped = f" Values were clamped to these ranges: {ranges}." if ranges else ""
     return (
-        f"{guarantee(Privacy(**study['privacy']))} It counts one row for each person. Every number holds "
+        f"{guarantee(privacy)} It counts one row for each person. Every number holds "
         f"noise, counts too, and the errors and intervals include it.{clamped}"
     )

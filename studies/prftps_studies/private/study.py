@@ -19,7 +19,7 @@ from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Unstore
 from prftps_studies.private.kinds import KINDS
 from prftps_studies.private.noise import scale_for
 from prftps_studies.private.rows import Marked, mark
-from prftps_studies.section import Result
+from prftps_studies.result_types import PrivateStudyResult
 from prftps_studies.selection import within
 from prftps_studies.study import Study
 from prftps_studies.tables.reader import Table
@@ -56,7 +56,7 @@ class PrivateStudy:
     def cohort(self, table: Table) -> Cohort:
         return mark(table, self.study)
 
-    def run(self, cohort: Cohort, noisy_outputs: NoisyOutputs, alone: bool) -> Program[Result]:
+    def run(self, cohort: Cohort, noisy_outputs: NoisyOutputs, alone: bool) -> Program[PrivateStudyResult]:
         assert isinstance(cohort, Marked)
         mechanism = yield from GaussianMechanism.open(self.privacy, alone, noisy_outputs)
         programs, changes = [], []
@@ -68,14 +68,19 @@ class PrivateStudy:
         counting = mechanism.only_for(cohort.in_study).count(are_clamped, 2, _FOR_ROWS, b"rows")
         rows, ends = yield from together(counting, all_of(programs))
         _warn_of(changes)
-        results = {}
+        results: dict[str, Any] = {}
         for analysis, end in zip(self.study.analyses, ends, strict=True):
             asked = analysis.asked()
             results[analysis.name] = {"kind": asked.pop("kind"), "asked": asked, **end}
-        about = {"min_rows": 1, "privacy": self.privacy._asdict(), "ranges": self._ranges}
-        clamped = whole(rows.sums[1]) if rows.sums[1] > CLEAR * rows.sd else None
-        counts = {"rows": whole(rows.sums.sum()), "rows_clamped": clamped}
-        return self.study.as_asked() | about | counts | {"analyses": results}
+        return {
+            **self.study.as_asked(),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
+            "min_rows": 1,
+            "privacy": {"epsilon": self.privacy.epsilon, "delta": self.privacy.delta},
+            "ranges": self._ranges,
+            "rows": whole(rows.sums.sum()),
+            "rows_clamped": whole(rows.sums[1]) if rows.sums[1] > CLEAR * rows.sd else None,
+            "analyses": results,
+        }
 
     def forecast(self, rows: int, sites: int) -> dict[str, str]:
         """Runs each analysis on made-up rows, with the noise that so many sites share."""
@@ -90,5 +95,6 @@ def _warn_of(changes: list[tuple[str, int, str]]) -> None:
     """Only after the last average, since the others would wait for it."""
     if found := [change for change in changes if change[1]]:
         told = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_TOLD]]
-        untold = len(found) - len(told)
-        warn_of_data("; ".join(told) + f"; and {untold:,} more of the kind" * bool(untold))
+        if more := len(found) - len(told):
+            told.append(f"and {more:,} more of the kind")
+        warn_of_data("; ".join(told))

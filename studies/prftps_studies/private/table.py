@@ -22,8 +22,15 @@ from prftps_studies.fitting.inference import Z_95
 from prftps_studies.in_step import all_of, together
 from prftps_studies.private.analysis import CLEAR, Private, Ranges, redrawn, whole, within
 from prftps_studies.private.gaussian_mechanism import GaussianMechanism, Noisy
-from prftps_studies.section import Result, Section, Stored, Tabular, fixed
-from prftps_studies.summaries import Summary
+from prftps_studies.result_types import (
+    PrivateStudyResult,
+    PrivateTableResult,
+    Summaries,
+    Summary,
+    TableResult,
+    has_levels,
+)
+from prftps_studies.section import HIDDEN, Section, Tabular, fixed
 
 _BINS = 40  # more would find the quartiles no better, since each brings its own noise
 _REACH = math.sqrt(3)  # sds from the mean, within which any quartile lies, by Cantelli's inequality
@@ -41,7 +48,7 @@ class PrivateTable(Private[Describe]):
         self._names = list(analysis.levels[analysis.by]) if analysis.by else []
         self._groups = len(self._names) + 1  # the last holds the rows with none
 
-    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
+    def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[PrivateTableResult]:
         by, levels, columns = self.analysis.by, self.analysis.levels, self.analysis.columns
         places = np.nan_to_num(cohort.columns[by], nan=len(self._names)) if by else np.zeros(cohort.rows)
         groups, share = places.astype(int), share / (1 + sum(1 if name in levels else 2 for name in columns))
@@ -108,7 +115,7 @@ class PrivateTable(Private[Describe]):
         are_shown = are_clear[:, None] & (counts > CLEAR * sds[:, None])
         shares = np.where(are_shown, 100 * share_and_variance(noisy.sums)[..., 0].clip(0, 1), np.nan)
         of_shares = 100 * redrawn(share_and_variance, noisy)[..., 0].std(axis=0)
-        found = [
+        found: list[Summary] = [
             {
                 "n": whole(counts[at].sum()),
                 "counts": dict(zip(levels, map(whole, counts[at]), strict=True)),
@@ -169,7 +176,7 @@ class PrivateTable(Private[Describe]):
         has_sd = are_clear & (variances > CLEAR * of_variances)
         in_bins = self._rows(histogram.sums).sum(axis=1)
         has_quartiles = are_clear & (in_bins > CLEAR * np.sqrt(_BINS) * np.array(self._noise(histogram)))
-        found = []
+        found: list[Summary] = []
         for at, count in enumerate(counts):
             shown, noise = (
                 {
@@ -179,14 +186,23 @@ class PrivateTable(Private[Describe]):
                 }
                 for each in (numbers[at].tolist(), spreads[at].tolist())
             )
-            found.append({"n": whole(count * np.sqrt(3)), **shown, "noise": noise})
+            n = whole(count * np.sqrt(3))
+            found.append(
+                {
+                    "n": n,
+                    "mean": shown["mean"],
+                    "sd": shown["sd"],
+                    "quartiles": shown["quartiles"],
+                    "noise": noise,
+                }
+            )
         differences, of_differences = _differences(
             lambda sums: mean_and_variance(sums)[..., None, :], moments, are_clear
         )
         return found, _or_none(differences[:, 0]), _or_none(of_differences[:, 0])
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: PrivateTableResult, study: PrivateStudyResult) -> Section:
         headings, tables = zip(*headed_tables(result), strict=True)
         noise: Tabular = [
             ("95% of the noise is within", *headings),
@@ -204,7 +220,7 @@ class PrivateTable(Private[Describe]):
         return Section([], [table, noise], [], {"": tidy_table(result), "-noise": noise}, methods)
 
     @staticmethod
-    def noise_in_words(result: Stored) -> str:
+    def noise_in_words(result: PrivateTableResult) -> str:
         means = [
             f", and the mean of {name} by {within(column['noise']['mean'])}"
             for name, column in result["overall"].items()
@@ -242,35 +258,32 @@ def _or_none(values: Floats) -> list[float | None]:
     return [None if math.isnan(each) else each for each in values.tolist()]
 
 
-def _for_people(result: Stored) -> Stored:
+def _for_people(result: PrivateTableResult) -> TableResult:
     """The result without the counts that may be nobody, and with each difference beside its noise."""
 
-    def clear(count: int, sd: float) -> int | None:
-        return count if count > CLEAR * sd else None
+    def clear(count: int | None, sd: float) -> int | None:
+        return count if count is not None and count > CLEAR * sd else None
 
-    def column(found: Stored) -> Stored:
-        if "counts" not in found:
+    def column(found: Summary) -> Summary:
+        if not has_levels(found):
             # A count of 0 is noise too, and an earlier release stored a lost sd as 0.
             return {**found, "n": None, "sd": found["sd"] or None}
         counts = {level: clear(each, found["noise"]["count"]) for level, each in found["counts"].items()}
         shares = {level: counts[level] and each for level, each in found["percentages"].items()}
         return {**found, "counts": counts, "percentages": shares}
 
-    def table(found: Stored) -> Stored:
+    def table(found: Summaries) -> Summaries:
         return {name: column(each) for name, each in found.items()}
 
     def written(value: Any, sd: Any) -> Any:
         if isinstance(value, dict):
             return {key: written(each, (sd or {}).get(key)) for key, each in value.items()}
-        return "hidden" if sd is None else f"{fixed(value, 2)} ±{within(sd)}"
+        return HIDDEN if sd is None else f"{fixed(value, 2)} ±{within(sd)}"
 
     return {
-        **result,
+        "by": result["by"],
         "sizes": list(map(clear, result["sizes"], result["sizes_noise"])),
         "overall": table(result["overall"]),
         "groups": {name: table(each) for name, each in result["groups"].items()},
-        # An earlier release did not measure their noise.
-        "standardised_differences": written(
-            result["standardised_differences"], result.get("differences_noise")
-        ),
+        "standardised_differences": written(result["standardised_differences"], result["differences_noise"]),
     }

@@ -10,9 +10,10 @@ import click
 from prftps import storage
 from prftps.cli import options
 from prftps.errors import InputError
+from prftps_studies.decoding import NoResultError, ProgramResultError, decode
 from prftps_studies.report.page import page
 from prftps_studies.report.tidy import csv_files
-from prftps_studies.results import task_of
+from prftps_studies.results import TASKS
 
 
 @click.command()
@@ -23,22 +24,23 @@ def report(result_file: Path, out: Path) -> None:
     result = storage.load(result_file, dict[str, Any])
     if result is None:
         raise InputError(f"there is no {result_file}: give the result.json in an agent's state folder")
-    if "program" in result:
+    try:
+        decoded = decode(result)
+    except ProgramResultError:
         raise InputError(
             f"{result_file} holds what a program returned, which has no report: read its `value`"
-        )
+        ) from None
+    except NoResultError:
+        raise InputError(
+            f"{result_file} is no result of prftps: give the result.json in an agent's state folder"
+        ) from None
     with_figures = importlib.util.find_spec("matplotlib") is not None
     if not with_figures:
         logging.getLogger("prftps").warning(
             'figures need matplotlib: in the checkout, run pip install ".[plot]"'
         )
-    try:
-        sections = task_of(result).sections(result)
-        files = {"report.html": page(result, sections, with_figures), **csv_files(sections)}
-    except (LookupError, TypeError, ValueError, AttributeError):
-        raise InputError(
-            f"{result_file} is no result of prftps: give the result.json in an agent's state folder"
-        ) from None
+    sections = TASKS[decoded.kind].sections(decoded.result)
+    files = {"report.html": page(result, sections, with_figures), **csv_files(sections)}
     with storage.writing(out):
         out.mkdir(parents=True, exist_ok=True)
         for name, text in files.items():

@@ -2,11 +2,13 @@
 
 import html
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from prftps.notices import printable
+from prftps_studies.decoding import Decoded, decode
 from prftps_studies.report import figures
-from prftps_studies.results import task_of
-from prftps_studies.section import Section, Stored, Tabular
+from prftps_studies.results import TASKS
+from prftps_studies.section import Section, Tabular
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -44,36 +46,37 @@ def escape(text: str) -> str:
     return html.escape(printable(text))
 
 
-def page(result: Stored, sections: Mapping[str, Section], with_figures: bool) -> str:
-    task = task_of(result)
-    job, is_private = escape(result["job"]), "privacy" in result
-    rows = f", {escape(task.shown_rows(result))} pooled rows" if "rows" in result else ""
-    parts = [_HEAD, f"<title>{job}</title>", f"<h1>{job}</h1>", f"<p>{result['agents']:d} sites{rows}</p>"]
+def page(stored: Mapping[str, Any], sections: Mapping[str, Section], with_figures: bool) -> str:
+    decoded = decode(stored)
+    task, job = TASKS[decoded.kind], escape(decoded.job)
+    pooled = task.shown_rows(decoded.result)
+    rows = f", {escape(pooled)} pooled rows" if pooled else ""
+    parts = [_HEAD, f"<title>{job}</title>", f"<h1>{job}</h1>", f"<p>{decoded.sites:d} sites{rows}</p>"]
     for name, section in sections.items():
         parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(section, with_figures), "</section>"]
     opening = (
-        f"{result['agents']} sites computed these results with prftps, from masked sums. No site sent its "
-        f"rows, and the results are those of the pooled data{', with noise' * is_private}."
+        f"{decoded.sites} sites computed these results with prftps, from masked sums. No site sent its "
+        f"rows, and the results are those of the pooled data{', with noise' if decoded.is_private else ''}."
     )
     paragraphs = [
-        [opening, *task.methods(result)],
+        [opening, *task.methods(decoded.result)],
         *([f"{name}:", *s.methods] for name, s in sections.items() if s.methods),
     ]
     parts += ["<h2>Methods</h2>", *(f"<p>{escape(' '.join(sentences))}</p>" for sentences in paragraphs)]
-    return "\n".join([*parts, f"<p><strong>{_sharing(result)}</strong></p>", "</html>\n"])
+    return "\n".join([*parts, f"<p><strong>{_sharing(decoded)}</strong></p>", "</html>\n"])
 
 
-def _sharing(result: Stored) -> str:
+def _sharing(decoded: Decoded) -> str:
     members = (
         "result.json and the CSV files have every digit, from which more can be worked out, and are for "
         "members only."
     )
-    if "privacy" in result:
+    if decoded.is_private:
         return "The guarantee covers this page, result.json and the CSV files alike."
-    if result.get("min_rows", 1) == 1:
+    if decoded.min_rows == 1:
         return f"Check this page for small counts before it is published. {members}"
     return (
-        f"This page is made to be published: it holds no count of under {result['min_rows']:d} people. "
+        f"This page is made to be published: it holds no count of under {decoded.min_rows:d} people. "
         f"{members}"
     )
 
@@ -82,9 +85,10 @@ def _section(section: Section, with_figures: bool) -> Iterator[str]:
     for line in section.notes:
         yield f"<p{' class=failed' if section.failed else ''}>{escape(line)}</p>"
     yield f'<div class="side-by-side"><div>{"".join(map(_table, section.tables))}</div>'
-    for figure in section.figures if with_figures else ():
-        if svg := figures.draw(figure):
-            yield f'<figure role="img" aria-label="Plot of {escape(figure.label)}">{svg}</figure>'
+    if with_figures:
+        for figure in section.figures:
+            if svg := figures.draw(figure):
+                yield f'<figure role="img" aria-label="Plot of {escape(figure.label)}">{svg}</figure>'
     yield "</div>"
 
 

@@ -4,13 +4,12 @@ Within a tie, events come before censorings. Elsewhere their order is unknown, s
 risk for half of the interval. The bounds put them all first, and all last.
 """
 
-from typing import Any
-
 import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.guard.rules import Flags, Guard
+from prftps_studies.result_types import Median, SurvivalCurve
 from prftps_studies.survival.intervals import Intervals
 from prftps_studies.survival.reading import Reading
 
@@ -53,7 +52,7 @@ class Curve:
         return worth
 
     @np.errstate(all="ignore")
-    def at(self, times: Floats, guard: Guard) -> dict[str, Any]:
+    def at(self, times: Floats, guard: Guard) -> SurvivalCurve:
         reading = Reading(self.intervals, times, guard)
         survival, variance = reading.inside(self.survival, 1), reading.inside(self.variance, 0)
         between = self.lowest[reading.places], reading.reached(self.highest, 1)
@@ -67,9 +66,10 @@ class Curve:
             "at_risk": reading.at_risk(),
             "events": reading.between(self.events),
             "total_events": reading.total(self.events),
-        } | self._median()
+            **self._median(),  # type: ignore[typeddict-item]  # mypy wants the optional keys too
+        }
 
-    def _median(self) -> dict[str, Any]:
+    def _median(self) -> Median:
         """As in R: the first time at which survival is one half or less, or the middle of a stay there."""
         limits = self.intervals.limits
         earliest, latest, crossing = map(_crossing, (self.lowest, self.highest, self.survival))
@@ -83,7 +83,7 @@ class Curve:
         return {
             "median": _finite(median),
             "median_status": "not reached" if not earliest else "reached" if median < np.inf else "hidden",
-            "median_between": between and list(map(_finite, between)),
+            "median_between": list(map(_finite, between)) if between else None,
             "median_interval": list(map(_finite, interval)),
         }
 

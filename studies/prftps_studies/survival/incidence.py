@@ -4,22 +4,23 @@ Within an interval, the order of the causes' events and of the censorings is ope
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from prftps.core.encoding import Floats
 from prftps_studies.guard.rules import Guard
+from prftps_studies.result_types import Incidence, IncidenceCurves
 from prftps_studies.survival.curve import Curve, log_log_band
 from prftps_studies.survival.intervals import Intervals
 from prftps_studies.survival.reading import Reading
 
 
 @np.errstate(all="ignore")
-def incidences(intervals: Intervals, causes: Sequence[str], times: Floats, guard: Guard) -> dict[str, Any]:
+def incidences(intervals: Intervals, causes: Sequence[str], times: Floats, guard: Guard) -> IncidenceCurves:
     """The intervals count the censored, and then each cause."""
     free, reading = Curve(intervals), Reading(intervals, times, guard)
-    at_risk, found = free.at_risk - free.unordered / 2, {}
+    at_risk = free.at_risk - free.unordered / 2
+    found: dict[str, Incidence] = {}
 
     def steps(events: Floats, survival: Floats, among: Floats) -> Floats:
         return np.where(events > 0, np.append(1, survival[:-1]) * events / among, 0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from prftps.core.encoding import Floats
 from prftps_studies.fitting import inference
 from prftps_studies.fitting.coordinates import exact_sums
 from prftps_studies.guard.rules import FULL_INTERVAL, NEVER, Flags, Guard
+from prftps_studies.result_types import LogRankTest
 from prftps_studies.survival.intervals import Intervals, count_intervals
 
 NO_COMPARISON = (
@@ -25,7 +25,7 @@ _SMALL_STEP = 0.005  # of those at risk: where fewer leave, their order hardly c
 
 def log_rank(
     times: Floats, events: NDArray[np.bool_], groups: NDArray[np.intp], count: int
-) -> Program[dict[str, Any]]:
+) -> Program[LogRankTest]:
     when, deaths = np.unique(times[events], return_counts=True)
     each = [np.sort(times[groups == at]) for at in range(count)]
     at_risk = np.array([own.size - own.searchsorted(when) for own in each], float)
@@ -41,7 +41,7 @@ def log_rank(
 
 def common_log_rank(
     guard: Guard, groups: Iterable[Sequence[Floats]], first_ends: Floats, preferred: Floats
-) -> Program[dict[str, Any]]:
+) -> Program[LogRankTest]:
     """From this site's times of each group's censored, and of its events.
 
     The groups share their intervals. Each one's own would leave the order between groups too open.
@@ -74,10 +74,16 @@ def common_log_rank(
     return chi_squared(excess, np.diag(together.sum(axis=1)) - together, _NEVER_TOGETHER)
 
 
-def _none(why: str) -> dict[str, Any]:
+def _none(why: str) -> LogRankTest:
     return {"statistic": None, "df": 0, "p_value": None, "message": why}
 
 
-def chi_squared(excess: Floats, covariance: Floats, if_none: str) -> dict[str, Any]:
+def chi_squared(excess: Floats, covariance: Floats, if_none: str) -> LogRankTest:
     statistic, freedom = inference.wald(excess, covariance)
-    return inference.chi_squared(statistic, freedom) if freedom else _none(if_none)
+    if not freedom:
+        return _none(if_none)
+    return {
+        "statistic": statistic,
+        "df": freedom,
+        "p_value": inference.chi_squared(statistic, freedom)["p_value"],
+    }

@@ -1,58 +1,58 @@
 """What the sections of survival curves and of cumulative incidences share."""
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import Any
 
 from prftps_studies.guard.rounding import Counted, rounding_note
 from prftps_studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
-from prftps_studies.section import Beneath, Line, Rough, Stored, about, bound, count, few
+from prftps_studies.result_types import AtRisk, CurvesResult, Number
+from prftps_studies.section import Beneath, Line, Rough, about, bound, count, few, is_in_full
 
 WITHHELD = "A group's estimates are hidden, and are not drawn, where they would count a few people."
+
+ByCause = Mapping[str, list[int | None]]  # each group's total events
 
 _SHOWN_TIMES = 6  # that have their numbers at risk beneath the figure
 _ENOUGH_AT_RISK = 10  # with fewer, a curve is not read closely anyway
 _WORTH_SAYING = 0.0005  # a smaller error does not show in three digits
 
 
-def label(result: Stored, group: str) -> str:
+def label(result: CurvesResult[Any], group: str) -> str:
     return f"{result['by']}={group}" if result["by"] else ""
 
 
-def line(curve: Stored, first: float, values: Sequence[float], band: Sequence[Sequence[float]]) -> Line:
+def line(curve: AtRisk, first: float, values: Sequence[float], band: Sequence[Sequence[Number]]) -> Line:
     end = [*curve["at_risk"], 0].index(0)  # where nobody is left
     return Line([0, *curve["times"][:end]], [first, *values[:end]], [(first, first), *band[:end]])
 
 
-def events_of(curve: Stored) -> list[int | None]:
-    """By cause. A thin count is None."""
-    causes = curve["causes"].values() if "causes" in curve else [curve]
-    return [each["total_events"] if "total_events" in each else sum(each["events"]) for each in causes]
-
-
-def tells_of_few(curve: Stored, risks: Sequence[float], min_rows: int) -> bool:
+def tells_of_few(n: int | None, events: Sequence[int | None], risks: Sequence[float], min_rows: int) -> bool:
     """Whether a group's last risk of some cause, times its size, would count a few people.
 
     Its other causes must then go too, since with the number at risk they leave those few.
     """
-    if curve["n"] is None or None in events_of(curve):
+    if n is None or None in events:
         return True
-    return any(0 < round(risk * curve["n"]) < min_rows for risk in risks)
+    return any(0 < round(risk * n) < min_rows for risk in risks)
 
 
-def ways_of_leaving(result: Stored, min_rows: int) -> Counted:
+def ways_of_leaving(result: CurvesResult[Any], totals: ByCause, min_rows: int) -> Counted:
     """For each group, the censored and then each cause, by their places."""
     found = {}
     for group, curve in result["curves"].items():
-        events = events_of(curve)
+        events = totals[group]
         censored = (curve["n"] or 0) - sum(filter(None, events))
         for way, people in enumerate([censored, *events]):
             found[label(result, group), f"way {way}"] = None if people and people < min_rows else people
     return found
 
 
-def shown_events(result: Stored, min_rows: int) -> tuple[dict[str, list[str]], list[str]]:
+def shown_events(
+    result: CurvesResult[Any], totals: ByCause, min_rows: int
+) -> tuple[dict[str, list[str]], list[str]]:
     """Each group's, by cause, and any note. A thin count in one group would follow from the others'."""
-    is_rounded = "rounded" in result or None in ways_of_leaving(result, min_rows).values()
+    is_rounded = bool(result.get("rounded")) or None in ways_of_leaving(result, totals, min_rows).values()
 
     def shown(events: int | None, n: int | None) -> str:
         if events is None or (n and 0 < n - events < min_rows):
@@ -60,17 +60,17 @@ def shown_events(result: Stored, min_rows: int) -> tuple[dict[str, list[str]], l
         return (about if is_rounded else count)(events, min_rows)
 
     curves = result["curves"].items()
-    found = {group: [shown(events, curve["n"]) for events in events_of(curve)] for group, curve in curves}
+    found = {group: [shown(events, curve["n"]) for events in totals[group]] for group, curve in curves}
     return found, [rounding_note(["events"])] if is_rounded else []
 
 
-def beneath(result: Stored, drawn: Container[str], min_rows: int) -> Beneath | None:
+def beneath(result: CurvesResult[Any], drawn: Container[str], min_rows: int) -> Beneath | None:
     """The numbers at risk of the groups that are drawn."""
     curves = {name: curve for name, curve in result["curves"].items() if label(result, name) in drawn}
     return numbers_at_risk(curves, min_rows) if curves else None
 
 
-def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
+def numbers_at_risk(curves: Mapping[str, AtRisk], min_rows: int) -> Beneath:
     """Just after some of the times, among those at which every group was counted."""
     after = {
         name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
@@ -85,17 +85,18 @@ def numbers_at_risk(curves: Stored, min_rows: int) -> Beneath:
         for people in map(after[name].get, times):
             if people and is_rough:
                 people = Rough(people, min_rows)
-            yield (text := few(people, min_rows, of=last))
-            last = people if text[0].isdigit() else last
+            yield few(people, min_rows, of=last)
+            if is_in_full(1 if people is None else people, min_rows, of=last):
+                last = people
 
     return Beneath("number at risk", times, {name: list(row(name)) for name in after})
 
 
-def error_note(curves: Sequence[Stored], key: str, whose: str) -> list[str]:
-    error = max(_largest_error(curve, key) for curve in curves)
+def error_note(curve: AtRisk, error: float, key: str, whose: str) -> list[str]:
+    """Say how far the estimates can be from the exact ones. `curve` is any group's."""
     within = bound(error, 2, math.ceil)
     note = f"Wherever {_ENOUGH_AT_RISK} are at risk, {key} is within {within} of {whose} own."
-    if "counted_at" in curves[0]:
+    if curve.get("counted_at", curve["times"]) != curve["times"]:
         note += (
             f" It is interpolated at some times. To avoid that, use one grid of up to {MAX_OPEN_TIMES} "
             'times, or set waive = ["grid"] in [disclosure].'
@@ -103,10 +104,10 @@ def error_note(curves: Sequence[Stored], key: str, whose: str) -> list[str]:
     return [note] if error >= _WORTH_SAYING else []
 
 
-def _largest_error(curve: Stored, key: str) -> float:
+def largest_error(curve: AtRisk, values: Sequence[float], bounds: Sequence[Sequence[float]]) -> float:
     """The number at risk is unknown at an interpolated time, so the last known one stands for it."""
     largest, at_risk = 0.0, curve["n"] or 0
-    for value, ends, known in zip(curve[key], curve[f"{key}_between"], curve["at_risk"], strict=True):
+    for value, ends, known in zip(values, bounds, curve["at_risk"], strict=True):
         at_risk = at_risk if known is None else known
         if at_risk >= _ENOUGH_AT_RISK:
             largest = max(largest, value - ends[0], ends[1] - value)

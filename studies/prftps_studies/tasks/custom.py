@@ -13,18 +13,21 @@ from prftps.tasks.inputs import Inputs, Result
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import TableTask
 from prftps_studies.protections import RowProtection
-from prftps_studies.section import Section, Stored, Tabular, short
+from prftps_studies.result_types import CustomRowsResult
+from prftps_studies.section import Section, Tabular, short
 
 
 class CustomRows(TableTask):
     """The complete rows of a custom job's columns."""
 
-    result_key = "x"
-
     columns: list[str]
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
+    def shown_rows(result: CustomRowsResult) -> None:
+        return None  # they are never counted
+
+    @staticmethod
+    def sections(result: CustomRowsResult) -> dict[str, Section]:
         table: Tabular = [("index", "x"), *((at, short(value, 6)) for at, value in enumerate(result["x"]))]
         method = "x minimises the mean of the sites' own functions."
         section = Section([], [table], [], {"": [("index", "x"), *enumerate(result["x"])]}, [method])

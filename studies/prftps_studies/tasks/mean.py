@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
@@ -18,12 +18,13 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Setting, TableTask
 from prftps_studies.guard.cells import Cell, Cells, check_cells, column_cells
 from prftps_studies.guard.outliers import check_outliers
-from prftps_studies.section import Result, Section, Stored, Tabular
+from prftps_studies.result_types import MeanResult
+from prftps_studies.section import Section, Tabular
 from prftps_studies.tables.reader import Table
 
 
 class Mean(TableTask, tag="mean"):
-    result_key, uses_solver = "mean", False
+    uses_solver = False
 
     columns: Annotated[list[Text], Meta(min_length=1)]
 
@@ -56,7 +57,7 @@ class Mean(TableTask, tag="mean"):
             cells |= column_cells(name, values, (), min_rows)
         return cells
 
-    def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
+    def run(self, cohort: Cohort, setting: Setting) -> Program[MeanResult]:
         guard, present = setting.guard, dict(cohort.present())
         if guard.is_on:
             yield from check_outliers(
@@ -81,12 +82,16 @@ class Mean(TableTask, tag="mean"):
         return {"mean": means, "counts": counts}
 
     @staticmethod
-    def printed(result: Stored, of_agents: Mapping[str, Stored]) -> list[str]:
+    def printed(result: MeanResult, of_agents: Mapping[str, Any]) -> list[str]:
         rows = [(name, repr(mean), result["counts"][name]) for name, mean in result["mean"].items()]
         return ["", "", aligned([("column", "mean", "values"), *rows])]
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
+    def shown_rows(result: MeanResult) -> None:
+        return None  # each column has its own count
+
+    @staticmethod
+    def sections(result: MeanResult) -> dict[str, Section]:
         tidy = [(name, result["counts"][name], mean) for name, mean in result["mean"].items()]
         table: Tabular = [("column", "mean", "values"), *((name, f"{mean:.6g}", n) for name, n, mean in tidy)]
         method = "each mean is over all pooled rows that have a value in its column."

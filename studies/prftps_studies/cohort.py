@@ -32,7 +32,7 @@ class Cohort:
     def of(
         cls, table: Table, needs: Iterable[Column], faults: Callable[["Cohort"], Iterable[Fault]]
     ) -> "Cohort":
-        """The complete rows. It empties the table, whose columns are too large to hold twice."""
+        """Keep a table's complete rows. It empties the table, whose columns are too large to hold twice."""
         usable = np.ones(table.rows, bool)
         for need in needs:
             for way in ways_to_lack(need):
@@ -44,11 +44,11 @@ class Cohort:
         return cohort
 
     def summed(self, names: Iterable[str]) -> Iterator[tuple[str, Floats]]:
-        """Each of these columns, on each set of rows that is summed over."""
+        """Yield each of these columns, on each set of rows that is summed over."""
         return ((name, self.columns[name]) for name in names)
 
     def present(self) -> Iterator[tuple[str, Floats]]:
-        """Each column in turn, without its gaps."""
+        """Yield each column in turn, without its missing values."""
         return ((name, values[~np.isnan(values)]) for name, values in self.columns.items())
 
     def evaluate(self, expression: Expression) -> Floats:
@@ -56,7 +56,10 @@ class Cohort:
 
 
 def ways_to_lack(need: Column) -> tuple[Way, ...]:
-    """A row with no weight, exposure or trials counts for nothing. A negative amount is a fault."""
+    """List what makes a row unusable.
+
+    A row with no weight, exposure or trials counts for nothing. A negative amount is a fault.
+    """
     return ("missing", "zero") if need.is_amount else ("missing",)
 
 
@@ -66,7 +69,7 @@ def lacking(way: str, values: Floats) -> NDArray[np.bool_]:
 
 
 def keep_rows(columns: dict[str, Floats], chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """One column at a time, so that memory never holds them all twice. Returns which those were."""
+    """Keep the chosen rows, and return their numbers. One column is copied at a time, to save memory."""
     kept = np.flatnonzero(chosen)
     if kept.size == chosen.size:
         return kept
@@ -89,7 +92,10 @@ def not_negative(name: str, what: str) -> Column:
 
 
 def columns_to_read(names: Sequence[str], needs: Iterable[Column], levels: Levels) -> list[Column]:
-    """One for each name, with what all its uses allow. The reader checks that, since it knows the line."""
+    """Return one column for each name, with what all its uses allow.
+
+    The reader checks that, since it knows the line.
+    """
     columns = {
         name: Column(name, tuple(levels.get(name, ())), is_identifier=True, may_be_date=True)
         for name in names
@@ -109,10 +115,10 @@ def columns_to_read(names: Sequence[str], needs: Iterable[Column], levels: Level
 
 
 def lost_rows(table: Table) -> Iterator[str]:
-    gaps = {name: np.isnan(values) for name, values in table.columns.items()}
-    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
+    missing = {name: np.isnan(values) for name, values in table.columns.items()}
+    counts = {name: int(is_missing.sum()) for name, is_missing in missing.items()}
     if 2 * sum(counts.values()) > table.rows:
-        lost = int(np.logical_or.reduce(list(gaps.values())).sum())
+        lost = int(np.logical_or.reduce(list(missing.values())).sum())
         if 2 * lost > table.rows:
             worst = max(counts, key=counts.__getitem__)
             yield (

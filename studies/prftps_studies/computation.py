@@ -46,7 +46,7 @@ class Setting:
         True  # whether the site enters sums while the agents stand at different points
     )
     rows: int = 0  # pooled, of the analysis, once a study has counted them
-    has_gaps: bool = False  # whether a column that is taken apart can lack values
+    has_missing: bool = False  # whether a column that is taken apart can lack values
     watch: Watch | None = None  # of the iterates, in the user's own coordinates
 
 
@@ -60,30 +60,30 @@ class Count(NamedTuple):
 
 
 class Computation:
-    """Most of these have nothing to say of most computations."""
+    """What a task on rows and an analysis both tell the review. Most methods have an empty default."""
 
     __slots__ = ()
 
     def needs(self) -> Iterable[Column]:
-        """Each use of a column, with the values that it allows."""
+        """List each use of a column, with the values that it allows."""
         raise NotImplementedError
 
     def in_words(self) -> list[str]:
         raise NotImplementedError
 
     def reveals(self, solver: Solver) -> list[str]:
-        """What every member learns."""
+        """Say what every member learns."""
         raise NotImplementedError
 
     def risks(self) -> list[str]:
         return []
 
     def manual_review_reasons(self) -> list[str]:
-        """What keeps it from being plain, beyond its formulas. A person must approve these."""
+        """List why a person must approve it, beyond any reasons in its formulas."""
         return []
 
     def cannot_hide(self) -> list[str]:
-        """What a member who decodes its pooled values can work out, whatever the guard does."""
+        """Say what a member who decodes its pooled values can work out, whatever the guard does."""
         return []
 
     def shows_site_totals(self) -> bool:
@@ -93,11 +93,11 @@ class Computation:
         return []
 
     def faults(self, cohort: Cohort) -> Iterable[Fault]:
-        """The rows that it cannot take, beyond those that one column shows."""
+        """Find the rows that it cannot take, beyond those that one column shows."""
         return ()
 
     def quality_warnings(self, table: reader.Table) -> Iterable[str]:
-        """Warnings of values that probably do not mean what it takes them for."""
+        """Warn of values that probably do not mean what it takes them for."""
         return ()
 
 
@@ -106,7 +106,7 @@ class _Named(Settings):
 
 
 class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
-    """Its fields are its keys in the job file."""
+    """One analysis of a study. Its fields are its keys in the job file."""
 
     where: list[str] | UnsetType = UNSET
     share: Annotated[float, Meta(ge=0.01, le=100)] | UnsetType = UNSET  # of a private study's budget
@@ -114,26 +114,26 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     rows_of = ""  # another analysis, whose rows it must share
 
     def columns_apart(self) -> list[str]:
-        """Those that it can take one by one, each on the rows that have it."""
+        """List the columns that it can take one by one, each on the rows that have it."""
         return []
 
     def keeps_levels_of(self) -> list[str]:
-        """The columns that keep even the levels that a criterion rules out."""
+        """List the columns that keep even the levels that a criterion rules out."""
         return []
 
     def declare(self, levels: Levels) -> None:
-        """Takes the study's levels, and raises ValueError for a mistake in the keys."""
+        """Take the study's levels, and raise ValueError for a mistake in the keys."""
         self.levels = levels
 
     def relate(self, analyses: Sequence["Analysis"]) -> None:
-        """Sees all of the study's analyses, itself among them, once they are declared."""
+        """Look at all of the study's analyses, itself among them, once they are declared."""
 
     def conclude(self, result: Any, others: Mapping[str, Any]) -> Any:
-        """Its result, once all of the study's analyses have theirs. It takes no averages."""
+        """Complete its result, once all of the study's analyses have theirs. It takes no averages."""
         return result
 
     def counted(self, result: Any, min_rows: int) -> dict[str, Counted]:
-        """Its counts of people by column, which the report rounds if they could give back another's."""
+        """Return its counts of people by column, to be rounded if they could give back another's."""
         return {}
 
     def is_main_table(self) -> bool:
@@ -145,7 +145,7 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         return None
 
     def printed_counts(self, result: Any) -> Iterable[Count]:
-        """Those that its section prints or hides, beside its rows."""
+        """List the counts that its section prints or suppresses, beside its rows."""
         return ()
 
     def check_groups(self, by: str | None) -> None:
@@ -156,7 +156,7 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
         return {key: value for key, value in to_builtins(self).items() if value}
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
-        """What its sums run over, for the guard."""
+        """Describe what its sums run over, for the guard."""
         raise NotImplementedError
 
     def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
@@ -212,7 +212,7 @@ class TableTask(Computation, Task):
         return {}
 
     def variables(self) -> list[Variable]:
-        """All that it computes from the files' columns."""
+        """List all that it computes from the files' columns."""
         return [each for model in self.models() for each in (model.outcome, *model.variables)]
 
     def cohort(self, table: reader.Table) -> Cohort:
@@ -222,7 +222,7 @@ class TableTask(Computation, Task):
         return lost_rows(table)
 
     def cells(self, cohort: Cohort, min_rows: int) -> Cells:
-        """This site's rows in each of the guard's cells."""
+        """Count this site's rows in each of the guard's cells."""
         return {}
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[Result]:
@@ -230,7 +230,7 @@ class TableTask(Computation, Task):
 
     @staticmethod
     def shown_rows(result: Any) -> str | None:
-        """Its pooled rows, as the report may give them."""
+        """Write its pooled rows, as the report may give them."""
         return f"{result['rows']:,}"
 
     @staticmethod
@@ -239,7 +239,7 @@ class TableTask(Computation, Task):
 
     @staticmethod
     def methods(result: Any) -> list[str]:
-        """Those that hold for all sections."""
+        """State the methods that hold for all sections."""
         return []
 
 

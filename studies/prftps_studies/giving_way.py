@@ -11,7 +11,7 @@ _BARE_NAME = re.compile(r"[^\W\d][\w.]*")
 
 
 def notes_on(entries: Sequence[GaveWay], analysis: str) -> Iterator[str]:
-    """One for each set of rows that gave way, or for all the columns that did so for one reason."""
+    """Yield a note for each set of rows that gave way, or for all the columns that did so for one reason."""
     alike: dict[str, tuple[GaveWay, list[str]]] = {}
     for entry in entries:
         _, columns = alike.setdefault(repr({**entry, "column": "column" in entry}), (entry, []))
@@ -34,8 +34,8 @@ def in_words(entry: GaveWay, analysis: str, columns: Sequence[str] = ()) -> str:
         others.append("the rest of this table")
     beside = ", ".join(others)
     named, ways = ", ".join(columns), []
-    if gaps := ", ".join(dict.fromkeys(missing + zero)):
-        ways.append(f"{'correct' if zero else 'complete'} {gaps} in the files")
+    if incomplete := ", ".join(dict.fromkeys(missing + zero)):
+        ways.append(f"{'correct' if zero else 'complete'} {incomplete} in the files")
     if entry["is_withheld"]:
         conditions = [
             *(f"!is.na({_quoted(name)})" for name in missing),
@@ -63,7 +63,7 @@ def _quoted(name: str) -> str:
 
 
 def with_hidden(table: TableResult, withheld: Collection[str]) -> TableResult:
-    """A table's result, in which these columns are hidden. It was given none of their values."""
+    """Return a table's result, in which these columns are hidden. It was given none of their values."""
 
     def shown(columns: Summaries, has_rows: bool = True) -> Summaries:
         return {

@@ -18,7 +18,9 @@ U = TypeVar("U")
 def in_step(
     programs: Sequence[Program[T]], costs: Sequence[float] | None = None, budget: float = math.inf
 ) -> Program[list[T | InputError]]:
-    """Each one's result or error, with the bits that it would have alone.
+    """Run programs in shared averages.
+
+    Return each one's result or error, with the bits that it would have alone.
 
     Those that run at once cost no more than the budget, unless one does so alone. Costs must be public.
     """
@@ -50,7 +52,7 @@ def in_step(
 
 
 def together(first: Program[T], second: Program[U]) -> Program[tuple[T, U]]:
-    """Two that belong to one analysis, which fails if either does."""
+    """Run two programs in shared averages, and fail if either does."""
     ends: list[Any] = yield from all_of([first, second])
     return ends[0], ends[1]
 

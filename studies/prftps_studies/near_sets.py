@@ -23,7 +23,7 @@ Cause = tuple[Way, str]  # as in a tally, or "analyses" and the name of one that
 
 
 def separate(selection: Selection, parts: Sequence[Part], guard: Guard) -> Program[dict[RowSet, GaveWay]]:
-    """Narrows the selection's sets. Returns those that gave way, and why, alike at every site."""
+    """Narrow the selection's sets. Return those that gave way, and why, alike at every site."""
     at_first, sets = dict(selection.masks), _Sets(selection, parts)
     gave_way = (yield from sets.settle(guard)) if guard.is_on and len(at_first) > 1 else []
     left_out = np.zeros(selection.rows, bool)
@@ -57,7 +57,7 @@ class _Sets:
         return self._withheld.isdisjoint(self._behind(rows))
 
     def settle(self, guard: Guard) -> Program[list[RowSet]]:
-        """Returns the sets that gave way at any site."""
+        """Narrow sets until no two are near, and return those that gave way at any site."""
         tried: set[Pair] = set()
         while True:
             # A site that withholds its few settles them by itself, and so has none to enter.
@@ -75,7 +75,10 @@ class _Sets:
             self._give_way(near, tried)
 
     def explain(self, gave_way: Sequence[RowSet]) -> Program[dict[RowSet, GaveWay]]:
-        """By flags alone, so that nobody learns at which site the few are."""
+        """Find why each set gave way.
+
+        It pools flags alone, so that nobody learns at which site the few are.
+        """
         causes = sorted({cause for each in self._sets for cause in _demands(each)})
         causes += [("analyses", name) for name, _ in self._analyses]
         asked = [(each, cause) for each in gave_way for cause in causes]
@@ -86,11 +89,11 @@ class _Sets:
         return found
 
     def _behind(self, rows: RowSet) -> list[RowSet]:
-        """Itself, and the sets that it lies in."""
+        """List a set, and the sets that it lies in."""
         return [rows, *self._grouped.get(rows, ()), *([rows.within] if rows.within else [])]
 
     def _payer(self, rows: RowSet) -> RowSet:
-        """A column gives way for its grouped rows."""
+        """Return the set that loses rows for this one. A column gives way for its grouped rows."""
         return self._grouped[rows][0] if rows in self._grouped else rows
 
     def _mask(self, rows: RowSet) -> Flags:
@@ -107,13 +110,13 @@ class _Sets:
         return counts
 
     def _near(self, few: Flags) -> list[Pair]:
-        """Each pair both ways round."""
+        """List the pairs of sets that are a few rows apart, both ways round."""
         first, second = ([self._sets[at] for at in places[few]] for places in self._pairs)
         pairs = zip(first + second, second + first, strict=True)
         return [pair for pair in pairs if all(map(self.is_shown, pair))]
 
     def _give_way(self, near: Sequence[Pair], tried: set[Pair]) -> None:
-        """Takes one step, for the highest rank that needs one, since the next may then be far enough."""
+        """Take one step, for the highest rank that needs one, since the next may then be far enough."""
         models = self._of_models
         to_models = [(one, other) for one, other in near if other in models]
         if between_models := [(one, other) for one, other in to_models if one in models]:
@@ -133,7 +136,7 @@ class _Sets:
             self._narrow(near)
 
     def _narrow(self, pairs: Collection[Pair]) -> None:
-        """The first of each pair loses the rows that the second lacks."""
+        """Take from the first of each pair the rows that the second lacks."""
         before = {each: self._mask(each) for each in self._sets}
         for one, other in pairs:
             self._selection.narrow(self._payer(one), before[other] | ~before[one])
@@ -148,7 +151,7 @@ class _Sets:
             self._selection.narrow(each, np.zeros_like(self._mask(each)))
 
     def _blame(self, loser: RowSet, near: RowSet, rows: Flags, without: RowSet) -> None:
-        """Records why `without`, which is one of the two, lacks these rows."""
+        """Record why `without`, which is one of the two, lacks these rows."""
         if not rows.any():
             return
         chain = self._behind(without)
@@ -166,7 +169,7 @@ class _Sets:
 
 
 def _grouped(part: Part) -> dict[RowSet, Pair]:
-    """The rows that have both a column and a group, which a table's groups sum to, with those two sets."""
+    """Find the rows that have both a column and a group, which the groups sum to, with those two sets."""
     if not (by := part.by_column.get(part.analysis.grouped_by() or "")):
         return {}
     columns = (each for each in part.by_column.values() if each != by)
@@ -174,5 +177,5 @@ def _grouped(part: Part) -> dict[RowSet, Pair]:
 
 
 def _demands(rows: RowSet) -> list[Cause]:
-    gaps: list[Cause] = [(way, need.name) for need in rows.complete for way in ways_to_lack(need)]
-    return [*gaps, *(("excluded", text) for text, _ in rows.criteria)]
+    unusable: list[Cause] = [(way, need.name) for need in rows.complete for way in ways_to_lack(need)]
+    return [*unusable, *(("excluded", text) for text, _ in rows.criteria)]

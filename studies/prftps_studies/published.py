@@ -13,11 +13,11 @@ from prftps_studies.formulas.terms import Expression, Operation
 from prftps_studies.guard.audit import Path, Printed, telling
 from prftps_studies.guard.probes import Conditions, sources_of
 from prftps_studies.result_types import ExactStudyResult, StudyResult
-from prftps_studies.section import Rough
+from prftps_studies.section import RoundedCount
 from prftps_studies.selection import Part
 
 
-def rough_counts(
+def counts_to_round(
     found: ExactStudyResult,
     parts: Sequence[Part],
     ran: Sequence[Part],
@@ -25,7 +25,7 @@ def rough_counts(
     criteria: Sequence[Criterion],
     shared: bool,
 ) -> list[Path]:
-    """Those of a study's results that would tell of a hidden count."""
+    """Find the counts in a study's result that would give back a suppressed one."""
     counts = [each for part in ran for each in _of_part(found, part, derived)]
     nobody = [_meeting(derived, [each], False) for each in criteria]
     if shared:
@@ -106,13 +106,13 @@ def _meeting(derived: Derived, criteria: Sequence[Criterion], does: bool = True)
 
 
 def as_published(result: StudyResult) -> StudyResult:
-    """A copy in which the counts that may not be given exactly are marked."""
+    """Return a copy in which the counts that may not be given exactly are marked."""
     if result["is_private"] is True or not result["rough"]:
         return result
     marked = copy.deepcopy(result)
     for *path, last in result["rough"]:
         holder = _at(marked, path)
-        holder[last] = Rough(holder[last], result["min_rows"])
+        holder[last] = RoundedCount(holder[last], result["min_rows"])
         if path[0] == "analyses" and path[2:3] == ["flow"]:
             # Its rounded rows and its rounded losses could close in on a count from both sides.
             _at(marked, path[:3])["is_withheld"] = True

@@ -23,7 +23,10 @@ class Sample(NamedTuple):
 
 
 def quartiles(samples: list[Sample], guard: Guard) -> Program[list[list[float] | None]]:
-    """None where a quartile would have fewer than `min_rows` rows beyond it, or a site withholds counts."""
+    """Find each sample's quartiles.
+
+    They are None where one would have fewer than `min_rows` rows beyond it, or a site withholds counts.
+    """
     fewest = ROWS_FOR_QUARTILES * guard.min_rows if guard.is_on else 1
     sought = [
         (at, rank)
@@ -64,7 +67,10 @@ def quartiles(samples: list[Sample], guard: Guard) -> Program[list[list[float] |
 
 
 def _bracket(sample: Sample, rank: int) -> tuple[float, float]:
-    """By Cantelli's inequality: for a quartile, within about 1.7 standard deviations of the mean."""
+    """Bound an order statistic by Cantelli's inequality.
+
+    A quartile is within about 1.7 standard deviations of the mean.
+    """
     rows, spread = sample.rows, math.sqrt(sample.squares / sample.rows)
     margin = _MARGIN * spread + 4 * math.ulp(sample.mean)
     below, above = math.sqrt((rows - rank - 1) / (rank + 1)), math.sqrt(rank / (rows - rank))
@@ -72,6 +78,6 @@ def _bracket(sample: Sample, rank: int) -> tuple[float, float]:
 
 
 def plainest(low: float, high: float) -> float:
-    """The number with the fewest digits in (low, high]. For rounded data, it is the very value."""
+    """Return the number with the fewest digits in (low, high]. For rounded data, it is the very value."""
     candidates = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
     return next((value for value in (0.0, *candidates) if low < value <= high), high)

@@ -39,7 +39,7 @@ class Analysed(NamedTuple):
 
 
 def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> Program[Analysed]:
-    """The guard sees every analysis before any of them takes a sum."""
+    """Run the analyses. The guard sees every analysis before any of them takes a sum."""
     guard = setting.guard
     rows = yield from _count_rows(guard, selection.rows, "the study's")
     gave_way = yield from separate(selection, parts, guard)
@@ -54,7 +54,7 @@ def run_parts(selection: Selection, parts: Sequence[Part], setting: Setting) -> 
             raise InputError(in_words(gave_way[part.rows], part.analysis.name))
         cohort, is_whole = (
             selection.of_part(part),
-            not (part.rows.criteria or setting.has_gaps or len(selection.masks) > 1),
+            not (part.rows.criteria or setting.has_missing or len(selection.masks) > 1),
         )
         own = rows if is_whole else (yield from _count_rows(guard, cohort.rows, "its"))
         counting = pool_flow(guard, selection.tallies[part.analysis.name], own)
@@ -112,7 +112,7 @@ def _count_rows(guard: Guard, own: int, whose: str) -> Program[int]:
 
 
 def _giving_way(part: Part, gave_way: Mapping[RowSet, GaveWay]) -> list[GaveWay]:
-    """For its flow: its own rows if they gave way, and each column that did."""
+    """List why an analysis's rows gave way, and each of its columns that did."""
     found = [gave_way[part.rows]] if part.rows in gave_way else []
     for name, each in part.by_column.items():
         if each in gave_way:
@@ -121,7 +121,10 @@ def _giving_way(part: Part, gave_way: Mapping[RowSet, GaveWay]) -> list[GaveWay]
 
 
 def _on_all_rows(selection: Selection, part: Part, cleared: Cleared, withheld: set[str]) -> Cleared:
-    """So that analyses on different rows can be compared. Its criteria single out rows as a column does."""
+    """Spread an analysis's columns over the study's rows, so that analyses can be compared.
+
+    Its criteria single out rows as a column does.
+    """
     mask = selection.masks[part.rows]
 
     def spread(name: str, values: Floats) -> Floats:

@@ -22,15 +22,15 @@ class Suppressed(str):
 HIDDEN = Suppressed("hidden")
 
 
-class Rough(int):
+class RoundedCount(int):
     """A count that people are shown only rounded. The CSV files have it in full."""
 
     min_rows: int
 
-    def __new__(cls, value: int, min_rows: int) -> "Rough":
-        rough = super().__new__(cls, value)
-        rough.min_rows = min_rows
-        return rough
+    def __new__(cls, value: int, min_rows: int) -> "RoundedCount":
+        rounded = super().__new__(cls, value)
+        rounded.min_rows = min_rows
+        return rounded
 
     def __format__(self, _: str) -> str:
         return about(int(self), self.min_rows)
@@ -86,7 +86,7 @@ def short(value: float | None, digits: int = 3) -> str:
 
 
 def bound(value: float | None, digits: int, outwards: Callable[[float], int]) -> str:
-    """A limit, rounded by `math.floor` or `math.ceil` so that it still holds."""
+    """Write a limit, rounded by `math.floor` or `math.ceil` so that it still holds."""
     if not value:
         return short(value)
     unit = min(10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits), 1)
@@ -96,7 +96,7 @@ def bound(value: float | None, digits: int, outwards: Callable[[float], int]) ->
 def with_interval(
     middle: float | None, low: float | None, high: float | None, null: float = 0
 ) -> tuple[str, str]:
-    """An estimate and its interval, with the fewest digits that tell them apart, and the ends from `null`."""
+    """Write an estimate and its interval, in the fewest digits that tell them apart, and from `null`."""
 
     def show(value: float | None, digits: int) -> str:
         text = short(value, digits)
@@ -114,10 +114,10 @@ def with_interval(
 
 
 def count(value: int | None, min_rows: int, of: int | None = None) -> str:
-    """The report is published, so it has no count of a few people, nor of all but a few `of` a total."""
+    """Write a count for publication, suppressing a small cell, or all but a small cell `of` a total."""
     if value is None:
         return HIDDEN
-    if isinstance(value, Rough) or (isinstance(of, Rough) and 0 <= of - value < min_rows):
+    if isinstance(value, RoundedCount) or (isinstance(of, RoundedCount) and 0 <= of - value < min_rows):
         return about(value, min_rows)
     if 0 < value < min_rows:
         return f"<{min_rows}"
@@ -126,16 +126,16 @@ def count(value: int | None, min_rows: int, of: int | None = None) -> str:
 
 def is_in_full(value: int, min_rows: int, of: int | None = None) -> bool:
     """Tell whether `count` writes this value exactly, beside a total that it also wrote exactly."""
-    return not (isinstance(value, Rough) or 0 < value < min_rows or (of and 0 < of - value < min_rows))
+    return not (isinstance(value, RoundedCount) or 0 < value < min_rows or (of and 0 < of - value < min_rows))
 
 
 def few(value: int | None, min_rows: int, of: int | None = None) -> str:
-    """Of a count that is None only if it is thin."""
+    """Write a count that is None only if it is a small cell."""
     return count(1 if value is None else value, min_rows, of)
 
 
 def about(value: int | None, min_rows: int) -> str:
-    """A count that is too rough to leave a few people when it is taken from another."""
+    """Round a count so far that it leaves no small cell when it is taken from another."""
     step = _ROUND * math.ceil(2 * min_rows / _ROUND)
     if value is None or value < step:
         return HIDDEN if value is None else f"<{step}"

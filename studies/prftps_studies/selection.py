@@ -51,7 +51,7 @@ class Selection(Cohort):
     _copies: dict[tuple[RowSet, str], Floats] = field(default_factory=dict)
 
     def of_part(self, part: Part) -> Cohort:
-        """Analyses on the same rows share their columns."""
+        """Return an analysis's rows. Analyses on the same rows share their columns."""
         mask, columns = self.masks[part.rows], {}
         for name in dict.fromkeys(need.name for need in part.analysis.needs()):
             key = part.by_column.get(name, part.rows), name
@@ -68,7 +68,7 @@ class Selection(Cohort):
         return ((name, self.columns[name][mask]) for name in names for mask in masks)
 
     def narrow(self, rows: RowSet, kept: Flags) -> None:
-        """A table's columns lose what the table does."""
+        """Keep only these rows in a set. A table's columns lose what the table does."""
         for each in self.masks:
             if rows in (each, each.within):
                 self.masks[each] = self.masks[each] & kept
@@ -76,7 +76,7 @@ class Selection(Cohort):
 
 
 def renumbered(values: Floats, levels: Sequence[str], left: Sequence[str]) -> Floats:
-    """Positions among a column's levels, as positions among those that the criteria leave."""
+    """Turn positions among a column's levels into positions among those that the criteria leave."""
     if not 0 < len(left) < len(levels):
         return values
     places = [levels.index(level) for level in left]
@@ -86,7 +86,7 @@ def renumbered(values: Floats, levels: Sequence[str], left: Sequence[str]) -> Fl
 def parts_of_study(
     analyses: Sequence[Analysis], derived: Derived, criteria: Sequence[Criterion], shared: bool
 ) -> list[Part]:
-    """Declares each analysis, and works out from the job alone which rows it asks for."""
+    """Declare each analysis, and work out from the job alone which rows it asks for."""
     own, levels = {}, {}
     for analysis in analyses:
         with within(analysis):
@@ -131,7 +131,10 @@ def within(analysis: Analysis) -> Iterator[None]:
 def select(
     table: Table, derived: Derived, criteria: Sequence[Criterion], parts: Sequence[Part], shared: bool
 ) -> Selection:
-    """It empties the table. With `shared`, a row that one analysis cannot use is in none."""
+    """Choose the rows of the study and of each analysis.
+
+    It empties the table. With `shared`, a row that one analysis cannot use is in none.
+    """
     columns = {name: table.columns.pop(name) for name in list(table.columns)}
     for need in derived.behind(needs_of_study(criteria, parts)):
         if need.name not in columns:
@@ -146,7 +149,7 @@ def select(
             among = among & (met == 1)
         return among
 
-    def gaps(needs: Iterable[Column], among: Flags, tally: Tally) -> Flags:
+    def count_unusable(needs: Iterable[Column], among: Flags, tally: Tally) -> Flags:
         lost = np.zeros_like(among)
         for way, name in dict.fromkeys((way, need.name) for need in needs for way in ways_to_lack(need)):
             found = among & lacking(way, columns[name])
@@ -157,12 +160,12 @@ def select(
     whole: Tally = {("read", ""): table.rows}
     tallies: dict[str | None, Tally] = {None: whole}
     eligible = meeting(criteria, np.ones(table.rows, bool), whole)
-    gaps((need for part in parts for need in part.analysis.needs()), eligible, whole)
+    count_unusable((need for part in parts for need in part.analysis.needs()), eligible, whole)
     incomplete = np.zeros(table.rows, bool)
     if shared:
         for part in parts:
             own = meeting(part.rows.criteria, eligible, {})
-            incomplete |= (lost := gaps(part.analysis.needs(), own, {}))
+            incomplete |= (lost := count_unusable(part.analysis.needs(), own, {}))
             tallies[part.analysis.name] = {("on_its_own", ""): int((own & ~lost).sum())}
     whole["incomplete", ""] = int(incomplete.sum())
 
@@ -170,7 +173,7 @@ def select(
     for part in parts:
         tally = tallies.setdefault(part.analysis.name, {})
         own = meeting(part.rows.criteria, kept, tally)
-        lost = gaps(sorted(part.rows.complete, key=lambda need: need.name), own, tally)
+        lost = count_unusable(sorted(part.rows.complete, key=lambda need: need.name), own, tally)
         tally["incomplete", ""], tally["complete", ""] = int(lost.sum()), int((own & ~lost).sum())
         masks[part.rows] = (own & ~lost)[kept]
         masks |= {
@@ -191,7 +194,10 @@ def needs_of_study(criteria: Sequence[Criterion], parts: Sequence[Part]) -> list
 
 
 def faults_of(analysis: Analysis, cohort: Cohort) -> Iterator[Fault]:
-    """The reader checks a column's limits only where every row counts, and knows no derived variable."""
+    """Find the rows that an analysis cannot take.
+
+    The reader checks a column's limits only where every row counts, and knows no derived variable.
+    """
     for need in dict.fromkeys(analysis.needs()):
         values = cohort.columns[need.name]
         yield np.isinf(values), f"{need.name} has no finite value, or none of its levels"

@@ -30,7 +30,7 @@ from prftps_studies.guard.rounding import CountedColumn, to_round
 from prftps_studies.labels import Labels
 from prftps_studies.private.kinds import private_section
 from prftps_studies.private.messages import in_methods
-from prftps_studies.published import as_published, rough_counts
+from prftps_studies.published import as_published, counts_to_round
 from prftps_studies.result_types import AsAsked, ExactStudyResult, StudyResult
 from prftps_studies.running import Analysed, run_parts
 from prftps_studies.section import Section
@@ -153,7 +153,7 @@ class Study(TableTask, tag="study"):
         return [risk for analysis in self.analyses for risk in analysis.risks()]
 
     def manual_review_reasons(self) -> list[str]:
-        return [oddity for analysis in self.analyses for oddity in analysis.manual_review_reasons()]
+        return [reason for analysis in self.analyses for reason in analysis.manual_review_reasons()]
 
     def cannot_hide(self) -> list[str]:
         return [words for analysis in self.analyses for words in analysis.cannot_hide()]
@@ -165,7 +165,7 @@ class Study(TableTask, tag="study"):
         return [model for analysis in self.analyses for model in analysis.models()]
 
     def quality_warnings(self, table: Table) -> Iterator[str]:
-        if self.shares_rows:  # a gap in a column that only a definition reads need not cost its row
+        if self.shares_rows:  # a row may lack a column that only a definition reads
             used = {need.name for analysis in self.analyses for need in analysis.needs()}
             columns = {name: values for name, values in table.columns.items() if name in used}
             yield from super().quality_warnings(table._replace(columns=columns))
@@ -180,7 +180,7 @@ class Study(TableTask, tag="study"):
 
     def run(self, cohort: Cohort, setting: Setting) -> Program[ExactStudyResult]:
         assert isinstance(cohort, Selection)
-        found = yield from run_parts(cohort, self.parts, replace(setting, has_gaps=not self.shares_rows))
+        found = yield from run_parts(cohort, self.parts, replace(setting, has_missing=not self.shares_rows))
         for column in to_round(setting.guard, list(self._counted(found, setting.guard.min_rows))):
             found.results[column.analysis].setdefault("rounded", []).append(column.name)
         result: ExactStudyResult = {
@@ -193,7 +193,7 @@ class Study(TableTask, tag="study"):
             "flow": found.flow,
             "analyses": found.results,
         }
-        paths = rough_counts(
+        paths = counts_to_round(
             result, self.parts, found.succeeded, self.definitions, self.criteria, self.shares_rows
         )
         if paths:

@@ -31,7 +31,7 @@ class Categories(NamedTuple):
 
     @property
     def places(self) -> list[int]:
-        """For each count. The hidden ones share the last."""
+        """Give each count its place. The suppressed ones share the last."""
         shown = [at for at, count in enumerate(self.counts) if count is not None]
         return [shown.index(at) if at in shown else len(shown) for at in range(len(self.counts))]
 
@@ -40,15 +40,20 @@ class Categories(NamedTuple):
         return max(self.places) + 1
 
 
-def categorise(guard: Guard, values: Floats, levels: int, rows: int, has_gaps: bool) -> Program[Categories]:
-    """A column of numbers counts as one level. `rows` are the pooled ones."""
-    gaps = np.isnan(values)
-    positions = np.where(gaps, max(levels, 1), values if levels else 0).astype(int)
-    present, missing = (yield from _count(guard, gaps.astype(int), 2)) if has_gaps else (rows, 0)
+def categorise(
+    guard: Guard, values: Floats, levels: int, rows: int, has_missing: bool
+) -> Program[Categories]:
+    """Pool a column's counts by level.
+
+    A column of numbers counts as one level. `rows` are the pooled ones.
+    """
+    are_missing = np.isnan(values)
+    positions = np.where(are_missing, max(levels, 1), values if levels else 0).astype(int)
+    present, missing = (yield from _count(guard, are_missing.astype(int), 2)) if has_missing else (rows, 0)
     if missing is None:
         counts: Counts = [None] * max(levels, 1)
     else:
-        counts = (yield from _count(guard, positions[~gaps], levels)) if levels else [present]
+        counts = (yield from _count(guard, positions[~are_missing], levels)) if levels else [present]
     unmerged = Categories(positions, [*counts, missing])
     return unmerged._replace(of_row=np.array(unmerged.places)[positions])
 
@@ -63,7 +68,7 @@ def _count(guard: Guard, positions: NDArray[np.intp], levels: int) -> Program[Co
 
 
 def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Program[list[Counts]]:
-    """For each group."""
+    """Pool a column's counts by level, for each group."""
     found: list[Counts] = [
         [0 if 0 in (size, count) else None for count in column.counts] for size in groups.counts
     ]
@@ -84,7 +89,10 @@ def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Progra
 
 
 def measure(guard: Guard, values: Floats, groups: Categories | None) -> Program[list[Summary]]:
-    """Overall, and then for each group. What may not be summed is empty."""
+    """Pool a column's mean, spread and quartiles, overall and then for each group.
+
+    What may not be summed is empty.
+    """
     present = ~np.isnan(values)
     parts = {_WHOLE: values[present]}
     if groups:
@@ -98,22 +106,25 @@ def measure(guard: Guard, values: Floats, groups: Categories | None) -> Program[
 
 
 def _allowed(guard: Guard, parts: dict[int, Floats]) -> Program[list[int]]:
-    """Which of the whole and its groups may be summed. The whole, less the groups, gives the others' sum."""
+    """Find which of the whole and its groups may be summed.
+
+    The whole, less the groups, gives the others' sum.
+    """
     if not guard.is_on:
         return list(parts)
     cells = {(at, "rows"): Cell(part.size) for at, part in parts.items()}
     cells |= {(at, "varied"): off_commonest(part, guard.min_rows) for at, part in parts.items()}
     far = [guard.holds("outliers") and stands_out([part], guard.min_rows) for part in parts.values()]
     varied = [cells[at, "varied"].rows >= guard.min_rows for at in parts]
-    thin, flags = yield from together(thin_cells(guard, cells), any_sites([*far, *varied], b"far or varied"))
-    if thin is None:
+    small, flags = yield from together(thin_cells(guard, cells), any_sites([*far, *varied], b"far or varied"))
+    if small is None:
         return (yield from _allowed(guard, {_WHOLE: parts[_WHOLE]})) if len(parts) > 1 else []
-    barred = {at for at, _ in thin} | set(compress(parts, flags))
+    barred = {at for at, _ in small} | set(compress(parts, flags))
     if _WHOLE in barred:
         return []
-    if barred:  # one more group goes with them, whose own spread covers theirs
-        covers = [at for at in compress(parts, flags[len(parts) :]) if at not in barred | {_WHOLE}]
-        barred |= {covers[-1]} if covers else parts.keys() - {_WHOLE}
+    if barred:  # one more group goes with them, as complementary suppression
+        complements = [at for at in compress(parts, flags[len(parts) :]) if at not in barred | {_WHOLE}]
+        barred |= {complements[-1]} if complements else parts.keys() - {_WHOLE}
     return [at for at in parts if at not in barred]
 
 
@@ -124,8 +135,8 @@ def _moments(guard: Guard, parts: list[Floats]) -> Program[list[Summary]]:
     own = np.array([(values.size, values.sum()) for values in parts]).T
     counts, sums = (yield from exact_sums(Request(own.ravel, b"sums", about=about))).reshape(2, -1)
     centres = sums / np.maximum(counts, 1)
-    gaps = [values - centre for values, centre in zip(parts, centres, strict=True)]
-    own = np.array([(gap.sum(), gap @ gap) for gap in gaps]).T
+    centred = [values - centre for values, centre in zip(parts, centres, strict=True)]
+    own = np.array([(each.sum(), each @ each) for each in centred]).T
     left, squares = (yield from exact_sums(Request(own.ravel, b"squares", about=about))).reshape(2, -1)
     means = centres + left / np.maximum(counts, 1)
     squares = np.maximum(squares - left * left / np.maximum(counts, 1), 0)

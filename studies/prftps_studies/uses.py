@@ -9,7 +9,7 @@ from prftps_studies.selection import within
 
 
 def check_uses(analyses: Sequence[Analysis], derived: Derived) -> None:
-    """Holds the analyses to the study's types and limits. They must have been declared."""
+    """Hold the analyses to the study's types and limits. They must have been declared."""
     for analysis in analyses:
         with within(analysis):
             # Amounts, events and times have limits, which are numbers.

@@ -20,7 +20,7 @@ from prftps_studies.tables.rules import Column
 
 class CumulativeIncidence(Curves, tag="cumulative-incidence"):
     def keeps_levels_of(self) -> list[str]:
-        """Without the censored's level, a cause would take its place."""
+        """Keep the event's levels. Without the censored's level, a cause would take its place."""
         return [parse(self.formula).outcome.name]
 
     def declare(self, levels: Levels) -> None:
@@ -51,9 +51,9 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
 
     def run(self, cohort: Cohort, setting: Setting, cleared: Cleared) -> Program[IncidenceResult]:
         (censored, *causes), guard = self.levels[self.event], setting.guard
-        leaving = self.leaving(cohort, 1 + len(causes))
+        exits = self.exits(cohort, 1 + len(causes))
         curves = yield from self.estimate(
-            leaving, guard, lambda each, grid: incidences(each, causes, grid, guard)
+            exits, guard, lambda each, grid: incidences(each, causes, grid, guard)
         )
         return {
             "time": self.time,
@@ -89,7 +89,7 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
                 values, band = own["incidence"], own["intervals"]
                 interval = "-" if None in band[-1] else " to ".join(map(short, band[-1]))
                 at_last = "-" if curve["n"] == 0 else short(values[-1])
-                if reporting.tells_of_few(curve["n"], totals[name], risks, least):
+                if reporting.reveals_small_cell(curve["n"], totals[name], risks, least):
                     at_last, interval, withheld = "hidden", "-", [reporting.WITHHELD]
                 else:
                     drawn = reporting.line(curve, 0, values, band)

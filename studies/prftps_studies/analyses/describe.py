@@ -21,7 +21,17 @@ from prftps_studies.guard.screen import Cleared, classed_among
 from prftps_studies.in_step import all_of
 from prftps_studies.quartiles import RESOLUTION
 from prftps_studies.result_types import StudyResult, Summaries, Summary, TableResult, has_levels
-from prftps_studies.section import HIDDEN, Rough, Section, Suppressed, Tabular, about, count, fixed, short
+from prftps_studies.section import (
+    HIDDEN,
+    RoundedCount,
+    Section,
+    Suppressed,
+    Tabular,
+    about,
+    count,
+    fixed,
+    short,
+)
 from prftps_studies.summaries import Categories, Counts, categorise, cross_levels, measure
 from prftps_studies.tables.rules import Column
 
@@ -82,7 +92,7 @@ class Describe(Analysis, tag="describe"):
         return rows
 
     def screen(self, cohort: Cohort, guard: Guard) -> Program[Cleared]:
-        """A table hides what is thin as it goes. Only its numbers need comparing with other columns."""
+        """Clear its numbers for comparison with other columns. It suppresses small cells as it runs."""
         if not guard.is_on:
             return Cleared()
         numbers = {name: cohort.columns[name] for name in self.columns if name not in self.levels}
@@ -95,7 +105,7 @@ class Describe(Analysis, tag="describe"):
 
         def categories(name: str) -> Program[Categories]:
             levels = len(self.levels.get(name, ()))
-            return categorise(guard, cohort.columns[name], levels, setting.rows, setting.has_gaps)
+            return categorise(guard, cohort.columns[name], levels, setting.rows, setting.has_missing)
 
         # Rows with no group count in the whole, as in R. So they are one more group, which is not listed.
         groups = (yield from categories(self.by)) if self.by else None
@@ -193,7 +203,7 @@ def _summary(levels: Sequence[str], counts: Counts, size: int | None) -> Summary
 
 
 def _differences_from(first: Summaries, other: Summaries) -> dict[str, Any]:
-    """From the first group, over the root of the two groups' mean variance."""
+    """Compute the differences from the first group, over the root of the two groups' mean variance."""
 
     def moments(column: Summary, level: str | None) -> tuple[float, float]:
         if level is None:
@@ -218,7 +228,7 @@ def _differences_from(first: Summaries, other: Summaries) -> dict[str, Any]:
 
 
 def headed_tables(analysis: TableResult) -> list[tuple[str, Summaries]]:
-    """The overall table and each group's, with their headings."""
+    """List the overall table and each group's, with their headings."""
     by = analysis["by"]
     return [
         ("overall", analysis["overall"]),
@@ -229,11 +239,14 @@ def headed_tables(analysis: TableResult) -> list[tuple[str, Summaries]]:
 def printed_table(
     analysis: TableResult, min_rows: int, difference: Callable[[Any], str] = lambda value: fixed(value, 2)
 ) -> Tabular:
-    """The table for people. `difference` writes a standardised difference."""
+    """Lay out the table for people. `difference` writes a standardised difference."""
 
     def cell(found: int | None) -> str:
-        """Two rounded cells could close in on a hidden one from both sides."""
-        return count(None if isinstance(found, Rough) else found, min_rows)
+        """Write a count, but suppress a rounded one.
+
+        Two rounded cells could close in on a hidden one from both sides.
+        """
+        return count(None if isinstance(found, RoundedCount) else found, min_rows)
 
     def share(column: Summary, level: str, is_exact: bool) -> str:
         found, percentage = column["counts"][level], column["percentages"][level]
@@ -264,7 +277,9 @@ def printed_table(
         columns, apart = [table[name] for table in tables], [each[name] for each in differences.values()]
         # A percentage or a standardised difference would give back its numerator and its denominator.
         are_exact = [
-            not any(isinstance(n, Rough) for n in (size, each["missing"], *each.get("counts", {}).values()))
+            not any(
+                isinstance(n, RoundedCount) for n in (size, each["missing"], *each.get("counts", {}).values())
+            )
             for size, each in zip(sizes, columns, strict=True)
         ]
         for level in overall.get("counts", ()):

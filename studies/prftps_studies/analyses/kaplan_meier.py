@@ -100,8 +100,8 @@ class Curves(Analysis):
     def groups(self, cohort: Cohort) -> NDArray[np.intp]:
         return cohort.columns[self.by].astype(int) if self.by else np.zeros(cohort.rows, int)
 
-    def leaving(self, cohort: Cohort, ways: int) -> dict[str, list[Floats]]:
-        """This site's times, by group and by way of leaving. The censored come first."""
+    def exits(self, cohort: Cohort, ways: int) -> dict[str, list[Floats]]:
+        """Split this site's times by group and by outcome. The censored come first."""
         times, how, groups = tied(cohort.columns[self.time]), cohort.columns[self.event], self.groups(cohort)
         return {
             name: [times[(groups == at) & (how == way)] for way in range(ways)]
@@ -109,25 +109,25 @@ class Curves(Analysis):
         }
 
     def cuts(self, guard: Guard) -> tuple[Floats, Floats]:
-        """Where counts are always taken, and where an interval is halved first."""
+        """Return the times at which counts are always taken, and where an interval is halved first."""
         # Every curve over this time is split in the same places, so that no two can be subtracted.
         shared = np.array(self.all_times if guard.holds("grid") else self.times, float)
         return open_times(guard, self.times, self.all_times), shared
 
     def estimate(
-        self, leaving: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], C]
+        self, exits: dict[str, list[Floats]], guard: Guard, read: Callable[[Intervals, Floats], C]
     ) -> Program[dict[str, C]]:
-        """`read` gives a group's curve from its intervals, at some times."""
+        """Estimate each group's curve. `read` gives a group's curve from its intervals, at some times."""
         (first, shared), grid = self.cuts(guard), np.array(self.times, float)
 
         def matters(so_far: Intervals) -> Flags:
             return Curve(so_far).worth_splitting(guard, shared)
 
         found = yield from all_of(
-            [count_intervals(guard, own, first, matters, shared) for own in leaving.values()]
+            [count_intervals(guard, own, first, matters, shared) for own in exits.values()]
         )
         counted = np.intersect1d(first, grid).tolist()
-        curves = {name: read(each, grid) for name, each in zip(leaving, found, strict=True)}
+        curves = {name: read(each, grid) for name, each in zip(exits, found, strict=True)}
         if len(counted) < grid.size:
             for curve in curves.values():
                 curve["counted_at"] = counted
@@ -142,10 +142,13 @@ class Curves(Analysis):
         return ()
 
     def counted(self, result: CurvesResult[Any], min_rows: int) -> dict[str, Counted]:
-        return {self.event: reporting.ways_of_leaving(result, self.total_events(result), min_rows)}
+        return {self.event: reporting.outcome_counts(result, self.total_events(result), min_rows)}
 
     def printed_counts(self, result: CurvesResult[Any]) -> Iterable[Count]:
-        """Events count as exact even if they are rounded, since an estimate can give them back."""
+        """List each group's size and events.
+
+        Events count as exact even if they are rounded, since an estimate can give them back.
+        """
         for name in result["curves"]:
             group: dict[str, str | bool] = {self.by: name} if self.by else {}
             yield Count(("curves", name, "n"), group)
@@ -203,14 +206,14 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
     def run(
         self, cohort: Cohort, setting: Setting, cleared: Cleared
     ) -> Program[SurvivalResult[SurvivalCurve]]:
-        guard, leaving, test = setting.guard, self.leaving(cohort, 2), None
+        guard, exits, test = setting.guard, self.exits(cohort, 2), None
         # First, since its one exact sum can share the average with which the study's models begin.
         if self.by and self.baseline != "common":
             times, events = tied(cohort.columns[self.time]), cohort.columns[self.event] > 0
-            test = yield from log_rank(times, events, self.groups(cohort), len(leaving))
-        curves = yield from self.estimate(leaving, guard, lambda each, grid: Curve(each).at(grid, guard))
+            test = yield from log_rank(times, events, self.groups(cohort), len(exits))
+        curves = yield from self.estimate(exits, guard, lambda each, grid: Curve(each).at(grid, guard))
         if self.baseline == "common":
-            test = yield from common_log_rank(guard, leaving.values(), *self.cuts(guard))
+            test = yield from common_log_rank(guard, exits.values(), *self.cuts(guard))
         outcome_levels = self.levels.get(self.event)
         event = f"{self.event}={outcome_levels[1]}" if outcome_levels else self.event
         return {"time": self.time, "by": self.by, "curves": curves, "outcome": event, "log_rank": test}
@@ -232,7 +235,7 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
             )
             table.append((name, few(curve["n"], least), *events[name], *median))
             survival = known_survival(curve)
-            if not reporting.tells_of_few(
+            if not reporting.reveals_small_cell(
                 curve["n"], totals[name], [1 - last for last in survival[-1:]], least
             ):
                 lines[reporting.label(result, name)] = reporting.line(curve, 1, survival, curve["intervals"])
@@ -267,7 +270,7 @@ def known_survival(curve: SurvivalCurve) -> list[float]:
 
 
 def _median(curve: Median) -> tuple[str, str]:
-    """With its 95% interval."""
+    """Write a curve's median, and its 95% interval."""
     median, (low, high) = curve["median"], curve["median_between"] or (None, None)
     if median is None:
         shown = curve["median_status"] + ("" if low is None else f" (after {bound(low, 4, math.floor)})")
@@ -281,7 +284,7 @@ def _median(curve: Median) -> tuple[str, str]:
 
 
 def median_interval(curve: Median) -> str:
-    """The median's 95% interval, rounded outwards."""
+    """Write the median's 95% interval, rounded outwards."""
     first, last = curve["median_interval"]
     if first is None:
         return "-"
@@ -289,7 +292,7 @@ def median_interval(curve: Median) -> str:
 
 
 def tidy_curves(curves: Mapping[str, SurvivalCurve]) -> Tabular:
-    """A row for each group and time."""
+    """Return a tidy table, with a row for each group and time."""
     rows: Tabular = [("group", "time", "at_risk", "events", "survival", "standard_error", "lower", "upper")]
     for name, curve in curves.items():
         columns = (

@@ -23,7 +23,10 @@ _REDRAWS = 400  # which give the noise's sd to 4%
 
 
 class Private(Generic[A]):
-    """Making one raises ValueError for whatever the job asks that it cannot give."""
+    """The private form of an analysis.
+
+    Making one raises ValueError for whatever the job asks that it cannot give.
+    """
 
     uses_ranges = True
 
@@ -31,7 +34,10 @@ class Private(Generic[A]):
         self.analysis, self.ranges = analysis, ranges
 
     def run(self, cohort: Cohort, mechanism: GaussianMechanism, share: float) -> Program[Result]:
-        """The rows may go into `mechanism` and nowhere else: no branch, shape or error may depend on them."""
+        """Run the analysis on its share of the budget.
+
+        The rows may go into `mechanism` and nowhere else: no branch, shape or error may depend on them.
+        """
         raise NotImplementedError
 
     @staticmethod
@@ -53,14 +59,14 @@ class Private(Generic[A]):
         return self.ranges[name]
 
     def made_up(self, name: str, places: Floats) -> Floats:
-        """Values of a column, from places between 0 and 1."""
+        """Make up values of a column, from places between 0 and 1."""
         low, high = self.span(name)
         if name in self.analysis.levels:
             return np.minimum(np.floor(places * (high + 1)), high)
         return low + places * (high - low)
 
     def made_up_rows(self, rows: int) -> Cohort:
-        """For a forecast: levels are equally common, and a number's range is six times its sd."""
+        """Make up rows for a forecast: levels are equally common, and a number's range is six sds."""
         random, columns = np.random.RandomState(0), {}
         for name in dict.fromkeys(need.name for need in self.analysis.needs()):
             shape = 1 if name in self.analysis.levels else 4
@@ -69,7 +75,10 @@ class Private(Generic[A]):
 
 
 def redrawn(statistic: Callable[[Floats], Floats], noisy: Noisy) -> Floats:
-    """The statistic under further draws of the same noise, along a new first axis. It uses no site's rows."""
+    """Compute the statistic under further draws of the same noise, along a new first axis.
+
+    It uses no site's rows.
+    """
     draws = np.random.RandomState(0).normal(noisy.sums, noisy.sd, (_REDRAWS, *noisy.sums.shape))
     with np.errstate(all="ignore"):
         return statistic(draws)
@@ -80,5 +89,5 @@ def whole(count: float) -> int:
 
 
 def within(sd: float | list[float] | None) -> str:
-    """The distance within which 95% of the noise lies. Of several, the largest."""
+    """Write the distance within which 95% of the noise lies. Of several, the largest."""
     return "-" if sd is None else short(Z_95 * float(np.max(sd)), 2)

@@ -66,12 +66,12 @@ class _Counts:
         return np.cumprod(1 - events / np.maximum(at_risk, 1), axis=-1, dtype=np.float64)
 
     def shares(self, end: int) -> Floats:
-        """Each group's part of those at risk."""
+        """Return each group's part of those at risk."""
         at_risk = np.maximum(self.at_risk[..., :end], np.finfo(float).tiny)
         return np.array(at_risk / at_risk.sum(axis=-2, keepdims=True))
 
     def excess(self, end: int) -> Floats:
-        """Each group's observed less expected events."""
+        """Return each group's observed less expected events."""
         events = self.events[..., :end]
         return np.array((events - self.shares(end) * events.sum(axis=-2, keepdims=True)).sum(axis=-1))
 
@@ -219,21 +219,21 @@ class PrivateCurves(Private[KaplanMeier]):
 
 
 def _root_of_totals(size: int) -> Floats:
-    """The square root of the matrix that totals from the last interval back, with no row longer than 1."""
+    """Return the square root of the matrix of totals from the end, with no row longer than 1."""
     steps = np.arange(size)
     weights = np.cumprod(np.append(1, 1 - 0.5 / steps[1:]))
     return np.array(np.tril(weights[np.abs(steps[:, None] - steps)]) / np.linalg.norm(weights))
 
 
 def _rising(values: Floats) -> Floats:
-    """The nearest values that never fall."""
+    """Return the nearest values that never fall."""
     from scipy.optimize import isotonic_regression
 
     return np.array(isotonic_regression(values).x) if values.size else values
 
 
 def _errors_and_band(survival: Floats, at_risk: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Greenwood's errors and Clopper and Pearson's 95% intervals, each with the noise added in squares."""
+    """Return Greenwood's errors and Clopper and Pearson's 95% intervals, with the noise added."""
     from scipy.special import betaincinv, ndtr
 
     at_risk, before = np.maximum(at_risk, 1), np.append(1, survival)[:-1]
@@ -250,7 +250,7 @@ def _errors_and_band(survival: Floats, at_risk: Floats, noise: Floats) -> tuple[
 
 
 def _log_rank(counts: _Counts, draws: _Counts, end: int) -> LogRankTest:
-    """The test over the first intervals, with the noise's variance added and its bias taken away."""
+    """Run the test over the first intervals, with the noise's variance added and its bias taken away."""
     (events, at_risk), shares = counts.until(end), counts.shares(end)
     total = np.maximum(at_risk.sum(axis=0), 1)
     # Cutting each negative count to zero would add events, the more so the finer the grid.
@@ -264,7 +264,7 @@ def _log_rank(counts: _Counts, draws: _Counts, end: int) -> LogRankTest:
 
 
 def _shown(curve: PrivateCurve) -> PrivateCurve:
-    """The curve without the times at which it is lost in the noise."""
+    """Return the curve without the times at which it is lost in the noise."""
     size = len(known_survival(curve))
     shortened = {key: cast(list[Any], values)[:size] for key, values in curve.items() if key in BY_TIME}
     return cast(PrivateCurve, {**curve, **shortened})

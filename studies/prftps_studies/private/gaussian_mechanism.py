@@ -28,7 +28,7 @@ Parts = Callable[[slice], tuple[NDArray[np.intp], Floats]]
 
 
 class Unstored:
-    """For a run in memory, which cannot restart."""
+    """Keeps no noisy outputs, for a run in memory, which cannot restart."""
 
     def once(self, index: int, query: bytes, draw: Callable[[], list[int]]) -> list[int]:
         return draw()
@@ -57,7 +57,10 @@ class GaussianMechanism:
     def open(
         cls, privacy: noise.Privacy, alone: bool, noisy_outputs: NoisyOutputs
     ) -> Program["GaussianMechanism"]:
-        """Any n - 1 sites together add the whole variance. One that stands `alone` adds it all itself."""
+        """Agree on the noise.
+
+        Any n - 1 sites together add the whole variance. One that stands `alone` adds it all itself.
+        """
         about = "the number of sites, and how much noise they add"
         whole = noise.scale_for(privacy)
         sites = (yield Request(lambda: np.ones(1), b"sites", divisor=1, about=about)).agents
@@ -66,19 +69,22 @@ class GaussianMechanism:
         return cls(scale, math.sqrt(max(variance.checked()[0], scale**2)), noisy_outputs)
 
     def only_for(self, admitted: NDArray[np.bool_]) -> "GaussianMechanism":
-        """A door on the same budget, at which the other rows give nothing."""
+        """Return a mechanism on the same budget, to which the other rows give nothing."""
         return replace(self, admitted=admitted)
 
     def sum(
         self, rows: int, parts: Parts, shape: tuple[int, int], share: float, query: bytes
     ) -> Program[Noisy]:
-        """`shape` is the cells and a vector's length. It, the share and the query must be public."""
+        """Pool a clipped sum, with noise.
+
+        `shape` is the cells and a vector's length. It, the share and the query must be public.
+        """
         account, admitted = self.account, np.ones(rows, bool) if self.admitted is None else self.admitted
         account.spent, account.sums = account.spent + share, account.sums + 1
         if not 0 < share <= account.spent <= 1:
             raise AssertionError("a study asked for more than its budget")
         if admitted.size != rows:
-            raise AssertionError("an analysis must bring all of its rows to the door")
+            raise AssertionError("an analysis must bring all of its rows to the mechanism")
         height = max(1, _BLOCK_VALUES // shape[1])
         slices = (slice(start, start + height) for start in range(0, rows, height))
         blocks = ((admitted[at], *parts(at)) for at in slices)
@@ -103,13 +109,13 @@ class GaussianMechanism:
 def _bounded_sum(
     blocks: Iterable[tuple[NDArray[np.bool_], NDArray[np.intp], Floats]], shape: tuple[int, int]
 ) -> list[int]:
-    """A row that gives nothing adds zeros, which takes as long."""
+    """Sum the rows' clipped vectors on the grid. A row that gives nothing adds zeros, which takes as long."""
     total = np.zeros(shape)
     with np.errstate(all="ignore"):
         for admitted, cells, vectors in blocks:
             lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
             counts = admitted & np.isfinite(lengths[:, 0]) & (cells >= 0) & (cells < shape[0])
-            steps = np.where(counts[:, None], np.trunc(_cut(vectors, lengths) * GRID), 0)
+            steps = np.where(counts[:, None], np.trunc(_clip(vectors, lengths) * GRID), 0)
             if shape[0] == 1:
                 total += steps.sum(axis=0)
             else:
@@ -118,5 +124,5 @@ def _bounded_sum(
     return sums
 
 
-def _cut(vectors: Floats, lengths: Floats) -> Floats:
+def _clip(vectors: Floats, lengths: Floats) -> Floats:
     return vectors * (_SAFE / np.maximum(lengths, 1))

@@ -11,7 +11,7 @@ _SEARCHED = 0.05, 1e6  # scales, which cover every epsilon that a job may have
 
 @cache
 def scale_for(privacy: Privacy) -> float:
-    """The noise's sd at which one sum, to which a row adds at most 1, would spend it all."""
+    """Find the noise's sd at which one sum, to which a row adds at most 1, would spend it all."""
     dp = _opendp()
 
     def suffices(scale: float) -> bool:
@@ -26,7 +26,7 @@ def scale_for(privacy: Privacy) -> float:
 
 
 def add_noise(sums: list[int], scale: float) -> list[int]:
-    """Discrete Gaussian, from the system's own randomness."""
+    """Add discrete Gaussian noise, from the system's own randomness."""
     dp = _opendp()
     space = dp.domains.vector_domain(dp.domains.atom_domain(T="i64")), dp.metrics.l2_distance(T="i64")
     return list(dp.measurements.make_gaussian(*space, scale)(sums))

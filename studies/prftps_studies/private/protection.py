@@ -68,7 +68,10 @@ class DifferentiallyPrivate(RowProtection):
         return []
 
     def shares_noise(self, policy: SitePolicy | None, neighbours: Neighbours | None) -> bool:
-        """A site's only neighbour sees its sums without the others' noise, so it needs all of its own."""
+        """Tell whether this site adds only a share of the noise.
+
+        A site's only neighbour sees its sums without the others' noise, so it needs all of its own.
+        """
         has_one_neighbour = neighbours is not None and len(neighbours.names) == 1
         return self._is_noise_shared and not has_one_neighbour and (policy is None or policy.noise != "own")
 
@@ -83,7 +86,10 @@ class DifferentiallyPrivate(RowProtection):
         return self.study.columns_to_read()
 
     def read(self, data: Path | Any, rules: Rules | None = None) -> Table:
-        """It looks for no suspicious values, since that work depends on the extreme ones. `inspect` does."""
+        """Read the table.
+
+        It looks for no suspicious values, since that work depends on the extreme ones. `inspect` does.
+        """
         return read_row_by_row(data, self.columns_to_read(), rules or Rules())
 
     def cohort(self, table: Table) -> Cohort:

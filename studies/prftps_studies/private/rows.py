@@ -46,7 +46,10 @@ class Marked(Cohort):
         return found
 
     def usable(self, part: Part, analysis: Private[Any], ranges: Ranges) -> Usable:
-        """Values are clamped only here, after the criteria have seen the true ones."""
+        """Prepare one analysis's rows.
+
+        Values are clamped only here, after the criteria have seen the true ones.
+        """
         counts, columns, changes = self.in_analysis[part.analysis.name], {}, {}
         for name in dict.fromkeys(need.name for need in part.analysis.needs()):
             values = renumbered(self.columns[name], self.levels.get(name, []), part.levels.get(name, []))
@@ -68,7 +71,10 @@ class Marked(Cohort):
 
 
 def mark(table: Table, study: Study) -> Marked:
-    """It empties the table. No row is a fault: a value with no meaning is missing."""
+    """Mark the rows of the study and of each analysis.
+
+    It empties the table. No row is a fault: a value with no meaning is missing.
+    """
     columns = {name: table.columns.pop(name) for name in list(table.columns)}
     for need in study.definitions.behind(needs_of_study(study.criteria, study.parts)):
         if need.name not in columns:

@@ -27,11 +27,14 @@ from prftps_studies.tables.rules import Column
 
 _FOR_ROWS = 0.01  # of the budget, to count the study's rows. The analyses share the rest.
 _SLACK = 1e-9  # so that rounding cannot take the shares' sum over 1
-_MOST_TOLD = 3  # changes to the rows, in the one warning: a job must not be able to make that slow
+_MOST_REPORTED = 3  # changes to the rows, in the one warning: a job must not be able to make that slow
 
 
 class PrivateStudy:
-    """Making one raises ValueError for whatever differential privacy does not cover."""
+    """A study's private form.
+
+    Making one raises ValueError for whatever differential privacy does not cover.
+    """
 
     def __init__(self, study: Study, privacy: Privacy) -> None:
         self.study, self.privacy, self._analyses = study, privacy, list[Private[Any]]()
@@ -50,7 +53,7 @@ class PrivateStudy:
                 self._analyses.append(KINDS[kind](analysis, ranges))
 
     def columns_to_read(self) -> list[Column]:
-        """With no limits, since a value that breaks one may yet be clamped."""
+        """List the columns to read, with no limits, since a value that breaks one may yet be clamped."""
         return [replace(each, lowest=-math.inf, highest=math.inf) for each in self.study.columns_to_read()]
 
     def cohort(self, table: Table) -> Cohort:
@@ -83,7 +86,7 @@ class PrivateStudy:
         }
 
     def forecast(self, rows: int, sites: int) -> dict[str, str]:
-        """Runs each analysis on made-up rows, with the noise that so many sites share."""
+        """Run each analysis on made-up rows, with the noise that so many sites share."""
         scale, found = scale_for(self.privacy) * math.sqrt(sites / (sites - 1)), {}
         for each, share in zip(self._analyses, self._shares, strict=True):
             program = each.run(each.made_up_rows(rows), GaussianMechanism(scale, scale, Unstored()), share)
@@ -92,9 +95,9 @@ class PrivateStudy:
 
 
 def _warn_of(changes: list[tuple[str, int, str]]) -> None:
-    """Only after the last average, since the others would wait for it."""
+    """Warn of changes to the rows, only after the last average, since the others would wait for it."""
     if found := [change for change in changes if change[1]]:
-        told = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_TOLD]]
-        if more := len(found) - len(told):
-            told.append(f"and {more:,} more of the kind")
-        warn_of_data("; ".join(told))
+        reported = [f"{analysis}: {count:,} {words}" for analysis, count, words in found[:_MOST_REPORTED]]
+        if more := len(found) - len(reported):
+            reported.append(f"and {more:,} more of the kind")
+        warn_of_data("; ".join(reported))

@@ -33,7 +33,7 @@ from prftps_studies.result_types import (
 from prftps_studies.section import HIDDEN, Section, Tabular, fixed
 
 _BINS = 40  # more would find the quartiles no better, since each brings its own noise
-_REACH = math.sqrt(3)  # sds from the mean, within which any quartile lies, by Cantelli's inequality
+_QUARTILE_SDS = math.sqrt(3)  # sds from the mean, within which any quartile lies, by Cantelli's inequality
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _IMBALANCE = 0.1  # the standardised difference from which groups are usually said to differ
 
@@ -77,7 +77,7 @@ class PrivateTable(Private[Describe]):
         }
 
     def _rows(self, by_group: Floats, axis: int = 0) -> Floats:
-        """Overall, and then each named group."""
+        """Arrange sums overall, and then each named group."""
         return np.concatenate([by_group.sum(axis, keepdims=True), np.delete(by_group, -1, axis)], axis)
 
     def _noise(self, noisy: Noisy) -> list[float]:
@@ -155,8 +155,8 @@ class PrivateTable(Private[Describe]):
         of_sds = np.maximum(most - sds, sds - least) / Z_95
 
         # The bins go where the quartiles can be, so that a wide range does not make them coarse.
-        reach = np.where(are_clear.any(), CLEAR * of_means + _REACH * most, np.inf)
-        ends = np.clip([means - reach, means + reach], low, high)[:, are_clear | ~are_clear.any()]
+        half_width = np.where(are_clear.any(), CLEAR * of_means + _QUARTILE_SDS * most, np.inf)
+        ends = np.clip([means - half_width, means + half_width], low, high)[:, are_clear | ~are_clear.any()]
         first, last = ends.min(), ends.max()
         edges = np.linspace(first, last, _BINS + 1)
         places = np.where(np.isnan(values), np.nan, edges[1:-1].searchsorted(values, "right"))
@@ -171,8 +171,8 @@ class PrivateTable(Private[Describe]):
         with np.errstate(all="ignore"):  # an empty bin is passed at once
             numbers = np.column_stack([means, sds, quartiles(histogram.sums)])
         # A quartile may be anywhere in its bin.
-        blur = np.hypot(redrawn(quartiles, histogram).std(axis=0), (last - first) / _BINS / Z_95)
-        spreads = np.column_stack([of_means, of_sds, blur])
+        of_quartiles = np.hypot(redrawn(quartiles, histogram).std(axis=0), (last - first) / _BINS / Z_95)
+        spreads = np.column_stack([of_means, of_sds, of_quartiles])
         has_sd = are_clear & (variances > CLEAR * of_variances)
         in_bins = self._rows(histogram.sums).sum(axis=1)
         has_quartiles = are_clear & (in_bins > CLEAR * np.sqrt(_BINS) * np.array(self._noise(histogram)))
@@ -232,7 +232,7 @@ class PrivateTable(Private[Describe]):
 def _differences(
     moments: Callable[[Floats], Floats], noisy: Noisy, are_clear: NDArray[np.bool_]
 ) -> tuple[Floats, Floats]:
-    """Each later group's standardised differences from the first, and their noise. NaN is hidden.
+    """Return each later group's standardised differences from the first, and their noise. NaN is hidden.
 
     `moments` gives a mean and a variance for each level, overall and then by group. A difference is shown
     if it stands out of the noise, or if an imbalance would.
@@ -259,7 +259,7 @@ def _or_none(values: Floats) -> list[float | None]:
 
 
 def _for_people(result: PrivateTableResult) -> TableResult:
-    """The result without the counts that may be nobody, and with each difference beside its noise."""
+    """Return the result without the counts that may be nobody, and with each difference beside its noise."""
 
     def clear(count: int | None, sd: float) -> int | None:
         return count if count is not None and count > CLEAR * sd else None

@@ -30,7 +30,7 @@ _STYLE: Any = {
 
 
 def draw(described: Forest | Lines) -> str:
-    """Empty if there is nothing to show."""
+    """Draw a figure as SVG, which is empty if there is nothing to show."""
     import matplotlib
 
     matplotlib.use("agg")

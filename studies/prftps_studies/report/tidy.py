@@ -27,7 +27,7 @@ def csv_files(sections: Mapping[str, Section]) -> dict[str, str]:
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
+    """Escape a cell, since a spreadsheet would run text that begins like a formula."""
     if not isinstance(cell, str):
         return cell
     text = printable(cell)

@@ -1,1 +1,1 @@
-"""Survival from pooled counts: who left in which interval of time, and how."""
+"""Survival from pooled counts of events and of the censored, by interval of time."""

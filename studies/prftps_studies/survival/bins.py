@@ -15,7 +15,10 @@ _PARTS_OF_A_BIN = 4  # intervals so much smaller than a bin merge into bins of n
 
 
 def bin_ends(guard: Guard, event_times: Floats) -> Program[Floats]:
-    """From this site's times of events. The first bin starts at 0, and none is left without an event."""
+    """Find the bins' ends, from this site's times of events.
+
+    The first bin starts at 0, and none is left without an event.
+    """
 
     def over(parts: int, so_far: Intervals) -> Flags:
         return so_far.counts[:, 0] > max(1, so_far.counts.sum() / parts)
@@ -41,15 +44,15 @@ def bin_ends(guard: Guard, event_times: Floats) -> Program[Floats]:
         passed = so_far[at]
     cuts = [*cuts[1:MOST_BINS], int(np.flatnonzero(events)[-1])]
     own = np.sort(event_times).searchsorted(just_after(found.ends), "right")
-    # A bin is a cell, so one that is thin once a member takes away its own events joins the next.
+    # A bin is a cell, so one that is small once a member takes away its own events joins the next.
     while guard.holds("cells") and len(cuts) > 1:
         mine, others = np.diff(own[cuts], prepend=0), np.diff((so_far - own)[cuts], prepend=0)
         objects = guard.are_few(others) | (guard.are_few(mine) & (not guard.trusts_others))
-        thin = np.flatnonzero((yield from any_sites(objects.tolist(), b"bins")))
-        if not thin.size:
+        small = np.flatnonzero((yield from any_sites(objects.tolist(), b"bins")))
+        if not small.size:
             break
         dropped: set[int] = set()
-        for at in np.minimum(thin, len(cuts) - 2).tolist():
+        for at in np.minimum(small, len(cuts) - 2).tolist():
             if at - 1 not in dropped:  # or else it has just grown, and is asked about again
                 dropped.add(at)
         cuts = [cut for at, cut in enumerate(cuts) if at not in dropped]

@@ -21,7 +21,7 @@ _FEW_AT_RISK = 50  # with so few, the 95% band can cross one half and come back 
 class Curve:
     @np.errstate(all="ignore")
     def __init__(self, intervals: Intervals) -> None:
-        """The intervals count the censored, and then the events of each cause."""
+        """Estimate the curve. The intervals count the censored, and then the events of each cause."""
         self.intervals = intervals
         censored, self.events = intervals.counts[:, 0], intervals.counts[:, 1:].sum(axis=1)
         self.at_risk = intervals.counts.sum(axis=1)[::-1].cumsum()[::-1]  # at each interval's start
@@ -45,8 +45,8 @@ class Curve:
         starts, ends = self.intervals.starts, self.intervals.ends
         worth: Flags = self.doubt > (_NEGLIGIBLE if guard.is_on else 0)
         worth |= times.searchsorted(ends) > times.searchsorted(starts, "right")
-        leaving = self.intervals.counts.sum(axis=1)
-        worth |= (self.events > 0) & (leaving > 1) & (self.at_risk - leaving < _FEW_AT_RISK)
+        exits = self.intervals.counts.sum(axis=1)
+        worth |= (self.events > 0) & (exits > 1) & (self.at_risk - exits < _FEW_AT_RISK)
         for values in (self.survival, self.lowest, self.highest, *self.band.T):
             worth[_crossing(values)] = True
         return worth
@@ -70,7 +70,7 @@ class Curve:
         }
 
     def _median(self) -> Median:
-        """As in R: the first time at which survival is one half or less, or the middle of a stay there."""
+        """Find the median as in R: when survival first is one half or less, or the middle of a stay there."""
         limits = self.intervals.limits
         earliest, latest, crossing = map(_crossing, (self.lowest, self.highest, self.survival))
         between = [limits(earliest[0])[0], limits(latest[-1])[1] if latest else np.inf] if earliest else None
@@ -100,7 +100,7 @@ class Curve:
 
 
 def _crossing(values: Floats) -> list[int]:
-    """The interval in which they fall to one half, and if they stay just there, the one where they leave."""
+    """Find the interval in which values fall to one half, and the one that ends any stay just there."""
     reached, passed = (
         np.flatnonzero(values < 0.5 + slack)[:1].tolist() for slack in (_HALF_SLACK, -_HALF_SLACK)
     )
@@ -108,7 +108,7 @@ def _crossing(values: Floats) -> list[int]:
 
 
 def log_log_band(survival: Floats, variance: Floats) -> Floats:
-    """For 95%, on the log-log scale. It has no value where survival is 0 or 1."""
+    """Return the 95% band on the log-log scale. It has no value where survival is 0 or 1."""
     band: Floats = survival[:, None] ** np.exp(np.outer(Z_95 * np.sqrt(variance) / np.log(survival), [-1, 1]))
     return np.where(((survival > 0) & (survival < 1))[:, None], band, np.nan)
 

@@ -17,7 +17,10 @@ from prftps_studies.survival.reading import Reading
 
 @np.errstate(all="ignore")
 def incidences(intervals: Intervals, causes: Sequence[str], times: Floats, guard: Guard) -> IncidenceCurves:
-    """The intervals count the censored, and then each cause."""
+    """Estimate each cause's incidence at these times.
+
+    The intervals count the censored, and then each cause.
+    """
     free, reading = Curve(intervals), Reading(intervals, times, guard)
     at_risk = free.at_risk - free.unordered / 2
     found: dict[str, Incidence] = {}
@@ -48,7 +51,7 @@ def incidences(intervals: Intervals, causes: Sequence[str], times: Floats, guard
 
 
 def _variance(rises: Floats, events: Floats, of_any_cause: Floats, at_risk: Floats) -> Floats:
-    """By the delta method, which here equals the infinitesimal jackknife of R's survfit."""
+    """Return an incidence's variance by the delta method, here equal to the jackknife of R's survfit."""
 
     def earlier(values: Floats) -> Floats:
         return np.append(0, values.cumsum()[:-1])

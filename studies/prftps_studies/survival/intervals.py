@@ -1,4 +1,7 @@
-"""Pooled counts of those who leave in each interval. Full intervals are split while that matters."""
+"""Pooled counts of events and of the censored in each interval.
+
+Full intervals are split while that matters.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,10 +25,13 @@ _ABOUT = "counts of events and of the censored, by interval"
 
 @dataclass(frozen=True)
 class Intervals:
-    """Each runs up to and including its end. The first is the time 0, and the last has no end."""
+    """Intervals of time, with their pooled counts.
+
+    Each runs up to and including its end. The first is the time 0, and the last has no end.
+    """
 
     ends: Floats
-    counts: Floats  # a row for each interval, and a column for each way of leaving
+    counts: Floats  # a row for each interval, and a column for the censored and each kind of event
 
     @cached_property
     def starts(self) -> Floats:
@@ -37,7 +43,7 @@ class Intervals:
         return ties
 
     def limits(self, at: int) -> tuple[float, float]:
-        """Between which the times in an interval lie. Those of a tie are its one time."""
+        """Return the limits between which the times in an interval lie. Those of a tie are its one time."""
         if not self.are_ties[at]:
             return float(self.starts[at]), float(self.ends[at])
         time = plainest(*just_after(np.array([self.starts[at], self.ends[at]])).tolist())
@@ -51,7 +57,11 @@ def count_intervals(
     matters: Callable[[Intervals], Flags],
     preferred: Floats,
 ) -> Program[Intervals]:
-    """`times` has this site's, for each way of leaving. An interval is split at `preferred` times first."""
+    """Pool counts by interval.
+
+    `times` has this site's, for the censored and each kind of event. An interval is split at `preferred`
+    times first.
+    """
     times = [np.sort(each) for each in times]
 
     def own(ends: Floats) -> Floats:
@@ -66,11 +76,11 @@ def count_intervals(
     found, streaks = Intervals(ends, counts), np.zeros(ends.size, int)
     full = FULL_INTERVAL * guard.min_rows if guard.is_on else 1
     for _ in range(_MOST_SPLITS):
-        leaving = found.counts.sum(axis=1)
-        split = (leaving >= full) & ~found.are_ties & matters(found)
+        exits = found.counts.sum(axis=1)
+        split = (exits >= full) & ~found.are_ties & matters(found)
         if not split.any():
             break
-        by_size = 2 ** np.floor(np.log2(np.maximum(leaving / max(full, 2), 1)))
+        by_size = 2 ** np.floor(np.log2(np.maximum(exits / max(full, 2), 1)))
         parts = np.clip(by_size, _LEAST_PARTS[np.minimum(streaks, _LEAST_PARTS.size - 1)], _MOST_PARTS)
         ends = np.union1d(
             found.ends, _cuts(found.starts[split], found.ends[split], parts[split].astype(int), preferred)
@@ -81,13 +91,16 @@ def count_intervals(
             break
         counts = found.counts[parents]
         counts[split[parents]] = finer
-        streaks = np.where(counts.sum(axis=1) == leaving[parents], streaks[parents] + split[parents], 0)
+        streaks = np.where(counts.sum(axis=1) == exits[parents], streaks[parents] + split[parents], 0)
         found = Intervals(ends, counts)
     return found
 
 
 def _cuts(starts: Floats, ends: Floats, parts: NDArray[np.intp], preferred: Floats) -> Floats:
-    """Evenly among the preferred times inside an interval, or else over it. One with no end is doubled."""
+    """Place cuts evenly among the preferred times inside an interval, or else over it.
+
+    One with no end is doubled.
+    """
     steps = np.concatenate([np.arange(1, count) for count in parts])
     start, end, share = (np.repeat(each, parts - 1) for each in (starts, ends, 1 / parts))
     first, beyond = preferred.searchsorted(start, "right"), preferred.searchsorted(end)

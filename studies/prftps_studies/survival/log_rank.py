@@ -20,7 +20,7 @@ NO_COMPARISON = (
 )
 _NEVER_TOGETHER = "no two groups are at risk at any event"
 _WITHHELD = f'{NEVER} keeps the intervals too wide for a test across sites. Use baseline = "site"'
-_SMALL_STEP = 0.005  # of those at risk: where fewer leave, their order hardly changes the test
+_SMALL_STEP = 0.005  # of those at risk: with fewer exits, their order hardly changes the test
 
 
 def log_rank(
@@ -42,25 +42,25 @@ def log_rank(
 def common_log_rank(
     guard: Guard, groups: Iterable[Sequence[Floats]], first_ends: Floats, preferred: Floats
 ) -> Program[LogRankTest]:
-    """From this site's times of each group's censored, and of its events.
+    """Run the test across sites, from this site's times of each group's censored, and of its events.
 
     The groups share their intervals. Each one's own would leave the order between groups too open.
     """
 
     def matters(so_far: Intervals) -> Flags:
-        leaving = so_far.counts.sum(axis=1)
-        least = _SMALL_STEP * leaving[::-1].cumsum()[::-1] if guard.is_on else 0
-        unordered: Flags = so_far.counts[:, 1::2].any(axis=1) & (leaving > np.maximum(least, 1))
+        exits = so_far.counts.sum(axis=1)
+        least = _SMALL_STEP * exits[::-1].cumsum()[::-1] if guard.is_on else 0
+        unordered: Flags = so_far.counts[:, 1::2].any(axis=1) & (exits > np.maximum(least, 1))
         return unordered
 
     found = yield from count_intervals(guard, [*chain(*groups)], first_ends, matters, preferred)
-    events, leaving = found.counts.T[1::2], found.counts.T[::2] + found.counts.T[1::2]
-    are_full = leaving.sum(axis=0) >= FULL_INTERVAL * guard.min_rows
+    events, exits = found.counts.T[1::2], found.counts.T[::2] + found.counts.T[1::2]
+    are_full = exits.sum(axis=0) >= FULL_INTERVAL * guard.min_rows
     if guard.is_on and (matters(found) & are_full & ~found.are_ties).any():
         return _none(_WITHHELD)
     # Outside a tie, half of an interval's other leavers are taken to have gone before an event.
     gone = np.where(found.are_ties, 0, 0.5)
-    at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1] - gone * leaving
+    at_risk = exits[:, ::-1].cumsum(axis=1)[:, ::-1] - gone * exits
     others_tied = np.where(found.are_ties, events.sum(axis=0) - 1, 0)
     excess, together = events.sum(axis=1), np.zeros((len(events), len(events)))
     for at, happened in enumerate(events > 0):

@@ -8,11 +8,14 @@ from prftps_studies.survival.intervals import Intervals
 
 
 class Reading:
-    """A time inside an interval is interpolated, and its counts are unknown. `first` is a value at first."""
+    """Reads intervals at given times.
+
+    A time inside an interval is interpolated, and its counts are unknown. `first` is a value at first.
+    """
 
     @np.errstate(all="ignore")
     def __init__(self, intervals: Intervals, times: Floats, guard: Guard) -> None:
-        self._guard, self._leaving = guard, intervals.counts.sum(axis=1)
+        self._guard, self._exits = guard, intervals.counts.sum(axis=1)
         self.places = intervals.ends.searchsorted(times)
         ends, starts = intervals.ends[self.places], intervals.starts[self.places]
         self._is_end = ends == times
@@ -23,12 +26,12 @@ class Reading:
         return np.where(self._is_end, later, earlier + self._passed * (later - earlier))
 
     def reached(self, values: Floats, first: float) -> Floats:
-        """At the last end of an interval that is no later."""
+        """Read values at the last end of an interval that is no later."""
         return np.where(self._is_end, values[self.places], np.append(first, values)[self.places])
 
     def at_risk(self) -> list[int | None]:
-        """Just after the time before."""
-        return self.shown(self._leaving.sum() - self._since_start(self._leaving)[:-1])
+        """Count those at risk just after the time before."""
+        return self.shown(self._exits.sum() - self._since_start(self._exits)[:-1])
 
     def between(self, counts: Floats) -> list[int | None]:
         return self.shown(np.diff(self._since_start(counts)))

@@ -7,7 +7,7 @@ from typing import Any
 from prftps_studies.guard.rounding import Counted, rounding_note
 from prftps_studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
 from prftps_studies.result_types import AtRisk, CurvesResult, Number
-from prftps_studies.section import Beneath, Line, Rough, about, bound, count, few, is_in_full
+from prftps_studies.section import Beneath, Line, RoundedCount, about, bound, count, few, is_in_full
 
 WITHHELD = "A group's estimates are hidden, and are not drawn, where they would count a few people."
 
@@ -27,8 +27,10 @@ def line(curve: AtRisk, first: float, values: Sequence[float], band: Sequence[Se
     return Line([0, *curve["times"][:end]], [first, *values[:end]], [(first, first), *band[:end]])
 
 
-def tells_of_few(n: int | None, events: Sequence[int | None], risks: Sequence[float], min_rows: int) -> bool:
-    """Whether a group's last risk of some cause, times its size, would count a few people.
+def reveals_small_cell(
+    n: int | None, events: Sequence[int | None], risks: Sequence[float], min_rows: int
+) -> bool:
+    """Tell whether a group's last risk of some cause, times its size, would count a few people.
 
     Its other causes must then go too, since with the number at risk they leave those few.
     """
@@ -37,8 +39,8 @@ def tells_of_few(n: int | None, events: Sequence[int | None], risks: Sequence[fl
     return any(0 < round(risk * n) < min_rows for risk in risks)
 
 
-def ways_of_leaving(result: CurvesResult[Any], totals: ByCause, min_rows: int) -> Counted:
-    """For each group, the censored and then each cause, by their places."""
+def outcome_counts(result: CurvesResult[Any], totals: ByCause, min_rows: int) -> Counted:
+    """Count, for each group, the censored and then each cause, by their places."""
     found = {}
     for group, curve in result["curves"].items():
         events = totals[group]
@@ -51,8 +53,11 @@ def ways_of_leaving(result: CurvesResult[Any], totals: ByCause, min_rows: int) -
 def shown_events(
     result: CurvesResult[Any], totals: ByCause, min_rows: int
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Each group's, by cause, and any note. A thin count in one group would follow from the others'."""
-    is_rounded = bool(result.get("rounded")) or None in ways_of_leaving(result, totals, min_rows).values()
+    """Write each group's events by cause, and any note.
+
+    A small cell in one group would follow from the others'.
+    """
+    is_rounded = bool(result.get("rounded")) or None in outcome_counts(result, totals, min_rows).values()
 
     def shown(events: int | None, n: int | None) -> str:
         if events is None or (n and 0 < n - events < min_rows):
@@ -65,13 +70,13 @@ def shown_events(
 
 
 def beneath(result: CurvesResult[Any], drawn: Container[str], min_rows: int) -> Beneath | None:
-    """The numbers at risk of the groups that are drawn."""
+    """Return the numbers at risk of the groups that are drawn."""
     curves = {name: curve for name, curve in result["curves"].items() if label(result, name) in drawn}
     return numbers_at_risk(curves, min_rows) if curves else None
 
 
 def numbers_at_risk(curves: Mapping[str, AtRisk], min_rows: int) -> Beneath:
-    """Just after some of the times, among those at which every group was counted."""
+    """Write the numbers at risk just after some of the times at which every group was counted."""
     after = {
         name: dict(zip([0, *curve["times"]], curve["at_risk"], strict=False))
         for name, curve in curves.items()
@@ -81,10 +86,13 @@ def numbers_at_risk(curves: Mapping[str, AtRisk], min_rows: int) -> Beneath:
     times = times[:: math.ceil(len(times) / _SHOWN_TIMES) or 1]
 
     def row(name: str) -> Iterable[str]:
-        last, is_rough = None, isinstance(curves[name]["n"], Rough)  # the last that was shown in full
+        last, is_rounded = (
+            None,
+            isinstance(curves[name]["n"], RoundedCount),
+        )  # the last that was shown in full
         for people in map(after[name].get, times):
-            if people and is_rough:
-                people = Rough(people, min_rows)
+            if people and is_rounded:
+                people = RoundedCount(people, min_rows)
             yield few(people, min_rows, of=last)
             if is_in_full(1 if people is None else people, min_rows, of=last):
                 last = people
@@ -105,7 +113,10 @@ def error_note(curve: AtRisk, error: float, key: str, whose: str) -> list[str]:
 
 
 def largest_error(curve: AtRisk, values: Sequence[float], bounds: Sequence[Sequence[float]]) -> float:
-    """The number at risk is unknown at an interpolated time, so the last known one stands for it."""
+    """Bound a curve's error wherever enough are at risk.
+
+    The number at risk is unknown at an interpolated time, so the last known one stands for it.
+    """
     largest, at_risk = 0.0, curve["n"] or 0
     for value, ends, known in zip(values, bounds, curve["at_risk"], strict=True):
         at_risk = at_risk if known is None else known

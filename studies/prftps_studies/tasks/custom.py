@@ -35,7 +35,7 @@ class CustomRows(TableTask):
 
 
 class _CustomOnRows(RowProtection):
-    """A site's own function gets the rows, so nothing can guard what it makes of them."""
+    """Hands a site's rows to its own function, so nothing can guard what it makes of them."""
 
     task: Custom
 

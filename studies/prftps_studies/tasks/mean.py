@@ -41,7 +41,7 @@ class Mean(TableTask, tag="mean"):
         return len(self.columns)
 
     def cohort(self, table: Table) -> Cohort:
-        """Every row that has some value, with its gaps."""
+        """Keep every row that has some value."""
         empty = int(np.logical_and.reduce([np.isnan(values) for values in table.columns.values()]).sum())
         return Cohort(table.columns, table.rows - empty, empty)
 

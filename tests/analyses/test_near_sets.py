@@ -12,6 +12,7 @@ from cohorts import LEVELS, ROWS, assert_close, by_site
 from direct import run_directly, study_directly
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
+from prftps.tasks.inputs import Inputs
 from prftps_studies.report.page import page
 from prftps_studies.study import Study
 from support import long_run, make_plan, read_for
@@ -131,7 +132,10 @@ def test_tables_change_no_models_rows_and_no_sets_stay_near(small_cells, seeds):
         ]
         cohorts = [plan.task.cohort(read_for(plan, site)) for site in sites]
         asked = people(cohorts)
-        programs = [site._program(plan, each, False) for site, each in zip(sites, cohorts, strict=True)]
+        programs = [
+            plan.protection.program(each, Inputs(site.data, policy=site.policy))
+            for site, each in zip(sites, cohorts, strict=True)
+        ]
         return plan.task.parts, asked, run_directly(programs)[0], people(cohorts)
 
     def people(cohorts):
@@ -163,7 +167,7 @@ def test_tables_change_no_models_rows_and_no_sets_stay_near(small_cells, seeds):
                 withheld += name in said and said[name]["is_withheld"]
                 if (mean := found["overall"].get(name, {}).get("mean")) is not None:
                     assert mean == pytest.approx(rows[name][sorted(sets[key])].mean())
-        Study.printed(result)
+        Study.printed(result, {})
     assert withheld
 
 

@@ -16,6 +16,7 @@ from prftps.site import review
 from prftps.site.earlier import Earlier
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
+from prftps.tasks.inputs import Inputs
 from prftps_studies.study import Study
 from support import make_plan, read_for
 
@@ -178,7 +179,7 @@ def test_where_and_the_flow_of_rows():
     first, second = result["analyses"].values()
     assert_close(first, "coefficients", smf.ols("np.log(y + 1) ~ arm + dose", rows).fit().params, 1e-9)
     assert_close(second, "coefficients", smf.ols("y ~ age", rows[rows.sex == "F"]).fit().params, 1e-9)
-    printed = "\n".join(Study.printed(result))
+    printed = "\n".join(Study.printed(result, {}))
     assert re.search(r"arm=b +reference", printed) and printed.count("Warning") == 1
     assert f"would have {(eligible.sex == 'F').sum()} on its own" in printed
 
@@ -218,7 +219,7 @@ def test_each_analysis_and_each_column_of_a_table_uses_its_own_rows():
         assert found["arm"]["percentages"] == pytest.approx(
             (100 * rows.arm.value_counts(normalize=True)).to_dict()
         )
-    printed = "\n".join(Study.printed(result))
+    printed = "\n".join(Study.printed(result, {}))
     assert "Age (years), mean (sd)" in printed and "Warning" not in printed
 
 
@@ -246,7 +247,10 @@ def test_no_two_sets_of_rows_differ_by_a_few_people(small_cells):
         ]
         cohorts = [plan.task.cohort(read_for(plan, site)) for site in sites]
         result, _ = run_directly(
-            [site._program(plan, each, False) for site, each in zip(sites, cohorts, strict=True)]
+            [
+                plan.protection.program(each, Inputs(site.data, policy=site.policy))
+                for site, each in zip(sites, cohorts, strict=True)
+            ]
         )
         sets = {
             key: {n for each in cohorts for n in each.columns["id"][each.masks[key]]}
@@ -331,5 +335,5 @@ def test_the_flow_tells_a_zero_amount_from_a_missing_one(model, missing):
     result = run(rows, model, missing=missing)
     assert (result["flow"]["zero"], result["flow"]["missing"]["amount"]) == ({"amount": 7}, 14)
     assert result["analyses"]["0"]["rows"] == 679
-    printed = "\n".join(Study.printed(result))
+    printed = "\n".join(Study.printed(result, {}))
     assert re.search(r"zero amount +7\n", printed) and re.search(r"incomplete or zero:? +21", printed)

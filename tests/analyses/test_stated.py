@@ -116,7 +116,9 @@ def test_a_narrow_forest_plot_has_distinct_ticks():
 )
 def test_strata_are_named_beside_the_number(kind, right, more, words):
     result = run(ROWS, {"kind": kind, "formula": f"Surv(days, died) ~ {right}", **more})
-    assert words in "\n".join(Study.printed(result)) and words in page(result, Study.sections(result), False)
+    assert words in "\n".join(Study.printed(result, {})) and words in page(
+        result, Study.sections(result), False
+    )
 
 
 def test_an_incidence_does_not_give_back_a_few_events():

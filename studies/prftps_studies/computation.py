@@ -111,6 +111,7 @@ class Analysis(Computation, _Named, tag_field="kind", kw_only=True):
     where: list[str] | UnsetType = UNSET
     share: Annotated[float, Meta(ge=0.01, le=100)] | UnsetType = UNSET  # of a private study's budget
 
+    bands = frozenset[str]()  # the study's variables that cut() makes
     rows_of = ""  # another analysis, whose rows it must share
 
     def columns_apart(self) -> list[str]:

@@ -94,6 +94,7 @@ def parts_of_study(
             left = derived.levels_within([*criteria, *own[analysis.name]])
             kept = {name: derived.levels[name] for name in analysis.keeps_levels_of() if name in left}
             levels[analysis.name] = {**left, **kept}
+            analysis.bands = frozenset(derived.bands)
             analysis.declare(levels[analysis.name])
     for analysis in analyses:
         with within(analysis):

@@ -53,7 +53,7 @@ class FromFormula(OfModel, Analysis):
                 'Surv(time, event) is the outcome of kind = "cox" and "kaplan-meier", and of no other'
             )
         keys = {key: value for key in _MODEL_KEYS if (value := getattr(self, key, None))}
-        self._model = Model(family, levels=levels, **vars(formula), **keys)
+        self._model = Model(family, levels=levels, bands=self.bands, **vars(formula), **keys)
         if unknown := set(self.checks or ()) - CHECKS.keys():
             raise ValueError(f"there is no check {unknown.pop()!r}: choose from {', '.join(CHECKS)}")
         self._checks = [check for name, check in CHECKS.items() if name in (self.checks or ())]

@@ -92,7 +92,7 @@ def measure(matrix: Floats, response: Response, model: Model, counts: Mapping[st
     agents, rows, people, total_weight, total_y, total_exposure = first.tolist()
     if rows == 0:
         raise InputError("no site has a complete row: check the job's columns against the files")
-    check_empty_levels(counts, pooled_counts, is_allowed=model.penalised)
+    check_empty_levels(counts, pooled_counts, model)
     mean_y, mean_exposure = total_y / total_weight, total_exposure / total_weight
     curvature = family.variance(mean_y)
     if not curvature:
@@ -137,12 +137,13 @@ def exact_sums(request: Request) -> Program[Floats]:
     return outcome.checked()
 
 
-def check_empty_levels(names: Iterable[str], counts: Floats, is_allowed: bool = False) -> None:
+def check_empty_levels(names: Iterable[str], counts: Floats, model: Model) -> None:
+    """Raise InputError for a level with no pooled rows, or only warn of it under a penalty."""
     if empty := [name for name, count in zip(names, counts, strict=True) if count == 0]:
         message = f"no site has a row with {', '.join(empty)}: remove that from the job's levels"
-        if any(name.endswith(("]", ")")) for name in empty):
+        if model.band_levels.intersection(empty):
             message += ", or its break from cut(), whose outer bands have no end"
-        if not is_allowed:
+        if not model.penalised:
             raise InputError(message)
         warn_of_data(message)
 

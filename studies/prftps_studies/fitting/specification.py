@@ -28,6 +28,7 @@ class Specification:
     outcome: Variable
     terms: list[Term]
     levels: Levels
+    bands: frozenset[str] = frozenset()  # the factors that cut() makes
     time: str | None = None
     group: str | None = None
     entry: str | None = None  # the time from which a row is at risk
@@ -61,6 +62,11 @@ class Specification:
     def amounts(self) -> list[str]:
         """List the columns that say how much each row counts. A row with none of that is no row."""
         return [name for name in (self.weight, self.exposure, self.trials) if name]
+
+    @property
+    def band_levels(self) -> set[str]:
+        """Name each level of the factors that cut() makes."""
+        return {f"{name}={level}" for name in self.bands for level in self.levels[name]}
 
     @property
     def stratum_count(self) -> int:

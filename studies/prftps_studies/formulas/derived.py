@@ -50,6 +50,7 @@ class Derived:
             raise ValueError(f"the derived variables are more than the limit of {_MAX_DEFINITIONS:,}")
         self.levels = dict(levels)  # of the files' columns, and of these
         self.expressions: dict[str, Expression] = {}
+        self.bands: set[str] = set()  # those that cut() makes
         self.types = Types()
         self._written_out: dict[str, Expression] = {}
         self._sizes: dict[str, _Size] = {}
@@ -63,6 +64,8 @@ class Derived:
                         raise ValueError(
                             f"it uses {used!r} before that is defined: move it up, or choose a new name"
                         )
+                if isinstance(expression, Operation) and expression.name in ("cut", "cut before"):
+                    self.bands.add(name)
                 if labels:
                     self.levels.setdefault(name, labels)
                 if name in self.levels:

@@ -83,7 +83,7 @@ class Ordinal(Family, Extension):
         levels = model.outcome.levels_in(model.levels)
         own = np.bincount(_places(problem.response, len(levels)), minlength=len(levels)).astype(float)
         counts = yield from exact_sums(Request(lambda: own, b"levels", about="the count of each level"))
-        check_empty_levels([f"{model.outcome.name}={level}" for level in levels], counts)
+        check_empty_levels([f"{model.outcome.name}={level}" for level in levels], counts, model)
         # It begins at the thresholds of a model with no features, and at the first stage's slopes.
         shares = counts.cumsum()[:-1] / counts.sum()
         cuts = np.array([rough_log(share / (1 - share)) for share in shares.tolist()])

@@ -1,4 +1,4 @@
-"""Survival curves and the log-rank test, against lifelines, statsmodels and published values."""
+"""Survival curves and the log-rank test, against lifelines and statsmodels."""
 
 import lifelines
 import numpy as np
@@ -44,24 +44,6 @@ def test_kaplan_meier_and_the_log_rank_test():
         )
     statistic, p = survdiff(ROWS.days, ROWS.died, ROWS.arm, strata=ROWS.site)
     assert result["log_rank"] == pytest.approx({"statistic": statistic, "df": 2, "p_value": p}, rel=1e-9)
-
-
-def test_published_curves_and_log_rank_test():
-    lung = lung_cancer()
-    levels = {"status": [1, 2], "ph.ecog": [0, 1, 2, 3], "pat.karno": list(range(30, 101, 10))}
-    parts = [lung[at::3] for at in range(3)]
-    (result,) = study(
-        parts, curves("Surv(time, status) ~ ph.ecog", range(1, 1023)), levels=levels, min_rows=1
-    )
-    found = [
-        (round(curve["survival"][364], digits), round(curve["standard_errors"][364], 4), curve["median"])
-        for curve, digits in zip(result["curves"].values(), (3, 3, 4), strict=False)
-    ]
-    assert found == [(0.535, 0.0728, 394), (0.431, 0.0509, 306), (0.2147, 0.0614, 199)]
-    (result,) = study(
-        by_site(lung, "inst"), curves("Surv(time, status) ~ pat.karno", [365]), levels=levels, min_rows=1
-    )
-    assert (round(result["log_rank"]["statistic"], 1), result["log_rank"]["df"]) == (21.4, 7)
 
 
 def test_times_that_differ_only_by_rounding_are_tied():

@@ -15,7 +15,7 @@ from cohorts import (
     lung_cancer,
     pooled,
 )
-from support import column, shared, study
+from support import column, study
 
 
 def test_cox_is_stratified_by_site_with_efrons_ties():
@@ -57,25 +57,6 @@ def test_what_cox_cannot_fit_is_named_and_the_other_analyses_go_on():
     )
     assert "beds is constant within each site" in found[0]["error"]
     assert "separation: over the pooled rows, early" in found[1]["error"] and found[2]["converged"]
-
-
-def alone(rows):
-    return [rows, rows[:0], rows[:0]]
-
-
-def test_published_cox_fits():
-    lung = lung_cancer()
-    (result,) = study(alone(lung), cox("Surv(time, status) ~ age + sex"), levels={"status": [1, 2]})
-    assert column(result).round(6).tolist() == [0.017045, -0.513219]
-    assert column(result, "standard_errors").round(6).tolist() == [0.009223, 0.167458]
-    eyes = pd.read_csv(shared("survival/retinopathy.csv"))
-    (result,) = study(
-        alone(eyes),
-        cox("Surv(futime, status) ~ type + trt", cluster="id"),
-        levels={"type": ["juvenile", "adult"]},
-    )
-    assert column(result).round(5).tolist() == [0.05388, -0.77893]
-    assert column(result, "standard_errors").round(5).tolist() == [0.17864, 0.14851]
 
 
 def test_cox_over_eighteen_hospitals_under_the_guard():

@@ -7,8 +7,9 @@ import pytest
 from grouped import fit, private_model, with_one_predictor, with_rare_groups
 
 from prftps_studies.private import newton
+from support import require_opendp
 
-pytest.importorskip("opendp")
+require_opendp()
 
 COVERED = 0.9
 ENOUGH = 100  # intervals, with which a coverage of 95% falls below 90% by chance once in a hundred times

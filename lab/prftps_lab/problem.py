@@ -100,7 +100,7 @@ class Benchmark:
             raise InputError(
                 "the baselines need a smooth problem: give a regression or custom job without l1 or bounds"
             )
-        if isinstance(task, Regression) and (family := task.model.family).is_staged:
+        if isinstance(task, Regression) and (family := task.model.family).is_two_stage:
             raise InputError(f"the baselines cannot fit {family.title} model: choose another family")
         job.check_local(objective, allow_two_agents=True)
         optimum = _solve(job, objective)

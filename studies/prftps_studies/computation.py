@@ -187,7 +187,7 @@ class TableTask(Computation, Task):
         for model in self.models():
             if len(model.names) > MAX_WITH_HESSIAN and solver.method == "newton":
                 raise ValueError(too_wide(len(model.names)))
-            if model.family.is_staged and solver.step is not None:
+            if model.family.is_two_stage and solver.step is not None:
                 raise ValueError(f"{model.family.title} model takes no fixed step: remove it from [solver]")
 
     def check_inputs(self, job: str, solver: Solver, inputs: Inputs) -> None:

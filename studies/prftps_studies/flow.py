@@ -20,7 +20,7 @@ def pool_flow(guard: Guard, tally: Tally, analysed: int) -> Program[FlowResult]:
     )
     flow: dict[str, Any] = {"excluded": {}, "missing": {}}
     for at, (way, what) in enumerate(tally):
-        found = None if pooled is None or guard.are_few(pooled[at]) else int(pooled[at])
+        found = None if pooled is None or guard.are_small(pooled[at]) else int(pooled[at])
         if what:
             flow.setdefault(way, {})[what] = found
         else:

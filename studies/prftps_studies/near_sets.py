@@ -63,14 +63,14 @@ class _Sets:
             # A site that withholds its few settles them by itself, and so has none to enter.
             tried_alone: set[Pair] = set()
             while guard.withholds(counts := self._rows_apart(guard.min_rows)):
-                self._give_way(self._near(guard.are_few(counts)), tried_alone)
+                self._give_way(self._near(guard.are_small(counts)), tried_alone)
             flags = [each in marked for marked in (self._withheld, self._causes) for each in self._sets]
             pooled, raised = yield from together(
                 guard.count(counts, b"rows apart", SMALL_CELLS), any_sites(flags, b"gave way")
             )
             assert pooled is not None
             self._withhold(compress(self._sets, raised))
-            if not (near := self._near(guard.are_few(pooled))):
+            if not (near := self._near(guard.are_small(pooled))):
                 return list(compress(self._sets, raised[len(self._sets) :]))
             self._give_way(near, tried)
 

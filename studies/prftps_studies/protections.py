@@ -20,7 +20,7 @@ from prftps.tasks.task import Task
 from prftps_studies.cohort import Cohort
 from prftps_studies.computation import Setting, TableTask
 from prftps_studies.data_quality import quality_warnings
-from prftps_studies.guard import plain
+from prftps_studies.guard import auto_approval
 from prftps_studies.guard.rules import MAX_LEVELS, WITHOUT, Guard
 from prftps_studies.tables.numbers import value_of
 from prftps_studies.tables.reader import Table, empty_table, read_table
@@ -105,7 +105,7 @@ class Unguarded(RowProtection):
     def manual_review_reasons(self) -> list[str]:
         waivers = [f'the job waives the rule "{rule}", so {WITHOUT[rule]}' for rule in sorted(self.waived)]
         task = self.rows
-        of_formulas = plain.manual_review_reasons(task.models(), task.variables(), task.used_levels)
+        of_formulas = auto_approval.manual_review_reasons(task.models(), task.variables(), task.used_levels)
         return list(dict.fromkeys([*waivers, *of_formulas, *task.manual_review_reasons()]))
 
     def objections(self, policy: SitePolicy) -> list[str]:

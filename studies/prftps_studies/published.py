@@ -10,7 +10,7 @@ from typing import Any
 from prftps_studies.computation import Count
 from prftps_studies.formulas.derived import Criterion, Derived
 from prftps_studies.formulas.terms import Expression, Operation
-from prftps_studies.guard.audit import Path, Printed, telling
+from prftps_studies.guard.audit import Path, Printed, disclosive_counts
 from prftps_studies.guard.probes import Conditions, sources_of
 from prftps_studies.result_types import ExactStudyResult, StudyResult
 from prftps_studies.section import RoundedCount
@@ -39,7 +39,7 @@ def counts_to_round(
         for name in found["flow"]["missing"]:
             gaps = _in_flow(found, "", _being(derived, {name: False}), "missing", name)
             counts.append(gaps._replace(may_be_left_out=True))
-    return telling(counts, nobody, derived.levels)
+    return disclosive_counts(counts, nobody, derived.levels)
 
 
 def _of_part(found: ExactStudyResult, part: Part, derived: Derived) -> Iterator[Printed]:

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-Result = dict[str, Any]
-Stored = Mapping[str, Any]  # a result as it is read back, from this release or any earlier one
 Tabular = list[Sequence[object]]  # a table, with its header first
 
 _ROUND = 10  # rounded counts are multiples of this

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from prftps.core.averaging import Program, Request, any_sites
 from prftps.core.encoding import Floats
 from prftps_studies.fitting.coordinates import exact_sums
-from prftps_studies.guard.cells import Cell, off_commonest, thin_cells
-from prftps_studies.guard.hiding import hidden_in_line, hidden_in_table
+from prftps_studies.guard.cells import Cell, off_commonest, small_cells
 from prftps_studies.guard.outliers import stands_out
 from prftps_studies.guard.rules import Guard
+from prftps_studies.guard.suppression import suppressed_in_line, suppressed_in_table
 from prftps_studies.in_step import together
 from prftps_studies.quartiles import Sample, quartiles
 from prftps_studies.result_types import Summary
@@ -63,7 +63,8 @@ def _count(guard: Guard, positions: NDArray[np.intp], levels: int) -> Program[Co
     if pooled is None:
         return [None] * levels
     return [
-        None if hide else int(each) for each, hide in zip(pooled, hidden_in_line(guard, pooled), strict=True)
+        None if hide else int(each)
+        for each, hide in zip(pooled, suppressed_in_line(guard, pooled), strict=True)
     ]
 
 
@@ -80,7 +81,7 @@ def cross_levels(guard: Guard, column: Categories, groups: Categories) -> Progra
         return found
     cells = np.ix_(groups.places, column.places)
     for (group, level), count in np.ndenumerate(
-        np.where(hidden_in_table(guard, pooled), np.nan, pooled)[cells]
+        np.where(suppressed_in_table(guard, pooled), np.nan, pooled)[cells]
     ):
         is_merged = None in (groups.counts[group], column.counts[level])
         if count == 0 or (count > 0 and not is_merged):
@@ -116,7 +117,9 @@ def _allowed(guard: Guard, parts: dict[int, Floats]) -> Program[list[int]]:
     cells |= {(at, "varied"): off_commonest(part, guard.min_rows) for at, part in parts.items()}
     far = [guard.holds("outliers") and stands_out([part], guard.min_rows) for part in parts.values()]
     varied = [cells[at, "varied"].rows >= guard.min_rows for at in parts]
-    small, flags = yield from together(thin_cells(guard, cells), any_sites([*far, *varied], b"far or varied"))
+    small, flags = yield from together(
+        small_cells(guard, cells), any_sites([*far, *varied], b"far or varied")
+    )
     if small is None:
         return (yield from _allowed(guard, {_WHOLE: parts[_WHOLE]})) if len(parts) > 1 else []
     barred = {at for at, _ in small} | set(compress(parts, flags))

@@ -251,6 +251,7 @@ def test_every_check_is_in_the_review_the_terminal_the_report_and_the_files():
     html = page(result, sections, True)
     for words in ("AUC", "concordance", "proportional hazards", "likelihood", "between"):
         assert words in review and words in printed and words in html
-    assert "Plot of observed risk" in html and "DerSimonian" in html and "failed:" not in printed
+    assert "Plot of observed risk" in html and "DerSimonian" in html
+    assert not any(section.failed for section in sections.values()) and "failed:" not in printed
     names = "1-auc 1-calibration 1-likelihood-ratio 2-heterogeneity 2-concordance 2-proportional-hazards"
     assert {f"{name}.csv" for name in names.split()} <= csv_files(sections).keys()

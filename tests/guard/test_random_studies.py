@@ -77,7 +77,7 @@ def test_a_hidden_mean_does_not_follow_from_the_others():
     plan = study_plan({"kind": "describe", "columns": ["rare"], "by": "g"}, levels={"g": list("abc")})
     groups = study_directly(plan, [Site(rows[at:120:3]) for at in range(3)])["analyses"]["0"]["groups"]
     assert [groups[g]["rare"]["mean"] is None for g in "abc"] == [True, False, True]
-    assert "hidden" in "".join(Study.printed(result))
+    assert "hidden" in "".join(Study.printed(result, {}))
 
 
 def followed(rng, size):

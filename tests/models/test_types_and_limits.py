@@ -12,7 +12,7 @@ from direct import study_directly
 from prftps.site.inputs import Site
 from prftps_studies.formulas.derived import Derived
 from prftps_studies.formulas.evaluation import evaluate
-from prftps_studies.guard.plain import manual_review_reasons
+from prftps_studies.guard.auto_approval import manual_review_reasons
 from support import make_plan
 
 FOLLOWED = {"followed": "days(entry, exit)"}

@@ -207,7 +207,7 @@ def test_intervals_reach_the_pooled_fit_where_a_skewed_covariate_has_the_wrong_f
 
 
 def printed(result):
-    return "\n".join(Study.printed(result))
+    return "\n".join(Study.printed(result, {}))
 
 
 def test_a_rare_event_is_not_cut_from_a_linear_model_as_an_outlier():

@@ -154,7 +154,7 @@ def test_a_tables_stated_noise_is_true(runs):
 
 
 def printed(result):
-    return "\n".join(Study.printed(result))
+    return "\n".join(Study.printed(result, {}))
 
 
 def test_quartiles_are_not_as_coarse_as_a_wide_range():

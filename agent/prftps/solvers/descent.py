@@ -9,11 +9,7 @@ from prftps.solvers.line_search import LineSearch, take_step
 from prftps.solvers.problem import Fit, Point, Pooled, Watch, make_fit
 from prftps.solvers.quasi_newton import QuasiNewton
 from prftps.solvers.settings import Solver
-from prftps.solvers.status import MESSAGES, FitStatus
-
-CONVERGED = MESSAGES[FitStatus.CONVERGED]
-OUT_OF_ITERATIONS = MESSAGES[FitStatus.OUT_OF_ITERATIONS]
-
+from prftps.solvers.status import FitStatus
 
 # Sees each point that has been examined, and returns whether to stop there.
 Inspector = Callable[[Verdict], Program[bool]]

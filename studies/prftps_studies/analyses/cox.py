@@ -1,6 +1,7 @@
 """A model of the hazard, from a formula."""
 
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 from msgspec import UNSET, UnsetType
@@ -13,12 +14,16 @@ from prftps_studies.cohort import Cohort
 from prftps_studies.computation import ALL, Setting
 from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.of_model import Fitted, that_apply
-from prftps_studies.fitting.result import decode_model
+from prftps_studies.fitting.result import (
+    CheckedModelResult,
+    decode_model,
+)
 from prftps_studies.guard.cells import MORE_ROWS, Cell, Rows
 from prftps_studies.guard.screen import Cleared
 from prftps_studies.models import FAMILIES, family_of
 from prftps_studies.models.piecewise_exponential import ProfileLikelihood
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.result_types import StudyResult
+from prftps_studies.section import Section
 from prftps_studies.survival.bins import FEW_BINS
 from prftps_studies.survival.risk_sets import RiskSets
 from prftps_studies.survival.times import Baseline, FollowUp
@@ -47,7 +52,7 @@ class CoxRegression(FromFormula, tag="cox"):
         if model.entry in levels or model.entry == model.time:
             raise ValueError("in Surv(start, stop, event), start and stop are two columns of numbers")
 
-    def asked(self) -> Result:
+    def asked(self) -> dict[str, Any]:
         parts = {"entry": self.model.entry, "strata": list(self.model.strata)}
         return super().asked() | {key: value for key, value in parts.items() if value}
 
@@ -128,7 +133,7 @@ class CoxRegression(FromFormula, tag="cox"):
         return [" with ".join(each) or ALL for each in product(*map(self._levels_of, self.model.strata))]
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: CheckedModelResult, study: StudyResult) -> Section:
         section, stored = FromFormula.section(result, study), decode_model(result)
         if stored.entry:
             section.methods.append(f"Each row is at risk only after its {stored.entry}.")

@@ -9,6 +9,7 @@ from prftps.core.averaging import Program
 from prftps.errors import InputError
 from prftps.schema import Amount, Levels, Text
 from prftps.solvers.settings import Solver
+from prftps.tasks.inputs import Result
 from prftps_studies.checks import CHECKS
 from prftps_studies.checks.check import Check
 from prftps_studies.checks.heterogeneity import Heterogeneity
@@ -19,13 +20,18 @@ from prftps_studies.fitting.family import Family
 from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import OfModel
 from prftps_studies.fitting.reporting import model_section
-from prftps_studies.fitting.result import decode_model, fitted_result
+from prftps_studies.fitting.result import (
+    CheckedModelResult,
+    decode_model,
+    fitted_result,
+)
 from prftps_studies.fitting.specification import Errors
 from prftps_studies.formulas.parser import parse
 from prftps_studies.guard.screen import Cleared
 from prftps_studies.in_step import in_step
 from prftps_studies.models import FamilyName, Link, family_named, family_of
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.result_types import StudyResult
+from prftps_studies.section import Section
 
 _MODEL_KEYS = "weight", "offset", "exposure", "trials", "cluster", "errors", "l1", "l2", "bounds"
 _FREE_KEYS = {"name", "formula", "errors", "checks", "against", "by_site"}  # in which nested ones may differ
@@ -80,7 +86,7 @@ class FromFormula(OfModel, Analysis):
         except ValueError as error:
             raise ValueError(f"the analysis {self.name!r}, against {self.against!r}: {error}") from None
 
-    def conclude(self, result: Result, others: Mapping[str, Result]) -> Result:
+    def conclude(self, result: Any, others: Mapping[str, Any]) -> Any:
         if not self.against:
             return result
         test = LikelihoodRatio.between(
@@ -92,7 +98,7 @@ class FromFormula(OfModel, Analysis):
     def model(self) -> Model:
         return self._model
 
-    def asked(self) -> Result:
+    def asked(self) -> dict[str, Any]:
         return super().asked() | ({"group": self.model.group} if self.model.group else {})
 
     def in_words(self) -> list[str]:
@@ -122,7 +128,7 @@ class FromFormula(OfModel, Analysis):
         }
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
+    def section(result: CheckedModelResult, study: StudyResult) -> Section:
         stored = decode_model(result)
         section = model_section(stored, family_of(stored), study)
         kinds: list[type[Check[Any]]] = [LikelihoodRatio, *map(type, CHECKS.values()), Heterogeneity]

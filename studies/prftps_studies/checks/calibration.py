@@ -9,7 +9,7 @@ from prftps_studies.checks.risk_bins import OfRisks, Risks
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.fitting.of_model import Fitted
 from prftps_studies.fitting.result import CalibrationResult
-from prftps_studies.guard.hiding import hidden_in_line
+from prftps_studies.guard.suppression import suppressed_in_line
 from prftps_studies.section import Line, Lines, Section, count, fixed
 
 _GROUPS = 10
@@ -29,7 +29,7 @@ class Calibration(OfRisks[CalibrationResult]):
         cases, controls = yield from risks.count(groups)
         own, about = risks.totals(groups, risks.risks), "sums of predicted risks"
         expected = (yield Request(own.copy, b"expected", divisor=1, about=about)).checked()
-        hidden = hidden_in_line(risks.guard, cases) | hidden_in_line(risks.guard, controls)
+        hidden = suppressed_in_line(risks.guard, cases) | suppressed_in_line(risks.guard, controls)
         return {
             "groups": [
                 {"rows": int(people), "observed": None if hide else int(seen), "expected": float(total)}

@@ -1,14 +1,14 @@
 """What a study asks of a check. It runs after its model's fit, and fails without spoiling that."""
 
 from collections.abc import Mapping
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from prftps.core.averaging import Program
 from prftps_studies.fitting.inference import Z_95
 from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import Fitted, that_apply
 from prftps_studies.fitting.result import IntervalEstimate
-from prftps_studies.section import Section, Stored, Tabular, fixed
+from prftps_studies.section import Section, Tabular, fixed
 
 Found = TypeVar("Found")  # a check's result
 
@@ -38,7 +38,7 @@ class Check(Generic[Found]):
             raise ValueError(f"{self.name} cannot be used with {found[0]}: leave one of the two out")
 
 
-def one_row(found: Stored) -> Tabular:
+def one_row(found: Mapping[str, Any]) -> Tabular:
     """Return a result as a table of one row, for a CSV file."""
     flat = {key: value for key, value in found.items() if key != "interval"}
     if "interval" in found:

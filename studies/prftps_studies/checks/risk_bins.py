@@ -101,7 +101,7 @@ class Risks:
         bins = bins.joined(opens)
         while guard.is_on and bins.people.size > 1:
             own = self.own(bins)
-            objects = guard.are_few(bins.people - own.sum(axis=0)) | self._withheld(own)
+            objects = guard.are_small(bins.people - own.sum(axis=0)) | self._withheld(own)
             thin = np.array((yield from any_sites(objects.tolist(), b"thin risks")))
             if not thin.any():
                 break
@@ -140,4 +140,4 @@ class Risks:
 
     def _withheld(self, own: Floats | Integers) -> Flags:
         """Tell, for each column of counts, whether this site's policy withholds it."""
-        return np.logical_and(self.guard.are_few(own).any(axis=0), not self.guard.trusts_others)
+        return np.logical_and(self.guard.are_small(own).any(axis=0), not self.guard.trusts_others)

@@ -33,10 +33,5 @@ class Description:
         """Offer a penalty at the end of a list of remedies, if the family takes one."""
         return "" if self.is_two_stage else ", or add an l2 penalty"
 
-    @property
-    def is_staged(self) -> bool:
-        """Return `is_two_stage`, by its former name."""
-        return self.is_two_stage
-
     def add_to(self, section: Section, stored: StoredModel) -> None:
         """Add the family's own keys of a result to its section of the report."""

@@ -125,11 +125,6 @@ def chi_squared_test(statistic: float, freedom: int) -> ChiSquaredTest:
     return {"statistic": statistic, "df": freedom, "p_value": float(special.chdtrc(freedom, statistic))}
 
 
-def chi_squared(statistic: float, freedom: int) -> dict[str, Any]:
-    """Return `chi_squared_test` as a plain dict."""
-    return dict(chi_squared_test(statistic, freedom))
-
-
 def wald(values: Floats, covariance: Floats) -> tuple[float, int]:
     """Return the quadratic form over the directions that vary, and how many those are."""
     varies = covariance.diagonal() > 0

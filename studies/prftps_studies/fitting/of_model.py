@@ -81,7 +81,7 @@ class OfModel(Computation):
         first = yield from fit_model(cohort, model, setting, cleared.features, consumes_cohort)
         solution = yield from extension.finish(first)
         if not model.group:
-            found = yield from estimate(solution, setting.guard, groups, with_details, cleared.has_thin_pair)
+            found = yield from estimate(solution, setting.guard, groups, with_details, cleared.has_small_pair)
             found = found._replace(extras=found.extras | extension.extras(solution, found))
         elif solution.fit.converged:
             found = yield from fit_mixed(solution, groups or Groups(np.zeros(cohort.rows)))

@@ -1,14 +1,19 @@
 """A fitted model for people."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import starmap
+from typing import Any
 
 from prftps.schema import INTERCEPT
 from prftps_studies.fitting.description import Description
 from prftps_studies.fitting.random_intercept import POINTS
-from prftps_studies.fitting.result import CoefficientRow, JointTest, StoredModel
-from prftps_studies.section import Forest, Section, Stored, Tabular, p_value, short, with_interval
+from prftps_studies.fitting.result import (
+    CoefficientRow,
+    JointTest,
+    StoredModel,
+)
+from prftps_studies.section import Forest, Section, Tabular, p_value, short, with_interval
 
 _LARGEST_EXPONENT = 700  # that a float64 can hold
 _RATIO_COLUMNS = "ratio", "ratio_lower", "ratio_upper"
@@ -23,7 +28,7 @@ _KEYS = {
 }
 
 
-def model_section(stored: StoredModel, family: Description, study: Stored) -> Section:
+def model_section(stored: StoredModel, family: Description, study: Mapping[str, Any]) -> Section:
     """Return a model's section of the report."""
     ratio = stored.result.get("ratio", family.ratio)
     shown: dict[str, tuple[float | None, ...]] = {}
@@ -87,7 +92,7 @@ def _notes(stored: StoredModel) -> Iterator[str]:
         yield "Singular fit: the groups differ by no more than chance, so their sd is 0."
 
 
-def _methods(stored: StoredModel, family: Description, study: Stored) -> Iterator[str]:
+def _methods(stored: StoredModel, family: Description, study: Mapping[str, Any]) -> Iterator[str]:
     model, asked, group = stored.result, stored.asked, stored.group
     yield f"{family.title} model{'' if group else f', {family.fitted}'}, on {model['rows']:,} complete rows."
     if stored.formula:

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    solution: Solution, guard: Guard, clusters: Groups | None, with_likelihood: bool, has_thin_pair: bool
+    solution: Solution, guard: Guard, clusters: Groups | None, with_likelihood: bool, has_small_pair: bool
 ) -> Program[Estimate]:
     """Pool the deviance and the covariance at a solution."""
     fit, problem, unknowns, hessian, _ = solution
@@ -52,7 +52,7 @@ def estimate(
         root = changes(solution, inverse := invert(factor))
         if model.is_robust:
             bread = matmul(root, inverse.T)
-            found = yield from _with_sandwich(found, solution, guard, clusters, bread, has_thin_pair)
+            found = yield from _with_sandwich(found, solution, guard, clusters, bread, has_small_pair)
         else:
             # As root root', so that no variance is a difference of large numbers.
             covariance = matmul(root, root.T) * ((deviance / freedom if freedom else 1.0) / scaling.unit)

@@ -92,6 +92,3 @@ def _disclosing(
     for vector, step in zip(secret, np.random.default_rng(0).uniform(1, 2, len(secret)), strict=True):
         hold(vector, step)
     return (not hold(vector, 0) for vector in further)
-
-
-telling = disclosive_counts

@@ -140,8 +140,6 @@ class Rows:
             return cells
         return {name: cell._replace(rows=min(cell.rows, events)) for name, cell in cells.items()}
 
-    as_cover = capped_by_events
-
 
 def column_cells(name: str, values: Floats, levels: Sequence[str], min_rows: int) -> Cells:
     if not levels:
@@ -162,6 +160,3 @@ def off_commonest(values: Floats, min_rows: int) -> Cell:
 def is_graded(values: Floats) -> bool:
     """Return whether there are more than two values."""
     return bool(values.size and ((values != values.min()) & (values != values.max())).any())
-
-
-thin_cells = small_cells

@@ -67,8 +67,6 @@ class Guard:
         small: Flags = (np.asarray(counts) > 0) & (np.asarray(counts) < self.min_rows)
         return small
 
-    are_few = are_small
-
     def withholds(self, own: ArrayLike) -> bool:
         """Return whether this site's policy keeps these counts of its own rows at home."""
         return not self.trusts_others and bool(self.are_small(own).any())

@@ -31,10 +31,6 @@ class Cleared:
     numbers: dict[str, Floats] = field(default_factory=dict)
     has_small_pair: bool = False
 
-    @property
-    def has_thin_pair(self) -> bool:
-        return self.has_small_pair
-
 
 def screen(guard: Guard, rows_for: Callable[[int], Rows]) -> Program[Cleared]:
     """Apply the guard's rules to an analysis, before its first sum.

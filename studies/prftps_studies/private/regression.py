@@ -10,18 +10,20 @@ from prftps.core.averaging import Program
 from prftps.core.encoding import Floats
 from prftps.solvers.algebra import cholesky, invert
 from prftps.solvers.problem import Fit
+from prftps.tasks.inputs import Result
 from prftps_studies.analyses.regression import RegressionAnalysis
 from prftps_studies.cohort import Cohort
 from prftps_studies.fitting import inference
 from prftps_studies.fitting.glm import GlmFamily
 from prftps_studies.fitting.matrix import design_matrix
 from prftps_studies.fitting.of_model import that_apply
-from prftps_studies.fitting.result import PrivateModelResult, decode_model
+from prftps_studies.fitting.result import CheckedModelResult, PrivateModelResult, decode_model
 from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.private.analysis import Private, Ranges, whole
 from prftps_studies.private.gaussian_mechanism import GaussianMechanism
 from prftps_studies.private.newton import STEPS, Newton
-from prftps_studies.section import Result, Section, Stored, short
+from prftps_studies.result_types import StudyResult
+from prftps_studies.section import Section, short
 
 _KEYS = {"kind", "name", "where", "share", "formula", "family", "link"}
 _COVERED = ("gaussian", "identity"), ("binomial", "logit")
@@ -108,8 +110,8 @@ class PrivateModel(Private[RegressionAnalysis]):
         return {**private}
 
     @staticmethod
-    def section(result: Stored, study: Stored) -> Section:
-        model = cast(PrivateModelResult, result)
+    def section(result: PrivateModelResult, study: StudyResult) -> Section:
+        model = result
         methods = [
             f"The model {decode_model(result).formula} is {model['family']}, for {model['outcome']}, "
             f"on about {model['rows']:,} complete rows. It took {model['iterations']} Newton steps on "
@@ -117,7 +119,7 @@ class PrivateModel(Private[RegressionAnalysis]):
             "noise to the model-based ones. Tests and 95% intervals are Wald's, two-sided, with no "
             "correction for multiplicity."
         ]
-        section = RegressionAnalysis.section(result, study)
+        section = RegressionAnalysis.section(cast(CheckedModelResult, result), study)
         if model["converged"]:
             if model["pull"]:
                 section.notes.append(_correction_in_words(model))
@@ -129,8 +131,8 @@ class PrivateModel(Private[RegressionAnalysis]):
         return replace(section, methods=methods)
 
     @staticmethod
-    def noise_in_words(result: Stored) -> str:
-        model = cast(PrivateModelResult, result)
+    def noise_in_words(result: PrivateModelResult) -> str:
+        model = result
         if not (model["noise"] and model["standard_errors"]):
             return "The noise outweighs the rows."
         noise, errors = (np.array(list(each.values())) for each in (model["noise"], model["standard_errors"]))

@@ -47,7 +47,7 @@ def bin_ends(guard: Guard, event_times: Floats) -> Program[Floats]:
     # A bin is a cell, so one that is small once a member takes away its own events joins the next.
     while guard.holds("cells") and len(cuts) > 1:
         mine, others = np.diff(own[cuts], prepend=0), np.diff((so_far - own)[cuts], prepend=0)
-        objects = guard.are_few(others) | (guard.are_few(mine) & (not guard.trusts_others))
+        objects = guard.are_small(others) | (guard.are_small(mine) & (not guard.trusts_others))
         small = np.flatnonzero((yield from any_sites(objects.tolist(), b"bins")))
         if not small.size:
             break

@@ -85,5 +85,5 @@ def chi_squared(excess: Floats, covariance: Floats, if_none: str) -> LogRankTest
     return {
         "statistic": statistic,
         "df": freedom,
-        "p_value": inference.chi_squared(statistic, freedom)["p_value"],
+        "p_value": inference.chi_squared_test(statistic, freedom)["p_value"],
     }

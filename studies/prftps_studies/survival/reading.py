@@ -40,7 +40,7 @@ class Reading:
         return self.shown(np.array([counts.sum()]))[0]
 
     def shown(self, counts: Floats) -> list[int | None]:
-        are_hidden = np.isnan(counts) | self._guard.are_few(counts)
+        are_hidden = np.isnan(counts) | self._guard.are_small(counts)
         return [None if hidden else int(each) for each, hidden in zip(counts, are_hidden, strict=True)]
 
     def _since_start(self, counts: Floats) -> Floats:

@@ -10,7 +10,7 @@ from prftps.core.averaging import Program
 from prftps.errors import InputError
 from prftps.schema import Amount, DeclaredLevels, Levels, Text, check_names, levels_as_text
 from prftps.solvers.settings import Solver
-from prftps.tasks.inputs import Inputs
+from prftps.tasks.inputs import Inputs, Result
 from prftps.tasks.solved import Solved, in_headline, solver_shortfalls
 from prftps.tasks.task import Shortfall
 from prftps.text import aligned
@@ -19,19 +19,21 @@ from prftps_studies.computation import Setting, TableTask, dropped_rows
 from prftps_studies.fitting.model import Model
 from prftps_studies.fitting.of_model import OfModel
 from prftps_studies.fitting.reporting import model_section
-from prftps_studies.fitting.result import RegressionTaskResult, StoredModel, decode_model
+from prftps_studies.fitting.result import (
+    RegressionTaskResult,
+    StoredModel,
+    decode_model,
+)
 from prftps_studies.fitting.specification import Errors
 from prftps_studies.formulas.terms import Term, Variable
 from prftps_studies.guard.cells import Cells
 from prftps_studies.guard.screen import screen
 from prftps_studies.models import FamilyName, Link, family_named, family_of
-from prftps_studies.section import Result, Section, Stored
+from prftps_studies.section import Section
 from prftps_studies.tables.reader import Table
 
 
 class Regression(OfModel, TableTask, tag="regression"):
-    result_key = "coefficients"
-
     target: Text
     features: list[Text]
     family: FamilyName = "gaussian"
@@ -106,12 +108,12 @@ class Regression(OfModel, TableTask, tag="regression"):
         return {**result}
 
     @staticmethod
-    def sections(result: Stored) -> dict[str, Section]:
+    def sections(result: RegressionTaskResult) -> dict[str, Section]:
         stored = decode_model(result)
         return {"model": model_section(stored, family_of(stored), result).noting_failure(result)}
 
     @staticmethod
-    def printed(result: Any, of_agents: Mapping[str, Stored]) -> list[str]:
+    def printed(result: Any, of_agents: Mapping[str, Any]) -> list[str]:
         return [in_headline(result), *_estimates(decode_model(result)), dropped_rows(of_agents)]
 
     @staticmethod

@@ -1,5 +1,7 @@
 """Dates read as days since 1970 from every format, and a doubtful spelling is refused by name."""
 
+import gc
+import threading
 from datetime import date, datetime
 
 import msgspec
@@ -189,3 +191,14 @@ def test_the_key_is_checked_and_left_out_at_its_default():
             ColumnRules(date=spelling)
     with pytest.raises(InputError, match="range is for numbers"):
         read_source(pd.DataFrame({"day": ["2020-01-31"]}), range=(1900, 2030))
+
+
+@pytest.mark.parametrize("read", ["quick"], indirect=True)
+def test_a_refused_read_joins_no_thread_when_it_is_collected(read, monkeypatch):
+    joined = []
+    with pytest.raises(InputError) as caught:
+        read("43861|0|43861|43861|43861|43861", date="excel")
+    monkeypatch.setattr(threading.Thread, "join", lambda thread, *_: joined.append(thread))
+    del caught
+    gc.collect()
+    assert joined == []

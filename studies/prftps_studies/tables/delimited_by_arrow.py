@@ -41,7 +41,8 @@ def read_quickly(
     parser, tail = _ArrowParser(delimiter, layout, request), [b""]
     body = _all_but_the_tail(pieces, tail)
     pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
         ahead = 1  # the first piece mostly settles the decimal mark for the others
         while True:
             for piece in islice(body, ahead - len(pending)):
@@ -51,6 +52,9 @@ def read_quickly(
             yield Batch(parsed.columns, layout.place, done + 1 + parsed.filled, parsed.totals, parsed.label)
             pending.popleft()
             done, ahead = done + parsed.lines, 2 * _THREADS
+    finally:
+        # After a refusal the garbage collector ends this, perhaps under a lock that joining a thread needs.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _all_but_the_tail(pieces: Iterator[bytes], tail: list[bytes]) -> Iterator[bytes]:

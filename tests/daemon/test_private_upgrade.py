@@ -41,12 +41,12 @@ async def test_it_is_drawn_and_paid_for_anew_once_the_budget_allows(tmp_path, re
         assert payments() == [1] * 3 and not any(site.stored("result.json") for site in sites)
 
         coordinator("job.toml")
-        for site in sites:
-            site.start()
+        sites[0].start()
         assert await sites[0].exit_status() == 2 and "budget refuses" in sites[0].log
         assert "costs its epsilon again" in sites[0].log and payments() == [1] * 3
         allow("a", 8.0)
-        sites[0].start()
+        for site in sites:
+            site.start()
         assert [await site.exit_status() for site in sites] == [0] * 3
     finally:
         for site in sites:

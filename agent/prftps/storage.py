@@ -64,11 +64,15 @@ def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
         finally:
             draft.unlink(missing_ok=True)
         if durable:
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                sync(folder)
-            finally:
-                os.close(folder)
+            sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        sync(folder)
+    finally:
+        os.close(folder)
 
 
 def private(path: str, flags: int) -> int:

@@ -39,7 +39,7 @@ def approve(state: Path, digest: str) -> None:
 @options.state
 @_digest
 def decline(state: Path, digest: str) -> None:
-    """Refuse the job with this digest."""
+    """Refuse the job with this digest, or take back its approval before the first sum has left."""
     approval.answer(state, digest, approved=False)
     logging.getLogger("prftps").info("declined")
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import math
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,8 +30,8 @@ objective_option = click.option(
 _LAST_REPLY = 0.2  # seconds for it to leave
 
 
-def load_and_warn(path: Path, with_site_files: bool = False) -> Job:
-    job = load_job(path)
+def load_and_warn(path: Path, with_site_files: bool = False, without: Collection[str] = ()) -> Job:
+    job = load_job(path, without=without)
     job.check_noise(with_site_files)
     for warning in exposure.warnings(job.graph):
         log.warning("%s", warning)
@@ -62,7 +63,7 @@ def _edges(text: str) -> list[exposure.Edge]:
 @options.bind
 @options.advertise
 @click.option("--mailboxes", type=options.FOLDER, help="Also write each invite to DIR/NAME/invite.")
-@click.option("--exit-when-served", is_flag=True, help="Exit once every agent has its slice.")
+@click.option("--exit-when-served", is_flag=True, help="Exit once every agent has its assignment.")
 @click.option(
     "--afresh", is_flag=True, help="Make JOB a new job that ends all earlier ones, as under Compose."
 )
@@ -93,7 +94,7 @@ def coordinator(
                     write_invite(invite, mailboxes / name / "invite")
             log.info("serving at %s; send each site its line from %s", serving.address, state / "invites")
             await serving.all_served.wait()
-            log.info("every agent has its slice, so the coordinator is no longer needed for this job")
+            log.info("every agent has its assignment, so the coordinator is no longer needed for this job")
             await asyncio.sleep(_LAST_REPLY if exit_when_served else math.inf)
 
     asyncio.run(serve())
@@ -102,9 +103,12 @@ def coordinator(
 @click.command()
 @job_argument
 @options.state
-def submit(job_file: Path, state: Path) -> None:
+@click.option(
+    "--without", multiple=True, metavar="NAME", help="Leave this site out. A generated graph is drawn again."
+)
+def submit(job_file: Path, state: Path, without: tuple[str, ...]) -> None:
     """Queue the next job for some or all of the coordinator's members."""
-    job = load_and_warn(job_file)
+    job = load_and_warn(job_file, without=without)
     JobQueue(state).submit(job)
     click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
     if not storage.is_claimed(state):

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -125,9 +125,9 @@ class Job:
         return flags + ([] if start is None else [f"--start={','.join(map(repr, start))}"])
 
 
-def load_job(path: Path, needs_task: bool = True) -> Job:
+def load_job(path: Path, needs_task: bool = True, without: Collection[str] = ()) -> Job:
     defaults = {"name": path.stem} | ({} if needs_task else {"task": {"kind": "custom"}})
-    return _checked(read_settings(path, _File, defaults), path)
+    return _checked(read_settings(path, _File, defaults), path, without)
 
 
 def job_of(tables: Mapping[str, Any]) -> Job:
@@ -136,7 +136,7 @@ def job_of(tables: Mapping[str, Any]) -> Job:
     return _checked(convert_settings({"name": "job", **tables}, _File, str(path)), path)
 
 
-def _checked(found: _File, path: Path) -> Job:
+def _checked(found: _File, path: Path, without: Collection[str] = ()) -> Job:
     plan = Plan(found.name, found.task_table, found.solver, found.protocol, found.disclosure)
     plan.check(str(path))
     if len(found.agents) > MAX_AGENTS:
@@ -146,6 +146,11 @@ def _checked(found: _File, path: Path) -> Job:
         raise InputError(
             f"{path}: the graph names the unknown agent {listed(unknown)}: add [agents.NAME] for each"
         )
+    if strangers := [name for name in without if name not in graph]:
+        raise InputError(f"--without names {listed(strangers)}, who is not in {path}")
+    if without and found.graph.kind:
+        graph = found.graph.build([name for name in graph if name not in without], path.parent)
+    graph.remove_nodes_from(without)
     if not 2 <= len(graph) <= MAX_AGENTS:
         raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(graph)}")
     check_agent_names(list(graph), str(path))

@@ -14,6 +14,7 @@ from prftps.text import read_text
 from prftps_coordinator.names import listed
 
 Kind = Literal["ring", "exponential", "complete", "random"]
+_MOST_EDGES_NAMED = 20  # that one message can hold
 
 
 class Graph(Settings):
@@ -83,14 +84,26 @@ def neighbours_in(graph: nx.DiGraph, name: str) -> Neighbours:
 def check_connected(graph: nx.DiGraph) -> None:
     if nx.is_strongly_connected(graph):
         return
+    (stuck, unreached), grown, edges = _dead_end(graph), graph.copy(), list[str]()
+    while not nx.is_strongly_connected(grown) and len(edges) < _MOST_EDGES_NAMED:
+        (source, *_), (target, *_) = _dead_end(grown)
+        grown.add_edge(source, target)
+        edges.append(f"{source} -> {target}")
+    more = "" if nx.is_strongly_connected(grown) else ", and then check again"
+    raise InputError(
+        f"the graph is not strongly connected: {listed(stuck)} cannot reach {listed(unreached)}. It has "
+        f"{nx.number_strongly_connected_components(graph)} strongly connected parts. "
+        f"Add edges, such as {', '.join(edges)}{more}"
+    )
+
+
+def _dead_end(graph: nx.DiGraph) -> tuple[list[str], list[str]]:
+    """Find agents whose frames reach nobody else, and agents whom nobody else's frames reach."""
     parts = nx.condensation(graph)
-    # Nothing leaves a sink of the condensation, and nothing enters a source.
     sink = next(part for part in parts if parts.out_degree(part) == 0)
-    source = next(part for part in parts if parts.in_degree(part) == 0 and part != sink)
+    sources = [part for part in parts if parts.in_degree(part) == 0 and part != sink]
+    source = min(sources, key=lambda part: nx.has_path(parts, part, sink))  # another chain's saves an edge
     stuck, unreached = (
         [name for name in graph if name in parts.nodes[part]["members"]] for part in (sink, source)
     )
-    raise InputError(
-        f"the graph is not strongly connected: {listed(stuck)} cannot reach {listed(unreached)}. It has "
-        f"{len(parts)} strongly connected parts. Add edges, such as {stuck[0]} -> {unreached[0]}"
-    )
+    return stuck, unreached

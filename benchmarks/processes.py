@@ -14,8 +14,8 @@ import uvloop
 import prftps
 from measuring import peak_megabytes
 from prftps.bootstrap import Invite
-from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
+from prftps.daemon.single_run import open_agent
 from prftps.net.address import Address
 from prftps.site.inputs import Site
 

@@ -107,6 +107,7 @@ class Assignment(Struct, frozen=True, tag="Slice"):
     state: State = "queued"  # which stands for running too
     account: Account = Account()
     other_release: Name | None = None  # a site that must be upgraded before the job can begin
+    is_final: bool = False  # the job has ended, and some site will not take it again
     dead_proxy: Name | None = None  # a site that is out of reach, and calls through a proxy
 
     @property

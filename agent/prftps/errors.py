@@ -7,6 +7,7 @@ class Code(StrEnum):
     """What code may need to know of an error beyond its class, so that it never reads the message."""
 
     OTHER = "other"
+    ABORTED = "aborted"  # every site has ended the run at the same step
     FOLLOWED = "followed"  # another agent left without saying why, so the cause is to be found there
 
 

@@ -1,4 +1,6 @@
-"""A job's life in a standing network: its states, what moves it between them, and what a site says of it.
+"""A job's life: its states, what moves it between them, how an agent leaves it, and what a site says of it.
+
+A single run has the same life cycle as a serving agent, for one job. Only ENDINGS tells them apart.
 
 Three rules keep a job from being lost or run twice:
 
@@ -9,14 +11,16 @@ Three rules keep a job from being lost or run twice:
 So whichever side is restored from a backup, the other still knows. None of the rules rests on the order of
 jobs: a site may set one aside for another, and later resumes it as it would after a crash.
 
-`daemon/serving_state.py` is the site's side of this, and the coordinator's `job_states.py` the other, with
+`daemon/tracker.py` is the site's side of this, and the coordinator's `job_states.py` the other, with
 `scheduler.py` for the order. None has sockets, a clock or files.
 """
 
-from typing import Annotated, Literal
+from enum import Enum, auto
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
+from prftps.errors import Code, DataError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
 from prftps.schema import Text
 
 State = Literal["queued", "running", "done", "failed", "withdrawn"]
@@ -35,9 +39,64 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
 OPEN: tuple[State, ...] = ("queued", "running")
 FREES_ITS_NAME: tuple[State, ...] = ("failed", "withdrawn")
 
+
+class Why(Enum):
+    """Why an agent leaves a job with no result."""
+
+    RESTART = auto()  # SIGTERM, or the job is set aside
+    STOP = auto()  # Ctrl-C, or its task is cancelled
+    NETWORK = auto()  # or another site. A fault in its own data counts as this, or it would name the site.
+    OWN_FAULT = auto()  # that the site can mend
+    OVER = auto()  # the job has ended elsewhere
+    ABORTED = auto()  # alike at every site, and all know it
+    FAILED = auto()  # declined, refused, or it cannot be computed
+    CRASH = auto()  # an exception that is not ours
+
+
+class Then(Enum):
+    EXIT = auto()
+    PAUSE = auto()  # and try the same job again, unless the coordinator says that it has ended
+    NEXT_JOB = auto()
+
+
+class Ending(NamedTuple):
+    tells_neighbours: bool  # or else they wait for it
+    last_word: Literal["stopped", "failed"] | None  # to the coordinator, from a process that will be gone
+    then: Then
+
+
+# fmt: off
+ENDINGS: dict[Why, tuple[Ending, Ending]] = {
+    #               a single run                          a serving agent
+    Why.RESTART:   (Ending(False, None,      Then.EXIT),  Ending(False, None, Then.EXIT)),
+    Why.STOP:      (Ending(True,  None,      Then.EXIT),  Ending(False, None, Then.EXIT)),
+    Why.NETWORK:   (Ending(True,  "stopped", Then.EXIT),  Ending(True,  None, Then.PAUSE)),
+    Why.OWN_FAULT: (Ending(True,  "stopped", Then.EXIT),  Ending(True,  None, Then.PAUSE)),
+    Why.OVER:      (Ending(True,  "stopped", Then.EXIT),  Ending(True,  None, Then.PAUSE)),
+    Why.ABORTED:   (Ending(False, "failed",  Then.EXIT),  Ending(False, None, Then.NEXT_JOB)),
+    Why.FAILED:    (Ending(True,  "failed",  Then.EXIT),  Ending(True,  None, Then.NEXT_JOB)),
+    Why.CRASH:     (Ending(True,  None,      Then.EXIT),  Ending(True,  None, Then.EXIT)),
+}
+# fmt: on
+SINGLE_RUN, SERVING_AGENT = ({why: row[column] for why, row in ENDINGS.items()} for column in (0, 1))
+
+
+def why_of(error: BaseException) -> Why:
+    if not isinstance(error, PrftpsError):
+        return Why.CRASH if isinstance(error, Exception) else Why.STOP
+    if error.code is Code.ABORTED:
+        return Why.ABORTED
+    if isinstance(error, MovedOnError):
+        return Why.OVER
+    if isinstance(error, PeerError | DataError):
+        return Why.NETWORK
+    return Why.OWN_FAULT if isinstance(error, StorageError | MendableError) else Why.FAILED
+
+
 # Data that do not fit the job are none of these: such a site is ready, and the job fails alike everywhere.
-Stage = Literal["preparing", "approval", "paused", "ready"]
+Stage = Literal["preparing", "approval", "paused", "ready", "stopped"]
 JobId = Annotated[str, Meta(max_length=64)]
+NEXT_JOB = ""  # in place of an id, from a single run that has none
 Nonce = Annotated[bytes, Meta(max_length=16)]
 
 

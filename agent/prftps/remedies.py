@@ -38,6 +38,9 @@ class Remedy(Enum):
     MORE_TIME = auto()
     AWAIT_A_JOB = auto()
     CLEAR_THE_FOLDER = auto()
+    NEW_RUN = auto()  # after one that has its result
+    NEXT_JOB = auto()  # this one has ended elsewhere
+    GO_ON_WITHOUT = auto()  # a site that is gone
 
     def __str__(self) -> str:
         return _WORDS[self][_mode.get()]
@@ -51,6 +54,7 @@ def option(flag: str) -> str:
 # Compose and `prftps run` always begin afresh, and their users give an agent no flags.
 _AFRESH = {Mode.COMPOSE: "run `docker compose up` again", Mode.RUN: "give the same `prftps run` again"}
 _RESUBMIT = "have the operator submit the job again"
+_WITHOUT = "If a site is gone for good, the operator can withdraw the job, and queue it again with --without"
 _JOBS_LIMIT = "raise compute_limit in the job's [protocol]"
 
 _WORDS = {
@@ -97,6 +101,22 @@ _WORDS = {
         Mode.SERVING: "this agent waits for one",
         Mode.PYTHON: "run the program again once the operator has queued one",
         **_AFRESH,
+    },
+    Remedy.NEW_RUN: {
+        Mode.SINGLE: "pass --start-over at every site",
+        Mode.SERVING: "have the operator submit it under another name",
+        Mode.PYTHON: "pass start_over=True (--start-over to the command) at every site",
+        **_AFRESH,
+    },
+    Remedy.NEXT_JOB: {
+        Mode.SINGLE: "the same command takes the next job",
+        Mode.SERVING: "this agent goes on by itself",
+        Mode.PYTHON: "run the program again for the next job",
+        **_AFRESH,
+    },
+    Remedy.GO_ON_WITHOUT: {
+        **dict.fromkeys([Mode.SINGLE, Mode.SERVING, Mode.PYTHON], _WITHOUT),
+        **dict.fromkeys(_AFRESH, "To go on without a site, take it out of the job"),
     },
     Remedy.CLEAR_THE_FOLDER: {
         Mode.SINGLE: "use a new folder, or discard the run with --start-over",

@@ -1,26 +1,29 @@
 """The coordinator's side of the life cycle: each job's state, what it waits for, and whose turn is what."""
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping, Set
 
 from msgspec.structs import replace
 
 from prftps import lifecycle
 from prftps.bootstrap import Assignment, Idle, Reply
-from prftps.lifecycle import OPEN, Account, Report, Stage
+from prftps.lifecycle import NEXT_JOB, OPEN, Account, Report, Stage
+from prftps.net.links import slowdown
 from prftps.net.outlink import Target
 from prftps_coordinator import scheduler
 from prftps_coordinator.job_queue import QueuedJob, state_of, withdrawn_among
-from prftps_coordinator.members import CoordinatorState, Duplicates, MemberRecord, Presence
-from prftps_coordinator.versions import held_back, odd_ones
+from prftps_coordinator.members import CoordinatorState, DownLink, Duplicates, MemberRecord, Presence
+from prftps_coordinator.versions import held_back, odd_ones, without_neighbours
 
-OUT_OF_REACH = 10.0  # seconds; a serving agent calls about every second
+OUT_OF_REACH = 10.0  # seconds; an agent calls about every second, or more rarely if it has many edges
+TRY_LINK_AGAIN = 60.0  # seconds; each try of a dead link holds the other jobs up for OUT_OF_REACH
 _COPIES_KEPT = 8  # of a member's processes, to know one that calls again after another
 _WAITS_FOR: dict[Stage, str | None] = {
     "preparing": "is getting ready",
     "approval": "has yet to approve",
     "paused": "is paused, and `prftps status` there says why",
     "ready": None,
+    "stopped": "has stopped, and must be started again",
 }
 
 
@@ -62,7 +65,7 @@ class JobStates:
     ) -> None:
         """Take in a member's call.
 
-        A serving agent says in its report which job it is in. Any other counts, with `number`.
+        Its report says which job it is in. A single run of release 0.2 or earlier only gives a `number`.
         """
         report = report or Report()
         self._presence.heard[name], self._first_call = now, min(self._first_call, now)
@@ -82,12 +85,26 @@ class JobStates:
             number = next((job.number for job in self._unreported(name)), count)
             served = served and fetched == number
         else:
-            number = min(number, count)
+            number = present.number if present else min(number, count)
             fetched = number if served and number < count else member.fetched
         served = served or (member.served and member.at == number)
         self._records[name] = replace(
             member, holder=holder, served=served, at=number, fetched=fetched, is_serving=bool(report.copy)
         )
+
+    def hear_of_links(self, name: str, unreached: Collection[str], now: float) -> None:
+        """Take in a member's links that are down, after `hear`. They are kept when it leaves the job."""
+        self._presence.cannot_reach[name] = list(unreached)
+        job, down = self._present(name), self._presence.down_links.get(name, {})
+        for target in job.targets[name] if job and (unreached or down) else ():
+            if target not in self._records or self._present(target) is not job or self._absence(target, now):
+                continue
+            if target not in unreached:
+                down.pop(target, None)
+            else:
+                is_recent = target in down and now - down[target].last < OUT_OF_REACH
+                down[target] = DownLink(down[target].first if is_recent else now, now)
+                self._presence.down_links[name] = down
 
     def answer(self, name: str, now: float) -> Reply:
         if duplicates := self.duplicates_of(name, now):
@@ -96,6 +113,8 @@ class JobStates:
         if job is None or member.holder is None:
             return Idle(account)
         offer = replace(self._assignment(name, member.holder, job, now), account=account)
+        if self._is_catching_up(now) and not offer.is_over and self._has_an_unknown_release(job):
+            return without_neighbours(offer)
         return held_back(offer, name, odd_ones(self._presence, job.secrets), member.served)
 
     def job_of(self, name: str, now: float) -> QueuedJob | None:
@@ -111,7 +130,8 @@ class JobStates:
             return present or next(iter(choices), None)
         sites = {other: self._site(other, now) for other in self._records}
         jobs = {number: job.secrets for number, job in self._open.items()}
-        return self.jobs[scheduler.turn_of(name, jobs, sites)]
+        stuck = {number for number, job in self._open.items() if self._dead_links(job, now)}
+        return self.jobs[scheduler.turn_of(name, jobs, sites, stuck)]
 
     # What the operator sees.
 
@@ -127,9 +147,35 @@ class JobStates:
         names = job.secrets if self._is_open(job) else ()
         return {name: why for name in names if (why := self._wait(job, name, now))}
 
+    def absent_from(self, job: QueuedJob, now: float) -> list[str]:
+        names = job.secrets if self._is_open(job) else ()
+        return [name for name in names if self._records[name].holder is None or self._is_silent(name, now)]
+
     def is_idle(self, name: str) -> bool:
         jobs = self._unreported(name) if self._report(name).copy else [self._present(name)]
         return not any(map(self._is_open, jobs))
+
+    def should_be_calling(self, name: str) -> bool:
+        """Tell whether a member's silence means anything. A single run's does only while it is in a job."""
+        report = self._report(name)
+        is_in_a_run = (
+            report.job is not None and report.stage != "stopped" and self._is_open(self._present(name))
+        )
+        return self._records[name].is_serving or is_in_a_run
+
+    def is_in_reach(self, name: str, now: float) -> bool:
+        if self.should_be_calling(name):
+            return not self._is_silent(name, now)
+        return (
+            self._report(name).stage != "stopped" and now - self._presence.heard.get(name, 0) < OUT_OF_REACH
+        )
+
+    def cannot_reach(self, name: str) -> list[str]:
+        """List the targets to which a member's links are down. Release 0.2 also named a silent source."""
+        job = self._present(name)
+        return [
+            other for other in self._presence.cannot_reach.get(name, []) if job and other in job.targets[name]
+        ]
 
     def duplicates_of(self, name: str, now: float) -> tuple[str, ...]:
         duplicates = self._presence.duplicates.get(name)
@@ -141,19 +187,36 @@ class JobStates:
             return "runs another release of prftps"
         if why := self._absence(name, now):
             return why
-        if not report.copy:
-            if member.at == job.number and member.served:
-                return None
-            return (
-                "has yet to come for it, with --serve" if member.at <= job.number else "has yet to report it"
-            )
+        if not report.copy and member.at > job.number:
+            return "has yet to report it"
+        if not report.copy and (member.at < job.number or not (member.served or report.job)):
+            return "has yet to come for it: start its agent, with --start-over if it has a result, or --serve"
+        if not report.copy and report.job is None:
+            return None  # a single run of an earlier release says no more
+        if present is not job and (dead := self._dead_links(job, now).get(name)):
+            return f"cannot reach {', '.join(dead)}"
         if present and present is not job:
             return f"is in the {'earlier' if present.number < job.number else 'later'} job {present.name}"
         if present is None and report.stage != "paused":
             return _WAITS_FOR["preparing"]
-        if report.stage == "ready" and (unreached := self._presence.cannot_reach.get(name)):
+        if report.stage == "ready" and (unreached := self.cannot_reach(name)):
             return f"cannot reach {', '.join(unreached)}"
         return _WAITS_FOR[report.stage]
+
+    def _dead_links(self, job: QueuedJob, now: float) -> dict[str, list[str]]:
+        """List the job's links that have long been down, and need not be tried again yet, by their source."""
+        dead: dict[str, list[str]] = {}
+        for source, targets in self._presence.down_links.items():
+            for target, down in targets.items():
+                is_dead = down.last - down.first >= OUT_OF_REACH and now - down.last < TRY_LINK_AGAIN
+                if is_dead and target in job.targets.get(source, ()):
+                    dead.setdefault(source, []).append(target)
+        return dead
+
+    def _has_an_unknown_release(self, job: QueuedJob) -> bool:
+        """Tell whether a site has registered, but not with a coordinator that noted its release."""
+        unknown = (name for name in job.secrets if name not in self._presence.clients)
+        return any(name in self._records and self._records[name].holder for name in unknown)
 
     def _absence(self, name: str, now: float) -> str | None:
         if self._records[name].holder is None:
@@ -165,11 +228,10 @@ class JobStates:
         return None
 
     def _is_silent(self, name: str, now: float) -> bool:
-        """Tell whether a member has stopped calling.
-
-        A single run calls only when it needs something, so its silence says nothing.
-        """
-        return self._records[name].is_serving and now - self._presence.heard.get(name, 0) >= OUT_OF_REACH
+        """Tell whether a member that should be calling has stopped."""
+        job = self._present(name)
+        patience = OUT_OF_REACH * (slowdown(len(job.targets[name])) if job else 1)
+        return self.should_be_calling(name) and now - self._presence.heard.get(name, 0) >= patience
 
     def _has_proxy(self, name: str) -> bool:
         return name in self._presence.clients and self._presence.clients[name].has_proxy
@@ -181,7 +243,7 @@ class JobStates:
 
     def _site(self, name: str, now: float) -> scheduler.SiteState:
         member, report, present = self._records[name], self._report(name), self._present(name)
-        has_come = present and (report.copy or (member.served and member.at == present.number))
+        has_come = present and (report.copy or report.job or (member.served and member.at == present.number))
         return scheduler.SiteState(
             is_there=self._absence(name, now) is None and name not in self._presence.other_release,
             can_move=bool(report.copy),
@@ -197,6 +259,7 @@ class JobStates:
             self._open.pop(job.number, None)
         if self._report(name).copy:
             self._records[name] = replace(member, reported=member.reported | {job.number})
+        if job.number not in self._open:
             self._presence.stages.get(name, {}).pop(job.number, None)
 
     def _account(self, name: str) -> Account:
@@ -227,12 +290,14 @@ class JobStates:
             other: records[other].holder if other in records else None for other in job.neighbours(name)
         }
         is_over = state not in OPEN
-        if serves:
-            lost = [other for other in job.secrets if not is_over and self._is_silent(other, now)]
-        else:
-            lost = [other for other in self._presence.cannot_reach.get(name, []) if other in job.secrets]
-            # Agents of earlier releases tell no endings, and show one by going on.
-            is_over = is_over or any(records[each].at > job.number for each in job.secrets)
+        others = [records[other] for other in job.secrets if other in records and other != name]
+        has_been_left = any(job.number in each.reported or each.at > job.number for each in others)
+        silent = (other for other in job.secrets if self._has_proxy(other) and other in records)
+        behind_proxy = (
+            other
+            for other in silent
+            if self._is_silent(other, now) or (not serves and other in self.cannot_reach(name))
+        )
         return Assignment(
             job.plan,
             own.address,
@@ -240,10 +305,12 @@ class JobStates:
             targets={other: holders[other] for other in job.targets[name]},
             number=job.number,
             members=job.members,
-            is_over=is_over,
+            # Agents of earlier releases tell no endings, and show one by going on.
+            is_over=is_over or (not serves and has_been_left),
+            is_final=is_over and has_been_left,
             ticket=job.ticket,
             state=state,
-            dead_proxy=None if is_over else next(filter(self._has_proxy, lost), None),
+            dead_proxy=None if is_over else next(behind_proxy, None),
         )
 
     def _is_open(self, job: QueuedJob | None) -> bool:
@@ -260,10 +327,14 @@ class JobStates:
         return job if job and job.secrets.get(name) == self._records[name].secret else None
 
     def _present(self, name: str) -> QueuedJob | None:
-        if (report := self._report(name)).copy:
+        report = self._report(name)
+        if report.copy or report.job:
             return self._own(name, report.job)
         later = (job for job in self.jobs[self._records[name].at :] if self._own(name, job.id))
-        return next((job for job in later if job.number not in self._withdrawn), None)
+        choices = [job for job in later if job.number not in self._withdrawn]
+        if report.job == NEXT_JOB:  # with none open, the others may be trying again one that failed
+            choices.sort(key=lambda job: not self._is_open(job))
+        return next(iter(choices), None)
 
     def _unreported(self, name: str) -> list[QueuedJob]:
         """List a member's jobs of whose end it has yet to tell.

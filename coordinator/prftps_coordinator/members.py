@@ -59,9 +59,17 @@ class Duplicates(Struct, frozen=True):
     seen: float
 
 
+class DownLink(Struct, frozen=True):
+    """When a link was first and last reported down, with both of its ends in one job."""
+
+    first: float
+    last: float
+
+
 class Presence(storage.Stored, frozen=True, rename={"duplicates": "twins", "clients": "cards"}):
     heard: dict[str, float] = field(default_factory=dict)  # when, by the wall clock
     cannot_reach: dict[str, list[str]] = field(default_factory=dict)
+    down_links: dict[str, dict[str, DownLink]] = field(default_factory=dict)  # by source and target
     reports: dict[str, Report] = field(default_factory=dict)
     stages: dict[str, dict[int, Stage]] = field(default_factory=dict)  # the last, in each unreported job
     duplicates: dict[str, Duplicates] = field(default_factory=dict)
@@ -75,7 +83,9 @@ def load_presence(folder: Path) -> Presence:
     A power cut can leave the file empty, and the members fill it again within seconds.
     """
     with suppress(StorageError):
-        return storage.load(folder / PRESENCE, Presence) or Presence()
+        found = storage.load(folder / PRESENCE, Presence) or Presence()
+        odd = {name for name, client in found.clients.items() if not client.is_compatible}
+        return replace(found, other_release=odd)  # the coordinator may have been upgraded
     return Presence()
 
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 import time
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from prftps.errors import StorageError
 from prftps.text import aligned
 from prftps.version import __version__
 from prftps_coordinator.job_queue import JobQueue
-from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
+from prftps_coordinator.job_states import JobStates
 from prftps_coordinator.members import INVITES, STATE, CoordinatorState, Presence, load_presence, write_invite
 from prftps_coordinator.names import check_agent_names, listed
 
 log = logging.getLogger("prftps")
 
+_FEWEST_SITES = 3
 _WITHDRAWN = "any job that it has yet to finish is withdrawn"
 _TUNNEL = (
     "if %s has a tunnel, its SSH key still works at the tunnel's host: "
@@ -54,6 +56,14 @@ def jobs(state: Path, as_json: bool) -> None:
     for job in found:
         for name, why in job["waiting_for"].items():
             click.echo(f"{job['name']} waits: {name} {why}")
+    for entry in job_states.open_jobs if running else ():
+        absent = job_states.absent_from(entry, now)
+        if absent and len(entry.secrets) - len(absent) >= _FEWEST_SITES:
+            flags = " ".join(f"--without {name}" for name in absent)
+            click.echo(
+                f"to go on without {listed(absent)}: `prftps withdraw {shlex.quote(entry.name)}`, "
+                f"and then `prftps submit JOB {flags}`"
+            )
 
 
 @click.command()
@@ -115,8 +125,9 @@ def members(state: Path, as_json: bool) -> None:
             "paused": name in presence.reports and presence.reports[name].stage == "paused",
             "copies": job_states.duplicates_of(name, time.time()),
             "silent_seconds": None if silent is None else int(silent),
-            "in_reach": running and silent is not None and silent < OUT_OF_REACH,
-            "cannot_reach": presence.cannot_reach.get(name, []),
+            "in_reach": running and silent is not None and job_states.is_in_reach(name, time.time()),
+            "should_be_calling": job_states.should_be_calling(name),
+            "cannot_reach": job_states.cannot_reach(name),
             "release": client.release if client else None,
             "other_release": client is not None and not client.is_compatible,
             "proxy": client is not None and client.has_proxy,
@@ -148,6 +159,10 @@ def _state_of(member: dict[str, Any]) -> str:
         return "not registered"
     if member["other_release"]:
         return f"ANOTHER RELEASE ({member['release'] or 'an earlier one'}): install {__version__} there"
+    if not (member["in_reach"] or member["should_be_calling"]):
+        return (
+            "its single run has ended" if member["idle"] else "in a job, but not calling: see `prftps jobs`"
+        )
     if not member["in_reach"]:
         since = f" for {member['silent_seconds']} s" if member["silent_seconds"] else ""
         hint = ": it calls through a proxy, which may be down" if member["proxy"] else ""

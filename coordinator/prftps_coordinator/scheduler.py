@@ -1,4 +1,4 @@
-"""Whose turn is which job. Jobs go in order, but one that waits for a site lets those pass that need not.
+"""Whose turn is which job. Jobs go in order, but one that waits for a site or a link lets others pass.
 
 A site leaves a job only for one that nobody holds up, or for one that lacks its answer. So while no site's
 word changes, the turns come to rest, and once all are there and willing, some job goes ahead.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from prftps.lifecycle import Stage
 
-_AWAITED: tuple[Stage, ...] = ("approval", "paused")
+_AWAITED: tuple[Stage, ...] = ("approval", "paused", "stopped")
 
 
 class SiteState(NamedTuple):
@@ -29,7 +29,10 @@ class SiteState(NamedTuple):
 Jobs = Mapping[int, Collection[str]]  # the open ones in order, with their sites
 
 
-def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState]) -> int:
+def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState], stuck: Collection[int] = ()) -> int:
+    """Choose a site's job. `stuck` are those with a dead link, which it gets only if it has no other."""
+    if any(name in jobs[job] for job in jobs if job not in stuck):
+        jobs = {job: names for job, names in jobs.items() if job not in stuck}
     if (job := _going_ahead(jobs, sites).get(name)) is not None:
         return job
 

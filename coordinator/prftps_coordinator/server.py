@@ -258,7 +258,7 @@ class Coordinator:
                 "%s runs twice, at %s, and gets no job until one stops", name, " and ".join(duplicates)
             )
         versions.note_client(self._presence, name, client_info_in(route))
-        self._presence.cannot_reach[name] = list(hello.cannot_reach)
+        self._job_states.hear_of_links(name, hello.cannot_reach, now)
         self._routes[name], self._has_news = route, True
         if not self._callers:
             asyncio.get_running_loop().call_soon(self._answer)

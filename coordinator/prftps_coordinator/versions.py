@@ -43,7 +43,12 @@ def held_back(offer: Assignment, name: str, odd: list[str], is_served: bool) -> 
     if is_served:
         return offer
     if offer.number:
-        return replace(offer, sources=dict.fromkeys(offer.sources), targets=dict.fromkeys(offer.targets))
+        return without_neighbours(offer)
     return Refusal(
         f"it runs another release of prftps than other sites: install {__version__}, and start it again"
     )
+
+
+def without_neighbours(offer: Assignment) -> Assignment:
+    """Return an assignment as if no neighbour had registered, at which every release waits."""
+    return replace(offer, sources=dict.fromkeys(offer.sources), targets=dict.fromkeys(offer.targets))

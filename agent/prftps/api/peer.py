@@ -18,8 +18,8 @@ from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
 from prftps.core.fixed_point import Scale
 from prftps.core.node import Node
-from prftps.daemon.agent import open_agent
 from prftps.daemon.options import Options
+from prftps.daemon.single_run import open_agent
 from prftps.daemon.trace import Trace
 from prftps.errors import AverageError, InputError, PeerError
 from prftps.packing import MalformedError, pack

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from prftps.daemon.agent import open_agent
 from prftps.daemon.job import run_job
 from prftps.daemon.options import Options
+from prftps.daemon.single_run import open_agent
 from prftps.errors import InputError
 from prftps.settings import convert_settings
 from prftps.site.file import load_site_file

@@ -19,13 +19,15 @@ from prftps.bootstrap import Invite
 from prftps.cli import logs, options, results
 from prftps.cli.progress import Progress
 from prftps.cli.signals import cancel_on
-from prftps.daemon.agent import open_job
+from prftps.daemon import serving
 from prftps.daemon.job import Finished, run_job
+from prftps.daemon.mandate import AnyJob
 from prftps.daemon.options import Options
 from prftps.daemon.process import open_process
-from prftps.daemon.serving import run_newest, serve
+from prftps.daemon.single_run import open_single_run
 from prftps.daemon.worker import is_any_call_unfinished
-from prftps.errors import InputError, PrftpsError
+from prftps.errors import InputError, MovedOnError, PrftpsError
+from prftps.lifecycle import SERVING_AGENT
 from prftps.net.address import Address
 from prftps.net.sockets import KeyPair
 from prftps.remedies import Mode, working_as
@@ -118,6 +120,7 @@ def agent(
     pins: tuple[tuple[str, str], ...],
     wait_for_invite: float | None,
     metrics: Address | None,
+    serve: bool,
     afresh: bool,
     under_run: bool,
     **settings: Any,
@@ -125,22 +128,25 @@ def agent(
     """Run one site's agent. The same command resumes after a crash."""
     logs.outlive_outputs()
     forking.supervise_children()
-    chosen_modes = {Mode.SERVING: settings["serve"], Mode.COMPOSE: afresh, Mode.RUN: under_run}
+    chosen_modes = {Mode.SERVING: serve, Mode.COMPOSE: afresh, Mode.RUN: under_run}
     mode = next((mode for mode, is_chosen in chosen_modes.items() if is_chosen), Mode.SINGLE)
     click.get_current_context().with_resource(working_as(mode))
-    if settings["serve"] and (afresh or settings["start_over"]):
+    if serve and (afresh or settings["start_over"]):
         raise InputError(
             "a serving agent keeps every job's result: for a new run, have the job submitted again"
         )
     site = partial(Site(data, objective, start, allow_columns).under, site_file)
-    site().stamps()  # a mistyped path should not wait for the others
+    if serve:
+        settings |= {"endings": SERVING_AGENT, "mandate": AnyJob()}
+    else:
+        site().stamps()  # a mistyped path should not wait for the others
     deadline = time.monotonic() + (wait_for_invite or 0)
     while time.monotonic() < deadline and not os.access(invite, os.F_OK):
         time.sleep(0.1)
     chosen = Options(Invite.find(invite), pins=dict(pins), **settings)
     caught: list[int] = []
     try:
-        results.exit_with(*uvloop.run(_take_part(chosen, site, metrics, afresh, caught)))
+        results.exit_with(*uvloop.run(_take_part(chosen, site, metrics, mode, caught)))
     except asyncio.CancelledError:
         log.info("stopped; the same command resumes")
         exit_now(status_for(caught[0]))
@@ -152,12 +158,12 @@ def agent(
 
 
 async def _take_part(
-    chosen: Options, site: Callable[[], Site], metrics: Address | None, afresh: bool, caught: list[int]
+    chosen: Options, site: Callable[[], Site], metrics: Address | None, mode: Mode, caught: list[int]
 ) -> Finished:
     def note(number: int) -> None:
         caught.append(number)
         # Service managers send SIGTERM before a restart. A person's Ctrl-C leaves a single job.
-        process.will_return = number == signal.SIGTERM or chosen.serve
+        process.will_return = number == signal.SIGTERM
 
     def show(task: type[Task], result: JobResult) -> None:
         progress.wipe()
@@ -168,18 +174,22 @@ async def _take_part(
         cancel_on(*STOP_SIGNALS, first=note),
         closing(Progress()) as progress,
     ):
-        load_budget(chosen.state, site().policy)
         process.watchers.append(progress)
         if metrics:
             from prftps.daemon.metrics import Endpoint
 
             process.watchers.append(Endpoint(metrics, Status(chosen.invite.name)))
-        if chosen.serve:
-            await serve(process, site, show)
-        if afresh:
-            return await run_newest(process, site, show)
-        async with open_job(process, chosen) as running:
-            return await run_job(running, site, show)
+        if mode is Mode.SERVING:
+            await serving.serve(process, site, show)
+        load_budget(chosen.state, site().policy)
+        while True:
+            try:
+                async with open_single_run(process, afresh=mode is Mode.COMPOSE) as running:
+                    return await run_job(running, site, show)
+            except MovedOnError:
+                # Under Compose, the coordinator that has just started has a newer job.
+                if mode is not Mode.COMPOSE:
+                    raise
 
 
 @click.command()

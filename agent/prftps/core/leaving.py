@@ -35,7 +35,8 @@ def read_cause(body: bytes) -> Cause | None:
 def departure(name: str, cause: Cause | None) -> PeerError:
     """Make the error for an agent that follows `name` out of the run."""
     if cause:
-        return PeerError(f"{cause}, and {Remedy.RESUME}")
+        without = f". {Remedy.GO_ON_WITHOUT}" if cause.fault == "silent" else ""
+        return PeerError(f"{cause}, and {Remedy.RESUME}{without}")
     return PeerError(
         f"{name} left the run, for its own reason or after another site: find and mend the cause, and "
         f"{Remedy.RESUME}",

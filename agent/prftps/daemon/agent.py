@@ -7,7 +7,7 @@ import math
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -20,14 +20,16 @@ from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.coordinator_link import CoordinatorLink
 from prftps.daemon.driver import Driver, DriverSettings
 from prftps.daemon.options import Options
-from prftps.daemon.process import Process, open_process
-from prftps.daemon.serving_state import only_pauses
+from prftps.daemon.process import Process
+from prftps.daemon.tracker import Tracker
 from prftps.daemon.worker import Worker
-from prftps.errors import DataError, InputError, MendableError, PeerError, PrftpsError, StorageError
-from prftps.lifecycle import Outcome
+from prftps.errors import InputError, MendableError, PeerError, PrftpsError, StorageError
+from prftps.lifecycle import Outcome, Then, Why, why_of
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
 from prftps.remedies import Remedy
+from prftps.site import approval
+from prftps.site.approval import Question
 from prftps.site.budget import spend
 from prftps.site.record import SiteRecord
 from prftps.state.checkpoint import FileJournal
@@ -44,32 +46,22 @@ _FAREWELL = 3.0  # how long an agent that fails early waits for neighbours to te
 
 
 @asynccontextmanager
-async def open_agent(options: Options) -> AsyncIterator["Agent"]:
-    """For a single job."""
-    with open_process(options) as process:
-        async with open_job(process, options) as agent:
-            yield agent
-
-
-@asynccontextmanager
 async def open_job(
-    process: Process, options: Options, known: Assignment | None = None
+    process: Process, options: Options, tracker: Tracker, known: Assignment | None = None
 ) -> AsyncIterator["Agent"]:
+    """Run an agent for the length of a block, and leave the job as the table of endings says."""
     _reuse_freed_memory()
     async with AsyncExitStack() as stack:
         journal = FileJournal(options.run_folder, process.keys.sealing_key, options.checkpoints)
         stack.callback(journal.close)
-        agent = Agent(process, options, journal, stack, known)
+        agent = Agent(process, options, tracker, journal, stack, known)
         try:
-            try:
-                yield agent
-            except PrftpsError as error:
-                await agent.tell_coordinator(error)
-                raise
-            await agent.tell_coordinator(None)
+            yield agent
+            await agent.say_done()
         except BaseException as error:
-            await agent.abandon(error)
-            raise
+            if (cause := await agent.abandon(error)) is error:
+                raise
+            raise cause from None
         finally:
             await agent.shut_down()
 
@@ -81,13 +73,16 @@ class Agent:
         self,
         process: Process,
         options: Options,
+        tracker: Tracker,
         journal: FileJournal,
         stack: AsyncExitStack,
         known: Assignment | None,
     ) -> None:
         self.process, self.journal, self.worker = process, journal, stack.enter_context(closing(Worker()))
-        self.record = SiteRecord(options.state)
-        self._stack, self._stored = stack, _check_resume(options, journal)
+        self.tracker, self.record = tracker, SiteRecord(options.state)
+        self.approved: Question | None = None  # for as long as the site can take that back
+        self._refusal: InputError | None = None
+        self._stack, self._stored = stack, _check_resume(options, journal, known)
         self._known = known or (self._stored.assignment if self._stored else None)
         if self._known:  # each job has its own
             options = dataclasses.replace(
@@ -98,7 +93,7 @@ class Agent:
         self._coordinator: CoordinatorLink | None = None
         self._driver: Driver | None = None
         self._linking: asyncio.Task[Driver] | None = None
-        self._is_aborted = False
+        self._in_touch: asyncio.Task[None] | None = None
         self._compute_timer = ComputeTimer()
         self._tasks: list[asyncio.Task[Any]] = []
 
@@ -108,7 +103,7 @@ class Agent:
 
     @cached_property
     def noisy_outputs(self) -> StoredNoisyOutputs:
-        """Of a differentially private job. Ask for it before the first average."""
+        """The noisy sums of a differentially private job. Ask for them before the first average."""
         assert self.assignment is not None
         pay = partial(spend, self.options.state, self.assignment.plan)
         return StoredNoisyOutputs(self.options.run_folder, self.journal.is_under_way, pay)
@@ -119,7 +114,7 @@ class Agent:
 
     @property
     def _period(self) -> float:
-        """Between heartbeats. It grows with the network, which is guessed from the edges until discovery."""
+        """The seconds between heartbeats. They grow with the network, or before set-up with the edges."""
         agents = self._driver.node.agents if self._driver else 0
         guess = slowdown(len(self.assignment.targets) if self.assignment else 0)
         return min(self.options.patience / 5, max(1.0, agents / _AGENTS_A_SECOND) if agents else guess)
@@ -138,7 +133,7 @@ class Agent:
         """Listens, registers, and returns as soon as the task is known."""
         options, last_port = self.options, self._stored.port if self._stored else 0
         links = self.process.links or await self._stack.enter_async_context(self.process.listening(last_port))
-        coordinator = CoordinatorLink(options, links, self.process.serving, self._known, self._stored)
+        coordinator = CoordinatorLink(options, links, self.tracker, self._known, self._stored)
         self._coordinator = self._stack.enter_context(closing(coordinator))
         coordinator.store()
         self.enter("bootstrap")
@@ -155,20 +150,27 @@ class Agent:
         return known.plan
 
     def raise_any_failure(self) -> None:
-        """For a caller that waits on something else than the network."""
+        """Raise what the network has met, for a caller that waits on something else."""
         if self._linking and self._linking.done() and (failure := self._linking.result().failure):
             raise failure
 
     async def connect(self) -> Driver:
         assert self._linking is not None
-        if not self._linking.done():
+        self.tracker.stage = "ready"
+        while not self._linking.done():
             self._status = replace(self._status, phase="bootstrap")
-        driver = await self._linking
+            await asyncio.wait([self._linking], timeout=self._period)
+            self._check_approval()
+        driver = self._linking.result()
         if not self.has_run:  # an earlier run's would pass for this one's beginning
             with storage.writing(self.options.run_folder):
                 (self.options.run_folder / TRACE).unlink(missing_ok=True)
         self.enter("discovery")
         await driver.start()
+        if self.approved:
+            approval.make_final(self.options.state, self.approved)
+        self._check_approval()
+        self.approved = None
         self.enter("averaging")
         return driver
 
@@ -178,53 +180,49 @@ class Agent:
         try:
             await self._driver.close()
         except PeerError as error:
-            if self.options.serve:  # it stays, since the others may still need it
+            if self.options.outlasts_faults:  # it stays, since the others may still need it
                 raise
             return self.finish_alone(error)
         self._end("done", how)
-
-    async def abort(self) -> None:
-        """Close a run that failed alike everywhere: no leave message stands out, and any input may change."""
-        assert self._driver is not None
-        await self._driver.close()
-        self._is_aborted = True
 
     def finish_alone(self, error: PeerError) -> None:
         log.warning("this agent has its result, but others may still need it: %s", error)
         self._end("done", "done, though others may not be")
 
-    async def tell_coordinator(self, error: PrftpsError | None) -> None:
-        """How a single run ended. If it can resume, only who went silent, of whom it may know more."""
-        if self.options.serve or not (self._coordinator and self.assignment and self.process.links):
-            return
-        cause = self._driver.node.cause if self._driver else None
-        silent = [cause.name] if error and cause and cause.fault == "silent" else []
-        outcome: Outcome | None = None
-        if error is None:
-            outcome = "done" if self._status.phase == "done" else None
-        # Only a site at fault raises DataError, so it must say nothing where the others would not.
-        elif self._is_aborted or not (only_pauses(error) or isinstance(error, DataError | PeerError)):
-            outcome = "failed"
-        if outcome or silent:
-            with closing(CoordinatorLink(self.options, self.process.links, known=self.assignment)) as link:
-                await link.tell(outcome, silent)
+    async def say_done(self) -> None:
+        if not self.options.outlasts_faults:  # or it will tell in its own time
+            await self._say_last("done" if self._status.phase == "done" else "stopped")
 
-    async def abandon(self, error: BaseException) -> None:
-        if self.options.serve:
+    async def abandon(self, error: BaseException) -> BaseException:
+        """Leave the job with no result. Returns the error, or a truer one that the coordinator gave."""
+        will_return = self.process.will_return or self.tracker.is_overtaken
+        why = Why.RESTART if will_return else why_of(error)
+        ending, stopped = self.options.endings[why], not isinstance(error, Exception)
+        if self.options.outlasts_faults:
             self.worker.interrupt()
-        stopped = not isinstance(error, Exception)
-        serving = self.process.serving
-        will_return = self.process.will_return or (serving is not None and serving.is_overtaken)
-        if self._linking and not (will_return or self._is_aborted):
+        if ending.last_word:
+            await self._say_last(ending.last_word)
+            if self._coordinator and self.tracker.over == "withdrawn" and isinstance(error, PeerError):
+                error = self._coordinator.why_it_is_over()
+        if self._linking and ending.tells_neighbours:
             await asyncio.wait([self._linking], timeout=0 if stopped else _FAREWELL)
             if self._driver:
                 await self._driver.leave()
-        if self.options.serve and only_pauses(error):
-            return  # the job has not ended, and `serving.py` says what it waits for
-        # Only our own messages are known to hold no private value.
-        reason = str(error) if isinstance(error, PrftpsError) else type(error).__name__
-        self._status = replace(self._status, error=None if stopped else reason)
-        self._end("stopped" if stopped else "failed", "stopped" if stopped else reason)
+        if ending.then is not Then.PAUSE:
+            # Only our own messages are known to hold no private value.
+            reason = str(error) if isinstance(error, PrftpsError) else type(error).__name__
+            self._status = replace(self._status, error=None if stopped else reason)
+            self._end("stopped" if stopped else "failed", "stopped" if stopped else reason)
+        return error
+
+    async def _say_last(self, word: Literal["stopped"] | Outcome) -> None:
+        if self._coordinator and self.assignment and self.process.links:
+            if self._in_touch:
+                self._in_touch.cancel()
+            self.tracker.say_last(word)
+            link = CoordinatorLink(self.options, self.process.links, self.tracker, self.assignment)
+            with closing(link):
+                await link.call_if_listening()
 
     async def shut_down(self) -> None:
         for task in self._tasks:
@@ -235,8 +233,8 @@ class Agent:
         self._status = replace(self._status, phase=phase, computing_seconds=0)
         if self._driver:
             self._driver.node.under_review = phase == "review"
-        if self.process.serving and phase == "review":
-            self.process.serving.stage = "approval"
+        if phase == "review":
+            self.tracker.stage = "approval"
         # The phases in between can pass in milliseconds, and are stored with the next heartbeat.
         self.process.report(
             self.status(), store=phase not in ("loading", "discovery", "averaging", "closing")
@@ -288,15 +286,14 @@ class Agent:
         secret, plan = self.process.keys.sealing_key, bytes.fromhex(known.plan.digest)
         node = Node(job, known.neighbours, schedule, self.journal, secret, plan=plan, min_agents=fewest)
         node.under_review = self._status.phase == "review"
-        # A serving agent waits for its neighbours until the job has ended, for days if need be.
-        timeout = math.inf if options.serve else options.patience
+        timeout = math.inf if options.outlasts_faults else options.patience
         settings = DriverSettings(
-            options.invite.name, timeout, str(known.address), options.start_over, options.serve
+            options.invite.name, timeout, str(known.address), options.start_over, options.outlasts_faults
         )
         driver = Driver(node, links, self.worker, self.record, settings)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
-        self._spawn(_leave_when_over(coordinator, driver) if options.serve else coordinator.follow_moves())
+        self._in_touch = self._spawn(_leave_when_over(coordinator, driver))
         return driver
 
     async def _keep_time(self) -> None:
@@ -304,15 +301,23 @@ class Agent:
             await asyncio.sleep(self._period)
             if self._driver:
                 self._driver.tick()
-            self._time_own_work()
+            self._check_own_side()
             self.process.report(self.status())
 
-    def _time_own_work(self) -> None:
+    def _check_approval(self) -> None:
+        if self.approved and approval.is_taken_back(self.options.state, self.approved):
+            self._refusal = approval.declined(self.options.state, self.approved)
+        if self._refusal:
+            raise self._refusal
+
+    def _check_own_side(self) -> None:
+        """Fail the job if the site computes for too long, or has taken its approval back."""
         phase = self._status.phase
         call = computation_at(self._driver.node) if self._driver and phase == "averaging" else None
         try:
             self._compute_timer.check(phase if phase == "loading" else call)
-        except InputError as error:
+            self._check_approval()
+        except PrftpsError as error:
             self.worker.give_up(error)
             if self._driver:
                 self._driver.fail(error)
@@ -340,11 +345,15 @@ def _check_plan(plan: Plan) -> None:
         ) from None
 
 
-def _check_resume(options: Options, journal: FileJournal) -> Membership | None:
+def _check_resume(options: Options, journal: FileJournal, known: Assignment | None) -> Membership | None:
+    """Return what is stored of this job. It discards the stored run to start over, or for a later job."""
     folder, invite = options.run_folder, options.invite
     stored = storage.load(folder / MEMBERSHIP, Membership)
     same_job = stored is not None and (stored.job, stored.name) == (invite.job, invite.name)
-    if options.start_over:
+    earlier = stored.assignment if stored and same_job else None
+    if stored and earlier and known and earlier.id != known.id:
+        stored = replace(stored, packed_assignment=None)
+    if options.start_over or (earlier and stored and not stored.packed_assignment):
         discard_result(folder)
         journal.start_over()
     if stored and not same_job and _has_run(options, journal):

@@ -12,13 +12,18 @@ from prftps import storage
 from prftps.bootstrap import Assignment
 from prftps.core import frames
 from prftps.daemon.agent import Agent
+from prftps.daemon.tracker import Tracker
 from prftps.errors import InputError, PrftpsError
 from prftps.site import approval, review
-from prftps.site.budget import NO_BUDGET, load_budget
+from prftps.site.budget import NO_BUDGET, Budget, load_budget
 from prftps.site.policy import Policy
 
 log = logging.getLogger("prftps")
 
+RUN_BEFORE = (
+    "this site has run this same job before. It would send its sums and pay any cost again, "
+    "as when the coordinator was restored from a backup: ask the operator whether that is meant"
+)
 _POLL = 0.1
 _REPLIES = {"y": True, "yes": True, "n": False, "no": False}
 
@@ -28,49 +33,61 @@ async def seek_consent(agent: Agent, policy: Policy | None, risks: Sequence[str]
     options, known = agent.options, agent.assignment
     assert known is not None
     plan, neighbours = known.plan, known.neighbours
-    if serving := agent.process.serving:
-        risks = [*risks, *serving.risks()]
-    cost = None
+    mandate, risks, cost = options.mandate, [*risks, *agent.tracker.risks()], None
+    if is_repeat := is_a_repeat(agent.tracker, plan.digest, load_budget(options.state)):
+        risks.append(RUN_BEFORE)
+    needs_a_person = is_repeat and not mandate.is_a_fresh_word
     if price := plan.protection.cost:
         budget = load_budget(options.state, policy).without(agent.noisy_outputs.run)
         budget.check(plan.name, price)
         cost, risks = budget.in_words(price), [*risks, *([] if budget.allowed else [NO_BUDGET])]
-        # Starting an agent for one job is a person's approval of it. Leaving one to serve is not.
-        policy = policy or (Policy(site_totals=True) if options.serve else None)
+    policy = policy or mandate.default_policy(plan)
     accepted = options.accept is not None and options.accept.strip().lower() == plan.digest
-    if policy:
+    if policy or needs_a_person:
         text = review.review(plan, neighbours, risks, cost, policy)
         log.info("%s", text)
-        policy.check(plan, neighbours.names)
+        if policy:
+            policy.check(plan, neighbours.names)
     else:
         log.info("%s", review.summary(plan))
         for warning in plan.protection.warnings():
             log.warning("%s", warning)
-    if options.accept is not None and not accepted and not (options.serve and policy):
+    if options.accept is not None and not accepted and not mandate.may_ask_about_others(policy):
         raise InputError(
             f"the job's digest is {plan.digest}, not the one given to --accept: it is another job, or it has "
             "changed. Review it, and accept that digest"
         )
-    if policy is None:
+    if policy is None and not needs_a_person:
         for risk in risks:
             log.warning("%s", risk)
         return agent.record.note("approved", "by starting the agent, which has no site file")
 
     subject = subject_of(options.invite.job, known)
     question = approval.Question(plan.name, plan.digest, subject, text, list(risks))
-    if approval.answer_to(options.state, question):
+    if (earlier := approval.answer_to(options.state, question)) is False:
+        raise approval.declined(options.state, question)
+    if earlier:
         how = "earlier"
-    elif accepted:
+    elif accepted and not needs_a_person:
         how = "with --accept"
         storage.save(options.state / approval.ANSWER, question.answered(True))
-    elif policy.approval == "automatic" and not (risks or plan.protection.manual_review_reasons()):
+    elif policy and policy.approval == "automatic" and not (risks or plan.protection.manual_review_reasons()):
         how = "automatically, by the policy"
     else:
         how = await _ask(agent, question)
+    if not agent.has_run:
+        approval.make_revocable(options.state, question)
+        agent.approved = question
     approval.close(options.state, approved=True)
     agent.record.note(
         "approved", "; in spite of: ".join([how, *plan.protection.manual_review_reasons(), *risks])
     )
+
+
+def is_a_repeat(tracker: Tracker, digest: str, budget: Budget) -> bool:
+    """Tell whether an earlier job with this digest gave a result here, or was paid for."""
+    outcomes = set(tracker.outcomes_of(digest))
+    return "done" in outcomes or (bool(outcomes) and any(job.digest == digest for job in budget.jobs))
 
 
 def subject_of(network: bytes, known: Assignment) -> bytes:
@@ -101,8 +118,7 @@ async def _ask(agent: Agent, question: approval.Question) -> str:
                 raise
             await asyncio.sleep(_POLL)
     if not approved:
-        approval.close(folder, approved=False)
-        raise InputError(f"this site declined the job {question.job}, and sent nothing of its data")
+        raise approval.declined(folder, question)
     return "on the terminal" if typed else "with prftps approve"
 
 

@@ -1,9 +1,8 @@
-"""An agent's place in its job: asked of the coordinator once, and then kept in the state folder."""
+"""An agent's line to the coordinator. A job that has its neighbours goes on whether or not that answers."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -12,9 +11,9 @@ from prftps import storage
 from prftps.bootstrap import Assignment, Registration
 from prftps.core.leaving import Cause
 from prftps.daemon.options import Options
-from prftps.daemon.serving_state import FORGOTTEN, ServingState
-from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.lifecycle import Outcome, Report
+from prftps.daemon.tracker import Tracker
+from prftps.errors import InputError, MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.lifecycle import OPEN, State
 from prftps.net.address import Address
 from prftps.net.links import Links, slowdown
 from prftps.packing import pack
@@ -23,10 +22,14 @@ from prftps.state.folder import MEMBERSHIP, Membership
 
 log = logging.getLogger("prftps")
 
-_REFRESH_PATIENCE = 10.0  # enough to dial a coordinator that is two seconds away
+QUICK_CALL = 5.0  # seconds: a dozen round trips, as through a tunnel to another continent
 _ASK_AFTER = 2.0  # seconds that a link has been down
-_LAST_WORD = 5.0  # seconds: a dozen round trips, as through a tunnel to another continent
-_OVER = "this job has ended at another site, or its operator has withdrawn it"
+ENDED_ELSEWHERE: dict[State | None, str] = {
+    "withdrawn": "its operator has withdrawn this job",
+    "failed": "this job was declined or has failed at another site",
+    "done": "this job is done, but its result is not here, as after a restore: ask another site for it",
+    None: "the coordinator no longer takes this site's calls",
+}
 
 
 class CoordinatorLink:
@@ -34,51 +37,54 @@ class CoordinatorLink:
         self,
         options: Options,
         links: Links,
-        serving: ServingState | None = None,
+        tracker: Tracker,
         known: Assignment | None = None,
         stored: Membership | None = None,
     ) -> None:
-        self._serving = serving
         self.unsaved: StorageError | None = None  # why the coordinator's word could not be kept
         self.faults: list[str] = []  # at other sites, for which the job waits
         self.assignment = known
-        self._options, self._stored, self._links = options, stored, links
-        self._number = known.number if known else options.number
+        self.has_been_offered_an_open_job = False  # in the last answer
+        self._options, self._stored, self._links, self._tracker = options, stored, links, tracker
         address = Address(options.interface.host, links.address.port).advertised_as(options.advertise)
         self._registration = Registration(links, options.invite, address)
 
     async def ask(self, served: bool = False) -> Assignment | None:
-        """None while the coordinator has no job."""
-        if self._serving:
-            latest = await self._ask_for(self._serving, served)
-        else:
-            reply = await self._registration.ask(served, self._number, (), self._slowdown)
-            latest = reply if isinstance(reply, Assignment) else None
+        """Report, and return the next answer's assignment if it is for the job that the site is in."""
+        number, report = self.assignment.number if self.assignment else 0, self._tracker.report()
+        reply = await self._registration.ask(served, number, self._down_links(), self._slowdown, report)
+        self.has_been_offered_an_open_job = isinstance(reply, Assignment) and reply.state in OPEN
+        try:
+            latest = self._tracker.hear(reply)
+        except StorageError as error:  # the coordinator says it again
+            self.unsaved, latest = error, None
         if latest:
             self._name_faults(latest)
         return latest
 
-    async def tell(self, outcome: Outcome | None, silent: Sequence[str] = ()) -> None:
-        """The last word of a single run, which is not worth a wait for a coordinator that has stopped."""
-        assert self.assignment is not None
-        report = Report(ended=(self.assignment.id, outcome)) if outcome else None
+    async def call(self, patience: float) -> Assignment | None:
+        """Ask once, from a site that has its neighbours. Returns None if no answer comes."""
         with suppress(TimeoutError, PrftpsError):
-            async with asyncio.timeout(_LAST_WORD):
-                if await self._registration.is_listening():
-                    reply = await self._registration.ask(True, self._number, silent, report=report)
-                    if isinstance(reply, Assignment):
-                        self._name_faults(reply)
+            async with asyncio.timeout(patience):
+                return await self.ask(served=True)
+        return None
+
+    async def call_if_listening(self) -> Assignment | None:
+        """Ask once, but do not wait for a coordinator that has stopped."""
+        return await self.call(QUICK_CALL) if await self._registration.is_listening() else None
 
     async def awaited(self) -> str:
         """What holds up a serving agent that has had no answer."""
         if (proxy := self._links.proxy) and proxy.is_down:
             return f"the proxy at {proxy.address}, which does not answer"
-        if self._serving and await self._registration.is_ignored():  # earlier releases drop a report unread
+        if await self._registration.is_ignored():  # earlier releases drop a report unread
             return "the coordinator, which is there but does not answer: it may run an earlier release"
         return "the coordinator"
 
     async def learn(self, complete: bool) -> Assignment:
-        """Waits for the task, and if asked to, for every neighbour to register."""
+        """Wait for the task, and if asked to, for every neighbour to register."""
+        if complete and self._stored and self._stored.packed_assignment:
+            await self._wait_for_upgrades()
         await self._wait_for_assignment(complete)
         assert self.assignment is not None
         if not self.assignment.missing:
@@ -86,31 +92,25 @@ class CoordinatorLink:
             self.store()
         return self.assignment
 
-    async def follow_moves(self) -> None:
-        """Tells the coordinator that this agent is served, and later asks it where lost neighbours went."""
-        while True:
-            with suppress(TimeoutError, InputError):
-                async with asyncio.timeout(_REFRESH_PATIENCE * self._slowdown):
-                    self._take_addresses(await self.ask(served=True))
-            self._registration.hang_up()
-            await asyncio.sleep(_ASK_AFTER / 2 * self._slowdown)
-            while not self._down_links():
-                await asyncio.sleep(_ASK_AFTER / 2 * self._slowdown)
-
     async def stay_in_touch(self) -> MovedOnError:
-        """A serving agent has no timeout, so this is how it learns that the others have left its job."""
+        """Keep the coordinator informed, and follow neighbours that move, until the job has ended there."""
         with suppress(InputError):
-            while self._is_current(latest := await self.ask(served=True)):
-                self._take_addresses(latest)
-        await asyncio.sleep(_ASK_AFTER)  # the frames that end it in the usual way may be in flight
-        return MovedOnError(_OVER)
+            while self._tracker.over is None:
+                self._take_addresses(await self.ask(served=True))
+        if self._tracker.over != "withdrawn":
+            await asyncio.sleep(_ASK_AFTER)  # the frames that end it in the usual way may be in flight
+        return self.why_it_is_over()
+
+    def why_it_is_over(self) -> MovedOnError:
+        with suppress(StorageError):  # the next start asks the coordinator
+            self.store()
+        return MovedOnError(f"{ENDED_ELSEWHERE[self._tracker.over]}: {Remedy.NEXT_JOB}")
 
     def store(self) -> None:
         invite, known = self._options.invite, self.assignment
         packed = pack(known) if known and not known.missing else None
-        membership = Membership(
-            invite.job, invite.name, self._links.address.port, packed, self._links.keys.public
-        )
+        port, key = self._links.address.port, self._links.keys.public
+        membership = Membership(invite.job, invite.name, port, packed, key, *self._tracker.memory_to_store())
         if membership != self._stored:
             storage.save(self._options.run_folder / MEMBERSHIP, membership)
             self._stored = membership
@@ -125,26 +125,8 @@ class CoordinatorLink:
             slowdown(len(self.assignment.targets) if self.assignment else 0),
         )
 
-    async def _ask_for(self, serving: ServingState, served: bool) -> Assignment | None:
-        reply = await self._registration.ask(
-            served, self._number, self._down_links(), report=serving.report()
-        )
-        if isinstance(reply, Assignment) and not reply.members:
-            raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
-        had_forgotten, had_duplicates, latest = serving.stored.has_forgotten, bool(serving.duplicates), None
-        try:
-            latest = serving.hear(reply)
-        except StorageError as error:  # the coordinator says it again
-            self.unsaved = error
-        if serving.stored.has_forgotten and not had_forgotten:
-            log.warning("%s. The next job needs a person's approval", FORGOTTEN)
-        if serving.duplicates and not had_duplicates:
-            addresses = " and ".join(serving.duplicates)
-            log.warning("two copies of this site run, at %s, and neither gets a job: stop one", addresses)
-        return latest
-
     def _name_faults(self, latest: Assignment) -> None:
-        """Of other sites, which only the coordinator can see."""
+        """Log the faults of other sites, which only the coordinator can see."""
         faults = [str(Cause("release", latest.other_release))] if latest.other_release else []
         if latest.dead_proxy:
             faults.append(f"{latest.dead_proxy} is out of reach, and its proxy may be down: check its tunnel")
@@ -157,13 +139,8 @@ class CoordinatorLink:
         since = time.monotonic() - _ASK_AFTER * self._slowdown
         return [name for name, link in self._links.out.items() if link.down_since and link.down_since < since]
 
-    def _is_current(self, latest: Assignment | None) -> bool:
-        if self._serving:
-            return self._serving.over is None
-        return latest is not None and latest.number == self._number
-
     def _take_addresses(self, latest: Assignment | None) -> None:
-        """But never a new key or task."""
+        """Take the neighbours' new addresses, but never a new key or task."""
         own = self.assignment
         assert own is not None
         if latest is None or latest.missing:
@@ -175,15 +152,26 @@ class CoordinatorLink:
             with suppress(StorageError):  # the journal reports a full disk
                 self.store()
 
+    async def _wait_for_upgrades(self) -> None:
+        """Hold back a resumed job while a site runs another release, which our first frame could fail."""
+        latest = await self.call_if_listening()
+        try:
+            async with asyncio.timeout(None if self._options.outlasts_faults else self._options.patience):
+                while latest and latest.missing:
+                    latest = await self.call(QUICK_CALL)
+        except TimeoutError:
+            raise PeerError(self._why_no_assignment(latest, answered=True)) from None
+        if self._tracker.over:
+            raise self.why_it_is_over()
+
     async def _wait_for_assignment(self, complete: bool) -> None:
         patience, clock, answered = self._options.patience, asyncio.get_running_loop().time, False
         try:
-            # A serving agent has nothing else to do.
-            async with asyncio.timeout(None if self._options.serve else patience) as deadline:
+            async with asyncio.timeout(None if self._options.outlasts_faults else patience) as deadline:
                 while self.assignment is None or (complete and self.assignment.missing):
                     latest, answered = await self.ask(), True
-                    if (self.assignment or self._serving) and not self._is_current(latest):
-                        raise MovedOnError(_OVER)
+                    if self._tracker.over:
+                        raise self.why_it_is_over()
                     if latest is None:
                         continue
                     own = self.assignment
@@ -191,19 +179,19 @@ class CoordinatorLink:
                         raise InputError("the coordinator changed the job: ask its operator for a new invite")
                     if deadline.when() and (own is None or latest.missing != own.missing):
                         deadline.reschedule(clock() + patience)
-                    self.assignment, self._number = latest, latest.number
+                    self.assignment = latest
         except TimeoutError:
-            raise PeerError(self._why_no_assignment(answered)) from None
+            raise PeerError(self._why_no_assignment(self.assignment, answered)) from None
 
-    def _why_no_assignment(self, answered: bool) -> str:
+    def _why_no_assignment(self, known: Assignment | None, answered: bool) -> str:
         patience, proxy = self._options.patience, self._links.proxy
         if proxy and proxy.is_down:
             return f"{proxy.trouble}, and {Remedy.RETRY_HERE}"
-        if self.assignment and (odd := self.assignment.other_release):
+        if known and (odd := known.other_release):
             return f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}"
-        if self.assignment:
+        if known:
             return (
-                f"{', '.join(self.assignment.missing)} did not register within {patience:g} s: "
+                f"{', '.join(known.missing)} did not register within {patience:g} s: "
                 f"with the coordinator and any tunnels running, {Remedy.AFTER_FAILURE}"
             )
         if answered:
@@ -214,12 +202,11 @@ class CoordinatorLink:
         )
 
     def _check_pins(self, known: Assignment) -> None:
-        """With any pins, the neighbours must be exactly those: leaving one out can expose a site.
-
-        Jobs that a serving agent takes may choose among them, but not down to one.
-        """
+        """Refuse other neighbours than those that are pinned, if any are."""
         pins, keys = self._options.pins, known.keys()
-        for name, key in keys if pins else ():
+        if not pins:
+            return
+        for name, key in keys:
             if name not in pins:
                 raise InputError(f"the neighbour {name} is not pinned: pin all neighbours, or none")
             if pins[name].strip().lower() != key.hex():
@@ -227,7 +214,7 @@ class CoordinatorLink:
                     f"the coordinator's key for {name} is not the pinned one: ask {name} for its key"
                 )
         neighbours = {name for name, _ in keys}
-        if (strays := set(pins) - neighbours) and not (self._options.serve and len(neighbours) > 1):
+        if (strays := set(pins) - neighbours) and not self._options.mandate.may_leave_pins_out(neighbours):
             raise InputError(
                 f"{', '.join(sorted(strays))} is pinned, but the coordinator names no such neighbour"
             )

@@ -223,7 +223,7 @@ class Driver:
                 f"if it is running, check that it can reach {self._settings.address} (--advertise, firewall)"
             )
         parts += [link.diagnosis for link in self._links.out.values() if link.is_down]
-        return f"{'; '.join(parts)}. Then {Remedy.RESUME}"
+        return f"{'; '.join(parts)}. Then {Remedy.RESUME}. {Remedy.GO_ON_WITHOUT}"
 
     def _with_own_trouble(self, error: Exception) -> Exception:
         """Explain the error of an agent that hears itself called silent, since only it can know why."""

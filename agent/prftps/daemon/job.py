@@ -17,7 +17,7 @@ from prftps.daemon.agent import Agent
 from prftps.daemon.consent import seek_consent
 from prftps.daemon.driver import Driver
 from prftps.daemon.trace import Trace
-from prftps.errors import DataError, PeerError
+from prftps.errors import Code, DataError, MovedOnError, PeerError
 from prftps.plan import Plan
 from prftps.remedies import Remedy
 from prftps.site.anonymous_abort import AbortedError
@@ -50,28 +50,25 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
 
     def site_for_job() -> Site:
         site = read_site()
-        return site.for_kind_of(agent.assignment.plan) if agent.options.serve and agent.assignment else site
+        return mandate.inputs_for(site, agent.assignment.plan) if agent.assignment else site
 
     def shown(result: JobResult) -> Finished:
         finished = Finished(agent.assignment.plan.task_type if agent.assignment else Task, result)
         show(*finished)
         return finished
 
-    folder = agent.options.run_folder
+    folder, mandate = agent.options.run_folder, agent.options.mandate
     result = stored_result(folder)
     has_ended = bool(result) and not agent.journal.is_under_way
-    if not (has_ended and agent.options.serve):  # a serving site's files move on after a job
+    if mandate.keeps_files or not has_ended:
         await _check_files(agent, site_for_job(), has_ended)
     if result and has_ended:
-        log.info(
-            "this run has ended%s",
-            "" if agent.options.serve else f". For a new one, {Remedy.START_OVER}",
-        )
+        log.info("this run has ended. For a new one, %s", Remedy.NEW_RUN)
         return shown(result)
     try:
         found = await _compute(agent, site_for_job)
     except PeerError as error:
-        if result is None or agent.options.serve:
+        if result is None or agent.options.outlasts_faults:
             raise
         agent.finish_alone(error)
         return shown(result)
@@ -108,7 +105,7 @@ async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
         trace = Trace(agent.options.run_folder, driver, unknowns or ())
         program = program if traces_x else trace.each_average(program)
     try:
-        with _reporting(agent, fault):
+        with _reporting(fault):
             if site.policy:
                 agents = driver.node.agents
                 earlier.check_count(members, agents)
@@ -118,8 +115,10 @@ async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
         if site.policy:
             storage.save(folder / EARLIER, earlier)
         with suppress(PeerError):
-            await agent.abort()
-        raise fault or error from None
+            await driver.close()  # so that no leave message stands out, and any input may change
+        cause = fault or error
+        cause.code = Code.ABORTED
+        raise cause from None
     return result_of(plan.name, agent.options.invite.name, driver.node, found)
 
 
@@ -153,11 +152,10 @@ async def _get_ready(
         await seek_consent(agent, site.policy, risks)
         if read_site().revision() != revision:
             continue
-        if agent.process.serving:  # before the data are loaded, whose fate the coordinator must not see
-            agent.process.serving.stage = "ready"
+        agent.tracker.stage = "ready"  # before the data are loaded, whose fate the coordinator must not see
         loaded = loaded or await _load(agent, site, known.plan, watch)
         agent.bind_to_inputs(loaded.digest)
-        with _reporting(agent, loaded.fault):
+        with _reporting(loaded.fault):
             driver = await agent.connect()
         if read_site().revision() == revision:
             return site, loaded, driver
@@ -173,17 +171,14 @@ async def _load(agent: Agent, site: Site, plan: Plan, watch: Watch | None) -> Lo
 
 
 @contextmanager
-def _reporting(agent: Agent, fault: DataError | None) -> Iterator[None]:
+def _reporting(fault: DataError | None) -> Iterator[None]:
     """Report a fault in the site's own data in place of one of the network, which matters less to it."""
     notice = asyncio.get_running_loop().call_later(_QUIET_SECONDS, _say_why_it_stays, fault)
     try:
         yield
-    except AbortedError:
+    except (AbortedError, MovedOnError):
         raise
     except PeerError as error:
-        if agent.options.serve:  # to end the job, where the others only pause, would name this site
-            _say_why_it_stays(fault)
-            raise
         raise fault or error from None
     finally:
         notice.cancel()

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from prftps.bootstrap import Invite
+from prftps.daemon.mandate import OneJob
 from prftps.errors import InputError
+from prftps.lifecycle import SINGLE_RUN, Ending, Then, Why
 from prftps.net.address import Address
 
 
@@ -26,8 +28,8 @@ class Options:
     accept: str | None = None  # the digest of a job that needs no asking
     proxy: Address | None = None  # SOCKS5, for every connection that the agent makes
     trace: bool = False
-    serve: bool = False
-    number: int = 0  # of the first job that will do
+    endings: Mapping[Why, Ending] = field(default_factory=SINGLE_RUN.copy)
+    mandate: OneJob = field(default_factory=OneJob)
     job_folder: Path | None = None
 
     @classmethod
@@ -57,6 +59,11 @@ class Options:
     @property
     def patience(self) -> float:
         return self.timeout or self.invite.timeout
+
+    @property
+    def outlasts_faults(self) -> bool:
+        """True if a fault elsewhere would only pause the agent. It then waits in place, with no timeout."""
+        return self.endings[Why.NETWORK].then is Then.PAUSE
 
     @property
     def interface(self) -> Address:

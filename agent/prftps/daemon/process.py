@@ -6,7 +6,6 @@ from contextlib import asynccontextmanager, contextmanager
 
 from prftps import storage
 from prftps.daemon.options import Options
-from prftps.daemon.serving_state import ServingState
 from prftps.net import descriptors, names
 from prftps.net.links import Links
 from prftps.state.folder import keys_for
@@ -26,7 +25,6 @@ class Process:
     def __init__(self, options: Options) -> None:
         self.options, self.keys = options, keys_for(options.state, options.invite.job)
         self.links: Links | None = None
-        self.serving: ServingState | None = None  # of a serving agent
         self.watchers: list[Callable[[Status], None]] = []
         self.will_return = False  # a restart is expected, so the neighbours are left waiting for it
         self._reported: Status | None = None

@@ -8,30 +8,29 @@ from dataclasses import replace
 from functools import partial
 
 from prftps import storage
-from prftps.bootstrap import Assignment
 from prftps.daemon.agent import open_job
-from prftps.daemon.coordinator_link import CoordinatorLink
-from prftps.daemon.job import Finished, ReadSite, Show, run_job
+from prftps.daemon.coordinator_link import ENDED_ELSEWHERE, CoordinatorLink
+from prftps.daemon.job import ReadSite, Show, run_job
 from prftps.daemon.process import Process
-from prftps.daemon.serving_state import ServingState, only_pauses
-from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.lifecycle import State
+from prftps.daemon.serving_state import ServingState
+from prftps.errors import InputError, MendableError, PrftpsError, StorageError
+from prftps.lifecycle import Then, Why, why_of
 from prftps.site import approval
+from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
 from prftps.site.record import SiteRecord
-from prftps.state.folder import MEMBERSHIP, RESULT, Membership, stored_result
+from prftps.state.folder import RESULT, stored_result
 from prftps.state.serving_file import JOBS, SERVING, TakenJob, load_serving_state, new_folder, outcome_in
 from prftps.state.status import STATUS, Status, load_status
 
 log = logging.getLogger("prftps")
 
-_LOOK_FOR_NEWS = 10.0  # seconds that a coordinator takes to start, beside an agent that could resume
+_LOOK_FOR_NEWS = 10.0  # seconds of silence, after which the status says why
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0  # seconds between tries; whoever mends a fault is soon answered
-_ENDED_ELSEWHERE: dict[State | None, str] = {
-    "withdrawn": "its operator has withdrawn this job",
-    "failed": "this job was declined or has failed at another site",
-    "done": "this job is done, but its result is not here, as after a restore: ask another site for it",
-}
+
+
+class _UnreadableSiteError(MendableError):
+    """The site file, or a file that it names, is missing or mistyped."""
 
 
 async def serve(process: Process, site: ReadSite, show: Show) -> None:
@@ -41,7 +40,7 @@ async def serve(process: Process, site: ReadSite, show: Show) -> None:
         async with process.listening(job_loop.serving.stored.port) as links:
             try:
                 await job_loop.take_turn(links.address.port)
-            except StorageError as error:
+            except (StorageError, _UnreadableSiteError) as error:
                 job_loop.pause(error)
 
 
@@ -51,7 +50,7 @@ class _JobLoop:
         self._state, self._name = process.options.state, process.options.invite.name
         stored = load_serving_state(self._state, process.options.invite.job)
         save, make_folder = partial(storage.save, self._state / SERVING), partial(new_folder, self._state)
-        self.serving = process.serving = ServingState(stored, secrets.token_bytes(8), save, make_folder)
+        self.serving = ServingState(stored, secrets.token_bytes(8), save, make_folder)
         self._last_error: str | None = None
         self._pause, self._paused_by = 0.0, ""
 
@@ -70,12 +69,13 @@ class _JobLoop:
         try:
             is_done = await self._run(job)
         except PrftpsError as error:
-            return self.pause(error) if only_pauses(error) else self._end(job, str(error))
+            pauses = self._process.options.endings[why_of(error)].then is Then.PAUSE
+            return self.pause(error) if pauses else self._end(job, str(error))
         if is_done:
             self._end(job, None)
 
     def pause(self, error: PrftpsError) -> None:
-        job, is_own = self.serving.stored.job, not isinstance(error, PeerError)
+        job, is_own = self.serving.stored.job, why_of(error) is Why.OWN_FAULT
         if self.serving.must_leave and not isinstance(error, StorageError):
             self._pause = 0.0
             return
@@ -105,7 +105,8 @@ class _JobLoop:
 
     async def _await_a_job(self) -> TakenJob:
         serving, waiting_for, is_ready = self.serving, "the coordinator", False
-        serving.stage = "preparing"
+        self._check_site()
+        serving.stage, self._pause, self._paused_by = "preparing", 0.0, ""
         with self._link() as coordinator:
             while (job := serving.stored.job) is None:
                 idle = Status(
@@ -133,11 +134,11 @@ class _JobLoop:
 
     async def _run(self, job: TakenJob) -> bool:
         """False if it is overtaken. It then stops as for a restart, so that the others just wait."""
-        options = replace(self._process.options, number=job.number, job_folder=self._state / job.folder)
+        options = replace(self._process.options, job_folder=self._state / job.folder)
         try:
             async with asyncio.timeout(None) as turn:
                 self.serving.on_overtaken = partial(turn.reschedule, 0)
-                async with open_job(self._process, options, self.serving.offer) as agent:
+                async with open_job(self._process, options, self.serving, self.serving.offer) as agent:
                     await run_job(agent, self._read_site, self._show)
         except TimeoutError:
             if not turn.expired():
@@ -154,6 +155,14 @@ class _JobLoop:
         self._pause, self._paused_by = 0.0, ""
         log.info("%s waits for another site, and is set aside for a job that need not", job.name)
 
+    def _check_site(self) -> None:
+        """Find a fault in the site's files before a job has to wait for it."""
+        try:
+            (site := self._site()).stamps()
+        except InputError as error:
+            raise _UnreadableSiteError(str(error)) from None
+        load_budget(self._state, site.policy)  # for `prftps budget`
+
     def _read_site(self) -> Site:
         try:
             return self._site()
@@ -163,7 +172,7 @@ class _JobLoop:
     def _note_end_elsewhere(self, job: TakenJob) -> str | None:
         """Returns why there is no result."""
         folder, record = self._state / job.folder, SiteRecord(self._state)
-        error = None if outcome_in(folder) == "done" else _ENDED_ELSEWHERE[self.serving.over]
+        error = None if outcome_in(folder) == "done" else ENDED_ELSEWHERE[self.serving.over]
         approval.close(self._state, approved=False)
         record.turn_to(job.name, job.digest)
         record.end(error or "done")
@@ -182,40 +191,3 @@ class _JobLoop:
         if error:
             log.error("%s: %s", job.name, error)
         self._last_error, self._pause, self._paused_by = error, 0.0, ""
-
-
-async def _newer_job(process: Process, number: int, patience: float) -> Assignment | None:
-    """The first from this number on."""
-    assert process.links is not None
-    options, known = replace(process.options, number=number), None
-    process.report(Status(options.invite.name, phase="idle", waiting_for=["the coordinator"]))
-    with closing(CoordinatorLink(options, process.links)) as coordinator, suppress(TimeoutError):
-        async with asyncio.timeout(patience):
-            while known is None:
-                known = await coordinator.ask()
-    return known
-
-
-async def run_newest(process: Process, site: ReadSite, show: Show) -> Finished:
-    """For a cluster that is started as a whole: a stored result is never shown, and a newer job wins."""
-    failure: PeerError | None = None
-    while True:
-        options = process.options
-        stored = storage.load(options.state / MEMBERSHIP, Membership)
-        own = stored.assignment if stored and stored.job == options.invite.job else None
-        async with process.listening(stored.port if stored else 0):
-            has_ended = own is None or (options.state / RESULT).exists()
-            number = own.number + has_ended if own else 0
-            known = await _newer_job(process, number, options.patience if has_ended else _LOOK_FOR_NEWS)
-            is_new = known is not None and (own is None or known.number != own.number)
-            if not is_new and (failure or has_ended):
-                raise failure or PeerError(
-                    "the coordinator has no new job for this agent: start the whole cluster"
-                )
-            try:
-                async with open_job(
-                    process, replace(options, start_over=is_new), known if is_new else None
-                ) as agent:
-                    return await run_job(agent, site, show)
-            except MovedOnError as error:
-                failure = error

@@ -1,15 +1,18 @@
 """A serving site's side of the life cycle: the job that it is in, and how the earlier ones ended."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
 from prftps.bootstrap import Assignment, Idle
-from prftps.errors import MendableError, PeerError, StorageError
-from prftps.lifecycle import OPEN, Account, Outcome, Report, Stage, State
-from prftps.site.anonymous_abort import AbortedError
+from prftps.daemon.tracker import Tracker
+from prftps.errors import MendableError
+from prftps.lifecycle import OPEN, Account, Outcome, Report
 from prftps.state.serving_file import StoredServingState, TakenJob
+
+log = logging.getLogger("prftps")
 
 FORGOTTEN = (
     "this site has no memory of a job that it was in, as after a restore from a backup. So it cannot tell "
@@ -17,13 +20,7 @@ FORGOTTEN = (
 )
 
 
-def only_pauses(error: BaseException) -> bool:
-    """Tell whether the same job can still succeed, once a site is back or mended."""
-    can_pass = isinstance(error, PeerError | StorageError | MendableError)
-    return can_pass and not isinstance(error, AbortedError)
-
-
-class ServingState:
+class ServingState(Tracker):
     """A serving site's present job, and how its earlier ones ended.
 
     `save` comes before any word to the coordinator. If it raises, nothing has changed.
@@ -36,6 +33,7 @@ class ServingState:
         save: Callable[[StoredServingState], None],
         new_folder: Callable[[str], str],
     ) -> None:
+        super().__init__(stored.ended, stored.digests)
         self.stored, self._copy, self._save, self._new_folder = stored, copy, save, new_folder
         self.duplicates: tuple[str, ...] = ()  # the addresses of this site's copies, if several run
         self.on_overtaken: Callable[[], None] | None = None
@@ -44,10 +42,8 @@ class ServingState:
         self._forget_the_turn()
 
     def _forget_the_turn(self) -> None:
-        self.stage: Stage = "preparing"
+        self.stage, self.over, self.is_overtaken = "preparing", None, False
         self.offer: Assignment | None = None  # with which this process began the present job
-        self.over: State | None = None  # the present job's state, once it has ended elsewhere
-        self.is_overtaken = False  # it is another job's turn
         self._has_warned = False
 
     @property
@@ -66,7 +62,13 @@ class ServingState:
 
         Returns the assignment of the job that this site is in, which may be one that it has just begun.
         """
-        account, self.duplicates = reply.account, reply.account.duplicates
+        if isinstance(reply, Assignment) and not reply.members:
+            raise MendableError("the coordinator runs an earlier release, which has only one job: upgrade it")
+        account = reply.account
+        if account.duplicates and not self.duplicates:
+            addresses = " and ".join(account.duplicates)
+            log.warning("two copies of this site run, at %s, and neither gets a job: stop one", addresses)
+        self.duplicates = account.duplicates
         if self.duplicates:
             return None
         if account.reported is not None:
@@ -107,7 +109,12 @@ class ServingState:
             has_forgotten = self.stored.has_forgotten and not self._has_warned
         else:  # no job is done without all of its sites
             has_forgotten = self.stored.has_forgotten or self.over == "done"
-        self._change(job=None, ended=self.stored.ended | {job.id: outcome}, has_forgotten=has_forgotten)
+        self._change(
+            job=None,
+            ended=self.stored.ended | {job.id: outcome},
+            digests=self.stored.digests | {job.id: job.digest},
+            has_forgotten=has_forgotten,
+        )
         self._telling = job.id
         self._forget_the_turn()
 
@@ -147,4 +154,6 @@ class ServingState:
 
     def _change(self, **changes: Any) -> None:
         self._save(stored := replace(self.stored, **changes))
-        self.stored = stored
+        if stored.has_forgotten and not self.stored.has_forgotten:
+            log.warning("%s. The next job needs a person's approval", FORGOTTEN)
+        self.stored, self.ended, self.digests = stored, stored.ended, stored.digests

@@ -5,9 +5,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
+from msgspec import field
+
 from prftps import storage
 from prftps.bootstrap import Assignment
 from prftps.errors import StorageError
+from prftps.lifecycle import Outcome
 from prftps.net.sockets import KeyPair
 from prftps.packing import MalformedError, unpack
 from prftps.state.checkpoint import CHECKPOINT, COMMITMENTS, JOURNAL
@@ -25,6 +28,8 @@ class Membership(storage.Stored, frozen=True, rename={"packed_assignment": "pack
     port: int  # so that `--bind HOST:0` comes back where its neighbours look
     packed_assignment: bytes | None = None  # msgpack, because JSON has no infinite bounds
     key: bytes | None = None  # the public one that the neighbours know
+    ended: dict[str, Outcome] = field(default_factory=dict)  # by id: the jobs that single runs have left
+    digests: dict[str, str] = field(default_factory=dict)  # of those
 
     @property
     def assignment(self) -> Assignment | None:

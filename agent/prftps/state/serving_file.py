@@ -15,7 +15,7 @@ from prftps.state.folder import MEMBERSHIP, RESULT, Membership
 from prftps.state.status import load_status
 
 SERVING, JOBS = "serving.json", "jobs"
-_FORMAT = 2
+_FORMAT = 3
 
 
 class TakenJob(Struct, frozen=True):
@@ -32,6 +32,7 @@ class StoredServingState(Struct, frozen=True):
     job: TakenJob | None = None
     aside: dict[str, TakenJob] = field(default_factory=dict)  # by id: begun, and left for another job
     ended: dict[str, Outcome] = field(default_factory=dict)  # by id
+    digests: dict[str, str] = field(default_factory=dict)  # of those
     has_forgotten: bool = False  # a job that it was in
     format: int = _FORMAT
 
@@ -44,14 +45,16 @@ class _FirstFormat(storage.Stored, frozen=True):
 
 
 def load_serving_state(state: Path, network: bytes) -> StoredServingState:
-    place = storage.load(state / SERVING, StoredServingState, _FORMAT)
-    if place and place.network == network:
-        return place if place.format == _FORMAT else _upgraded(state, place)
+    stored = storage.load(state / SERVING, StoredServingState, _FORMAT)
+    if stored and stored.network == network:
+        stored = _with_job_ids(state, stored) if stored.format == 1 else stored
+        return stored if stored.format == _FORMAT else _with_digests(state, stored)
     # A single run of this network, in the state folder itself, is carried on there.
     member = storage.load(state / MEMBERSHIP, Membership)
     if member and (job := _job_in(state, ".", network)):
-        return StoredServingState(network, member.port, job)
-    return StoredServingState(network, place.port if place else 0)
+        present = None if job.id in member.ended else job
+        return StoredServingState(network, member.port, present, ended=member.ended, digests=member.digests)
+    return StoredServingState(network, stored.port if stored else 0)
 
 
 def outcome_in(folder: Path) -> Outcome:
@@ -85,16 +88,27 @@ def _job_in(state: Path, folder: str, network: bytes) -> TakenJob | None:
     return TakenJob(known.id, known.number, folder, known.plan.name, known.plan.digest) if known else None
 
 
-def _upgraded(state: Path, place: StoredServingState) -> StoredServingState:
+def _jobs_in(state: Path, network: bytes) -> list[TakenJob]:
+    folders = (".", *(f"{JOBS}/{path.name}" for path in (state / JOBS).glob("*")))
+    return [job for folder in folders if (job := _job_in(state, folder, network))]
+
+
+def _with_digests(state: Path, stored: StoredServingState) -> StoredServingState:
+    """Upgrade from format 2, which did not keep the digests of the jobs that had ended."""
+    digests = {job.id: job.digest for job in _jobs_in(state, stored.network) if job.id in stored.ended}
+    return replace(stored, digests=digests, format=_FORMAT)
+
+
+def _with_job_ids(state: Path, stored: StoredServingState) -> StoredServingState:
     """Upgrade from format 1. The jobs' own folders show how they ended."""
     old = storage.load(state / SERVING, _FirstFormat)
     assert old is not None
     ended: dict[str, Outcome] = {job_id(number): "failed" for number in range(old.number)}
-    for folder in (".", *(f"{JOBS}/{path.name}" for path in (state / JOBS).glob("*"))):
-        if (job := _job_in(state, folder, place.network)) and job.id in ended:
-            ended[job.id] = outcome_in(state / folder)
+    for job in _jobs_in(state, stored.network):
+        if job.id in ended:
+            ended[job.id] = outcome_in(state / job.folder)
     present = None
     if old.folder:  # it has no assignment until every neighbour has registered
         unlinked = TakenJob(job_id(old.number), old.number, old.folder, Path(old.folder).name, "")
-        present = _job_in(state, old.folder, place.network) or unlinked
-    return replace(place, job=present, ended=ended, format=_FORMAT)
+        present = _job_in(state, old.folder, stored.network) or unlinked
+    return replace(stored, job=present, ended=ended)

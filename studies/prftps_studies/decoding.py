@@ -40,7 +40,7 @@ class Decoded(NamedTuple):
     result: Any  # of its kind's type
 
 
-class _Header(TypedDict):
+class _StudyFields(TypedDict):
     job: str
     agents: int
     min_rows: int
@@ -55,13 +55,13 @@ class _AnyModel(TypedDict):
     coefficients: dict[str, types.Number]
 
 
-class _Named(TypedDict):
+class _NamedAnalysis(TypedDict):
     kind: str
     asked: dict[str, Any]
 
 
 class _WithAnalyses(TypedDict):
-    analyses: dict[str, _Named]
+    analyses: dict[str, _NamedAnalysis]
 
 
 _TASKS: dict[Kind, Any] = {
@@ -91,7 +91,7 @@ def decode(stored: Mapping[str, Any]) -> Decoded:
     if kind is None:
         raise NoResultError("it has the keys of no kind of result")
     header = {"min_rows": 1, **stored}
-    _validate(header, _Header)
+    _validate(header, _StudyFields)
     about = kind, header["job"], header["agents"], header["min_rows"]
     if kind != "study":
         _validate(stored, _TASKS[kind])

@@ -10,12 +10,14 @@ import pytest
 from member_view import private_plan
 
 import prftps
+import prftps_studies
 from direct import outcome_of, run_directly
 from prftps.site.inputs import Site
 from prftps_studies.private import noise
 from prftps_studies.private.gaussian_mechanism import Unstored
 from support import read_for
 
+TRACED = (*prftps.__path__, *prftps_studies.__path__)
 ANALYSES = [
     {"kind": "describe", "columns": ["x", "arm"], "where": ["arm != 'c'"]},
     {"kind": "kaplan-meier", "formula": "Surv(days, died) ~ arm", "times": [10, 20]},
@@ -42,11 +44,11 @@ def with_lone_row(**values):
 
 
 def work_of(plan, frame):
-    """Each line that the package runs up to the last average, with the shapes of the arrays in reach."""
+    """Each line that the packages run up to the last average, with the shapes of the arrays in reach."""
     table, lines, pooled = read_for(plan, Site(frame)), [], np.random.default_rng(0)
 
     def note(frame, event, _):
-        if not frame.f_code.co_filename.startswith(prftps.__path__[0]):
+        if not frame.f_code.co_filename.startswith(TRACED):
             return None
         shapes = [each.shape for each in frame.f_locals.values() if isinstance(each, np.ndarray)]
         lines.append((frame.f_code.co_name, frame.f_lineno, shapes))

@@ -59,9 +59,9 @@ def test_all_agents_leave_discovery_in_round_four_times_d_max_plus_one(seed):
 
 
 @pytest.mark.parametrize("hops", [(1,), (1, 2), (1, 7), tuple(range(1, 8))])
-def test_regular_graphs_are_not_degenerate(unmasked):
+def test_regular_graphs_are_not_degenerate(hops):
     rows = np.random.default_rng(0).normal(size=(8, 3))
-    assert_exact(means(averaging_network(ring(8, unmasked), rows[:, None])), rows)
+    assert_exact(means(averaging_network(ring(8, hops), rows[:, None])), rows)
 
 
 @pytest.mark.parametrize("count", [70, long_run(200)])

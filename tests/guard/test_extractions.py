@@ -288,7 +288,7 @@ def test_a_start_of_its_own_splits_algorithm_2_by_site(tmp_path):
 
 
 def test_a_member_that_denies_its_own_start_is_caught_by_its_neighbour(tmp_path, monkeypatch):
-    monkeypatch.setattr("prftps.solvers.paper._fingerprint", lambda start: 0.0)
+    monkeypatch.setattr("prftps.solvers.stopping._fingerprint", lambda start: 0.0)
     sites = [Site(write_csv(tmp_path / f"{at}.csv", patients(30, at)), policy=Policy()) for at in range(3)]
     sites[0] = replace(sites[0], start=[8.0], policy=None)
     plan = make_plan(

@@ -119,10 +119,8 @@ def with_rare(counts):
     ]
 
 
-RARE = make_plan(
-    {"kind": "regression", "target": "y", "features": ["g"], "levels": {"g": ["usual", "rare"]}},
-    disclosure={},
-)
+RARE_TASK = {"kind": "regression", "target": "y", "features": ["g"], "levels": {"g": ["usual", "rare"]}}
+RARE = make_plan(RARE_TASK, disclosure={})
 
 
 @pytest.mark.parametrize(
@@ -175,7 +173,7 @@ def test_never_trusts_no_vote_on_weights_and_no_pooled_pair(sites):
 
 
 @pytest.mark.parametrize("disclosure", [{}, {"disclosure": {}}])
-@pytest.mark.parametrize("task", [RARE.task, {"kind": "mean", "columns": ["y"]}], ids=["regression", "mean"])
+@pytest.mark.parametrize("task", [RARE_TASK, {"kind": "mean", "columns": ["y"]}], ids=["regression", "mean"])
 def test_unusable_data_call_the_run_off_alike_whoever_has_them(sites, task, disclosure):
     seen = set()
     for faulty in ([1], [2], [1, 2]):
@@ -189,7 +187,7 @@ def test_unusable_data_call_the_run_off_alike_whoever_has_them(sites, task, disc
 
 def test_an_overflow_is_still_named_at_every_site(sites):
     parts = [part.assign(y=1.7e308) for part in with_rare((5, 5, 5))]
-    ends = watch_run(make_plan(RARE.task), sites(parts)).ends.values()
+    ends = watch_run(make_plan(RARE_TASK), sites(parts)).ends.values()
     assert all(type(end) is InputError and "overflow" in str(end) for end in ends)
 
 

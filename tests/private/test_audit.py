@@ -128,7 +128,7 @@ def test_the_audit_fails_with_half_of_the_variance():
 
 
 def test_the_audit_fails_without_the_clipping(monkeypatch):
-    monkeypatch.setattr(gaussian_mechanism, "_cut", lambda vectors, lengths: vectors)
+    monkeypatch.setattr(gaussian_mechanism, "_clip", lambda vectors, lengths: vectors)
     assert audited_epsilon("linear", 40) > EPSILON
 
 
@@ -136,7 +136,7 @@ def test_the_audit_fails_without_the_clipping(monkeypatch):
 def test_the_door_holds_without_the_clamping_and_the_audit_fails_without_both(monkeypatch):
     monkeypatch.setattr(neighbours("table")[0].protection.study, "_ranges", {})
     assert audited_epsilon("table", 100) < EPSILON
-    monkeypatch.setattr(gaussian_mechanism, "_cut", lambda vectors, lengths: vectors)
+    monkeypatch.setattr(gaussian_mechanism, "_clip", lambda vectors, lengths: vectors)
     assert audited_epsilon("table", 25) > EPSILON
 
 

@@ -149,9 +149,9 @@ def test_an_odd_row_changes_the_reading_of_no_other(write, odd):
 
 def test_a_row_changes_no_bit_of_what_the_others_give(write, monkeypatch):
     """BLAS rounds a row by its place, and a member that lies about its sums could magnify the difference."""
-    plan, given, cut = private_plan(ANALYSES[2:3], 10.0, **TASK), {43: [], 44: []}, gaussian_mechanism._cut
+    plan, given, clip = private_plan(ANALYSES[2:3], 10.0, **TASK), {43: [], 44: []}, gaussian_mechanism._clip
     monkeypatch.setattr(
-        gaussian_mechanism, "_cut", lambda own, lengths: given[len(own)].append(own) or cut(own, lengths)
+        gaussian_mechanism, "_clip", lambda own, lengths: given[len(own)].append(own) or clip(own, lengths)
     )
     *programs, twin = (Site(write(each)).prepare(plan) for each in ([], people(43), [row(), *people(43)]))
     watch(programs, twin, np.random.default_rng(0))

@@ -74,11 +74,13 @@ class ServingState(Tracker):
         if account.reported is not None:
             self._compare(account.reported)
         self._telling = next((job for job in account.unreported if job in self.stored.ended), self._telling)
+        unknown = [job for job in self.stored.aside.values() if job.id not in account.unreported]
+        if unknown and not self.stored.job:  # it must end first, or a repeat of it would pass for new
+            self._take_up(unknown[0])
+            return None
         if isinstance(reply, Idle):
             if self.stored.job:  # a restored coordinator does not know it
                 self.over = "withdrawn"
-            elif self.stored.aside:  # nor perhaps this, which it will say once the site is in it
-                self._take_up(next(iter(self.stored.aside.values())))
             return None
         if reply.id in self.stored.ended:
             return None

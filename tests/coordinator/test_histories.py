@@ -1,77 +1,94 @@
 """Months of a network's life from a seed, and single episodes of it."""
 
 from collections import Counter
-from contextlib import nullcontext
 
 import pytest
-from standing_in_memory import COORDINATOR, FOUNDERS, RESTORABLE, Agent, World, job_of
+from sites_in_memory import THIS_RELEASE, ServingSite, keep_files_in_memory
+from standing_in_memory import COORDINATOR, FOUNDERS, RESTORABLE, World, job_of
 
-from prftps import lifecycle, storage
+from prftps import lifecycle
+from prftps.daemon.consent import RUN_BEFORE
+from prftps.lifecycle import Why
 from prftps.net.address import Address
 from prftps.net.client_info import ClientInfo
 from prftps.net.outlink import Target
-from prftps_coordinator.job_queue import Roster
-from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
-from prftps_coordinator.members import Presence
+from prftps.site.policy import Policy
+from prftps_coordinator.job_states import OUT_OF_REACH
 from support import long_run
 
 
 @pytest.fixture
 def disk(monkeypatch):
-    def load(path, kind):
-        found = files.get(path)
-        return Roster(dict(found.secrets)) if found and kind is Roster else found  # the job queue edits it
-
-    files = {}
-    monkeypatch.setattr(storage, "save", files.__setitem__)
-    monkeypatch.setattr(storage, "load", load)
-    monkeypatch.setattr(storage, "claim", lambda _: nullcontext())
-    return files
+    return keep_files_in_memory(monkeypatch)
 
 
 EVENTS = {
     World.submit: 6,
-    World.approve: 12,
-    World.come_back: 6,
+    World.approve: 14,
+    World.come_back: 8,
+    World.upgrade: 4,
     World.back_up: 2,
-    **dict.fromkeys([World.withdraw, World.decline, World.go_away, World.kill, World.break_a_file], 1),
+    **dict.fromkeys([World.withdraw, World.decline, World.take_back, World.block_a_link], 1),
+    **dict.fromkeys([World.go_away, World.kill, World.interrupt, World.break_a_file], 1),
     **dict.fromkeys([World.stop_coordinator, World.restore_coordinator, World.restore_site], 1),
     **dict.fromkeys([World.join, World.leave], 0.5),
 }
 
 
 def live(world):
-    for event in world.rng.choices(list(EVENTS), list(EVENTS.values()), k=40):
+    for event in world.rng.choices(list(EVENTS), list(EVENTS.values()), k=50):
         event(world)
         world.follow()
-        for _ in range(world.rng.randrange(3)):
+        for _ in range(world.rng.randrange(4)):
             world.step(share=0.8)
     world.come_back()
-    laggard = world.rng.choice(world.members())
-    laggard.is_up = world.rng.random() < 0.5  # away, or else it never answers
-    settle(world, without=laggard)
+    while any(agent.client is not THIS_RELEASE for agent in world.members()):
+        world.upgrade()
+        world.step()
+    world.submit("stuck", names := [agent.name for agent in world.members()])
+    world.submit("free", names[:0:-1] if len(names) > 3 else names[::-1])
+    if world.rng.random() < 0.5:
+        world.blocked.add((names[0], names[1]))
+        settle(world)
+    else:
+        laggard = world.rng.choice(world.members())
+        laggard.is_up &= world.rng.random() < 0.5  # away, or else it never answers
+        settle(world, without=laggard)
     world.come_back()
+    world.submit("last", names)  # only on its way to a job does a single run tell of earlier ones
     settle(world)
 
 
 def settle(world, without=None):
-    """Everybody else answers, until every job has ended that does not need this one."""
+    """Everybody else answers, until every job has ended that needs neither this one nor a blocked link."""
     willing = [agent for agent in world.members() if agent is not without]
 
     def is_at_rest():
-        if without:
-            jobs = [job for job in world.job_states.jobs if without.name not in job.secrets]
-            return not any(world.job_states.state(job, world.now) in lifecycle.OPEN for job in jobs)
-        is_told = all(member.at == len(world.job_states.jobs) for member in world.state.records.values())
-        return is_told and not any(a.serving.stored.job or a.serving.stored.aside for a in willing)
+        held, kept = [], {without.name} if without else set()
+        for job in world.job_states.open_jobs:
+            if kept & job.secrets.keys() or world.blocked.intersection(job.edges):
+                held.append(job)
+                kept |= {name for name in job.secrets if not world.agents[name].serves}  # it has one job
+        if without or world.blocked:
+            return all(job in held or world.runs[job.id] for job in world.job_states.open_jobs)
+        serving = [(a.tracker.stored, world.state.records[a.name]) for a in willing if a.serves]
+        count = len(world.job_states.jobs)
+        is_busy = any(stored.job or stored.aside or member.at < count for stored, member in serving)
+        return not (is_busy or world.job_states.open_jobs)
 
-    for _ in range(6 * len(world.job_states.jobs) + 2 * int(OUT_OF_REACH)):  # a job takes a few calls of each
+    runs = world.runs.total()
+    for _ in range(8 * len(world.job_states.jobs) + 4 * int(OUT_OF_REACH)):  # a job takes a few calls of each
         for agent in willing:
+            if agent.is_up and not agent.serves and agent.tracker.job and agent.tracker.job.is_over:
+                agent.leave(Why.NETWORK)  # its timeout, in a job that the others do not try again
+            if not agent.is_up:
+                agent.start()
             agent.answer(True)
         world.step()
         if is_at_rest():
+            world.seen["passed a stuck job"] += bool(world.blocked) and world.runs.total() > runs
             return
-    raise AssertionError(f"held up by {without.name}" if without else "a site is stuck")
+    raise AssertionError(f"held up by {without.name if without else world.blocked or 'nothing'}")
 
 
 def check(world):
@@ -81,25 +98,35 @@ def check(world):
         assert state not in lifecycle.OPEN, "never ended"
         assert world.runs[job.id] or job.id in world.doomed, "lost"
         sites = [members[name] for name in job.secrets if name in members]
-        for agent in sites:
-            ended = agent.serving.stored.ended.get(job.id, "failed" if agent.name in RESTORABLE else None)
+        for agent in (agent for agent in sites if agent.serves):
+            ended = agent.tracker.ended.get(job.id, "failed" if agent.name in RESTORABLE else None)
             assert ended == ("done" if agent.has_result(job.id) else "failed")
-        assert world.runs[job.id] if state == "done" else not any(a.has_result(job.id) for a in sites)
+        if state == "done":
+            assert world.runs[job.id]
+        else:  # a single run that ends while the coordinator is away, or that it forgets, tells nobody again
+            assert not any(agent.has_result(job.id) for agent in sites if agent.serves)
 
 
-@pytest.mark.parametrize("histories", [125, long_run(500)])
+EXERCISED = [
+    *("done", "failed", "withdrawn", "site restored", "warned", "set aside", "run out of order"),
+    *("run in both modes", "single run withdrawn", "held back for an upgrade", "passed a stuck job"),
+    *("taken back", "too late to take back", "over budget"),
+    *("run again on a person's word", "paid again on a person's word"),
+]
+
+
+@pytest.mark.parametrize("histories", [60, long_run(500)])
 def test_in_random_histories_no_job_is_lost_or_run_twice_or_unapproved(disk, histories):
     seen = Counter()
     for seed in range(histories):
         try:
-            live(world := World(seed, disk))
+            live(world := World(seed, disk, is_varied=True))
             check(world)
         except AssertionError as error:
             raise AssertionError(f"seed {seed}") from error
         seen += world.seen
     print(dict(seen))
-    kinds = ("done", "failed", "withdrawn", "site restored", "warned", "set aside", "run out of order")
-    assert min(seen[each] for each in kinds) >= 20
+    assert [each for each in EXERCISED if seen[each] < histories // 20] == []
 
 
 def test_jobs_says_for_whom_and_for_what_and_others_are_not_held_up(disk):
@@ -130,30 +157,29 @@ def test_jobs_says_for_whom_and_for_what_and_others_are_not_held_up(disk):
 
 def test_two_copies_are_named_and_get_no_job_but_a_restart_is_not(disk):
     world = World(0, disk)
-    old, copy = world.agents["a"], Agent(world, "a", b"")
+    old, copy = world.agents["a"], ServingSite(world, "a", b"", None)
     copy.holder = Target(old.holder.key, Address("elsewhere", 1))
     for agent in (old, old, copy, copy):
-        agent.call(world.job_states)
-    assert not copy.serving.duplicates
+        agent.call()
+    assert not copy.tracker.duplicates
     for agent in (old, copy):
-        agent.call(world.job_states)
-    assert old.serving.duplicates == copy.serving.duplicates == ("a:1", "elsewhere:1")
+        agent.call()
+    assert old.tracker.duplicates == copy.tracker.duplicates == ("a:1", "elsewhere:1")
     assert "runs twice" in world.job_states.waits(world.job_states.jobs[0], world.now)["a"]
     world.now += OUT_OF_REACH
-    copy.call(world.job_states)
-    assert not copy.serving.duplicates and world.state.records["a"].holder == copy.holder
+    copy.call()
+    assert not copy.tracker.duplicates and world.state.records["a"].holder == copy.holder
 
 
 def test_a_serving_site_behind_a_dead_proxy_is_named_to_the_others_and_the_operator(disk):
     world = World(0, disk)
-    world.job_states = JobStates(world.state, Presence(clients={"a": ClientInfo(has_proxy=True)}))
-    world.follow()
+    world.agents["a"].client = ClientInfo(frames=THIS_RELEASE.frames, has_proxy=True)
     world.step()
     assert world.job_states.answer("c", world.now).dead_proxy is None
     world.agents["a"].is_up = world.agents["b"].is_up = False
     world.now += OUT_OF_REACH
     world.step()
-    assert world.agents["c"].assignment.dead_proxy == world.agents["d"].assignment.dead_proxy == "a"
+    assert [world.job_states.answer(name, world.now).dead_proxy for name in "cd"] == ["a", "a"]
     waits = world.job_states.waits(world.job_states.jobs[0], world.now)
     assert (waits["a"], waits["b"]) == ("is out of reach, and its proxy may be down", "is out of reach")
 
@@ -169,3 +195,26 @@ def test_a_backup_with_the_end_of_a_job_but_not_the_job_skips_none(disk):
     world.queue.submit(job_of("third", FOUNDERS))
     world.follow()
     assert [(job.name, state) for job, state in world.shown()] == [("first", "done"), ("third", "queued")]
+
+
+def test_a_paid_job_that_was_set_aside_is_not_paid_for_again_after_a_restore(disk):
+    world = World(0, disk)
+    world.has_budgets = True
+    settle(world)
+    for agent in world.members():
+        agent.policy = Policy(approval="automatic", epsilon=100.0)
+    world.back_up()
+    world.submit("paid", FOUNDERS)
+    while not all(agent.is_computing for agent in world.members()):
+        world.step()
+    world.blocked.add(("a", "b"))
+    world.submit("other", FOUNDERS[::-1])
+    while not all(agent.tracker.stored.aside for agent in world.members()):
+        world.step()
+    world.restore(COORDINATOR)
+    world.start_coordinator()
+    world.come_back()
+    world.submit("paid", FOUNDERS)
+    for _ in range(10):
+        world.step()
+    assert [agent.question.risks for agent in world.members()] == [[RUN_BEFORE]] * len(FOUNDERS)

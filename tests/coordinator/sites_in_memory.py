@@ -5,6 +5,7 @@ Only the loops around them are written again here, with a step for each of their
 
 from contextlib import nullcontext, suppress
 from functools import partial
+from itertools import count
 from pathlib import PurePosixPath
 from types import SimpleNamespace
 
@@ -22,12 +23,12 @@ from prftps.net.client_info import ClientInfo
 from prftps.net.outlink import Target
 from prftps.site import approval
 from prftps.site.budget import spend
-from prftps.state.folder import MEMBERSHIP
+from prftps.state.folder import MEMBERSHIP, RESULT
 from prftps.state.serving_file import SERVING, StoredServingState
 from prftps_coordinator import versions
 from prftps_coordinator.job_queue import Roster
 
-NETWORK, DISK = bytes(16), {}
+NETWORK, DISK, _FOLDERS = bytes(16), {}, count()
 THIS_RELEASE, LAST_RELEASE = ClientInfo(frames=frames.VERSION), ClientInfo(frames=frames.VERSION - 1)
 
 
@@ -86,7 +87,14 @@ class Site:
         self.is_linked = self.is_computing = False
 
     def has_result(self, job):
-        return self.folder / job / "result" in DISK
+        """For the checks. An agent looks only in the folder of the job that it is in."""
+        return self.folder / job / "was run" in DISK
+
+    def finds_result(self, job):
+        return DISK.get(self.run_folder / RESULT) == job
+
+    def store_result(self, job):
+        DISK[self.folder / job / "was run"] = DISK[self.run_folder / RESULT] = job
 
     def has_begun(self, job):
         return self.folder / job / "journal" in DISK
@@ -175,7 +183,7 @@ class Site:
         self.end_as(ending, why)
         self.forget_the_job()
         for other in self.world.agents.values() if ending.tells_neighbours else ():
-            if other.is_in(job) and not other.has_result(job):
+            if other.is_in(job) and not other.finds_result(job):
                 other.leave(Why.NETWORK)
 
     def answer(self, approved):
@@ -193,10 +201,16 @@ class ServingSite(Site):
 
     serves, endings, mandate = True, lifecycle.SERVING_AGENT, AnyJob()
 
+    @property
+    def run_folder(self):
+        return self.folder / self.tracker.stored.job.folder
+
     def start(self):
         stored = DISK.get(self.folder / SERVING) or StoredServingState(NETWORK)
         save = partial(storage.save, self.folder / SERVING)
-        self.tracker = ServingState(stored, self.world.rng.randbytes(8), save, new_folder=str)
+        self.tracker = ServingState(
+            stored, self.world.rng.randbytes(8), save, lambda name: f"{name}.{next(_FOLDERS)}"
+        )
         self.is_up = True
         self.forget_the_job()
 
@@ -204,13 +218,13 @@ class ServingSite(Site):
         tracker, job = self.tracker, self.tracker.stored.job
         if job is None:
             return
-        approval.move_answer(self.folder / job.id, self.folder)
-        if tracker.over or self.has_result(job.id):
+        approval.move_answer(self.run_folder, self.folder)
+        if tracker.over or self.finds_result(job.id):
             approval.close(self.folder, approved=False)
-            tracker.end("done" if self.has_result(job.id) else "failed")
+            tracker.end("done" if self.finds_result(job.id) else "failed")
             self.forget_the_job()
         elif tracker.is_overtaken:
-            approval.move_answer(self.folder, self.folder / job.id)
+            approval.move_answer(self.folder, self.run_folder)
             approval.close(self.folder, approved=True)
             tracker.set_aside()
             self.forget_the_job()
@@ -232,13 +246,17 @@ class SingleRunSite(Site):
 
     serves, endings, mandate = False, lifecycle.SINGLE_RUN, OneJob()
 
+    @property
+    def run_folder(self):
+        return self.folder
+
     def start(self):
         self.forget_the_job()
         present = self.tracker = SingleRun(*DISK.get(self.folder / MEMBERSHIP, ({}, {})))
         self.is_up = True
         if present.job is None:
             return
-        has_result = self.has_result(present.job.id)
+        has_result = self.finds_result(present.job.id)
         if has_result and not self.world.has_a_new_job_for(self.name):
             self.is_up = False
             return
@@ -268,7 +286,7 @@ class SingleRunSite(Site):
 
     def work(self):
         self.store()
-        if self.assignment and self.has_result(self.assignment.id):
+        if self.assignment and self.finds_result(self.assignment.id):
             self.say_last("done")
             self.is_up = False
         elif self.tracker.over:

@@ -117,7 +117,7 @@ class World:
         """The protocol needs no coordinator. A job takes two steps, so that much can happen in between."""
         ready = [a for a in self.members() if a.is_up and a.is_linked and a.tracker.stage == "ready"]
         for job in [self.entries[each] for each in dict.fromkeys(agent.assignment.id for agent in ready)]:
-            sites = [a for a in ready if a.is_in(job.id) and not a.has_result(job.id)]
+            sites = [a for a in ready if a.is_in(job.id) and not a.finds_result(job.id)]
             if len(sites) < len(job.secrets) or self.blocked.intersection(job.edges):
                 continue
             if len({agent.client for agent in sites}) > 1:  # single runs may try again a job that has failed
@@ -160,7 +160,7 @@ class World:
                 self.unwarned.discard(agent.name)
                 self.seen["warned"] += 1
             assert agent.name not in self.unwarned, "run with no word of a forgotten job"
-            self.disk[agent.folder / job.id / "result"] = "result"
+            agent.store_result(job.id)
 
     # What happens.
 
@@ -180,6 +180,14 @@ class World:
         if open_jobs := [job for job, state in self.shown() if state in lifecycle.OPEN]:
             self.queue.withdraw((job := self.rng.choice(open_jobs)).name)
             self.doomed.add(job.id)
+
+    def call_off_and_repeat(self):
+        """Withdraw a job whose first sums have left, and submit it again."""
+        for job, state in self.shown():
+            if state in lifecycle.OPEN and any(a.is_in(job.id) and a.is_computing for a in self.members()):
+                self.queue.withdraw(job.name)
+                self.doomed.add(job.id)
+                self.submit(job.name, list(job.secrets))
 
     def approve(self):
         for agent in self.agents.values():

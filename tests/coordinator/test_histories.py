@@ -27,6 +27,7 @@ EVENTS = {
     World.approve: 14,
     World.come_back: 8,
     World.upgrade: 4,
+    World.call_off_and_repeat: 4,
     World.back_up: 2,
     **dict.fromkeys([World.withdraw, World.decline, World.take_back, World.block_a_link], 1),
     **dict.fromkeys([World.go_away, World.kill, World.interrupt, World.break_a_file], 1),

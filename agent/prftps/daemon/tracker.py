@@ -53,6 +53,7 @@ class SingleRun(Tracker):
         self.job = job
         self.telling: tuple[str, Outcome] | None = None
         self.takes_only_open = False  # a site that has never had a job may also take one that failed
+        self._has_begun = False  # the job, while this process was in it
         if job and job.id in self.ended:
             self.over = "withdrawn"
 
@@ -67,7 +68,9 @@ class SingleRun(Tracker):
         elif reply.state == "withdrawn" or reply.is_final:
             self.over = reply.state
         else:
-            self.job = reply
+            if self._has_begun and reply.state == "failed":  # the neighbours' word of it may have been lost
+                self.over = "failed"
+            self.job, self._has_begun = reply, reply.state in OPEN and not reply.missing
             return reply
         self._remember(self.job, "failed")  # so that it stays over, if the coordinator then stops or forgets
         return None

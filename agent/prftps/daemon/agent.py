@@ -198,8 +198,8 @@ class Agent:
         will_return = self.process.will_return or self.tracker.is_overtaken
         why = Why.RESTART if will_return else why_of(error)
         ending, stopped = self.options.endings[why], not isinstance(error, Exception)
-        if self.options.outlasts_faults:
-            self.worker.interrupt()
+        if self.options.outlasts_faults and self.assignment and self.assignment.plan.task.needs_objective:
+            self.worker.interrupt()  # only that may never end, and OpenDP crashes if it is interrupted
         if ending.last_word:
             await self._say_last(ending.last_word)
             if self._coordinator and self.tracker.over == "withdrawn" and isinstance(error, PeerError):
@@ -221,6 +221,7 @@ class Agent:
                 self._in_touch.cancel()
             self.tracker.say_last(word)
             link = CoordinatorLink(self.options, self.process.links, self.tracker, self.assignment)
+            link.faults = self._coordinator.faults  # or they are logged again
             with closing(link):
                 await link.call_if_listening()
 

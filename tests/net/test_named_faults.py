@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+from contextvars import ContextVar
 
 import pytest
 from click.testing import CliRunner
@@ -33,15 +34,19 @@ def shown(command, coordinator, *flags):
 
 
 async def test_every_site_and_the_operator_are_told_who_runs_another_release(tmp_path, monkeypatch):
+    async def earlier_release():
+        route.set(b"an earlier release has no card")
+        return await average(coordinator, tmp_path, "agent-0", timeout=30)
+
+    route = ContextVar("route", default=None)
+    monkeypatch.setattr(bootstrap, "routing_id", lambda has_proxy: route.get() or routing_id(has_proxy))
     with coordinate(ring(5), tmp_path, {}) as coordinator:
-        with monkeypatch.context() as patch:
-            patch.setattr(bootstrap, "routing_id", lambda has_proxy: b"an earlier release has no card")
-            old = asyncio.create_task(average(coordinator, tmp_path, "agent-0", timeout=30))
-            await until(lambda: "ANOTHER RELEASE (an earlier one)" in shown("members", coordinator))
+        old = asyncio.create_task(earlier_release())
+        await until(lambda: "ANOTHER RELEASE (an earlier one)" in shown("members", coordinator))
         others = [average(coordinator, tmp_path, name, timeout=2) for name in names(5)[1:]]
         refused, *told = await asyncio.gather(old, *others, return_exceptions=True)
         assert isinstance(refused, prftps.InputError) and f"install {prftps.__version__}" in str(refused)
-        assert all("agent-0 runs another release" in str(error) for error in told)
+        assert all("agent-0 runs another release" in str(error) for error in told), told
         assert (
             json.loads(shown("members", coordinator, "--json"))["members"]["agent-1"]["release"]
             == prftps.__version__

@@ -9,6 +9,7 @@ class Code(StrEnum):
     OTHER = "other"
     ABORTED = "aborted"  # every site has ended the run at the same step
     FOLLOWED = "followed"  # another agent left without saying why, so the cause is to be found there
+    LOST = "lost"  # members were given up, so this agent can never go on in this run
 
 
 class PrftpsError(Exception):
@@ -35,6 +36,10 @@ class MendableError(InputError):
 
 class AverageError(InputError):
     """One average failed at every agent: a value was unusable, or the requests differed."""
+
+
+class MemberLostError(AverageError):
+    """A member was lost when part of this average had been opened. The survivors may take another."""
 
 
 class StorageError(PrftpsError):

@@ -14,7 +14,7 @@ from prftps.core.encoding import NARROW, WIDE, Floats, Form, Numbers
 from prftps.core.exchange import SPOILED, Neighbours, Rounds, Schedule, swap
 from prftps.core.field import Entropy
 from prftps.core.fixed_point import Scale
-from prftps.errors import AverageError
+from prftps.errors import AverageError, MemberLostError
 from prftps.packing import MalformedError
 
 T = TypeVar("T")
@@ -26,6 +26,7 @@ _BYTES_IN_FLIGHT = 1 << 25
 class Problem(StrEnum):
     UNUSABLE = "unusable"
     MISMATCH = "mismatch"
+    LOST = "lost"
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,15 @@ class Outcome(NamedTuple):
     problem: Problem | None
     agents: int
     rounds: int
+    lost: tuple[str, ...] = ()  # the members whose inputs it lacks
 
     def checked(self) -> Floats:
+        if self.problem is Problem.LOST:
+            raise MemberLostError(
+                f"{', '.join(self.lost)} went missing when part of this average may have been opened, so it "
+                "is not taken again. Catch MemberLostError and go on. The same values, averaged once more, "
+                "would show the others what the lost member entered"
+            )
         if self.problem is Problem.MISMATCH:
             raise AverageError(
                 "the agents asked for different averages: use the same shapes and names, the same `exact`, "
@@ -82,7 +90,9 @@ def any_sites(flags: Sequence[bool], topic: bytes) -> Program[list[bool]]:
 def any_site(flag: bool, topic: bytes) -> Program[bool]:
     """Find whether any agent raises the flag. If so it opens nothing, so inputs may change afterwards."""
     about = "whether any site objected"
-    outcome = yield Request(lambda: np.array([np.nan if flag else 0.0]), topic, divisor=1, about=about)
+    request = Request(lambda: np.array([np.nan if flag else 0.0]), topic, divisor=1, about=about)
+    while (outcome := (yield request)).problem is Problem.LOST:
+        pass
     return outcome.problem is Problem.UNUSABLE or bool(outcome.checked()[0])
 
 
@@ -106,15 +116,17 @@ def windows(size: int, most: int, window: int) -> list[list[int]]:
 
 class Averager:
     def __init__(self, neighbours: Neighbours, schedule: Schedule, agents: int, entropy: Entropy) -> None:
-        self._neighbours, self._schedule, self._agents, self._entropy = neighbours, schedule, agents, entropy
+        self._neighbours, self._schedule, self.agents, self._entropy = neighbours, schedule, agents, entropy
 
-    def step(self, context: bytes, request: Request, values: Numbers) -> Rounds[Outcome]:
+    def step(
+        self, context: bytes, request: Request, values: Numbers, on_open: Callable[[], None] = lambda: None
+    ) -> Rounds[Outcome]:
         """Take one average.
 
         No sum is opened unless all agents give the same context, and ask for the same.
         """
-        schedule, divisor = self._schedule, request.divisor or self._agents
-        form = request.scale.form(self._agents, schedule.needs_a_field) if request.scale else request.form
+        schedule, divisor = self._schedule, request.divisor or self.agents
+        form = request.scale.form(self.agents, schedule.needs_a_field) if request.scale else request.form
         label = _label(context, request, values)
         flat, mean, mixed = values.ravel(), np.empty(values.size), np.empty(0)
         if request.parts:
@@ -133,20 +145,20 @@ class Averager:
             return own
 
         start = rounds = 0
-        most = block_values(self._agents if schedule.window == 1 else 1, form.value_bytes)
+        most = block_values(self.agents if schedule.window == 1 else 1, form.value_bytes)
         for counts in windows(flat.size, most, schedule.window):
             ends = list(accumulate(counts, initial=start))
-            totals = yield from schedule.totals(form, map(encoded, ends, ends[1:]), label)
+            totals = yield from schedule.totals(form, map(encoded, ends, ends[1:]), label, on_open)
             rounds += schedule.rounds
             if totals is None:
-                return Outcome(np.empty(0), mixed, Problem.MISMATCH, self._agents, rounds)
+                return Outcome(np.empty(0), mixed, Problem.MISMATCH, self.agents, rounds)
             for count, total in zip(counts, totals, strict=True):
                 decoded = form.decode(total, divisor)
                 canary, *flag = decoded[: form.guards].tolist()
-                if canary != self._agents:
+                if canary != self.agents:
                     raise MalformedError("an average failed its self-check")
                 if any(flag):
-                    return Outcome(np.empty(0), mixed, Problem.UNUSABLE, self._agents, rounds)
+                    return Outcome(np.empty(0), mixed, Problem.UNUSABLE, self.agents, rounds)
                 mean[start : start + count] = decoded[form.guards : form.guards + count]
                 start += count
 
@@ -154,12 +166,12 @@ class Averager:
             flags, mean = np.split(mean, [len(request.parts)])
             mean[np.repeat(flags != 0, request.parts)] = np.nan
         if request.shown is not None:
-            size = block_values(self._agents, 8)
+            size = block_values(self.agents, 8)
             parts = []
             for start in range(0, request.shown.size, size):
                 parts.append((yield from self._mix(request.shown[start : start + size], label)))
             mixed, rounds = np.concatenate(parts), rounds + len(parts)
-        return Outcome(mean, mixed, None, self._agents, rounds)
+        return Outcome(mean, mixed, None, self.agents, rounds)
 
     def _mix(self, own: Floats, label: int) -> Rounds[Floats]:
         """Mix a point with the in-neighbours', by uniform row-stochastic weights.

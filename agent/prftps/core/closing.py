@@ -12,7 +12,18 @@ class Barrier:
         self._span = 0
 
     def enter(self, span: int, settled: bool) -> None:
-        self._span, self.level = span, span if settled else 1
+        self._span, self.level = span, 1
+        if settled:
+            self.settle()
+
+    def begin_again(self, sources: tuple[str, ...]) -> None:
+        """Forget the levels of a graph that has lost something. The next set-up brings the new span."""
+        self._heard, self._span, self.level = dict.fromkeys(sources, 0), 0, min(self.level, 1)
+
+    def settle(self) -> None:
+        """Take a neighbour's word that everybody has finished."""
+        self._span = self._span or 1
+        self.level = max(self.level, self._span)
 
     def hear(self, source: str, level: int) -> None:
         self._heard[source] = max(self._heard[source], level)
@@ -20,7 +31,7 @@ class Barrier:
     def rise(self) -> bool:
         """Take the highest level that the sources allow. Returns whether there is news to pass on."""
         before = self.level
-        if before:
+        if before and self._span:
             best = max(self._heard.values())
             # Both milestones are facts about everybody, so one witness is enough.
             witnessed = best - best % self._span
@@ -28,6 +39,7 @@ class Barrier:
         return self.level > before
 
     def release(self) -> None:
+        self.settle()
         self.level = 2 * self._span
 
     @property

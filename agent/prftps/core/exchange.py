@@ -1,6 +1,6 @@
 """How protocol code talks: it is a generator that yields exchanges and is sent what arrived."""
 
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 from msgspec import Struct
@@ -44,7 +44,10 @@ class Schedule(Protocol):
     window: int  # blocks that can be under way together
     needs_a_field: bool
 
-    def totals(self, form: Form, blocks: Iterable[Numbers], label: int) -> Rounds[list[Numbers] | None]: ...
+    def totals(
+        self, form: Form, blocks: Iterable[Numbers], label: int, on_open: Callable[[], None]
+    ) -> Rounds[list[Numbers] | None]:
+        """Sum the blocks, and call `on_open` as soon as this agent holds a sum."""
 
 
 def swap(send: Mapping[str, bytes], expect: Sequence[str], label: int = SET_UP) -> Rounds[list[bytes]]:

@@ -19,6 +19,7 @@ class Kind(IntEnum):
     HEARTBEAT = 1
     LEAVE = 2
     UNMASKED = 3
+    PROBE = 4
 
 
 class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -33,6 +34,7 @@ class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=Fals
     round: Count  # the DATA frames before this one, on this edge and in this attempt. UNMASKED: its number
     label: Count  # DATA: which request this serves. HEARTBEAT: the closing level. UNMASKED: the incarnation
     body: bytes
+    losses: bytes = b""  # that the sender knows of. It is left out while there are none.
 
 
 class Heartbeat(msgspec.Struct, array_like=True, frozen=True):
@@ -42,9 +44,12 @@ class Heartbeat(msgspec.Struct, array_like=True, frozen=True):
     incarnation: Count  # the first attempt of the sender's process
     steps: Count  # how many it has begun
     unmasked: Count
+    is_deaf: bool = False  # the sender hears none of its sources
+    is_settled: bool = False  # it knows that everybody has finished
 
 
-encode, decode = codec(Frame)
+_, decode = codec(Frame)
+encode = msgspec.msgpack.Encoder().encode  # a Frame, or a tuple of its first fields
 encode_heartbeat, decode_heartbeat = codec(Heartbeat)
 
 

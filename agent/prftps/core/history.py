@@ -29,6 +29,7 @@ class ResumeState(msgspec.Struct, frozen=True, array_like=True):
     committed: Count  # the fewest inputs that anybody is held to
     newest: Milestone
     plan: bytes  # its digest
+    opened_before: Count = 0  # the most steps that anybody may have opened with other members
 
     def merged(self, other: "ResumeState") -> "ResumeState":
         if other == self:
@@ -37,7 +38,8 @@ class ResumeState(msgspec.Struct, frozen=True, array_like=True):
         if self.newest.steps == other.newest.steps and self.newest != other.newest:
             newest = Milestone(newest.steps, _DISPUTED)
         plan = self.plan if self.plan == other.plan else _DISPUTED
-        return ResumeState(min(self.oldest, other.oldest), min(self.committed, other.committed), newest, plan)
+        oldest, committed = min(self.oldest, other.oldest), min(self.committed, other.committed)
+        return ResumeState(oldest, committed, newest, plan, max(self.opened_before, other.opened_before))
 
     def check(self) -> None:
         """Raise if the run cannot go on. Every agent holds the same state, so all stop together."""
@@ -93,7 +95,7 @@ class History:
     def resume_state(self, plan: bytes) -> ResumeState:
         finished = len(self._journal)
         newest = self._journal.read(finished - 1).reached if finished else Milestone()
-        return ResumeState(finished, self._journal.committed, newest, plan)
+        return ResumeState(finished, self._journal.committed, newest, plan, self._journal.marks.opened_before)
 
     def commit(self, step: Step) -> None:
         """Commit to a step's input. Raises InputError if another input was entered in this step before."""

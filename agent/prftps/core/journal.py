@@ -28,6 +28,8 @@ class Marks(msgspec.Struct, frozen=True):
     agents: int = 0  # with what follows, stored once finished: by then discovery may be impossible
     set_up_rounds: int = 0
     span: int = 0  # of the closing barrier
+    losses: bytes = b""  # as frames carry them
+    opened_before: int = 0  # steps that may have been opened here before the last member was lost
 
 
 class Milestone(msgspec.Struct, frozen=True, array_like=True):

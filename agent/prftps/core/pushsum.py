@@ -1,6 +1,6 @@
 """Algorithm 1 for t >= 1: mask, run D_max rounds of push-sum, and take the final value."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from prftps.core import field
 from prftps.core.discovery import Discovery
@@ -20,10 +20,15 @@ class PushSum:
         self._neighbours, self._kernels, self._entropy = neighbours, found.kernels, entropy
         self._by_weight, self._combination = Divider(2 + len(neighbours.targets)), Combination(found.kernels)
 
-    def totals(self, form: Form, blocks: Iterable[Numbers], label: int) -> Rounds[list[Numbers] | None]:
+    def totals(
+        self, form: Form, blocks: Iterable[Numbers], label: int, on_open: Callable[[], None]
+    ) -> Rounds[list[Numbers] | None]:
         (own,) = blocks
         total = yield from self._total(form, own, label)
-        return None if total is None else [total]
+        if total is None:
+            return None
+        on_open()
+        return [total]
 
     def _total(self, form: Form, own: Numbers, label: int) -> Rounds[Residues | None]:
         sources, targets = self._neighbours

@@ -1,6 +1,6 @@
 """The tree schedule: masked inputs go up an in-tree to a root, and their sum comes down an out-tree."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -48,7 +48,9 @@ class Tree:
     needs_a_field: bool = False
     blocks: int = 0
 
-    def totals(self, form: Form, blocks: Iterable[Numbers], label: int) -> Rounds[list[Numbers] | None]:
+    def totals(
+        self, form: Form, blocks: Iterable[Numbers], label: int, on_open: Callable[[], None]
+    ) -> Rounds[list[Numbers] | None]:
         """Sum each block over all agents.
 
         All the blocks go up before the first comes down, so that the links' delay is paid once.
@@ -67,10 +69,13 @@ class Tree:
                 total = form.add(total, form.parse_total(body, count))
             body, label = (b"", SPOILED) if received is None else (total.tobytes(), label)
             bodies.append(b"" if self.up_to else body)
+            if bodies[-1]:
+                on_open()
             yield Exchange(dict.fromkeys(self.up_to, body), (), label)
         for at in range(len(bodies)):
             if self.down_from:
                 received = yield Exchange({}, self.down_from, label)
                 bodies[at], label = (b"", SPOILED) if received is None else (received[0], label)
+                on_open()
             yield Exchange(dict.fromkeys(self.down_to, bodies[at]), (), label)
         return None if label == SPOILED else list(map(form.parse_total, bodies, counts))

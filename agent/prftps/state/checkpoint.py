@@ -42,6 +42,7 @@ class _StoredRecord(Struct, array_like=True):
     problem: Problem | None
     agents: int
     rounds: int
+    lost: tuple[str, ...] = ()
 
 
 _pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(_StoredRecord).decode
@@ -114,7 +115,8 @@ class FileJournal:
         self._cursor = index + 1, after
         stored = _unpack(body)
         mean, mixed = (np.frombuffer(values, "<f8") for values in (stored.mean, stored.mixed))
-        return Record(stored.reached, Outcome(mean, mixed, stored.problem, stored.agents, stored.rounds))
+        outcome = Outcome(mean, mixed, stored.problem, stored.agents, stored.rounds, stored.lost)
+        return Record(stored.reached, outcome)
 
     def append(self, record: Record) -> None:
         if self._keep_records:
@@ -142,7 +144,7 @@ class FileJournal:
 
     def start_over(self) -> None:
         self._clear(self.marks.session)
-        self.marks = replace(self.marks, stage=Stage.RUNNING)
+        self.marks = replace(self.marks, stage=Stage.RUNNING, losses=b"", opened_before=0)
         self._save(Checkpoint(self.marks))
 
     def _clear(self, session: int) -> None:

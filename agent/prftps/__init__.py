@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from prftps.errors import AverageError, InputError, PeerError, PrftpsError, StorageError
+from prftps.errors import AverageError, InputError, MemberLostError, PeerError, PrftpsError, StorageError
 from prftps.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ __all__ = [
     "AverageError",
     "Fit",
     "InputError",
+    "MemberLostError",
     "Peer",
     "PeerError",
     "PrftpsError",

@@ -36,7 +36,7 @@ _MAX_SLICE_BYTES = 16 << 20
 _PREFIX = "prftps1:"
 _ASK_AGAIN_MS = 1000
 _ASKS_PER_LINE = 10
-_MOST_NAMES = 10  # that fit in a hello
+MOST_NAMES = 10  # that fit in a hello
 _LONGEST_FILE_NAME = 100  # anything longer is a mangled invite, which an error about a path would print
 
 
@@ -109,6 +109,8 @@ class Assignment(Struct, frozen=True, tag="Slice"):
     other_release: Name | None = None  # a site that must be upgraded before the job can begin
     is_final: bool = False  # the job has ended, and some site will not take it again
     dead_proxy: Name | None = None  # a site that is out of reach, and calls through a proxy
+    link_secrets: dict[Name, Token] = {}  # each shared with one neighbour, in a job that may lose something
+    is_given_up: bool = False  # the others have gone on without this site
 
     @property
     def id(self) -> str:
@@ -171,7 +173,7 @@ class Registration:
 
         More come unasked as neighbours register.
         """
-        unreached = tuple(cannot_reach[:_MOST_NAMES])
+        unreached = tuple(cannot_reach[:MOST_NAMES])
         hello = replace(self._hello, served=served, number=number, cannot_reach=unreached, report=report)
         while True:
             line = self._line = self._line or await self._dial()

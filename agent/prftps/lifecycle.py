@@ -21,7 +21,7 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta, Struct
 
 from prftps.errors import Code, DataError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
-from prftps.schema import Text
+from prftps.schema import Name, Text
 
 State = Literal["queued", "running", "done", "failed", "withdrawn"]
 Outcome = Literal["done", "failed"]  # all that a site tells of a job's end
@@ -86,6 +86,8 @@ def why_of(error: BaseException) -> Why:
         return Why.CRASH if isinstance(error, Exception) else Why.STOP
     if error.code is Code.ABORTED:
         return Why.ABORTED
+    if error.code is Code.LOST:
+        return Why.FAILED
     if isinstance(error, MovedOnError):
         return Why.OVER
     if isinstance(error, PeerError | DataError):
@@ -100,6 +102,14 @@ NEXT_JOB = ""  # in place of an id, from a single run that has none
 Nonce = Annotated[bytes, Meta(max_length=16)]
 
 
+class LossReport(Struct, frozen=True, array_like=True):
+    """What one site knows to be lost in a job. The lists are cut to fit a hello."""
+
+    job: JobId
+    members: tuple[Name, ...]
+    sources: tuple[Name, ...]  # whose links to this site are lost
+
+
 class Report(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """All that a site says of its jobs."""
 
@@ -108,6 +118,7 @@ class Report(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     stage: Stage = "preparing"
     ended: tuple[JobId, Outcome] | None = None
     has_compared: bool = False  # its memory with the jobs that it has told of, since it started
+    losses: LossReport | None = None  # of the latest job that may lose something
 
 
 class Account(

@@ -1,12 +1,14 @@
 """The part of a job that every agent is told: the task and the settings. It names no code and no agent."""
 
 import hashlib
+from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import msgspec
-from msgspec import UNSET, UnsetType, ValidationError, field
+from msgspec import UNSET, Meta, UnsetType, ValidationError, field
 
+from prftps.core.losses import Tolerance
 from prftps.core.node import ScheduleName
 from prftps.packing import pack, unpack
 from prftps.schema import Seconds, Settings, Text
@@ -17,6 +19,9 @@ from prftps.tasks.protection import Disclosure, Protection
 from prftps.tasks.task import Task
 
 OPERATOR_TABLES = ("graph", "agents", "testbed")  # the rest of a job file, which no agent is told
+_LOST_AFTER = 10.0  # seconds, in which an agent can restart and dial again
+_LOSSES_IN_A_TIMEOUT = 3  # a member that hears nobody is given up after half as long again
+_Losses = Annotated[int, Meta(ge=0, le=1000)]
 
 # A key that came after the first release is UNSET by default. It then stays out of the packed plan, so that
 # the stored digests of earlier jobs still match.
@@ -26,6 +31,28 @@ class Protocol(Settings):
     schedule: ScheduleName = "push-sum"
     timeout: Seconds = 300.0
     compute_limit: Seconds | UnsetType = UNSET
+    max_lost_links: _Losses | UnsetType = UNSET
+    max_lost_members: _Losses | UnsetType = UNSET
+    lost_after: Seconds | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if self.lost_after and not self.max_losses:
+            raise ValueError("lost_after is for a job with max_lost_links or max_lost_members: set one")
+        if self.lost_after and self.lost_after > self.timeout / _LOSSES_IN_A_TIMEOUT:
+            raise ValueError("lost_after must be at most a third of the timeout, or the run would end first")
+
+    @property
+    def max_losses(self) -> int:
+        return (self.max_lost_links or 0) + (self.max_lost_members or 0)
+
+    @property
+    def seconds_to_loss(self) -> float:
+        return self.lost_after or min(_LOST_AFTER, self.timeout / _LOSSES_IN_A_TIMEOUT)
+
+    def tolerance(self, name: str, secrets: Mapping[str, bytes]) -> Tolerance | None:
+        """Return what one agent needs to go on after losses, or None if the job allows none."""
+        limits = self.max_lost_links or 0, self.max_lost_members or 0
+        return Tolerance(*limits, self.seconds_to_loss, name, secrets) if self.max_losses else None
 
 
 class Plan(Settings):
@@ -67,6 +94,12 @@ class Plan(Settings):
     @cached_property
     def protection(self) -> Protection:
         task = self.task
+        if self.protocol.max_lost_members and not task.may_lose_members:
+            raise ValidationError(
+                'max_lost_members is only for kind = "custom". Sums from before and after a loss would show '
+                "the lost site's own, and the noise of a private job would lack its share. Use "
+                "max_lost_links, or `prftps submit --without` for a site that is gone"
+            )
         try:
             return task.protection(self.solver, self.disclosure or None)
         except ValueError as error:

@@ -96,8 +96,13 @@ class Peer:
 
     @property
     def agents(self) -> int:
-        """How many agents there are, as found by discovery."""
-        return self._driver.node.agents
+        """How many agents there are, as found by discovery, less those in `lost`."""
+        return self._driver.node.agents - len(self.lost)
+
+    @property
+    def lost(self) -> list[str]:
+        """The sorted names of the members that the last average lacks. Every survivor has the same."""
+        return list(self._driver.node.left_out)
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -253,6 +258,7 @@ async def join(
     pins: Mapping[str, str] | None = None,
     timeout: float | None = None,
     allow_two_agents: bool = False,
+    allow_member_loss: bool = False,
     checkpoints: bool = True,
     start_over: bool = False,
     compute_limit: float | None = None,
@@ -273,6 +279,7 @@ async def join(
         proxy,
         timeout=timeout,
         allow_two_agents=allow_two_agents,
+        allow_member_loss=allow_member_loss,
         checkpoints=checkpoints,
         start_over=start_over,
         compute_limit=compute_limit,

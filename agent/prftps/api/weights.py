@@ -42,7 +42,7 @@ def weighted_mean(request: Request, outcome: Outcome) -> Floats:
             "range (beyond the `bound`, or with none, 2^55 or more unless exact=True): each site should "
             "check its own"
         )
-    shares, divisor = outcome.checked(), exact_divisor(outcome.agents)
+    shares, divisor = outcome.checked(), request.divisor or outcome.agents
     if request.scale:  # back to whole steps, since the product with the resolution was rounded
         shares = np.rint(shares / request.scale.resolution * divisor)
     is_faint = shares[-1] < FAINT * outcome.agents / divisor

@@ -90,6 +90,11 @@ def _metrics_address(text: str) -> Address:
     help="A neighbour's key. Pin all or none.",
 )
 @options.allow_two_agents
+@click.option(
+    "--allow-member-loss",
+    is_flag=True,
+    help="Agree that a custom job may go on without this site.",
+)
 @click.option("--timeout", type=_SECONDS, metavar="SECONDS", help="Replaces the job's timeout.")
 @click.option(
     "--compute-limit", type=_SECONDS, metavar="SECONDS", help="Leave if one computation takes longer."

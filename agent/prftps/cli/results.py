@@ -20,7 +20,11 @@ def show(task: type[Task], result: JobResult, of_agents: Mapping[str, JobResult]
 
 
 def headline(result: JobResult) -> str:
-    return f"{result['job']}: {result['agents']} agents, {result['rounds']} rounds"
+    lost = result.get("lost_members", [])[:]
+    if links := result.get("lost_links"):
+        lost.append(f"{links} link{'s' if links > 1 else ''}")
+    without = f" (lost: {', '.join(lost)})" if lost else ""
+    return f"{result['job']}: {result['agents']} agents{without}, {result['rounds']} rounds"
 
 
 def exit_with(task: type[Task], result: JobResult) -> None:

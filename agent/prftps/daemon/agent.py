@@ -13,8 +13,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from prftps import storage
-from prftps.bootstrap import Assignment
+from prftps.bootstrap import MOST_NAMES, Assignment
 from prftps.core import frames
+from prftps.core.losses import TICKS
 from prftps.core.node import Node
 from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.coordinator_link import CoordinatorLink
@@ -24,10 +25,10 @@ from prftps.daemon.process import Process
 from prftps.daemon.tracker import Tracker
 from prftps.daemon.worker import Worker
 from prftps.errors import InputError, MendableError, PeerError, PrftpsError, StorageError
-from prftps.lifecycle import Outcome, Then, Why, why_of
+from prftps.lifecycle import LossReport, Outcome, Then, Why, why_of
 from prftps.net.links import Links, slowdown
 from prftps.plan import Plan
-from prftps.remedies import Remedy
+from prftps.remedies import Remedy, option
 from prftps.site import approval
 from prftps.site.approval import Question
 from prftps.site.budget import spend
@@ -117,7 +118,9 @@ class Agent:
         """The seconds between heartbeats. They grow with the network, or before set-up with the edges."""
         agents = self._driver.node.agents if self._driver else 0
         guess = slowdown(len(self.assignment.targets) if self.assignment else 0)
-        return min(self.options.patience / 5, max(1.0, agents / _AGENTS_A_SECOND) if agents else guess)
+        period = min(self.options.patience / 5, max(1.0, agents / _AGENTS_A_SECOND) if agents else guess)
+        protocol = self.assignment.plan.protocol if self.assignment else None
+        return min(period, protocol.seconds_to_loss / TICKS) if protocol and protocol.max_losses else period
 
     def bind_to_inputs(self, inputs: str) -> None:
         """Tie the run to this digest of the site's files."""
@@ -144,6 +147,11 @@ class Agent:
             if coordinator.assignment:
                 _check_plan(coordinator.assignment.plan)
                 self.record.begin(coordinator.assignment.plan)
+        if known.plan.protocol.max_lost_members and not options.allow_member_loss:
+            raise InputError(
+                f"the job {known.plan.name} may go on without lost members, and the others could then work "
+                f"out this site's part: agree to that with {option('--allow-member-loss')}"
+            )
         self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
         self._linking = self._spawn(self._link_up(coordinator, links))
@@ -200,6 +208,7 @@ class Agent:
         ending, stopped = self.options.endings[why], not isinstance(error, Exception)
         if self.options.outlasts_faults and self.assignment and self.assignment.plan.task.needs_objective:
             self.worker.interrupt()  # only that may never end, and OpenDP crashes if it is interrupted
+        self._tell_losses()
         if ending.last_word:
             await self._say_last(ending.last_word)
             if self._coordinator and self.tracker.over == "withdrawn" and isinstance(error, PeerError):
@@ -230,7 +239,16 @@ class Agent:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
+    def _tell_losses(self) -> None:
+        if self._driver and self.assignment and (detector := self._driver.node.detector):
+            losses, own = self._driver.node.losses, self.options.invite.name
+            sources = tuple(source for source, target in detector.cut(losses) if target == own)
+            self.tracker.losses = LossReport(
+                self.assignment.id, losses.members[:MOST_NAMES], sources[:MOST_NAMES]
+            )
+
     def enter(self, phase: Phase) -> None:
+        self._tell_losses()
         self._status = replace(self._status, phase=phase, computing_seconds=0)
         if self._driver:
             self._driver.node.under_review = phase == "review"
@@ -254,15 +272,17 @@ class Agent:
             approvals = ["another site's approval"]
         return replace(
             status,
-            agents=node.agents,
+            agents=node.agents - len(node.losses.members) if node.agents else 0,
+            lost_members=list(node.losses.members),
+            lost_links=len(node.losses.links),
             averages=node.opened,
             rounds=node.rounds,
             restarts=node.restarts,
             frames_sent=driver.frames_sent,
             bytes_sent=driver.bytes_sent,
             dropped=dict(node.dropped) | ({"stranger": links.strangers} if links.strangers else {}),
-            links_in={name: name in driver.heard and name not in silent for name in node.neighbours.sources},
-            links_out={name: not link.down_since for name, link in links.out.items()},
+            links_in={name: name in driver.heard and name not in silent for name in node.remaining.sources},
+            links_out={name: not links.out[name].down_since for name in node.remaining.targets},
             waiting_for=[] if status.phase == "done" else approvals + node.waiting_for(),
         )
 
@@ -285,7 +305,17 @@ class Agent:
         fewest = 2 if options.allow_two_agents else 3
         job, schedule = frames.job_id(options.invite.job, known.number), known.plan.protocol.schedule
         secret, plan = self.process.keys.sealing_key, bytes.fromhex(known.plan.digest)
-        node = Node(job, known.neighbours, schedule, self.journal, secret, plan=plan, min_agents=fewest)
+        tolerance = known.plan.protocol.tolerance(options.invite.name, known.link_secrets)
+        node = Node(
+            job,
+            known.neighbours,
+            schedule,
+            self.journal,
+            secret,
+            plan=plan,
+            min_agents=fewest,
+            tolerance=tolerance,
+        )
         node.under_review = self._status.phase == "review"
         timeout = math.inf if options.outlasts_faults else options.patience
         settings = DriverSettings(
@@ -303,6 +333,7 @@ class Agent:
             if self._driver:
                 self._driver.tick()
             self._check_own_side()
+            self._tell_losses()
             self.process.report(self.status())
 
     def _check_approval(self) -> None:

@@ -1,6 +1,7 @@
 """The adapter between the protocol core and the event loop: frames, heartbeats and deadlines."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ from typing import Any, Protocol, TypeVar
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Numbers
 from prftps.core.leaving import Cause
+from prftps.core.losses import NO_LOSSES
 from prftps.core.node import Node
 from prftps.errors import MovedOnError, PeerError
 from prftps.remedies import Remedy, option
 
 T = TypeVar("T")
+log = logging.getLogger("prftps")
 
 _FUTILE_RESTARTS = 10
 _CLOSING_GRACE = 5.0
@@ -84,6 +87,7 @@ class Driver:
         self._progress = self._began, 0, 0  # when, at which call, after how many restarts
         self._settled_at: float | None = None
         self._has_started = self._left = False
+        self._ticked_at, self._noted_losses = self._began, NO_LOSSES
         self._waiter: tuple[Callable[[], bool], asyncio.Future[Any]] | None = None
 
     # What the agent awaits.
@@ -149,6 +153,8 @@ class Driver:
             self.heard[source] = self._clock()
 
     def on_piece(self, source: str) -> None:
+        if self.node.detector:
+            self.node.detector.hear(source)
         self.heard[source] = self._clock()
 
     def fail(self, error: BaseException) -> None:
@@ -166,11 +172,28 @@ class Driver:
         self.heartbeat()
         for link in self._links.out.values():
             link.warn_if_down()
-        self._act(self._check_deadlines, self._clock())
+        before, self._ticked_at = self._ticked_at, self._clock()
+        self._act(self.node.tick, self._ticked_at - before)
+        self._act(self._check_deadlines, self._ticked_at)
 
     def silent(self, seconds: float) -> list[str]:
         since = self._clock() - seconds
-        return [name for name in self.node.neighbours.sources if self.heard.get(name, self._began) < since]
+        return [name for name in self.node.remaining.sources if self.heard.get(name, self._began) < since]
+
+    def losses_in_words(self) -> str:
+        """Name the lost members and this site's lost links, and count the other lost links."""
+        losses, cut = self.node.losses, self.node.detector.cut(self.node.losses) if self.node.detector else []
+        parts = [f"the member {name}" for name in losses.members]
+        parts += [f"the link {source} -> {target}" for source, target in cut]
+        if elsewhere := len(losses.links) - len(cut):
+            parts.append(f"{elsewhere} link{'s' if elsewhere > 1 else ''} between other sites")
+        return ", ".join(parts)
+
+    def _note_losses(self) -> None:
+        self._noted_losses, lost = self.node.losses, self.losses_in_words()
+        text = f"going on without {lost}" if lost else "trying every link again"
+        log.warning("%s", text)
+        self._record.note("lost", text)
 
     def _check_deadlines(self, now: float) -> None:
         node = self.node
@@ -223,6 +246,8 @@ class Driver:
                 f"if it is running, check that it can reach {self._settings.address} (--advertise, firewall)"
             )
         parts += [link.diagnosis for link in self._links.out.values() if link.is_down]
+        if lost := self.losses_in_words():
+            parts.append(f"the job had already lost {lost}")
         return f"{'; '.join(parts)}. Then {Remedy.RESUME}. {Remedy.GO_ON_WITHOUT}"
 
     def _with_own_trouble(self, error: Exception) -> Exception:
@@ -246,6 +271,8 @@ class Driver:
         if self.failure is None and not self._left:
             try:
                 result = action(*arguments)
+                if self.node.losses is not self._noted_losses:
+                    self._note_losses()
             except Exception as error:
                 self.failure = self._with_own_trouble(error)
                 self._announce_leaving()

@@ -124,7 +124,9 @@ async def _compute(agent: Agent, read_site: ReadSite) -> JobResult:
 
 def result_of(job: str, agent: str, node: Node, found: Result) -> JobResult:
     """Put what the program found beside the keys that every result has."""
-    about = {"job": job, "agent": agent, "agents": node.agents, "rounds": node.rounds}
+    about = {"job": job, "agent": agent, "agents": node.agents - len(node.left_out), "rounds": node.rounds}
+    if node.detector:
+        about |= {"lost_members": list(node.left_out), "lost_links": len(node.losses.links)}
     return cast(JobResult, {"format": storage.FORMAT, **about, "averages": node.opened, **found})
 
 

@@ -95,3 +95,7 @@ class Endpoint(Collector):
             for name, up in states.items():
                 links.add_metric([direction, name], up)
         yield from (phase, dropped, links)
+        yield GaugeMetricFamily(
+            "prftps_lost_members", "Members that the job has lost", len(status.lost_members)
+        )
+        yield GaugeMetricFamily("prftps_lost_links", "Links that the job has lost", status.lost_links)

@@ -22,6 +22,7 @@ class Options:
     pins: Mapping[str, str] = field(default_factory=dict)
     timeout: float | None = None
     allow_two_agents: bool = False
+    allow_member_loss: bool = False
     checkpoints: bool = True
     start_over: bool = False
     compute_limit: float | None = None

@@ -54,7 +54,12 @@ class ServingState(Tracker):
         stored, telling = self.stored, self._telling
         ended = (telling, stored.ended[telling]) if telling else None
         return Report(
-            self._copy, stored.job.id if stored.job else None, self.stage, ended, self._has_compared
+            self._copy,
+            stored.job.id if stored.job else None,
+            self.stage,
+            ended,
+            self._has_compared,
+            self.losses,
         )
 
     def hear(self, reply: Assignment | Idle) -> Assignment | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Literal
 
 from prftps.bootstrap import Assignment, Idle
-from prftps.lifecycle import NEXT_JOB, OPEN, Outcome, Report, Stage, State
+from prftps.lifecycle import NEXT_JOB, OPEN, LossReport, Outcome, Report, Stage, State
 
 
 class Tracker:
@@ -14,6 +14,7 @@ class Tracker:
         self.ended, self.digests = dict(ended), dict(digests)  # by the id of each earlier job
         self.stage: Stage = "preparing"
         self.over: State | None = None  # the present job's state, once it has ended elsewhere
+        self.losses: LossReport | None = None
         self.is_overtaken = False  # it is another job's turn
 
     def report(self) -> Report:
@@ -58,7 +59,12 @@ class SingleRun(Tracker):
             self.over = "withdrawn"
 
     def report(self) -> Report:
-        return Report(job=self.job.id if self.job else NEXT_JOB, stage=self.stage, ended=self.telling)
+        return Report(
+            job=self.job.id if self.job else NEXT_JOB,
+            stage=self.stage,
+            ended=self.telling,
+            losses=self.losses,
+        )
 
     def hear(self, reply: Assignment | Idle) -> Assignment | None:
         if self.job is None:

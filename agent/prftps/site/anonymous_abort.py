@@ -28,8 +28,9 @@ def with_anonymous_abort(program: Program[T], has_fault: bool) -> Program[T]:
         nonlocal is_first
         if not is_first:
             return (yield request)
-        is_first = False
-        return (yield from _first_average(request, has_fault))
+        outcome = yield from _first_average(request, has_fault)
+        is_first = outcome.problem is Problem.LOST  # which says nothing of faults
+        return outcome
 
     return intercept(program, take)
 

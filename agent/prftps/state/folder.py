@@ -3,7 +3,7 @@
 import logging
 from itertools import count
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from msgspec import field
 
@@ -48,6 +48,8 @@ class JobResult(TypedDict):
     agents: int
     rounds: int
     averages: int
+    lost_members: NotRequired[list[str]]  # whom the last average lacks, in a job that may lose something
+    lost_links: NotRequired[int]
 
 
 def own_keys(folder: Path) -> KeyPair:

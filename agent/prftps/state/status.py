@@ -32,6 +32,8 @@ class Status(storage.Stored, frozen=True):
     dropped: dict[str, int] = field(default_factory=dict)
     links_in: dict[str, bool] = field(default_factory=dict)
     links_out: dict[str, bool] = field(default_factory=dict)
+    lost_members: list[str] = field(default_factory=list)
+    lost_links: int = 0
     waiting_for: list[str] = field(default_factory=list)
     computing_seconds: int = 0  # for how long the others have been waiting for this site's own work
     error: str | None = None

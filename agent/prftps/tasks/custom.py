@@ -20,6 +20,7 @@ from prftps.solvers.minimum import confirm_minimum, find_minimum
 from prftps.solvers.paper import agree, prftps_gd
 from prftps.solvers.problem import Fit, Penalty, Pooled, Watch, digest
 from prftps.solvers.settings import Solver
+from prftps.solvers.survivors import among_survivors
 from prftps.tasks import kinds
 from prftps.tasks.given import Bounds, Unknowns, as_floats
 from prftps.tasks.inputs import Inputs, Result
@@ -39,7 +40,7 @@ class CustomResult(Solved):
 
 
 class Custom(Task, tag="custom"):
-    needs_objective = uses_solver = True
+    needs_objective = uses_solver = may_lose_members = True
 
     size: Annotated[int, Meta(gt=0, le=10**8)] | None = None
     columns: list[Text] = field(default_factory=list)
@@ -158,10 +159,14 @@ def minimise(
         return outcome
 
     penalty = Penalty(np.broadcast_to(task.l1, size), np.broadcast_to(task.l2, size), lower, upper)
-    pooled = Pooled(local, penalty, has_hessian=solver.method == "newton", screen=screen)
     shaped = None if watch is None else lambda x: watch(x.reshape(shape).copy())
+
+    def solve(start: Floats, solver: Solver, watch: Watch | None) -> Program[Fit]:
+        pooled = Pooled(local, penalty, has_hessian=solver.method == "newton", screen=screen)
+        return _solve(pooled, start, solver, allows_unequal_starts, watch)
+
     try:
-        fit = yield from _solve(pooled, start, solver, allows_unequal_starts, shaped)
+        fit = yield from among_survivors(solve, start, solver, shaped)
     except AverageError:
         if not faults:
             raise

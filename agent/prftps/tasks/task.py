@@ -27,6 +27,7 @@ class Task(Settings, tag_field="kind"):
     """
 
     needs_objective: ClassVar[bool] = False  # a function that only each site can name
+    may_lose_members: ClassVar[bool] = False  # and go on with the survivors' mean
     uses_solver: ClassVar[bool] = False  # the job's [solver]
 
     if TYPE_CHECKING:  # a key of some tasks, and worked out by others

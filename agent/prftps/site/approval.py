@@ -82,8 +82,11 @@ def answer(folder: Path, digest: str, approved: bool) -> None:
 
 
 def make_revocable(folder: Path, question: Question) -> None:
-    revocable, _ = _files_of(folder, question.digest)
+    revocable, taken_back = _files_of(folder, question.digest)
     storage.make_subfolder(revocable.parent)
+    if taken_back.exists() and not is_taken_back(folder, question):  # an earlier job's, with this digest
+        with storage.writing(folder):
+            taken_back.unlink(missing_ok=True)
     storage.save(revocable, question.answered(False), durable=False)
 
 

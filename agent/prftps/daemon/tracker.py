@@ -78,7 +78,8 @@ class SingleRun(Tracker):
                 self.over = "failed"
             self.job, self._has_begun = reply, reply.state in OPEN and not reply.missing
             return reply
-        self._remember(self.job, "failed")  # so that it stays over, if the coordinator then stops or forgets
+        # So that it stays over, if the coordinator then stops or forgets.
+        self._remember(self.job, "done" if self.over == "done" else "failed")
         return None
 
     def memory_to_store(self) -> tuple[dict[str, Outcome], dict[str, str]]:

@@ -62,7 +62,7 @@ def jobs(state: Path, as_json: bool) -> None:
             flags = " ".join(f"--without {name}" for name in absent)
             click.echo(
                 f"to go on without {listed(absent)}: `prftps withdraw {shlex.quote(entry.name)}`, "
-                f"and then `prftps submit JOB {flags}`"
+                f"and then `prftps submit JOB {flags}`, with this --state"
             )
 
 

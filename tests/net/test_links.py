@@ -5,7 +5,7 @@ import random
 import socket
 import threading
 import time
-from contextlib import ExitStack, asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from prftps.net.address import Address
 from prftps.net.links import Links
 from prftps.net.outlink import Target
 from prftps.net.probing import has_another_key
-from prftps.net.sockets import KeyPair, dial
+from prftps.net.sockets import KeyPair, Reader, dial
 from prftps.packing import pack
 from prftps_lab.testbed import Relay, coordinate, free_port
 from processes import until
@@ -327,3 +327,20 @@ async def test_only_a_server_with_another_key_is_taken_for_one(tmp_path):
         async with Relay(free_port()) as forwarder:
             for port in (forwarder.port, free_port()):
                 assert not await knock(Address("127.0.0.1", port), right)
+
+
+async def test_a_reader_goes_on_after_a_message_that_went_between_the_poll_and_the_read():
+    def read_one():
+        if not found:
+            found.append(None)
+            raise zmq.Again
+        found.append(pull.recv())
+
+    found = []
+    with zmq.Context() as context, context.socket(zmq.PUSH) as push:
+        (pull := context.socket(zmq.PULL)).bind("inproc://frames")
+        push.connect("inproc://frames")
+        push.send(b"frame")
+        with closing(Reader(pull, read_one)) as reader:
+            reader.drain()
+    assert found == [None, b"frame"]

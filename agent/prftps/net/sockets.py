@@ -108,7 +108,10 @@ class Reader:
         for _ in range(_BATCH):
             if self._socket.closed or not zmq.zmq_poll(self._watched, 0):
                 return
-            self._read_one()
+            try:  # noqa: SIM105 (suppress would cost more, for every frame)
+                self._read_one()
+            except zmq.Again:  # its sender has closed since the poll
+                pass
         self._loop.call_soon(self.drain)
 
     def close(self) -> None:

@@ -324,7 +324,7 @@ class Agent:
         driver = Driver(node, links, self.worker, self.record, settings)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
-        self._in_touch = self._spawn(_leave_when_over(coordinator, driver))
+        self._in_touch = self._spawn(_leave_when_over(coordinator, driver, self.worker))
         return driver
 
     async def _keep_time(self) -> None:
@@ -356,8 +356,9 @@ class Agent:
         self._status = replace(self._status, computing_seconds=int(self._compute_timer.seconds))
 
 
-async def _leave_when_over(coordinator: CoordinatorLink, driver: Driver) -> None:
-    driver.fail(await coordinator.stay_in_touch())
+async def _leave_when_over(coordinator: CoordinatorLink, driver: Driver, worker: Worker) -> None:
+    driver.fail(error := await coordinator.stay_in_touch())
+    worker.give_up(error)  # it may still be loading the data
 
 
 def _reuse_freed_memory() -> None:

@@ -4,6 +4,7 @@ import asyncio
 import compileall
 import json
 import os
+import socket
 import subprocess
 import sys
 
@@ -16,7 +17,7 @@ from prftps_coordinator.job import load_job
 from prftps_lab.examples import write_example
 from processes import PRFTPS, Site, assert_refused, until
 from processes import prftps as command
-from standing import FIT, NAMES
+from standing import FIT, NAMES, answer
 from support import ROOT, kinds, long_run, run_sites, skip_outside_ci
 
 RELEASES = {1: "5564fa4", 2: "304b24f", 3: "173a65d"}  # by the format of their checkpoints
@@ -215,9 +216,42 @@ async def test_a_standing_network_goes_on_with_jobs_still_queued(released, netwo
     assert await network.ended("queued") == ["done"] * 3
     await until(lambda: [job["state"] for job in network.jobs()] == ["done", "failed", "done", "done"])
     assert north.stored("jobs/first/result.json") == first
+    place = north.stored("serving.json")
+    assert (place["format"], place["digests"]["0-"]) == (3, network.jobs()[0]["digest"])  # to know a repeat
     assert sorted(path.name for path in north.state.glob("jobs/*")) == [
         "asked",
         "collinear",
         "first",
         "queued",
     ]
+
+
+@pytest.mark.parametrize("released", [3], indirect=True)
+@pytest.mark.parametrize("flags", [["--serve"], long_run([])], ids=["serving", "single"])
+async def test_sites_that_upgrade_one_by_one_lose_no_job(released, network, flags):
+    """The job awaits one approval, which is given while the last site still runs the earlier release."""
+
+    def is_listening():
+        with socket.socket() as caller:
+            return caller.connect_ex(("127.0.0.1", network.port)) == 0
+
+    folder = "jobs/first" if flags else "."
+    network.restart(env=released)
+    north = network.add("north", *flags, policy="approval = 'ask'")
+    south, east = (network.add(name, *flags) for name in NAMES[1:])
+    for site in network.sites:
+        site.start(stdin=subprocess.DEVNULL, env=released)
+    await until(lambda: north.stored("review.json") and east.stored("status.json").get("links_out"))
+    network.restart()
+    await until(is_listening)
+    for site in (north, south):
+        site.kill()
+        site.start(stdin=subprocess.DEVNULL)
+    await until(lambda: all("east runs another release" in site.log for site in (north, south)))
+    await answer(north, "approve")
+    await until(lambda: not north.stored("review.json"))
+    await until(lambda: network.jobs()[0]["waiting_for"].get("east") == "runs another release of prftps")
+    east.kill()
+    east.start(stdin=subprocess.DEVNULL)
+    await until(lambda: all(site.stored(f"{folder}/result.json") for site in network.sites))
+    await until(lambda: network.jobs()[0]["state"] == "done")

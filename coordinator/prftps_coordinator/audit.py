@@ -14,8 +14,10 @@ from prftps.site import review
 from prftps.text import aligned
 from prftps_coordinator import cost, exposure
 from prftps_coordinator.job import Job
+from prftps_coordinator.resilience import spare_losses
 
 FORECAST_ROWS = 10_000
+_MOST_SPARE = 16  # or as many as the job asks for; counting on takes long in a dense graph
 _PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"
 
 
@@ -30,6 +32,8 @@ def audit(
     splitting = exposure.splitting_coalition(graph)
     d_max, exact = cost.largest_degree(graph)
     costs = cost.costs(graph, d_max, values)
+    most_spare = max(_MOST_SPARE, job.plan.protocol.max_losses)
+    spare = spare_losses(graph, most_spare)
     return {
         "job": job.plan.name,
         "digest": job.plan.digest,
@@ -45,6 +49,9 @@ def audit(
         "strongly_connected": True,
         "d_max": d_max,
         "d_max_is_exact": exact,
+        "spare_losses": spare,
+        "spare_losses_is_exact": spare < most_spare,
+        "max_losses": job.plan.protocol.max_losses,
         "values": values,
         "schedule": job.plan.protocol.schedule,
         "cost": {schedule: asdict(each) for schedule, each in costs.items()},
@@ -110,6 +117,9 @@ def describe(job: Job, report: dict[str, Any]) -> str:
         f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}{doubt}",
         f"Agents that can do so alone (cut vertices): {', '.join(report['cut_vertices'] or ['none'])}",
         f"Edges that would help: {', '.join(map(' -> '.join, report['helpful_edges'])) or 'none'}",
+        "Lost links and members that it can spare, and keep its sites private: "
+        f"{'' if report['spare_losses_is_exact'] else 'at least '}{report['spare_losses']} "
+        f"(the job allows {report['max_losses'] or 'none'})",
         "\nSmallest coalition that exposes each agent:",
         *(f"  {name}: {', '.join(coalition)}" for name, coalition in exposing.items()),
         "",

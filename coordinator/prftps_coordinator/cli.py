@@ -20,6 +20,7 @@ from prftps_coordinator import audit, exposure, server
 from prftps_coordinator.job import Job, load_job
 from prftps_coordinator.job_queue import JobQueue
 from prftps_coordinator.members import write_invite
+from prftps_coordinator.resilience import check_losses
 
 log = logging.getLogger("prftps")
 
@@ -144,12 +145,13 @@ def check(
     as_json: bool,
 ) -> None:
     """Show a job's validity and cost, and who can learn what. Opens no data."""
-    job = load_job(job_file, needs_task=False)
+    job = load_job(job_file, needs_task=False, checks_losses=False)
     report = audit.audit(job, colluders or [], tapped or [], rows)
     if draw:
         audit.draw(job, report, draw)
     click.echo(json.dumps(report, indent=2) if as_json else audit.describe(job, report))
     job.check_noise()
+    check_losses(job.graph, job.plan.protocol)
 
 
 @click.command()

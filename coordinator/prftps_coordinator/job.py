@@ -19,6 +19,7 @@ from prftps.settings import convert_settings, read_settings
 from prftps.site.file import load_site_file
 from prftps_coordinator.exposure import check_shared_noise
 from prftps_coordinator.names import check_agent_names, listed
+from prftps_coordinator.resilience import check_losses
 from prftps_coordinator.topology import Graph, check_connected, neighbours_in
 
 
@@ -120,14 +121,18 @@ class Job:
         flags = [f"--objective={objective}"] if objective else []
         if allow_two_agents:
             flags.append("--allow-two-agents")
+        if self.plan.protocol.max_lost_members:
+            flags.append("--allow-member-loss")
         if self.sites[name].site:  # whoever runs the job here holds the files too
             flags.append(f"--accept={self.plan.digest}")
         return flags + ([] if start is None else [f"--start={','.join(map(repr, start))}"])
 
 
-def load_job(path: Path, needs_task: bool = True, without: Collection[str] = ()) -> Job:
+def load_job(
+    path: Path, needs_task: bool = True, without: Collection[str] = (), checks_losses: bool = True
+) -> Job:
     defaults = {"name": path.stem} | ({} if needs_task else {"task": {"kind": "custom"}})
-    return _checked(read_settings(path, _File, defaults), path, without)
+    return _checked(read_settings(path, _File, defaults), path, without, checks_losses)
 
 
 def job_of(tables: Mapping[str, Any]) -> Job:
@@ -136,7 +141,7 @@ def job_of(tables: Mapping[str, Any]) -> Job:
     return _checked(convert_settings({"name": "job", **tables}, _File, str(path)), path)
 
 
-def _checked(found: _File, path: Path, without: Collection[str] = ()) -> Job:
+def _checked(found: _File, path: Path, without: Collection[str] = (), checks_losses: bool = True) -> Job:
     plan = Plan(found.name, found.task_table, found.solver, found.protocol, found.disclosure)
     plan.check(str(path))
     if len(found.agents) > MAX_AGENTS:
@@ -155,5 +160,7 @@ def _checked(found: _File, path: Path, without: Collection[str] = ()) -> Job:
         raise InputError(f"{path}: a job needs 3 to {MAX_AGENTS:,} agents, and this has {len(graph)}")
     check_agent_names(list(graph), str(path))
     check_connected(graph)
+    if checks_losses:
+        check_losses(graph, plan.protocol)
     sites = {name: found.agents.get(name, SiteFiles()) for name in graph}
     return Job(plan.completed(), graph, sites, path, found.graph.file, found.testbed)

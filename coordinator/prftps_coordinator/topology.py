@@ -30,7 +30,7 @@ class Graph(Settings):
 
     def build(self, agents: list[str], folder: Path) -> nx.DiGraph:
         if self.kind:
-            found = _generate(self.kind, agents, self.seed)
+            found = generate(self.kind, agents, self.seed)
         else:
             found = _read(folder / self.file) if self.file else nx.DiGraph(self.edges)
         graph = nx.DiGraph()
@@ -40,7 +40,7 @@ class Graph(Settings):
         return graph
 
 
-def _generate(kind: Kind, agents: list[str], seed: int) -> nx.DiGraph:
+def generate(kind: Kind, agents: list[str], seed: int = 0) -> nx.DiGraph:
     count = len(agents)
     powers = [1 << bit for bit in range(max(count - 1, 0).bit_length())]
     hops = {"exponential": powers, "complete": list(range(1, count))}.get(kind, [1])

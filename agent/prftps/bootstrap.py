@@ -111,6 +111,7 @@ class Assignment(Struct, frozen=True, tag="Slice"):
     dead_proxy: Name | None = None  # a site that is out of reach, and calls through a proxy
     link_secrets: dict[Name, Token] = {}  # each shared with one neighbour, in a job that may lose something
     is_given_up: bool = False  # the others have gone on without this site
+    held_for: Literal["approval", "start"] | None = None  # at some site, in a job that may lose members
 
     @property
     def id(self) -> str:

@@ -119,6 +119,7 @@ class Report(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     ended: tuple[JobId, Outcome] | None = None
     has_compared: bool = False  # its memory with the jobs that it has told of, since it started
     losses: LossReport | None = None  # of the latest job that may lose something
+    starts_over: bool = False  # a job that may lose members, and has yet to link up again
 
 
 class Account(

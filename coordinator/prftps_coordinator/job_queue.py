@@ -67,6 +67,16 @@ class QueuedJob(storage.Stored, frozen=True, dict=True):
     def neighbours(self, name: str) -> set[str]:
         return {*self.sources[name], *self.targets[name]}
 
+    def link_secrets(self, name: str) -> dict[str, bytes]:
+        """Derive for each of a member's neighbours a secret that only those two are told."""
+
+        def shared_with(other: str) -> bytes:
+            key = b"".join(sorted([self.secrets[name], self.secrets[other]]))
+            return hmac.digest(key, self.id.encode(), "sha256")[:16]
+
+        neighbours = sorted(self.neighbours(name)) if self.plan.protocol.max_losses else []
+        return {other: shared_with(other) for other in neighbours}
+
     def is_of(self, job: "Job") -> bool:
         return (self.plan.digest, sorted(self.edges)) == (job.plan.digest, sorted(job.graph.edges))
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.bootstrap import Invite
 from prftps.errors import StorageError
-from prftps.lifecycle import Outcome, Report, Stage
+from prftps.lifecycle import LossReport, Outcome, Report, Stage
 from prftps.net.address import Address
 from prftps.net.client_info import ClientInfo
 from prftps.net.outlink import Target
@@ -75,6 +75,8 @@ class Presence(storage.Stored, frozen=True, rename={"duplicates": "twins", "clie
     duplicates: dict[str, Duplicates] = field(default_factory=dict)
     clients: dict[str, ClientInfo] = field(default_factory=dict)
     other_release: set[str] = field(default_factory=set)  # so that no answer searches the cards
+    begun: set[str] = field(default_factory=set)  # the jobs that may lose members, once all were ready
+    losses: dict[str, dict[str, LossReport]] = field(default_factory=dict)  # by job, and by who tells
 
 
 def load_presence(folder: Path) -> Presence:

@@ -29,11 +29,22 @@ class SiteState(NamedTuple):
 Jobs = Mapping[int, Collection[str]]  # the open ones in order, with their sites
 
 
-def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState], stuck: Collection[int] = ()) -> int:
-    """Choose a site's job. `stuck` are those with a dead link, which it gets only if it has no other."""
+def turn_of(
+    name: str,
+    jobs: Jobs,
+    sites: Mapping[str, SiteState],
+    stuck: Collection[int] = (),
+    binding: Collection[int] = (),
+) -> int:
+    """Choose a site's job.
+
+    `stuck` are those with a dead link, which it gets only if it has no other. `binding` are those that would
+    give up a site that left, and so keep theirs.
+    """
+    bound = {each: job for job in reversed(list(binding)) for each in jobs[job]}
     if any(name in jobs[job] for job in jobs if job not in stuck):
         jobs = {job: names for job, names in jobs.items() if job not in stuck}
-    if (job := _going_ahead(jobs, sites).get(name)) is not None:
+    if (job := _going_ahead(jobs, sites, bound).get(name)) is not None:
         return job
 
     def only_lacks_answers(job: int) -> bool:
@@ -47,13 +58,13 @@ def turn_of(name: str, jobs: Jobs, sites: Mapping[str, SiteState], stuck: Collec
     return site.job if site.job is not None and site.job in choices else choices[0]
 
 
-def _going_ahead(jobs: Jobs, sites: Mapping[str, SiteState]) -> dict[str, int]:
+def _going_ahead(jobs: Jobs, sites: Mapping[str, SiteState], bound: Mapping[str, int]) -> dict[str, int]:
     """Give each site the job that can go ahead. A job that has all of its sites in it keeps them."""
 
     def lacks_a_site(job: int) -> bool:
         return any(sites[name].job != job for name in jobs[job])
 
-    turns: dict[str, int] = {}
+    turns = dict(bound)
     for job in sorted(jobs, key=lacks_a_site):
         if not any(name in turns or sites[name].holds_up(job) for name in jobs[job]):
             turns |= dict.fromkeys(jobs[job], job)

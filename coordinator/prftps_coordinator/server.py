@@ -251,7 +251,7 @@ class Coordinator:
 
     def _member(self, hello: Hello, member: MemberRecord, holder: Target, route: bytes) -> None:
         name, now = hello.name, time.time()
-        had_duplicates = self._job_states.duplicates_of(name, now)
+        had_duplicates, begun = self._job_states.duplicates_of(name, now), len(self._presence.begun)
         self._job_states.hear(name, holder, hello.number, hello.served, hello.report, now)
         if (duplicates := self._job_states.duplicates_of(name, now)) and not had_duplicates:
             log.warning(
@@ -263,6 +263,9 @@ class Coordinator:
         if not self._callers:
             asyncio.get_running_loop().call_soon(self._answer)
         self._callers.setdefault(name, member)
+        if len(self._presence.begun) > begun:  # all must link up together, or the last would be given up
+            for other in self._routes:
+                self._callers.setdefault(other, self._state.records[other])
 
     def _answer(self) -> None:
         """Answer all recent callers, after one write: a key is stored before it is handed out."""
@@ -277,6 +280,8 @@ class Coordinator:
         except StorageError as error:
             records.update(callers)
             return self._complain(str(error))
+        if self._presence.losses:
+            self._note_if_all_served()
         reported, registered = set(callers), sum(member.holder is not None for member in records.values())
         for name in callers:
             if (holder := records[name].holder) and holder != callers[name].holder:
@@ -299,10 +304,14 @@ class Coordinator:
     def _save(self) -> None:
         storage.save(self._folder / STATE, self._state)
         self._outcomes_saved, self._complaint = dict(self._state.outcomes), ""
-        # Served with the latest job, or beyond it.
-        if all(
-            member.at + member.served >= len(self._job_states.jobs) for member in self._state.records.values()
-        ):
+        self._note_if_all_served()
+
+    def _note_if_all_served(self) -> None:
+        """Set `all_served` once each member has the latest job, is beyond it, or is lost to it."""
+        jobs = self._job_states.jobs
+        lost = self._job_states.given_up(jobs[-1]) if jobs else ()
+        records = self._state.records.items()
+        if all(member.at + member.served >= len(jobs) or name in lost for name, member in records):
             self.all_served.set()
 
     def _send(self, route: bytes, reply: Reply) -> None:

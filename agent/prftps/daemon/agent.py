@@ -148,10 +148,12 @@ class Agent:
                 _check_plan(coordinator.assignment.plan)
                 self.record.begin(coordinator.assignment.plan)
         if known.plan.protocol.max_lost_members and not options.allow_member_loss:
-            raise InputError(
+            # The others wait for a person to add the flag. A pause would hold up a serving site's other jobs.
+            raise (InputError if options.outlasts_faults else MendableError)(
                 f"the job {known.plan.name} may go on without lost members, and the others could then work "
                 f"out this site's part: agree to that with {option('--allow-member-loss')}"
             )
+        self.tracker.starts_over = options.start_over and bool(known.plan.protocol.max_lost_members)
         self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
         self._linking = self._spawn(self._link_up(coordinator, links))
@@ -243,9 +245,8 @@ class Agent:
         if self._driver and self.assignment and (detector := self._driver.node.detector):
             losses, own = self._driver.node.losses, self.options.invite.name
             sources = tuple(source for source, target in detector.cut(losses) if target == own)
-            self.tracker.losses = LossReport(
-                self.assignment.id, losses.members[:MOST_NAMES], sources[:MOST_NAMES]
-            )
+            members = tuple(sorted(losses.members, key=lambda name: name != own))  # its own is never cut
+            self.tracker.losses = LossReport(self.assignment.id, members[:MOST_NAMES], sources[:MOST_NAMES])
 
     def enter(self, phase: Phase) -> None:
         self._tell_losses()
@@ -266,7 +267,8 @@ class Agent:
             status = replace(status, error="; ".join(self._coordinator.faults) or None)
         approvals = ["this site's approval"] if status.phase == "review" else []
         if driver is None or links is None:
-            return replace(status, waiting_for=approvals + (known.missing if known else ["the coordinator"]))
+            awaited = self._coordinator.waiting_for if self._coordinator else ["the coordinator"]
+            return replace(status, waiting_for=approvals + awaited)
         node, silent = driver.node, driver.silent(3 * self._period)
         if node.awaits_approval and not approvals:
             approvals = ["another site's approval"]
@@ -302,6 +304,7 @@ class Agent:
 
     async def _link_up(self, coordinator: CoordinatorLink, links: Links) -> Driver:
         options, known = self.options, await coordinator.learn(complete=True)
+        self.tracker.starts_over = False
         fewest = 2 if options.allow_two_agents else 3
         job, schedule = frames.job_id(options.invite.job, known.number), known.plan.protocol.schedule
         secret, plan = self.process.keys.sealing_key, bytes.fromhex(known.plan.digest)

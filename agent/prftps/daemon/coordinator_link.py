@@ -10,9 +10,10 @@ from msgspec.structs import replace
 from prftps import storage
 from prftps.bootstrap import Assignment, Registration
 from prftps.core.leaving import Cause
+from prftps.core.losses import given_up
 from prftps.daemon.options import Options
 from prftps.daemon.tracker import Tracker
-from prftps.errors import InputError, MovedOnError, PeerError, PrftpsError, StorageError
+from prftps.errors import InputError, MendableError, MovedOnError, PeerError, PrftpsError, StorageError
 from prftps.lifecycle import OPEN, State
 from prftps.net.address import Address
 from prftps.net.links import Links, slowdown
@@ -30,6 +31,7 @@ ENDED_ELSEWHERE: dict[State | None, str] = {
     "done": "this job is done, but its result is not here, as after a restore: ask another site for it",
     None: "the coordinator no longer takes this site's calls",
 }
+_HELD_FOR = {"approval": "another site's approval", "start": "every site to start"}
 
 
 class CoordinatorLink:
@@ -43,6 +45,7 @@ class CoordinatorLink:
     ) -> None:
         self.unsaved: StorageError | None = None  # why the coordinator's word could not be kept
         self.faults: list[str] = []  # at other sites, for which the job waits
+        self._held_for: str | None = None  # for what the coordinator keeps the neighbours back
         self.assignment = known
         self.has_been_offered_an_open_job = False  # in the last answer
         self._options, self._stored, self._links, self._tracker = options, stored, links, tracker
@@ -60,7 +63,25 @@ class CoordinatorLink:
             self.unsaved, latest = error, None
         if latest:
             self._name_faults(latest)
+            self._name_hold(latest)
         return latest
+
+    @property
+    def waiting_for(self) -> list[str]:
+        """What a site waits for until it has linked up."""
+        if self._held_for:
+            return [self._held_for]
+        if self.assignment is None:
+            return ["the coordinator"]
+        return [] if self.assignment.held_for else self.assignment.missing
+
+    @property
+    def _is_given_up(self) -> bool:
+        return self._tracker.is_given_up and not self._options.start_over  # which makes it an earlier run's
+
+    @property
+    def _must_leave(self) -> bool:
+        return self._tracker.over is not None or self._is_given_up
 
     async def call(self, patience: float) -> Assignment | None:
         """Ask once, from a site that has its neighbours. Returns None if no answer comes."""
@@ -89,19 +110,22 @@ class CoordinatorLink:
         assert self.assignment is not None
         if not self.assignment.missing:
             self._check_pins(self.assignment)
+            _check_link_secrets(self.assignment)
             self.store()
         return self.assignment
 
-    async def stay_in_touch(self) -> MovedOnError:
+    async def stay_in_touch(self) -> PeerError:
         """Keep the coordinator informed, and follow neighbours that move, until the job has ended there."""
         with suppress(InputError):
-            while self._tracker.over is None:
+            while not self._must_leave:
                 self._take_addresses(await self.ask(served=True))
-        if self._tracker.over != "withdrawn":
+        if self._tracker.over != "withdrawn" and not self._is_given_up:
             await asyncio.sleep(_ASK_AFTER)  # the frames that end it in the usual way may be in flight
         return self.why_it_is_over()
 
-    def why_it_is_over(self) -> MovedOnError:
+    def why_it_is_over(self) -> PeerError:
+        if self._is_given_up:
+            return given_up(self._options.invite.name)
         with suppress(StorageError):  # the next start asks the coordinator
             self.store()
         return MovedOnError(f"{ENDED_ELSEWHERE[self._tracker.over]}: {Remedy.NEXT_JOB}")
@@ -135,6 +159,12 @@ class CoordinatorLink:
                 log.warning("%s", fault)
         self.faults = faults
 
+    def _name_hold(self, latest: Assignment) -> None:
+        held_for = _HELD_FOR[latest.held_for] if latest.held_for else None
+        if held_for and held_for != self._held_for and self._tracker.stage == "ready":
+            log.info("waiting for %s, so that no site is given up for being late", held_for)
+        self._held_for = held_for if self._tracker.stage == "ready" else None
+
     def _down_links(self) -> list[str]:
         since = time.monotonic() - _ASK_AFTER * self._slowdown
         return [name for name, link in self._links.out.items() if link.down_since and link.down_since < since]
@@ -153,32 +183,44 @@ class CoordinatorLink:
                 self.store()
 
     async def _wait_for_upgrades(self) -> None:
-        """Hold back a resumed job while a site runs another release, which our first frame could fail."""
+        """Hold back a resumed job while a site runs another release, or has yet to start over too."""
         latest = await self.call_if_listening()
         try:
-            async with asyncio.timeout(None if self._options.outlasts_faults else self._options.patience):
+            async with asyncio.timeout(
+                None if self._options.outlasts_faults else self._options.patience
+            ) as deadline:
                 while latest and latest.missing:
+                    if latest.held_for == "approval":
+                        self._put_off(deadline)
                     latest = await self.call(QUICK_CALL)
         except TimeoutError:
             raise PeerError(self._why_no_assignment(latest, answered=True)) from None
-        if self._tracker.over:
+        if self._must_leave:
             raise self.why_it_is_over()
 
+    def _put_off(self, deadline: asyncio.Timeout) -> None:
+        if deadline.when():
+            deadline.reschedule(asyncio.get_running_loop().time() + self._options.patience)
+
     async def _wait_for_assignment(self, complete: bool) -> None:
-        patience, clock, answered = self._options.patience, asyncio.get_running_loop().time, False
+        patience, answered = self._options.patience, False
         try:
             async with asyncio.timeout(None if self._options.outlasts_faults else patience) as deadline:
                 while self.assignment is None or (complete and self.assignment.missing):
                     latest, answered = await self.ask(), True
-                    if self._tracker.over:
+                    if self._must_leave:
                         raise self.why_it_is_over()
                     if latest is None:
                         continue
                     own = self.assignment
                     if own and (latest.plan != own.plan or latest.neighbours != own.neighbours):
                         raise InputError("the coordinator changed the job: ask its operator for a new invite")
-                    if deadline.when() and (own is None or latest.missing != own.missing):
-                        deadline.reschedule(clock() + patience)
+                    if (
+                        own is None
+                        or latest.missing != own.missing
+                        or "approval" in (own.held_for, latest.held_for)
+                    ):
+                        self._put_off(deadline)
                     self.assignment = latest
         except TimeoutError:
             raise PeerError(self._why_no_assignment(self.assignment, answered)) from None
@@ -189,6 +231,11 @@ class CoordinatorLink:
             return f"{proxy.trouble}, and {Remedy.RETRY_HERE}"
         if known and (odd := known.other_release):
             return f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}"
+        if known and known.held_for:
+            return (
+                f"not every site was ready within {patience:g} s, and a job that may lose members begins "
+                f"with all of them: `prftps jobs` says which is not. Then {Remedy.AFTER_FAILURE}"
+            )
         if known:
             return (
                 f"{', '.join(known.missing)} did not register within {patience:g} s: "
@@ -218,3 +265,11 @@ class CoordinatorLink:
             raise InputError(
                 f"{', '.join(sorted(strays))} is pinned, but the coordinator names no such neighbour"
             )
+
+
+def _check_link_secrets(known: Assignment) -> None:
+    if known.plan.protocol.max_losses and not known.link_secrets.keys() >= set(known.neighbours.names):
+        raise MendableError(
+            "the job may lose links or members, but the coordinator sent no secrets to name its links by: "
+            "it runs an earlier release, so upgrade it"
+        )

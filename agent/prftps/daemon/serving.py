@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from prftps import storage
+from prftps.core.losses import given_up
 from prftps.daemon.agent import open_job
 from prftps.daemon.coordinator_link import ENDED_ELSEWHERE, CoordinatorLink
 from prftps.daemon.job import ReadSite, Show, run_job
@@ -62,7 +63,7 @@ class _JobLoop:
         job = serving.stored.job or await self._await_a_job()
         storage.make_subfolder(self._state / job.folder)
         approval.move_answer(self._state / job.folder, self._state)
-        if serving.over:
+        if serving.over or serving.is_given_up:
             return self._end(job, self._note_end_elsewhere(job))
         if serving.is_overtaken:
             return self._set_aside(job)
@@ -172,7 +173,8 @@ class _JobLoop:
     def _note_end_elsewhere(self, job: TakenJob) -> str | None:
         """Returns why there is no result."""
         folder, record = self._state / job.folder, SiteRecord(self._state)
-        error = None if outcome_in(folder) == "done" else ENDED_ELSEWHERE[self.serving.over]
+        why = str(given_up(self._name)) if self.serving.is_given_up else ENDED_ELSEWHERE[self.serving.over]
+        error = None if outcome_in(folder) == "done" else why
         approval.close(self._state, approved=False)
         record.turn_to(job.name, job.digest)
         record.end(error or "done")

@@ -43,6 +43,7 @@ class ServingState(Tracker):
 
     def _forget_the_turn(self) -> None:
         self.stage, self.over, self.is_overtaken = "preparing", None, False
+        self.is_given_up = False
         self.offer: Assignment | None = None  # with which this process began the present job
         self._has_warned = False
 
@@ -114,8 +115,8 @@ class ServingState(Tracker):
         assert job is not None
         if outcome == "done":
             has_forgotten = self.stored.has_forgotten and not self._has_warned
-        else:  # no job is done without all of its sites
-            has_forgotten = self.stored.has_forgotten or self.over == "done"
+        else:  # no job is done without a site that it has not given up
+            has_forgotten = self.stored.has_forgotten or (self.over == "done" and not self.is_given_up)
         self._change(
             job=None,
             ended=self.stored.ended | {job.id: outcome},
@@ -151,6 +152,7 @@ class ServingState(Tracker):
                 TakenJob(offer.id, offer.number, self._new_folder(plan.name), plan.name, plan.digest)
             )
             self.offer = offer
+        self.is_given_up = offer.is_given_up
         if offer.state not in OPEN:
             self.over = offer.state
         return offer

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
 from prftps import storage
+from prftps.core.losses import given_up
 from prftps.daemon.agent import Agent, open_job
 from prftps.daemon.coordinator_link import QUICK_CALL, CoordinatorLink
 from prftps.daemon.options import Options
@@ -64,6 +65,8 @@ async def _choose(process: Process, present: SingleRun, has_result: bool, afresh
     if following.job:
         logging.getLogger("prftps").info("%s has ended, so this agent takes the next job", name)
         return following
+    if must_move and present.is_given_up and not (has_result or options.start_over):
+        raise given_up(options.invite.name)
     if must_move:
         raise PeerError(
             f"{name} has ended, and the coordinator has no new job for this site: {Remedy.AWAIT_A_JOB}"

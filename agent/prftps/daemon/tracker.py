@@ -15,6 +15,8 @@ class Tracker:
         self.stage: Stage = "preparing"
         self.over: State | None = None  # the present job's state, once it has ended elsewhere
         self.losses: LossReport | None = None
+        self.is_given_up = False  # the others go on in the present job without this site
+        self.starts_over = False  # and must wait for the others to do so too
         self.is_overtaken = False  # it is another job's turn
 
     def report(self) -> Report:
@@ -64,11 +66,13 @@ class SingleRun(Tracker):
             stage=self.stage,
             ended=self.telling,
             losses=self.losses,
+            starts_over=self.starts_over,
         )
 
     def hear(self, reply: Assignment | Idle) -> Assignment | None:
         if self.job is None:
             return self._consider(reply) if isinstance(reply, Assignment) else None
+        self.is_given_up = isinstance(reply, Assignment) and reply.id == self.job.id and reply.is_given_up
         if isinstance(reply, Idle) or reply.id != self.job.id:  # a restored coordinator does not know it
             self.over = "withdrawn"
         elif reply.state == "withdrawn" or reply.is_final:
@@ -76,7 +80,8 @@ class SingleRun(Tracker):
         else:
             if self._has_begun and reply.state == "failed":  # the neighbours' word of it may have been lost
                 self.over = "failed"
-            self.job, self._has_begun = reply, reply.state in OPEN and not reply.missing
+            is_listening = bool(reply.held_for) or not reply.missing  # no neighbour can tell a held site
+            self.job, self._has_begun = reply, reply.state in OPEN and is_listening
             return reply
         # So that it stays over, if the coordinator then stops or forgets.
         self._remember(self.job, "done" if self.over == "done" else "failed")

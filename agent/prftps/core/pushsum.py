@@ -18,19 +18,20 @@ class PushSum:
     def __init__(self, neighbours: Neighbours, found: Discovery, entropy: Entropy) -> None:
         self.rounds = found.d_max + 1
         self._neighbours, self._kernels, self._entropy = neighbours, found.kernels, entropy
+        # An agent has the sum after D_j rounds, and takes the rest only for the others' sake.
+        self._spare_rounds = self.rounds - len(found.kernels[0])
         self._by_weight, self._combination = Divider(2 + len(neighbours.targets)), Combination(found.kernels)
 
     def totals(
         self, form: Form, blocks: Iterable[Numbers], label: int, on_open: Callable[[], None]
     ) -> Rounds[list[Numbers] | None]:
         (own,) = blocks
-        total = yield from self._total(form, own, label)
-        if total is None:
-            return None
-        on_open()
-        return [total]
+        total = yield from self._total(form, own, label, on_open)
+        return None if total is None else [total]
 
-    def _total(self, form: Form, own: Numbers, label: int) -> Rounds[Residues | None]:
+    def _total(
+        self, form: Form, own: Numbers, label: int, on_open: Callable[[], None]
+    ) -> Rounds[Residues | None]:
         sources, targets = self._neighbours
         count = own.shape[-1]
 
@@ -54,6 +55,8 @@ class PushSum:
             if received is None:
                 return (yield from self._spoil(remaining))
             state.pull(received)
+            if remaining == self._spare_rounds:
+                on_open()
         return state.final_value(self._kernels) if isinstance(state, ShortSubstates) else state.final_value()
 
     def _spoil(self, rounds: int) -> Rounds[Residues | None]:

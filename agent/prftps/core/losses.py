@@ -97,7 +97,7 @@ class Detector:
         self._in = {source: tolerance.token(source, tolerance.name) for source in neighbours.sources}
         self._out = {target: tolerance.token(tolerance.name, target) for target in neighbours.targets}
         self._silences = {source: _Silence() for source in neighbours.sources}
-        self._latest: dict[bytes, Probe] = {}
+        self._latest: dict[tuple[bytes, bool], Probe] = {}
         self._serial, self._all_silent = 0, 0.0
 
     @property
@@ -144,13 +144,10 @@ class Detector:
 
     def hear_probe(self, probe: Probe) -> Probe | None:
         """Take in a probe, and return what must be sent on to every target."""
-        if probe.link in self._latest and probe <= self._latest[probe.link]:
-            return None
-        if len(self._latest) >= _MOST_PROBED_LINKS:
-            self._latest.clear()
         if not probe.answer and probe.link in self._out.values():
             probe = replace(probe, answer=self._incarnation)
-        self._latest[probe.link] = probe
+        if not self._remember(probe):
+            return None
         for source, token in self._in.items():
             if token == probe.link and probe.answer:
                 self._hear_answer(self._silences[source], probe)
@@ -171,13 +168,22 @@ class Detector:
             losses = self._judged(source, silence, losses)
             if silence.seconds - silence.asked_at >= lost_after / _QUESTIONS:
                 self._serial += 1
-                probe = self._latest[self._in[source]] = Probe(
-                    self._in[source], (self._incarnation, self._serial)
-                )
+                probe = Probe(self._in[source], (self._incarnation, self._serial))
+                self._remember(probe)
                 silence.asked_at = silence.seconds
                 silence.first_question = silence.first_question or probe.question
                 questions.append(probe)
         return losses, questions
+
+    def _remember(self, probe: Probe) -> bool:
+        """Keep a probe if it is its link's latest question or latest answer. Returns whether it is."""
+        key = probe.link, bool(probe.answer)  # apart, or on a slow path each question would void an answer
+        if key in self._latest and probe <= self._latest[key]:
+            return False
+        if len(self._latest) >= _MOST_PROBED_LINKS:
+            self._latest.clear()
+        self._latest[key] = probe
+        return True
 
     def _hear_answer(self, silence: _Silence, probe: Probe) -> None:
         if silence.first_question is None or probe.question < silence.first_question:

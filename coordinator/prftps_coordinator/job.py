@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,8 +32,26 @@ class SiteFiles(Settings):
     start: list[float] | None = None
 
 
+_Calls = Annotated[int, msgspec.Meta(ge=0)]  # averages and exchanges that an agent has finished
+
+
+class Cut(Settings):
+    source: Text = msgspec.field(name="from")
+    target: Text = msgspec.field(name="to")
+    after: _Calls = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.source} -> {self.target}"
+
+
+class Kill(Settings):
+    agent: Text
+    after: _Calls = 0
+
+
 class Testbed(Settings):
-    """What `run` and `simulate` do to each link. No agent is told, and nothing else reads it."""
+    """What `run` and `simulate` do to links and agents. It is no part of the plan, and only they read it."""
 
     # Beyond a second each, a handshake's seven trips would outlast a real link's patience.
     delay: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # seconds, one way
@@ -42,10 +61,31 @@ class Testbed(Settings):
     )  # bytes a second; less starves the heartbeats
     resets: Annotated[float, msgspec.Meta(ge=0, le=100)] = 0.0  # a second, on average
     seed: int = 0
+    cuts: tuple[Cut, ...] = ()
+    kills: tuple[Kill, ...] = ()
 
     @property
     def is_ideal(self) -> bool:
         return self == Testbed(seed=self.seed)
+
+    @property
+    def shapes_links(self) -> bool:
+        return self != Testbed(seed=self.seed, cuts=self.cuts, kills=self.kills)
+
+    def check(self, graph: nx.DiGraph, source: str) -> None:
+        """Refuse a cut or a kill of what the graph does not have, or has lost already."""
+        for cut in self.cuts:
+            if not graph.has_edge(cut.source, cut.target):
+                sender = f"{cut.source} is no agent of the job"
+                if cut.source in graph:
+                    sender = f"{cut.source} sends to {listed(sorted(graph.successors(cut.source)))}"
+                raise InputError(f"{source}: [testbed] cuts {cut.name}, which is no edge: {sender}")
+        killed = [kill.agent for kill in self.kills]
+        if unknown := [name for name in killed if name not in graph]:
+            raise InputError(f"{source}: [testbed] kills {listed(unknown)}, who is no agent of the job")
+        for name, times in Counter([*killed, *(cut.name for cut in self.cuts)]).items():
+            if times > 1:
+                raise InputError(f"{source}: [testbed] lists {name} more than once: keep one")
 
 
 class _File(Plan, kw_only=True):
@@ -151,6 +191,7 @@ def _checked(found: _File, path: Path, without: Collection[str] = (), checks_los
         raise InputError(
             f"{path}: the graph names the unknown agent {listed(unknown)}: add [agents.NAME] for each"
         )
+    found.testbed.check(graph, str(path))
     if strangers := [name for name in without if name not in graph]:
         raise InputError(f"--without names {listed(strangers)}, who is not in {path}")
     if without and found.graph.kind:

@@ -20,11 +20,12 @@ from prftps.core.averaging import Program
 from prftps.daemon.compute_limit import ComputeTimer, computation_at
 from prftps.daemon.driver import Driver
 from prftps.daemon.job import result_of
-from prftps.errors import InputError, PeerError
+from prftps.errors import Code, InputError, PeerError
 from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
 from prftps_coordinator.job import Job, job_of, load_job
 from prftps_coordinator.topology import neighbours_in
+from prftps_lab.faults import advice
 from prftps_lab.programs import PeerProgram, follow
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
@@ -35,11 +36,13 @@ _CHECKS_IN_A_LIMIT = 10
 
 
 class Simulation(dict[str, Any]):
-    """Each agent's result, by name. The counts are totals before encryption, without heartbeats."""
+    """Each survivor's result, by name. The counts are totals before encryption, without heartbeats."""
 
     rounds = frames = bytes = 0
     seconds = 0.0  # on the job's [testbed], from dialling to the last result
     set_up_seconds = 0.0  # of those, until the last agent could begin
+    lost_members: list[str]  # killed or given up
+    lost_links: list[tuple[str, str]]  # that the survivors gave up, as (source, target)
 
 
 def simulate(
@@ -100,20 +103,33 @@ def _as_in_a_file(value: Any) -> Any:
 
 
 async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
-    wires, found = Wires(job, seed), Simulation(dict.fromkeys(parts))
-    unfinished, errors, ended = set(parts), list[BaseException](), asyncio.Event()
+    found, ended = Simulation(), asyncio.Event()
+    results: dict[str, Any] = {}
+    errors: list[BaseException] = []
+    given_up: dict[str, PeerError] = {}  # whose errors count only if the others do not finish
+    left_behind: set[str] = set()  # by those who have finished
+
+    def end_if_all_have() -> None:
+        awaited = (name for name, driver in wires.drivers.items() if not driver.is_dead)
+        if all(name in results or name in given_up or name in left_behind for name in awaited):
+            ended.set()
 
     async def take_part(name: str, driver: Driver) -> None:
-        with _at(name):
-            await driver.start()
-            found.set_up_seconds = wires.loop.time()
-            found[name] = await parts[name](driver)
-            found.rounds, found.seconds = driver.node.rounds, wires.loop.time()
-            found.frames, found.bytes = wires.frames, wires.bytes
-            unfinished.remove(name)
-            if not unfinished:
-                ended.set()
-            await driver.close()
+        try:
+            with _at(name):
+                await driver.start()
+                found.set_up_seconds = wires.loop.time()
+                results[name] = await parts[name](driver)
+                found.rounds, found.seconds = driver.node.rounds, wires.loop.time()
+                found.frames, found.bytes = wires.frames, wires.bytes
+                left_behind.update(driver.node.losses.members)
+                end_if_all_have()
+                await driver.close()
+        except PeerError as error:
+            if not wires.is_given_up(name):
+                raise
+            given_up[name] = error
+            end_if_all_have()
 
     async def guard(work: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -122,6 +138,7 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
             errors.append(error)
             ended.set()
 
+    wires = Wires(job, seed, on_death=end_if_all_have)
     tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
     tasks.append(asyncio.create_task(guard(wires.keep_up)))
     if limit := job.plan.protocol.compute_limit:
@@ -129,9 +146,19 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
     await ended.wait()
     for task in tasks:
         task.cancel()
+    lost = left_behind | (wires.drivers.keys() - wires.living.keys())
+    errors += [error for name, error in given_up.items() if name not in lost]
     if errors:  # an agent that only follows another out is not the cause
-        raise min(errors, key=lambda error: isinstance(error, PeerError))
+        raise min(errors, key=lambda error: (isinstance(error, PeerError), _only_follows(error)))
+    if len(lost) > (job.plan.protocol.max_lost_members or 0):  # when the others needed nothing more of them
+        raise PeerError(f"the job lost {', '.join(sorted(lost))}: {advice(job)}", code=Code.LOST)
+    found.update((name, results[name]) for name in parts if name not in lost)
+    found.lost_members, found.lost_links = sorted(lost), wires.lost_links(found)
     return found
+
+
+def _only_follows(error: BaseException) -> bool:
+    return isinstance(error, PeerError) and error.code is Code.FOLLOWED
 
 
 async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
@@ -139,9 +166,9 @@ async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
     timers = {name: ComputeTimer(limit, wires.loop.time) for name in wires.drivers}
     while True:
         await asyncio.sleep(limit / _CHECKS_IN_A_LIMIT)
-        for name, timer in timers.items():
+        for name, driver in wires.living.items():
             with _at(name), working_as(Mode.RUN):  # for which the limit is the job's, too
-                timer.check(computation_at(wires.drivers[name].node))
+                timers[name].check(None if driver.failure else computation_at(driver.node))
 
 
 @contextmanager

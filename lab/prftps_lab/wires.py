@@ -4,7 +4,7 @@ import asyncio
 import heapq
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NoReturn, TypeVar
@@ -12,13 +12,15 @@ from typing import NoReturn, TypeVar
 import numpy as np
 
 from prftps.core.frames import Kind, decode
+from prftps.core.losses import TICKS
 from prftps.core.node import Node
-from prftps.daemon.driver import Driver, DriverSettings
-from prftps.errors import PeerError
+from prftps.daemon.driver import DriverSettings
+from prftps.errors import Code, PeerError
 from prftps.net.outlink import FIRST_PAUSE, next_pause
 from prftps_coordinator.job import Job, Testbed
 from prftps_coordinator.topology import neighbours_in
-from prftps_lab.conditions import TOO_HARSH, Conditions
+from prftps_lab.conditions import Conditions
+from prftps_lab.faults import Faults, FaultyDriver, advice
 from prftps_lab.memory_journal import MemoryJournal
 
 T = TypeVar("T")
@@ -31,29 +33,44 @@ _HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_TIMEOUT = 1.0, 5  # as between real agents
 class Wires:
     """A job's agents on simulated links. Make it in a running loop. The counts leave heartbeats out."""
 
-    def __init__(self, job: Job, seed: int) -> None:
+    def __init__(self, job: Job, seed: int, on_death: Callable[[], None]) -> None:
         self.frames = self.bytes = 0
         self.loop, self._job, self._random = asyncio.get_running_loop(), job, random.Random(f"order {seed}")
         self._due: list[tuple[float, float, Callable[[], None]]] = []
         self._wires = {edge: _Wire(self, job.testbed, *edge) for edge in job.graph.edges}
-        self.drivers = {name: self._driver(name, seed) for name in job.sites}
+        self.drivers = {name: self._driver(name, seed, on_death) for name in job.sites}
+
+    @property
+    def living(self) -> dict[str, FaultyDriver]:
+        return {name: driver for name, driver in self.drivers.items() if not driver.is_dead}
+
+    def is_given_up(self, name: str) -> bool:
+        return any(name in driver.node.losses.members for driver in self.drivers.values())
+
+    def lost_links(self, names: Iterable[str]) -> list[tuple[str, str]]:
+        """List the links that these agents have given up."""
+        nodes = (self.drivers[name].node for name in names)
+        return sorted({edge for node in nodes if node.detector for edge in node.detector.cut(node.losses)})
 
     async def keep_up(self) -> NoReturn:
         """Resets the links, and keeps the drivers' time until one of them gives up."""
-        timeout = self._job.plan.protocol.timeout
+        protocol = self._job.plan.protocol
+        period = min(_HEARTBEAT_SECONDS, protocol.timeout / _HEARTBEATS_IN_A_TIMEOUT)
+        if protocol.max_losses:
+            period = min(period, protocol.seconds_to_loss / TICKS)
         resets = [
             asyncio.create_task(wire.conditions.keep_resetting(wire.reset)) for wire in self._wires.values()
         ]
         try:
             while True:
-                await asyncio.sleep(min(_HEARTBEAT_SECONDS, timeout / _HEARTBEATS_IN_A_TIMEOUT))
+                await asyncio.sleep(period)
                 for wire in self._wires.values():
                     wire.show_life()
-                for driver in self.drivers.values():
+                for name, driver in self.living.items():
                     before = driver.failure
                     driver.tick()
-                    if driver.failure is not before:  # whose own words are of addresses and firewalls
-                        raise PeerError(f"nothing got through in {timeout:g} s: {TOO_HARSH}")
+                    if driver.failure is not before and not self.is_given_up(name):
+                        raise self._in_the_testbeds_terms(driver)
         finally:
             for task in resets:
                 task.cancel()
@@ -65,16 +82,33 @@ class Wires:
         heapq.heappush(self._due, (arrival, self._random.random(), deliver))
         self.loop.call_at(arrival, lambda: heapq.heappop(self._due)[2]())
 
-    def _driver(self, name: str, seed: int) -> Driver:
+    def _in_the_testbeds_terms(self, driver: FaultyDriver) -> BaseException:
+        """Reword a timeout, whose own words are of addresses and firewalls."""
+        if isinstance(driver.failure, PeerError) and driver.failure.code is Code.LOST:
+            return driver.failure
+        lost = driver.losses_in_words()
+        after = f", after the loss of {lost}" if lost else ""
+        remedy = advice(self._job) or "raise `timeout` in the job's [protocol]"
+        return PeerError(f"nothing got through in {self._job.plan.protocol.timeout:g} s{after}: {remedy}")
+
+    def _driver(self, name: str, seed: int, on_death: Callable[[], None]) -> FaultyDriver:
         graph, protocol = self._job.graph, self._job.plan.protocol
         neighbours = neighbours_in(graph, name)
         entropy, journal = random.Random(f"{seed} {name}").randbytes, MemoryJournal()
+        secrets = {other: repr(sorted((name, other))).encode() for other in neighbours.names}
         node = Node(
-            bytes(8), neighbours, protocol.schedule, journal, name.encode(), min_agents=2, entropy=entropy
+            bytes(8),
+            neighbours,
+            protocol.schedule,
+            journal,
+            name.encode(),
+            min_agents=2,
+            entropy=entropy,
+            tolerance=protocol.tolerance(name, secrets),
         )
         links = _Outlets({target: self._wires[name, target] for target in neighbours.targets})
-        settings = DriverSettings(name, protocol.timeout)
-        return Driver(node, links, _AtOnce(), _NoRecord(), settings, self.loop.time)
+        settings, faults = DriverSettings(name, protocol.timeout), Faults.of(self._job.testbed, name)
+        return FaultyDriver(faults, on_death, node, links, _AtOnce(), _NoRecord(), settings, self.loop.time)
 
 
 class _Wire:
@@ -130,7 +164,9 @@ class _Wire:
 
     def _deliver(self, flying: deque[bytes]) -> None:
         if flying is self._flying:
-            self._wires.drivers[self._target].on_frame(self._source, memoryview(flying.popleft()))
+            frame, receiver = flying.popleft(), self._wires.drivers[self._target]
+            if not receiver.is_dead:
+                receiver.on_frame(self._source, memoryview(frame))
 
 
 @dataclass

@@ -4,10 +4,10 @@ import asyncio
 import dataclasses
 import logging
 import math
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import cached_property, partial
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -69,6 +69,8 @@ async def open_job(
 
 class Agent:
     """Call `plan`, `connect`, the driver's steps and `finish`, in that order."""
+
+    make_driver: ClassVar[Callable[..., Driver]] = Driver  # a testbed puts its own here
 
     def __init__(
         self,
@@ -324,7 +326,7 @@ class Agent:
         settings = DriverSettings(
             options.invite.name, timeout, str(known.address), options.start_over, options.outlasts_faults
         )
-        driver = Driver(node, links, self.worker, self.record, settings)
+        driver = Agent.make_driver(node, links, self.worker, self.record, settings)
         links.open(known.sources, known.targets, driver)
         self._driver = driver
         self._in_touch = self._spawn(_leave_when_over(coordinator, driver, self.worker))

@@ -55,9 +55,14 @@ def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
         _show_values(cast(Mapping[str, ProgramResult], found))
     else:
         results.show(job.plan.task_type, first, found)
+    lost = [f"the member {name}" for name in found.lost_members]
+    lost += [f"the link {source} -> {target}" for source, target in found.lost_links]
+    if lost:
+        log.warning("the job went on without %s", ", ".join(lost))
     if found.seconds is not None:
         log.info("on the [testbed]'s links, it took %.3g s from dialling to the last result", found.seconds)
-    log.info("each agent's result is in %s", out / "NAME" / "result.json")
+    whose = "survivor" if found.lost_members else "agent"
+    log.info("each %s's result is in %s", whose, out / "NAME" / "result.json")
     if not work["program"]:
         results.exit_with(job.plan.task_type, first)
 

@@ -7,7 +7,7 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from prftps.stopping import STOP_SIGNALS, status_for
 from prftps_coordinator import job_queue, members, server
 from prftps_coordinator.job import Job
 from prftps_coordinator.topology import neighbours_in
-from prftps_lab.conditions import TOO_HARSH
+from prftps_lab.faults import advice
 from prftps_lab.run.forks import LOG, Forks
 from prftps_lab.run.ray_cluster import RayTasks
 from prftps_lab.run.relays import Relays
@@ -42,9 +42,11 @@ Agents = Forks | RayTasks
 
 
 class Run(dict[str, JobResult]):
-    """Each agent's result, by name."""
+    """Each survivor's result, by name."""
 
     seconds: float | None = None  # on a [testbed]'s links, from dialling to the last result
+    lost_members: list[str]  # killed or given up
+    lost_links: list[tuple[str, str]]  # that the survivors gave up, as (source, target)
 
 
 def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
@@ -52,9 +54,7 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
     clear_old_run(out, job.sites, spare_paid=True)
     work.check(job)
     if ray and not job.testbed.is_ideal:
-        raise InputError(
-            "[testbed] shapes links on one machine only: remove it from the job, or leave out --ray"
-        )
+        raise InputError("[testbed] works on one machine only: remove it from the job, or leave out --ray")
     _check_consent(job, out)
     clear_old_run(out, job.sites)
     logging.getLogger("prftps.server").setLevel(logging.WARNING)
@@ -65,30 +65,32 @@ def launch(job: Job, out: Path, work: Work, ray: str | None = None) -> Run:
         agents = RayTasks(ray, job, out, invites, work)
     caught: list[int] = []
     try:
-        began = asyncio.run(_serve(job, out, agents, caught))
+        began, lost = asyncio.run(_serve(job, out, agents, caught))
     except asyncio.CancelledError:
         sys.exit(status_for(signal.SIGINT if signal.SIGINT in caught else signal.SIGTERM))
     except PeerError as error:
-        if job.testbed.is_ideal:
+        if not (remedy := advice(job)):
             raise
         # No agent knows that its links were made bad on purpose.
-        raise PeerError(f"{error}. If it is the links that fail, {TOO_HARSH}") from None
+        raise PeerError(f"{error}. {remedy[0].upper()}{remedy[1:]}") from None
     finally:
         _relay_warnings(out, job.sites)
-    found = Run({name: result for name in job.sites if (result := stored_result(out / name))})
+    survivors = [name for name in job.sites if name not in lost]
+    found = Run({name: result for name in survivors if (result := stored_result(out / name))})
+    found.lost_members, found.lost_links = sorted(lost), _lost_links(job, out, survivors)
     if began:
-        found.seconds = max((out / name / RESULT).stat().st_mtime for name in job.sites) - began
+        found.seconds = max((out / name / RESULT).stat().st_mtime for name in survivors) - began
     return found
 
 
-async def _serve(job: Job, out: Path, agents: Agents, caught: list[int]) -> float | None:
+async def _serve(job: Job, out: Path, agents: Agents, caught: list[int]) -> tuple[float | None, set[str]]:
     with cancel_on(*STOP_SIGNALS, signal.SIGHUP, first=caught.append), closing(agents):
         async with Relays(job) as relays:
             with server.serve(job, out / _COORDINATOR, Address(agents.host, 0)) as coordinator:
                 relays.stand_in(coordinator)
                 agents.start()
-                await _watch(agents, out, next(iter(job.sites)))
-    return relays.began
+                lost = await _watch(agents, out, job.plan.protocol.max_lost_members or 0)
+    return relays.began, lost
 
 
 def _check_consent(job: Job, out: Path) -> None:
@@ -124,7 +126,8 @@ def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False
             path.unlink(missing_ok=True)
 
 
-async def _watch(agents: Agents, out: Path, shown: str) -> None:
+async def _watch(agents: Agents, out: Path, may_lose: int) -> set[str]:
+    """Wait until the survivors have finished, and return the others."""
     deadline = math.inf
     with closing(Progress()) as progress:
         while True:
@@ -133,18 +136,51 @@ async def _watch(agents: Agents, out: Path, shown: str) -> None:
             failed = {
                 name: code for name, code in codes.items() if code and not _has_finished(out / name, code)
             }
-            if failed:
+            # One that was given up may be stalled, or may hear nobody tell it so.
+            lost = set(failed) | (_given_up(out, codes, failed) if may_lose else set())
+            if failed and (len(lost) > may_lose or InputError.exit_status in failed.values()):
                 # The agent at fault can be slower to exit than those that it told.
                 causes = {name: code for name, code in failed.items() if code != PeerError.exit_status}
+                if sum(code < 0 for code in causes.values()) <= may_lose:  # the job could spare the killed
+                    causes = {name: code for name, code in causes.items() if code > 0}
+                suspects = causes or {name: code for name, code in failed.items() if code > 0} or failed
                 deadline = min(deadline, time.monotonic() + _LAST_WORDS_SECONDS * slowdown)
                 if causes or have_all_ended or time.monotonic() > deadline:
-                    errors = (_failure(out, name, code) for name, code in (causes or failed).items())
-                    raise min(errors, key=lambda error: error.code is Code.FOLLOWED)
-            elif have_all_ended:
-                return
-            if status := storage.load(out / shown / STATUS, Status):
+                    errors = (_failure(out, name, code) for name, code in suspects.items())
+                    error = min(errors, key=lambda error: error.code is Code.FOLLOWED)
+                    raise _with_the_killed(error, failed, may_lose)
+            elif not (running := [name for name, code in codes.items() if code is None and name not in lost]):
+                return lost
+            elif status := storage.load(out / running[0] / STATUS, Status):
                 progress(status)
             await asyncio.sleep(_POLL_SECONDS * slowdown)
+
+
+def _given_up(out: Path, codes: Mapping[str, int | None], failed: Container[str]) -> set[str]:
+    """Return the members that some agent that has finished went on without."""
+    finished = (name for name, code in codes.items() if code is not None and name not in failed)
+    statuses = (storage.load(out / name / STATUS, Status) for name in finished)
+    return {name for status in statuses if status for name in status.lost_members}
+
+
+def _lost_links(job: Job, out: Path, survivors: list[str]) -> list[tuple[str, str]]:
+    """List the edges among the survivors that are no longer in their targets' status."""
+    return sorted(
+        (source, name)
+        for name in survivors
+        if (status := storage.load(out / name / STATUS, Status)) and status.lost_links
+        for source in job.graph.predecessors(name)
+        if source in survivors and source not in status.links_in
+    )
+
+
+def _with_the_killed(error: PrftpsError, failed: Mapping[str, int], may_lose: int) -> PrftpsError:
+    """Name all who were killed, in a job that could have gone on without some."""
+    killed = [name for name, code in failed.items() if code < 0]
+    if not (may_lose and killed):
+        return error
+    lost = f"The job lost {', '.join(killed)}, and may lose {may_lose}"
+    return type(error)(f"{error}. {lost}", code=error.code)
 
 
 def _has_finished(folder: Path, code: int) -> bool:

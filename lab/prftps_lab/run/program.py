@@ -49,6 +49,7 @@ class ProgramResult(JobResult):
 @click.option("--state", required=True)
 @click.option("--bind", required=True)
 @click.option("--allow-two-agents", is_flag=True)
+@click.option("--allow-member-loss", is_flag=True)
 @click.option("--trace", is_flag=True)
 @click.option("--compute-limit", type=float)
 @logs.json_logs

@@ -25,7 +25,7 @@ class Relays(AsyncExitStack):
         super().__init__()
         self.began: float | None = None  # when the last sender learnt where to dial
         self._testbed = job.testbed
-        self._relays = {edge: Relay(0) for edge in job.graph.edges if not job.testbed.is_ideal}
+        self._relays = {edge: Relay(0) for edge in job.graph.edges if job.testbed.shapes_links}
 
     async def __aenter__(self) -> "Relays":
         descriptors.reserve(_FILES_PER_RELAY * len(self._relays))

@@ -1,12 +1,21 @@
 """What the agents of one run are to do, and the command line that tells each of them."""
 
+import asyncio
+import json
+import signal
+import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from prftps import cli
+from prftps.daemon.agent import Agent
 from prftps.errors import InputError
 from prftps_coordinator.job import Job
+from prftps_lab.faults import Faults, FaultyDriver
 from prftps_lab.run import program
+
+_LAST_FRAMES_SECONDS = 0.2  # for what a killed agent has sent to leave its process
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,11 @@ class Work:
 
     def command(self, job: Job, name: str) -> list[str]:
         """Return what follows `python -m`, but for the files, the state folder and the address."""
+        faults = Faults.of(job.testbed, name)
+        with_faults = [__name__, json.dumps(faults)] if faults.cuts or faults.kill is not None else []
+        return with_faults + self._own_command(job, name)
+
+    def _own_command(self, job: Job, name: str) -> list[str]:
         trace = ["--trace"] if self.trace else []
         if self.program:
             flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}", *trace]
@@ -50,6 +64,8 @@ class Work:
                 flags.append(f"--compute-limit={limit!r}")
             if self.allow_two_agents:
                 flags.append("--allow-two-agents")
+            if job.plan.protocol.max_lost_members:
+                flags.append("--allow-member-loss")
             return [program.__name__, "--json-logs", *flags]
         flags = job.agent_flags(name, self.objective, self.allow_two_agents)
         return ["prftps", "agent", "--json-logs", "--under-run", *flags, *trace]
@@ -58,4 +74,15 @@ class Work:
 def execute(command: list[str]) -> None:
     """Run a command as `python -m` would, but in this process. It ends with SystemExit."""
     module, *arguments = command
+    if module == __name__:
+        faults, module, *arguments = arguments
+        Agent.make_driver = partial(FaultyDriver, Faults(*json.loads(faults)), _die)
     (program.main if module == program.__name__ else cli.main)(arguments, "prftps")
+
+
+def _die() -> None:
+    asyncio.get_running_loop().call_later(_LAST_FRAMES_SECONDS, signal.raise_signal, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    execute([__name__, *sys.argv[1:]])

@@ -163,7 +163,9 @@ def test_real_daemons_go_on_after_a_kill(tmp_path, after):
     [
         ("", "kills = [{agent = 'c', after = 1}]", "kills c, and max_lost_members is 0"),
         long_run("timeout = 4", "cuts = [{from = 'a', to = 'b'}]", "cuts a -> b, and max_lost_links is 0"),
-        long_run("max_lost_members = 1", "kills = [{agent = 'c'}, {agent = 'd'}]", "lost c, d, and may lose 1"),
+        long_run(
+            "max_lost_members = 1", "kills = [{agent = 'c'}, {agent = 'd'}]", "lost c, d, and may lose 1"
+        ),
     ],
 )
 def test_real_losses_beyond_the_limits_end_the_run(tmp_path, program, protocol, faults, message):

@@ -14,6 +14,7 @@ PARTS = {
     "whole_runs": ("start", "thousand", "wide", "study", "hospitals"),
     "simulated_time": ("simulated",),
     "loading": ("loading",),
+    "unused_tolerance": ("tolerance",),
 }
 
 if __name__ == "__main__":

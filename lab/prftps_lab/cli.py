@@ -13,6 +13,7 @@ import numpy as np
 
 from prftps import storage
 from prftps.cli import options
+from prftps.errors import InputError
 from prftps.text import aligned
 from prftps_coordinator.audit import pyplot
 from prftps_coordinator.cli import objective_option
@@ -62,6 +63,10 @@ def compare(
     pyplot()
     with tempfile.TemporaryDirectory() as scratch:
         job = load_job(job_file or write_example("paper", Path(scratch)))
+        if processes and (job.testbed.cuts or job.testbed.kills):
+            raise InputError(
+                "the baselines need every link and agent: remove `cuts` and `kills` from [testbed]"
+            )
         problem = Benchmark.of(job, objective)
         with storage.writing(out):
             out.mkdir(parents=True, exist_ok=True)

@@ -135,3 +135,24 @@ def test_up_after_an_edit_never_shows_the_old_result(compose, tmp_path):
     with (tmp_path / "a4.csv").open("a") as file:
         file.write("1,1,1,1\n")
     assert result_of_up() == (16, 2)
+
+
+@pytest.mark.docker
+@pytest.mark.timeout(1200)
+def test_the_readmes_cluster_finishes_without_a_killed_container(compose, tmp_path):
+    folder = ROOT / "examples" / "dropout"
+    objective = f"{folder / 'objective.py'}:squares"
+    compose.file = write_project(load_job(folder / "job.toml"), tmp_path / "project", objective, False)
+    compose("up", "--build", "-d")
+    status = "docker", "exec", compose("ps", "-aq", "c"), "prftps", "status", "--state=/state", "--json"
+    while not json.loads(subprocess.run(status, capture_output=True).stdout or "{}").get("averages"):
+        time.sleep(0.2)
+    compose("kill", "c")
+    rows = pd.concat(pd.read_csv(folder / f"{name}.csv") for name in "abde").assign(one=1)
+    for service in "abde":
+        assert run("docker", "wait", compose("ps", "-aq", service)) == "0\n", compose("logs")
+        run("docker", "cp", f"{compose('ps', '-aq', service)}:/state/result.json", tmp_path)
+        result = json.loads((tmp_path / "result.json").read_text())
+        assert result["lost_members"] == ["c"]
+        np.testing.assert_allclose(result["x"], np.linalg.lstsq(rows[["x1", "x2", "one"]], rows.y)[0])
+    assert "dropout: 4 agents (lost: c)" in compose("logs", "a")

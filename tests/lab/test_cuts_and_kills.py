@@ -189,3 +189,9 @@ async def test_a_run_outlasts_an_agent_that_is_struck_from_outside(tmp_path, pro
             launcher.terminate()
     assert launcher.returncode == 0 and "went on without the member c" in errors, errors
     assert [result["value"][-1] for result in values(tmp_path).values()] == [mean("abde", 3)] * 4
+
+
+@pytest.mark.soak
+def test_compare_refuses_faults(tmp_path):
+    write_job(tmp_path, "", "kills = [{agent = 'c'}]")
+    assert_refused(prftps("compare", "job.toml", "--out=out", "--processes", cwd=tmp_path), "remove `cuts`")

@@ -68,7 +68,7 @@ def job_of_kind(kind, folder):
     """Return the tables of a job on five sites, and the rest of `simulate`'s arguments."""
     tasks = {
         "mean": {"kind": "mean", "columns": ["u", "y"]},
-        "regression": {"kind": "regression", "family": "linear", "outcome": "y", "features": ["u", "v", "w"]},
+        "regression": {"kind": "regression", "target": "y", "features": ["u", "v", "w"]},
         "custom": {"kind": "custom", "columns": ["u", "v", "w", "y"], "size": 3},
     }
     if kind in tasks:

@@ -42,6 +42,8 @@ def jobs(state: Path, as_json: bool) -> None:
             "digest": job.plan.digest,
             "sites": list(job.secrets),
             "waiting_for": job_states.waits(job, now),
+            "lost_members": (lost := job_states.losses(job)).members,
+            "lost_links": lost.links,
         }
         for job in job_states.jobs
     ]
@@ -54,6 +56,9 @@ def jobs(state: Path, as_json: bool) -> None:
         aligned([("job", "state", "sites"), *((j["name"], j["state"], listed(j["sites"])) for j in found)])
     )
     for job in found:
+        losses = [f"the member {name}" for name in job["lost_members"]]
+        if losses := losses + [f"the link {source} -> {target}" for source, target in job["lost_links"]]:
+            click.echo(f"{job['name']} has lost {', '.join(losses)}")
         for name, why in job["waiting_for"].items():
             click.echo(f"{job['name']} waits: {name} {why}")
     for entry in job_states.open_jobs if running else ():
@@ -113,6 +118,7 @@ def members(state: Path, as_json: bool) -> None:
     """Show who has registered, who has fetched which job, and who is out of reach."""
     (job_states, stored, presence), running = _read(state), storage.is_claimed(state)
     jobs = [entry.name for entry in job_states.jobs]
+    losses = [(entry.name, job_states.losses(entry)) for entry in job_states.jobs]
     found: dict[str, dict[str, Any]] = {}
     for name, member in stored.records.items():
         silent = time.time() - presence.heard[name] if member.holder and name in presence.heard else None
@@ -128,6 +134,7 @@ def members(state: Path, as_json: bool) -> None:
             "in_reach": running and silent is not None and job_states.is_in_reach(name, time.time()),
             "should_be_calling": job_states.should_be_calling(name),
             "cannot_reach": job_states.cannot_reach(name),
+            "lost_in": [job for job, lost in losses if name in lost.members],
             "release": client.release if client else None,
             "other_release": client is not None and not client.is_compatible,
             "proxy": client is not None and client.has_proxy,
@@ -136,7 +143,10 @@ def members(state: Path, as_json: bool) -> None:
         click.echo(json.dumps({"running": running, "jobs": jobs, "members": found}, indent=2))
         return
     click.echo(f"the coordinator is {'' if running else 'NOT '}running; `prftps jobs` shows its jobs")
-    rows = [(name, each["address"], each["fetched"], _state_of(each)) for name, each in found.items()]
+    rows = [
+        (name, each["address"], each["fetched"], _state_of(each) + _lost_in(each))
+        for name, each in found.items()
+    ]
     click.echo(aligned([("member", "address", "last job fetched", "state"), *rows]))
 
 
@@ -152,6 +162,11 @@ def _read(state: Path) -> tuple[JobStates, CoordinatorState, Presence]:
     job_states = JobStates(stored, presence)
     job_states.follow(queue.entries(), queue.marked(), queue.require())
     return job_states, stored, presence
+
+
+def _lost_in(member: dict[str, Any]) -> str:
+    """Say if a member was lost in the last job that it fetched. `prftps jobs` has the earlier ones."""
+    return f"; LOST in {member['fetched']}" if member["fetched"] in member["lost_in"] else ""
 
 
 def _state_of(member: dict[str, Any]) -> str:

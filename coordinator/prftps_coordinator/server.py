@@ -120,6 +120,8 @@ class Coordinator:
     def close(self) -> None:
         self._timer.cancel()
         self._reader.close()
+        with suppress(StorageError):
+            self._save_presence()
 
     def _withdraw_unsafe_jobs(self) -> None:
         """Withdraw jobs that share their noise on a graph that splits, which release 0.2 queued."""
@@ -188,11 +190,14 @@ class Coordinator:
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY, self._look)
         try:
             self._read_queue()
-            if self._has_news:
-                storage.save(self._folder / PRESENCE, self._presence, durable=False)
-                self._has_news = False
+            self._save_presence()
         except PrftpsError as error:
             self._complain(str(error))
+
+    def _save_presence(self) -> None:
+        if self._has_news:
+            storage.save(self._folder / PRESENCE, self._presence, durable=False)
+            self._has_news = False
 
     def _read_queue(self) -> None:
         roster, marked = self._queue.require(), self._queue.marked()

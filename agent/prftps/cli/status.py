@@ -34,6 +34,10 @@ def status(state: Path, as_json: bool) -> None:
         for direction, links in (("from", found.links_in), ("to", found.links_out)):
             for name, up in links.items():
                 click.echo(f"  link {direction} {name}: {'up' if up else 'DOWN'}")
+    if found.lost_members:
+        click.echo(f"  lost members: {', '.join(found.lost_members)}")
+    if found.lost_links:
+        click.echo(f"  lost links: {found.lost_links}, in the whole job")
     dropped = ", ".join(f"{count} {reason}" for reason, count in found.dropped.items()) or "none"
     click.echo(f"  sent {found.frames_sent} frames, {found.bytes_sent} bytes")
     click.echo(f"  restarts: {found.restarts}; dropped: {dropped}")

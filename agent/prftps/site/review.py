@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from prftps.core.exchange import Neighbours
 from prftps.notices import printable
-from prftps.plan import Plan
+from prftps.plan import Plan, Protocol
 from prftps.site.policy import Policy
 
 _WIDTH = 100
@@ -42,12 +42,32 @@ def offer(plan: Plan, all_risks: list[str]) -> dict[str, list[str]]:
         "Every member learns": protection.pooled_values(),
         protection.promise_heading: [protection.promise()],
         protection.limits_heading: protection.limits(),
+        "It may go on after losses": losses_in_words(plan.protocol),
         "Risks": all_risks or [protection.no_risk],
     }
 
 
 def summary(plan: Plan) -> str:
-    return printable(f"the job {plan.name} computes {'; '.join(plan.task.in_words())}")
+    computes = f"the job {plan.name} computes {'; '.join(plan.task.in_words())}"
+    losses = " ".join(losses_in_words(plan.protocol))
+    return printable(f"{computes}. It may go on after losses. {losses}" if losses else computes)
+
+
+def losses_in_words(protocol: Protocol) -> list[str]:
+    """Say what a site agrees to with each of the job's limits on losses."""
+    silent, lines = f"silent for {protocol.seconds_to_loss:.3g} s", []
+    if links := protocol.max_lost_links:
+        lines.append(
+            f"Up to {links} link{'s' if links > 1 else ''}, once {silent}. No sum changes, but fewer "
+            "neighbours may then be enough to learn this site's own sums, if they collude."
+        )
+    if members := protocol.max_lost_members:
+        lines.append(
+            f"Up to {members} member{'s' if members > 1 else ''}, once {silent}. If this site is lost, it "
+            "gets no result, and the others may work out its part from their averages before and after. "
+            "If another is, the averages are over fewer sites, and fewer colluders can learn this site's."
+        )
+    return lines
 
 
 def as_sections(title: str, sections: dict[str, list[str]]) -> str:

@@ -117,11 +117,11 @@ class JobStates:
         if job is None or member.holder is None:
             return Idle(account)
         offer = replace(self._assignment(name, member.holder, job, now), account=account)
-        if self._is_catching_up(now) and not offer.is_over and self._has_an_unknown_release(job):
-            return without_neighbours(offer)
         if self._must_wait(name, job, now):
             is_in_review = any(self._stage_in(job, other, now) == "approval" for other in job.secrets)
             offer = replace(without_neighbours(offer), held_for="approval" if is_in_review else "start")
+        if self._is_catching_up(now) and not offer.is_over and self._has_an_unknown_release(job):
+            return without_neighbours(offer)
         return held_back(offer, name, odd_ones(self._presence, job.secrets), member.served)
 
     def job_of(self, name: str, now: float) -> QueuedJob | None:

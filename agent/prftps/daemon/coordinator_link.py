@@ -231,6 +231,8 @@ class CoordinatorLink:
             return f"{proxy.trouble}, and {Remedy.RETRY_HERE}"
         if known and (odd := known.other_release):
             return f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}"
+        if known and known.held_for and known.state == "failed":
+            return f"{ENDED_ELSEWHERE['failed']}: once that is mended, {Remedy.AFTER_FAILURE}"
         if known and known.held_for:
             return (
                 f"not every site was ready within {patience:g} s, and a job that may lose members begins "

@@ -188,6 +188,14 @@ def check_opened_once(network):
             assert first.agent not in second.members, (first, second)
 
 
+def check_not_solvable_twice(network):
+    """Once a member's second share in push-sum has reached a survivor, no such sum is opened without it."""
+    for agent, position, source in network.second_shares:
+        for opening in network.openings:
+            if opening.position == position and agent in opening.members:
+                assert source in opening.members, (agent, source, opening)
+
+
 def check_one_group(network):
     """The sets over which sums are opened only shrink, from one average to the next, and are majorities."""
     sums = {(opening.position, opening.members) for opening in network.openings}
@@ -235,6 +243,7 @@ CHECKS = (
     check_exact,
     check_agreed,
     check_opened_once,
+    check_not_solvable_twice,
     check_one_group,
     check_ends,
     check_nothing_else_lost,

@@ -9,6 +9,7 @@ from collections import defaultdict, deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -39,7 +40,8 @@ _MOST_FRAMES = 200_000
 class Fault(NamedTuple):
     """Strikes `delay` frames after the first `event`, and lasts for `ticks`.
 
-    The events are "start", "loss", "closing", "settled", and ("begun" | "opened" | "finished", position).
+    The events are "start", "loss", "closing", "settled", and (stage, position) for the stages "begun",
+    "second shares", "opened" and "finished".
     """
 
     kind: str  # "cut" and "reset" take edges, "pause" and "crash" an agent
@@ -86,6 +88,7 @@ class LossyNetwork:
         self.outcomes = {name: [] for name in self.names}  # that the program's latest life was given
         self.given = []  # (agent, position, outcome), over all lives
         self.openings, self.handed_over = set(), []
+        self.second_shares = set()  # (agent, position, source): push-sum's frames that tell of an input
         self.errors, self.retired, self.struck = {}, set(), []
         self.lost_members, self.lost_links = set(), set()  # that anybody ever went on without
         self.untold = defaultdict(int)  # ticks in which a member could have heard that it was given up
@@ -98,7 +101,7 @@ class LossyNetwork:
         self._down, self._paused = {}, {}  # until when
         self._busy, self._frames, self._events, self._armed = [], 0, set(), []
         self._heard, self._ticked, self._settled_at, self._computed_at = {}, {}, {}, {}
-        self._acting, self._is_handing_over = None, {}
+        self._acting, self._is_handing_over, self._position = None, {}, {}
 
     @np.errstate(all="ignore")
     def run(self):
@@ -295,6 +298,7 @@ class LossyNetwork:
     def _observed(self):
         def step(averager, context, request, *rest):
             self._is_handing_over[self._acting] = bool(request.topic)
+            self._position[self._acting] = int.from_bytes(context[:8])
             return real_step(averager, context, request, *rest)
 
         def spy(real, sums_in):
@@ -312,7 +316,7 @@ class LossyNetwork:
     def _watched(self, rounds, sums_in):
         name, received = self._acting, None
         is_watched = not self._is_handing_over.get(name)
-        while True:
+        for exchanges in count():
             try:
                 exchange = rounds.send(received)
             except StopIteration as stop:
@@ -323,6 +327,9 @@ class LossyNetwork:
                 self._note_opening(name, total)
                 is_watched = False
             received = yield exchange
+            if is_watched and exchanges == 2 and self.scenario.schedule == "push-sum":
+                self.second_shares |= {(name, self._position[name], source) for source in exchange.expect}
+                self._note(("second shares", self._position[name]))
 
     def _note_opening(self, name, total):
         _, flag, first = NARROW.decode(total, 1)[:3].tolist()

@@ -5,17 +5,18 @@ import textwrap
 from collections import Counter, deque
 
 import msgspec
+import numpy as np
 import pytest
 
 import loss_schedules as schedules
 from loss_schedules import circulant, complete, draw_scenario, graph, run_checked, tally, was_told
 from lossy_network import LOST_AFTER, NAMES, Fault, LossyNetwork, Scenario
-from prftps.core import frames
+from prftps.core import field, frames
 from prftps.core.averaging import Problem
+from prftps.core.encoding import NARROW
 from prftps.core.exchange import Neighbours
 from prftps.core.losses import NO_LOSSES, Detector, Losses, Tolerance, decode_losses, decode_probe
 from prftps.core.node import Node
-from prftps.core.pushsum import PushSum
 from prftps.core.tree import Tree
 from prftps.errors import Code, MemberLostError
 from support import long_run
@@ -107,6 +108,33 @@ def when_a_short_kernel_has_the_sum():
 def test_a_sum_counts_as_opened_before_the_last_round_of_push_sum():
     network = run_checked(when_a_short_kernel_has_the_sum())
     assert {network.outcomes[name][0].problem for name in network.retired} == {Problem.LOST}
+
+
+def when_second_shares_are_out():
+    edges, event = complete(5), ("second shares", 0)
+    faults = [Fault("crash", E, event), Fault("reset", edges, event, ticks=0)]
+    return Scenario(edges, "push-sum", max_members=1, faults=faults)
+
+
+def test_an_average_that_a_curious_survivor_could_solve_for_is_not_taken_again():
+    network, shares = LossyNetwork(when_second_shares_are_out()), {name: [] for name in NAMES[:5]}
+
+    def note_shares(source, target, data):
+        """Each agent sends the same share to all, so whoever has had the second ones has seen these."""
+        frame = frames.decode(data)
+        if frame.kind is frames.Kind.DATA and frame.label and target == (B if source == A else A):
+            shares[source].append(frame.body)
+
+    network.watch = note_shares
+    network.run()
+    first, second = (
+        sum(field.parse(each[at], 4).astype(object) for each in shares.values()) for at in (1, 2)
+    )
+    alphas, betas = 6 * first, 2 * (6 * second - 5 * first)  # equation (2) backwards, with w = 1/6
+    solved = (alphas + betas) % np.array(field.PRIMES, object)[:, None]
+    assert NARROW.decode(solved.astype(field.WORD), 1)[2] == 31  # the sum with E
+    assert not any(opening.position == 0 for opening in network.openings)
+    assert {outcome.problem for outcome in survivors_outcomes(network, 0)} == {Problem.LOST}
 
 
 def restarting_after_an_opening():
@@ -254,13 +282,13 @@ MUTATIONS = {
         when_one_block_is_open,
         schedules.check_opened_once,
     ),
-    "push-sum notes its opening in time": (
-        (PushSum._total, "remaining == self._spare_rounds", "remaining == 0"),
-        when_a_short_kernel_has_the_sum,
-        schedules.check_opened_once,
+    "a second share counts as an opening": (
+        (Node._run_attempt, "self._inboxes, HARMLESS_FRAMES", "{}, HARMLESS_FRAMES"),
+        when_second_shares_are_out,
+        schedules.check_not_solvable_twice,
     ),
     "a restarted agent may have opened": (
-        (Node.__init__, "self._opened_here = journal.committed", "self._opened_here = 0"),
+        (Node.__init__, "Openings(journal.committed)", "Openings(0)"),
         restarting_after_an_opening,
         schedules.check_opened_once,
     ),

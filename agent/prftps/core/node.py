@@ -29,7 +29,7 @@ from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
 from prftps.core.field import Entropy
 from prftps.core.frames import Frame, Heartbeat, Inbox, Kind
-from prftps.core.handover import hand_over
+from prftps.core.handover import Openings, hand_over
 from prftps.core.history import History, Step
 from prftps.core.journal import Journal, Marks, Milestone, Stage
 from prftps.core.leaving import Cause, departure, read_cause
@@ -44,7 +44,7 @@ from prftps.core.losses import (
     encode_losses,
     encode_probe,
 )
-from prftps.core.pushsum import PushSum
+from prftps.core.pushsum import HARMLESS_FRAMES, PushSum
 from prftps.core.tree_set_up import grow, set_up_rounds
 from prftps.core.unmasked import UnmaskedExchanges, UnmaskedMessage
 from prftps.errors import Code, InputError, PeerError
@@ -101,7 +101,7 @@ class Node:
         self._previous: Step | None = None
         self._left: dict[str, tuple[int, Cause | None]] = {}  # who left, in which attempt, and why
         self._first_attempt = journal.marks.attempt + 1
-        self._opened_here = journal.committed  # steps, in part. What an earlier life opened is not stored.
+        self._openings = Openings(journal.committed)  # what an earlier life opened is not stored
         self._packed_losses = b""
         self.detector = tolerance and Detector(tolerance, neighbours, self._first_attempt)
         if self.detector and journal.marks.losses:
@@ -312,7 +312,9 @@ class Node:
         """Begin an attempt on what is left."""
         marks, has_lost_a_member = self._journal.marks, losses.members != self.losses.members
         self._take_losses(losses)
-        opened = max(self._opened_here, len(self._journal)) if has_lost_a_member else marks.opened_before
+        opened = marks.opened_before
+        if has_lost_a_member:
+            opened = max(opened, self._openings.steps_with(losses.members), len(self._journal))
         self._journal.mark(replace(marks, losses=self._packed_losses, opened_before=opened, span=0))
         self._span = 0
         self._restart(attempt, "a link or a member was lost")
@@ -360,7 +362,9 @@ class Node:
 
         def take(step: Step) -> Rounds[Outcome]:
             context = step.position.to_bytes(8) + step.history.digest
-            on_open = partial(self._note_opening, step.position)
+            if self.detector and self._schedule == "push-sum":
+                self._openings.watch(step.position, self._inboxes, HARMLESS_FRAMES)
+            on_open = partial(self._openings.note, step.position)
             outcome = yield from averager.step(context, step.request, step.values, on_open)
             resume_state.confirm(step, outcome)
             return outcome._replace(lost=lost) if lost else outcome
@@ -382,7 +386,7 @@ class Node:
             averager,
             position,
             lost=self.losses.members,
-            on_open=partial(self._note_opening, position),
+            on_open=partial(self._openings.note, position),
         )
         if position < len(self._journal):
             yield from handing(self._journal.read(position).outcome)
@@ -394,9 +398,6 @@ class Node:
             outcome = outcome._replace(mixed=step.request.shown)
         self._history.record(step, outcome)
         self._finish(step)
-
-    def _note_opening(self, position: int) -> None:
-        self._opened_here = max(self._opened_here, position + 1)
 
     def _rewind(self, first_to_take: int, opened: int) -> None:
         """Forget the steps that must be taken again, unless the program has used one and can repeat it."""
@@ -490,7 +491,7 @@ class Node:
             self.barrier.release()
         elif not self.ready:
             self._journal.mark(Marks(session, self._attempt))
-            self._opened_here = 0
+            self._openings = Openings(0)
             if self.detector:
                 self._take_losses(NO_LOSSES)
         return not self.ready

@@ -9,6 +9,10 @@ from prftps.core.exchange import SPOILED, Exchange, Neighbours, Rounds
 from prftps.core.field import Combination, Divider, Entropy, Residues
 from prftps.core.substates import SHORT, LongSubstates, ShortSubstates
 
+# An agent's mask and first share say nothing of its input, since all of beta is still with it. From its
+# second share on, a curious agent may solve for the sum, long before its own final value.
+HARMLESS_FRAMES = 2
+
 
 class PushSum:
     """Sums a block in D_max + 1 rounds."""

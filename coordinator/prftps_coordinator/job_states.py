@@ -378,7 +378,7 @@ class JobStates:
             state=state,
             dead_proxy=None if is_over else next(behind_proxy, None),
             link_secrets=job.link_secrets(name),
-            is_given_up=name in lost,
+            is_given_up=name in lost and state != "withdrawn",
         )
 
     def _is_open(self, job: QueuedJob | None) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from processes import PRFTPS, prftps, stored, until
-from support import SCHEDULES, write_csv
+from support import write_csv
 
 pytestmark = pytest.mark.lan
 
@@ -68,8 +68,9 @@ def write_study(path, protocol):
     path.write_text(f"protocol = {{{protocol}}}\n{agents}{STUDY}")
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
-async def test_a_study_with_two_links_firewalled_keeps_every_bit(on, tmp_path, schedule):
+# After its set-up the tree needs only some links, so it may never miss one that is cut later.
+@pytest.mark.parametrize(("schedule", "is_cut_midway"), [("push-sum", True), ("tree", False)])
+async def test_a_study_with_two_links_firewalled_keeps_every_bit(on, tmp_path, schedule, is_cut_midway):
     def block(source, target):
         rule = f"ip saddr {ADDRESSES[source]} tcp dport 7701 drop"
         table = f"table inet cut {{ chain in {{ type filter hook input priority 0; {rule}; }}; }}"
@@ -77,6 +78,8 @@ async def test_a_study_with_two_links_firewalled_keeps_every_bit(on, tmp_path, s
 
     write_study(tmp_path / "job.toml", f"schedule = '{schedule}', max_lost_links = 2")
     block("site-0", "site-1")
+    if not is_cut_midway:
+        block("site-4", "site-6")
     operator = f"{ADDRESSES['operator']}:7700"
     on("operator", *PRFTPS, "coordinator", "job.toml", "--state=operator", f"--bind={operator}")
     agents = [
@@ -87,10 +90,11 @@ async def test_a_study_with_two_links_firewalled_keeps_every_bit(on, tmp_path, s
         )
         for name in SITES
     ]
-    await until(lambda: "opened" in read(tmp_path / "site-6" / "record.txt"), 200)
-    agents[6].send_signal(signal.SIGSTOP)  # so that the run cannot end before the second cut
-    block("site-4", "site-6")
-    agents[6].send_signal(signal.SIGCONT)
+    if is_cut_midway:
+        await until(lambda: "opened" in read(tmp_path / "site-6" / "record.txt"), 200)
+        agents[6].send_signal(signal.SIGSTOP)  # so that the run cannot end first
+        block("site-4", "site-6")
+        agents[6].send_signal(signal.SIGCONT)
     assert [agent.wait(200) for agent in agents] == [0] * 8
     said = prftps("jobs", "--state", tmp_path / "operator").stdout
     assert "job has lost the link site-0 -> site-1, the link site-4 -> site-6" in said

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-PAUSE = 1.0  # seconds, which stand in for a long computation and leave time to kill a site
+PAUSE = 0.5  # seconds, which stand in for a long computation and leave time to kill a site
 
 
 def squares(x, rows):

@@ -74,6 +74,4 @@ def costs(graph: nx.DiGraph, d_max: int, values: int) -> dict[str, Cost]:
 
 def _frame_bytes(values: int) -> int:
     body = bytes(COLUMN_BYTES * (values + NARROW.guards))
-    return len(
-        frames.encode(frames.Frame(frames.VERSION, bytes(8), 0, 1, frames.Kind.DATA, 0, 0, 2**47, body))
-    )
+    return len(frames.encode((frames.VERSION, bytes(8), 0, 1, frames.Kind.DATA, 0, 0, 2**47, body)))

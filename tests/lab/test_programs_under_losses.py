@@ -3,7 +3,7 @@
 import asyncio
 import tomllib
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from fractions import Fraction
 from functools import partial
 
@@ -17,6 +17,7 @@ from prftps import MemberLostError, PeerError
 from prftps.daemon.agent import Agent
 from prftps.site.anonymous_abort import AbortedError
 from prftps.site.inputs import Site
+from prftps.tasks import custom
 from prftps_coordinator.job import job_of
 from prftps_lab import simulate
 from prftps_lab.examples import write_example
@@ -208,6 +209,51 @@ def test_minimize_goes_on_from_where_it_stands(method):
 
     values, lost = shared_result(simulate(job(after=9, **SOLVERS[method]), program=program))
     assert lost == ["c"] and max(values[1:]) < values[0] - 1e-6
+
+
+@pytest.mark.parametrize(
+    "solver", [{}, {"method": "newton"}, SOLVERS["paper"]], ids=["lbfgs", "newton", "paper"]
+)
+def test_a_loss_after_the_last_iteration_adds_none(solver):
+    async def program(name, peer):
+        calls = []
+
+        def note(x):
+            calls.append(peer._driver.node.calls)
+
+        fit = await peer.minimize(lambda x: logistic(x, ROWS[name]), np.ones(3), callback=note)
+        return fit.iterations, fit.converged, calls
+
+    solver = solver | {"max_iterations": 2}
+    calls = simulate(job(after=10**6, **solver), program=program)["a"][2]
+    for after in (calls[-1] - 1, calls[-1]):
+        found = simulate(job(after=after, **solver), program=program)
+        assert found.lost_members == ["c"] and shared_result(found)[:2] == (2, False)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton", "gd", long_run("paper")])
+def test_with_no_loss_minimize_is_the_bare_solver(method, monkeypatch):
+    async def program(name, peer):
+        path = []
+        fit = await peer.minimize(lambda x: logistic(x, ROWS[name]), ROWS[name][0, :3], callback=path.append)
+        return asdict(fit), path, peer.rounds, peer.frames, peer.bytes
+
+    tables = job(**SOLVERS[method]) | {"testbed": {}}
+    wrapped = simulate(tables, program=program)
+    monkeypatch.setattr(custom, "among_survivors", lambda solve, *arguments: solve(*arguments))
+    np.testing.assert_equal(dict(wrapped), dict(simulate(tables, program=program)))
+
+
+@pytest.mark.parametrize("schedule", MOSTLY_TREE)
+def test_unequal_starts_mix_over_the_links_that_are_left(schedule):
+    async def program(name, peer):
+        return (await peer.minimize(lambda x: squares(x, ROWS[name]), ROWS[name][0, :3])).x
+
+    cuts = [{"from": "a", "to": "b", "after": 3}, {"from": "c", "to": "d", "after": 6}]
+    faults = {"protocol": {"schedule": schedule, "max_lost_links": 2}, "testbed": {"cuts": cuts}}
+    found = simulate(job(method="gd", step=0.02) | faults, program=program)
+    assert found.lost_links == [("a", "b"), ("c", "d")]
+    np.testing.assert_allclose(shared_result(found), least_squares(NAMES), atol=1e-8)
 
 
 @pytest.mark.parametrize("schedule", MOSTLY_TREE)

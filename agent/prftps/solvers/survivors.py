@@ -39,7 +39,7 @@ def among_survivors(solve: Solve, start: Floats, solver: Solver, watch: Watch | 
 
     while True:
         lost, earlier = None, iterations
-        rest = replace(solver, max_iterations=max(1, solver.max_iterations - earlier))
+        rest = replace(solver, max_iterations=max(0, solver.max_iterations - earlier))
         try:
             fit = yield from intercept(solve(x.reshape(start.shape), rest, note), take)
         except _MembersChangedError:

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Set
 from contextlib import closing, contextmanager
@@ -143,7 +144,8 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
     tasks.append(asyncio.create_task(guard(wires.keep_up)))
     if limit := job.plan.protocol.compute_limit:
         tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, wires, limit))))
-    await ended.wait()
+    with _each_message_once():
+        await ended.wait()
     for task in tasks:
         task.cancel()
     lost = left_behind | (wires.drivers.keys() - wires.living.keys())
@@ -169,6 +171,23 @@ async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
         for name, driver in wires.living.items():
             with _at(name), working_as(Mode.RUN):  # for which the limit is the job's, too
                 timers[name].check(None if driver.failure else computation_at(driver.node))
+
+
+@contextmanager
+def _each_message_once() -> Iterator[None]:
+    """Keep every agent from logging the same loss."""
+    log, said = logging.getLogger("prftps"), set[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        was_said = record.getMessage() in said
+        said.add(record.getMessage())
+        return not was_said
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
 
 
 @contextmanager

@@ -71,6 +71,11 @@ def test_the_survivors_have_results_and_the_killed_is_named(schedule, after, pro
     assert_means(found["a"], "abde", after)
 
 
+def test_a_loss_is_logged_once(program, caplog):
+    simulate(job(kills=[("c", 1)], max_lost_members=1), program=program)
+    assert caplog.messages == ["going on without the member c"]
+
+
 @pytest.mark.parametrize("lost_after", [0.2, 10])
 def test_a_loss_takes_about_lost_after(lost_after, program):
     found = simulate(job(kills=[("c", 1)], max_lost_members=1, lost_after=lost_after), program=program)

@@ -148,6 +148,10 @@ def test_real_processes_go_on_after_a_cut_and_a_kill(tmp_path, program):
     for result in values(tmp_path).values():
         assert_means(result["value"], "bcde", 2)
 
+    write_job(tmp_path, "max_lost_members = 1")  # the next run in that folder has all of them again
+    assert run(tmp_path, "--program", "mine.py:program").returncode == 0
+    assert values(tmp_path)["a"]["value"] == [mean(NAMES, call) for call in range(4)]
+
 
 def run(folder, *flags):
     return prftps("run", "job.toml", *flags, cwd=folder)

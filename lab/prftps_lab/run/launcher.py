@@ -122,7 +122,8 @@ def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False
             discard_result(folder)
         stale = [folder / file for folder in folders for file in (*RUN_FILES, EARLIER, LOG)]
         queued = (out / _COORDINATOR / job_queue.FOLDER).glob("*.json")
-        for path in (*stale, *earlier, *queued, out / _COORDINATOR / members.STATE):
+        of_members = [out / _COORDINATOR / file for file in (members.STATE, members.PRESENCE)]
+        for path in (*stale, *earlier, *queued, *of_members):
             path.unlink(missing_ok=True)
 
 

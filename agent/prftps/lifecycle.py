@@ -41,8 +41,9 @@ FREES_ITS_NAME: tuple[State, ...] = ("failed", "withdrawn")
 
 
 class Why(Enum):
-    """Why an agent leaves a job with no result."""
+    """Why an agent leaves a job."""
 
+    DONE = auto()
     RESTART = auto()  # SIGTERM, or the job is set aside
     STOP = auto()  # Ctrl-C, or its task is cancelled
     NETWORK = auto()  # or another site. A fault in its own data counts as this, or it would name the site.
@@ -61,13 +62,14 @@ class Then(Enum):
 
 class Ending(NamedTuple):
     tells_neighbours: bool  # or else they wait for it
-    last_word: Literal["stopped", "failed"] | None  # to the coordinator, from a process that will be gone
+    last_word: Literal["stopped"] | Outcome | None  # to the coordinator, from a process that will be gone
     then: Then
 
 
 # fmt: off
 ENDINGS: dict[Why, tuple[Ending, Ending]] = {
     #               a single run                          a serving agent
+    Why.DONE:      (Ending(False, "done",    Then.EXIT),  Ending(False, None, Then.NEXT_JOB)),
     Why.RESTART:   (Ending(False, None,      Then.EXIT),  Ending(False, None, Then.EXIT)),
     Why.STOP:      (Ending(True,  None,      Then.EXIT),  Ending(False, None, Then.EXIT)),
     Why.NETWORK:   (Ending(True,  "stopped", Then.EXIT),  Ending(True,  None, Then.PAUSE)),

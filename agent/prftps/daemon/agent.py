@@ -3,7 +3,6 @@
 import asyncio
 import dataclasses
 import logging
-import math
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import cached_property, partial
@@ -150,8 +149,7 @@ class Agent:
                 _check_plan(coordinator.assignment.plan)
                 self.record.begin(coordinator.assignment.plan)
         if known.plan.protocol.max_lost_members and not options.allow_member_loss:
-            # The others wait for a person to add the flag. A pause would hold up a serving site's other jobs.
-            raise (InputError if options.outlasts_faults else MendableError)(
+            raise options.mandate.missing_consent(
                 f"the job {known.plan.name} may go on without lost members, and the others could then work "
                 f"out this site's part: agree to that with {option('--allow-member-loss')}"
             )
@@ -192,7 +190,7 @@ class Agent:
         try:
             await self._driver.close()
         except PeerError as error:
-            if self.options.outlasts_faults:  # it stays, since the others may still need it
+            if self.options.tries_again_after(error):  # it stays, since the others may still need it
                 raise
             return self.finish_alone(error)
         self._end("done", how)
@@ -202,15 +200,16 @@ class Agent:
         self._end("done", "done, though others may not be")
 
     async def say_done(self) -> None:
-        if not self.options.outlasts_faults:  # or it will tell in its own time
-            await self._say_last("done" if self._status.phase == "done" else "stopped")
+        if word := self.options.endings[Why.DONE].last_word:
+            await self._say_last(word if self._status.phase == "done" else "stopped")
 
     async def abandon(self, error: BaseException) -> BaseException:
         """Leave the job with no result. Returns the error, or a truer one that the coordinator gave."""
         will_return = self.process.will_return or self.tracker.is_overtaken
         why = Why.RESTART if will_return else why_of(error)
         ending, stopped = self.options.endings[why], not isinstance(error, Exception)
-        if self.options.outlasts_faults and self.assignment and self.assignment.plan.task.needs_objective:
+        stays = ending.then is not Then.EXIT or self.tracker.is_overtaken
+        if stays and self.assignment and self.assignment.plan.task.needs_objective:
             self.worker.interrupt()  # only that may never end, and OpenDP crashes if it is interrupted
         self._tell_losses()
         if ending.last_word:
@@ -322,9 +321,8 @@ class Agent:
             tolerance=tolerance,
         )
         node.under_review = self._status.phase == "review"
-        timeout = math.inf if options.outlasts_faults else options.patience
         settings = DriverSettings(
-            options.invite.name, timeout, str(known.address), options.start_over, options.outlasts_faults
+            options.invite.name, options.longest_wait, str(known.address), options.start_over
         )
         driver = Agent.make_driver(node, links, self.worker, self.record, settings)
         links.open(known.sources, known.targets, driver)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import suppress
 
@@ -143,6 +144,10 @@ class CoordinatorLink:
         self._registration.hang_up()
 
     @property
+    def _seconds_to_wait(self) -> float | None:
+        return seconds if math.isfinite(seconds := self._options.longest_wait) else None
+
+    @property
     def _slowdown(self) -> float:
         return min(
             max(1.0, self._options.patience / 10),
@@ -186,9 +191,7 @@ class CoordinatorLink:
         """Hold back a resumed job while a site runs another release, or has yet to start over too."""
         latest = await self.call_if_listening()
         try:
-            async with asyncio.timeout(
-                None if self._options.outlasts_faults else self._options.patience
-            ) as deadline:
+            async with asyncio.timeout(self._seconds_to_wait) as deadline:
                 while latest and latest.missing:
                     if latest.held_for == "approval":
                         self._put_off(deadline)
@@ -203,9 +206,9 @@ class CoordinatorLink:
             deadline.reschedule(asyncio.get_running_loop().time() + self._options.patience)
 
     async def _wait_for_assignment(self, complete: bool) -> None:
-        patience, answered = self._options.patience, False
+        answered = False
         try:
-            async with asyncio.timeout(None if self._options.outlasts_faults else patience) as deadline:
+            async with asyncio.timeout(self._seconds_to_wait) as deadline:
                 while self.assignment is None or (complete and self.assignment.missing):
                     latest, answered = await self.ask(), True
                     if self._must_leave:

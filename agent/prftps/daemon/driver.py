@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -63,7 +64,6 @@ class DriverSettings:
     timeout: float  # seconds of silence
     address: str = ""  # at which the neighbours dial this agent
     has_started_over: bool = False
-    others_may_return: bool = False  # to this job, from a later one
 
 
 class Driver:
@@ -226,7 +226,7 @@ class Driver:
                 return PeerError(
                     f"{name} is in another job, from another coordinator: use invites from the same one"
                 )
-            if ahead > 0 and not self._settings.others_may_return:
+            if ahead > 0 and math.isfinite(self._timeout):  # one that waits without limit sees it come back
                 return MovedOnError(f"{name} has gone on to a later job, so this one has ended there")
         return None
 

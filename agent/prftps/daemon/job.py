@@ -68,7 +68,7 @@ async def run_job(agent: Agent, read_site: ReadSite, show: Show) -> Finished:
     try:
         found = await _compute(agent, site_for_job)
     except PeerError as error:
-        if result is None or agent.options.outlasts_faults:
+        if result is None or agent.options.tries_again_after(error):
             raise
         agent.finish_alone(error)
         return shown(result)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from prftps.errors import InputError, MendableError
 from prftps.plan import Plan
 from prftps.site.inputs import Site
 from prftps.site.policy import Policy
@@ -12,6 +13,7 @@ class OneJob:
 
     is_a_fresh_word = True  # so that the start, or --accept, also stands for running a job again
     keeps_files = True  # as they were for the job, also once it has ended
+    missing_consent: type[InputError] = MendableError  # that person can add the flag, and the job waits
 
     def inputs_for(self, site: Site, plan: Plan) -> Site:
         return site
@@ -33,6 +35,7 @@ class AnyJob(OneJob):
     """The agent was left to take jobs that nobody had seen."""
 
     is_a_fresh_word = keeps_files = False
+    missing_consent = InputError  # a pause would hold up the site's other jobs
 
     def inputs_for(self, site: Site, plan: Plan) -> Site:
         return site.for_kind_of(plan)

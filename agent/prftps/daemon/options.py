@@ -1,5 +1,6 @@
 """What a site chooses for its agent, whether by flags or from Python."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import Any
 from prftps.bootstrap import Invite
 from prftps.daemon.mandate import OneJob
 from prftps.errors import InputError
-from prftps.lifecycle import SINGLE_RUN, Ending, Then, Why
+from prftps.lifecycle import SINGLE_RUN, Ending, Then, Why, why_of
 from prftps.net.address import Address
 
 
@@ -62,9 +63,12 @@ class Options:
         return self.timeout or self.invite.timeout
 
     @property
-    def outlasts_faults(self) -> bool:
-        """True if a fault elsewhere would only pause the agent. It then waits in place, with no timeout."""
-        return self.endings[Why.NETWORK].then is Then.PAUSE
+    def longest_wait(self) -> float:
+        """The seconds until an agent gives up on others. One that would only try again just waits on."""
+        return math.inf if self.endings[Why.NETWORK].then is Then.PAUSE else self.patience
+
+    def tries_again_after(self, error: BaseException) -> bool:
+        return self.endings[why_of(error)].then is Then.PAUSE
 
     @property
     def interface(self) -> Address:

@@ -15,7 +15,7 @@ from prftps.daemon.job import ReadSite, Show, run_job
 from prftps.daemon.process import Process
 from prftps.daemon.serving_state import ServingState
 from prftps.errors import InputError, MendableError, PrftpsError, StorageError
-from prftps.lifecycle import Then, Why, why_of
+from prftps.lifecycle import Why, why_of
 from prftps.site import approval
 from prftps.site.budget import load_budget
 from prftps.site.inputs import Site
@@ -70,7 +70,7 @@ class _JobLoop:
         try:
             is_done = await self._run(job)
         except PrftpsError as error:
-            pauses = self._process.options.endings[why_of(error)].then is Then.PAUSE
+            pauses = self._process.options.tries_again_after(error)
             return self.pause(error) if pauses else self._end(job, str(error))
         if is_done:
             self._end(job, None)

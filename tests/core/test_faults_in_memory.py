@@ -39,8 +39,8 @@ def opened(monkeypatch):
     """Each step's different means, over all agents and attempts."""
     means, step = defaultdict(set), Averager.step
 
-    def recording(self, context, request, values):
-        outcome = yield from step(self, context, request, values)
+    def recording(self, context, *rest):
+        outcome = yield from step(self, context, *rest)
         means[int.from_bytes(context[:8])].add(outcome.mean.tobytes())
         return outcome
 

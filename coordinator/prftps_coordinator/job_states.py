@@ -7,15 +7,22 @@ from msgspec.structs import replace
 
 from prftps import lifecycle
 from prftps.bootstrap import Assignment, Idle, Reply
-from prftps.lifecycle import NEXT_JOB, OPEN, Account, LossReport, Report, Stage
-from prftps.net.links import slowdown
+from prftps.lifecycle import NEXT_JOB, OPEN, Account, Report, Stage
 from prftps.net.outlink import Target
-from prftps_coordinator import losses, scheduler
+from prftps_coordinator import scheduler
 from prftps_coordinator.job_queue import QueuedJob, state_of, withdrawn_among
-from prftps_coordinator.members import CoordinatorState, DownLink, Duplicates, MemberRecord, Presence
+from prftps_coordinator.losses import LossReports, Starts, beyond_the_limit
+from prftps_coordinator.members import (
+    OUT_OF_REACH,
+    CoordinatorState,
+    DownLink,
+    Duplicates,
+    MemberRecord,
+    Presence,
+    patience_with,
+)
 from prftps_coordinator.versions import held_back, odd_ones, without_neighbours
 
-OUT_OF_REACH = 10.0  # seconds; an agent calls about every second, or more rarely if it has many edges
 TRY_LINK_AGAIN = 60.0  # seconds; each try of a dead link holds the other jobs up for OUT_OF_REACH
 _COPIES_KEPT = 8  # of a member's processes, to know one that calls again after another
 _WAITS_FOR: dict[Stage, str | None] = {
@@ -41,6 +48,8 @@ class JobStates:
         self._open: dict[int, QueuedJob] = {}
         self._copies: dict[str, dict[bytes, str]] = {}  # each one's address, the latest last
         self._first_call = math.inf
+        self.losses, self._starts = LossReports(presence), Starts(presence)
+        self.starting: list[QueuedJob] = []  # whose members the caller must all answer, and then clear this
 
     # What the operator does.
 
@@ -73,14 +82,17 @@ class JobStates:
         if self.duplicates_of(name, now):
             return
         # Its last ending is left out: the first to be stored would show where a job failed.
+        before = self._report(name)
         self._presence.reports[name] = replace(report, ended=None, losses=None)
         present = self._own(name, report.job)
         if present and report.stage != "preparing":
             self._presence.stages.setdefault(name, {})[present.number] = report.stage
         if present and present.plan.protocol.max_lost_members:
-            self._note_start(name, present, served, now)
-        if report.losses and (job := self._own(name, report.losses.job)):
-            self._note_losses(name, job, report.losses)
+            was_ready = (before.job, before.stage, before.starts_over) == (report.job, "ready", True)
+            if self._starts.hear(name, present, served, now) and not was_ready:
+                self.starting.append(present)
+        if report.losses and self._own(name, report.losses.job):
+            self.losses.hear(name, report.losses)
         if report.ended and (job := self._own(name, report.ended[0])):
             self._note_end(name, job, report.ended[1])
         member, count = self._records[name], len(self.jobs)
@@ -117,9 +129,8 @@ class JobStates:
         if job is None or member.holder is None:
             return Idle(account)
         offer = replace(self._assignment(name, member.holder, job, now), account=account)
-        if self._must_wait(name, job, now):
-            is_in_review = any(self._stage_in(job, other, now) == "approval" for other in job.secrets)
-            offer = replace(without_neighbours(offer), held_for="approval" if is_in_review else "start")
+        if held_for := self._starts.held_for(name, job, now):
+            offer = replace(without_neighbours(offer), held_for=held_for)
         if self._is_catching_up(now) and not offer.is_over and self._has_an_unknown_release(job):
             return without_neighbours(offer)
         return held_back(offer, name, odd_ones(self._presence, job.secrets), member.served)
@@ -127,20 +138,20 @@ class JobStates:
     def job_of(self, name: str, now: float) -> QueuedJob | None:
         """Return the job that this member should be in. A serving one is also put those that have ended."""
         report, present = self._report(name), self._present(name)
-        if not report.copy or (report.job and not self._is_open(present)) or self._has_begun(present):
+        if not report.copy or (report.job and not self._is_open(present)) or self._starts.has_begun(present):
             return present
         unreported = self._unreported(name)
         if present is None and (ended := [job for job in unreported if not self._is_open(job)]):
             return ended[0]
         choices = [job for job in unreported if self._is_open(job)]
-        if present is None and (lost := [job for job in choices if name in self.given_up(job)]):
+        if present is None and (lost := [job for job in choices if name in self.losses.given_up(job)]):
             return lost[0]
-        choices = [job for job in choices if name not in self.given_up(job)]
+        choices = [job for job in choices if name not in self.losses.given_up(job)]
         if len(choices) < 2 or self._is_catching_up(now):
             return present or next(iter(choices), None)
         sites = {other: self._site(other, now) for other in self._records}
-        jobs = {number: job.secrets.keys() - self.given_up(job) for number, job in self._open.items()}
-        binding = [number for number, job in self._open.items() if self._has_begun(job)]
+        jobs = {number: job.secrets.keys() - self.losses.given_up(job) for number, job in self._open.items()}
+        binding = [number for number, job in self._open.items() if self._starts.has_begun(job)]
         stuck = {number for number, job in self._open.items() if self._dead_links(job, now)}
         return self.jobs[scheduler.turn_of(name, jobs, sites, stuck, binding)]
 
@@ -158,15 +169,8 @@ class JobStates:
         names = self._needed(job, now)
         down = {name: [each for each in self.cannot_reach(name) if each in names] for name in names}
         down = {name: targets for name, targets in down.items() if self._present(name) is job}
-        unreached = _beyond_the_limit(job, down)
+        unreached = beyond_the_limit(job, down)
         return {name: why for name in names if (why := self._wait(job, name, unreached.get(name), now))}
-
-    def losses(self, job: QueuedJob) -> losses.JobLosses:
-        return losses.losses_of(job, self._presence.losses.get(job.id, {}))
-
-    def given_up(self, job: QueuedJob) -> Set[str]:
-        reports = self._presence.losses.get(job.id)
-        return losses.given_up(job, reports) if reports else frozenset()
 
     def absent_from(self, job: QueuedJob, now: float) -> list[str]:
         names = self._needed(job, now)
@@ -204,45 +208,12 @@ class JobStates:
 
     def _needed(self, job: QueuedJob, now: float) -> Collection[str]:
         """List the members without which a job cannot go on."""
-        if not (self._is_open(job) and self._has_begun(job)):
+        if not (self._is_open(job) and self._starts.has_begun(job)):
             return job.secrets if self._is_open(job) else ()
-        lost = self.given_up(job)
+        lost = self.losses.given_up(job)
         gone = lost | {name for name in job.secrets if self._is_silent(name, now)}
         spared = gone if len(gone) <= (job.plan.protocol.max_lost_members or 0) else lost
         return dict.fromkeys(name for name in job.secrets if name not in spared)
-
-    def _has_begun(self, job: QueuedJob | None) -> bool:
-        return job is not None and job.id in self._presence.begun
-
-    def _must_wait(self, name: str, job: QueuedJob, now: float) -> bool:
-        """Tell whether a site must not link up yet, since it would give up those who start later."""
-        if self._report(name).starts_over:
-            return not self._are_all_ready(job, now)
-        return bool(job.plan.protocol.max_lost_members) and not self._has_begun(job)
-
-    def _are_all_ready(self, job: QueuedJob, now: float) -> bool:
-        is_ready = all(self._stage_in(job, name, now) == "ready" for name in job.secrets)
-        return is_ready and not odd_ones(self._presence, job.secrets)
-
-    def _stage_in(self, job: QueuedJob, name: str, now: float) -> Stage | None:
-        """Return how far a member is in this job, or None if it is elsewhere or has stopped calling."""
-        report, patience = self._report(name), OUT_OF_REACH * slowdown(len(job.targets[name]))
-        is_in_it = report.job == job.id and now - self._presence.heard.get(name, 0) < patience
-        return report.stage if is_in_it else None
-
-    def _note_start(self, name: str, job: QueuedJob, served: bool, now: float) -> None:
-        report = self._report(name)
-        if report.starts_over:
-            self._presence.losses.get(job.id, {}).pop(name, None)
-        has_neighbours = served and report.stage != "stopped"  # a last word always says served
-        if not self._has_begun(job) and (has_neighbours or self._are_all_ready(job, now)):
-            self._presence.begun.add(job.id)
-
-    def _note_losses(self, name: str, job: QueuedJob, report: LossReport) -> None:
-        if report.members or report.sources:
-            self._presence.losses.setdefault(job.id, {})[name] = report
-        else:
-            self._presence.losses.get(job.id, {}).pop(name, None)
 
     def _wait(self, job: QueuedJob, name: str, unreached: list[str] | None, now: float) -> str | None:
         member, report, present = self._records[name], self._report(name), self._present(name)
@@ -269,13 +240,13 @@ class JobStates:
     def _dead_links(self, job: QueuedJob, now: float) -> dict[str, list[str]]:
         """List the job's links that have long been down, and need not be tried again yet, by their source."""
         dead: dict[str, list[str]] = {}
-        lost = self.given_up(job)
+        lost = self.losses.given_up(job)
         for source, targets in self._presence.down_links.items():
             for target, down in targets.items():
                 is_dead = down.last - down.first >= OUT_OF_REACH and now - down.last < TRY_LINK_AGAIN
                 if is_dead and target in job.targets.get(source, ()) and lost.isdisjoint((source, target)):
                     dead.setdefault(source, []).append(target)
-        return _beyond_the_limit(job, dead)
+        return beyond_the_limit(job, dead)
 
     def _has_an_unknown_release(self, job: QueuedJob) -> bool:
         """Tell whether a site has registered, but not with a coordinator that noted its release."""
@@ -294,7 +265,7 @@ class JobStates:
     def _is_silent(self, name: str, now: float) -> bool:
         """Tell whether a member that should be calling has stopped."""
         job = self._present(name)
-        patience = OUT_OF_REACH * (slowdown(len(job.targets[name])) if job else 1)
+        patience = patience_with(len(job.targets[name]) if job else 0)
         return self.should_be_calling(name) and now - self._presence.heard.get(name, 0) >= patience
 
     def _has_proxy(self, name: str) -> bool:
@@ -318,7 +289,7 @@ class JobStates:
 
     def _note_end(self, name: str, job: QueuedJob, outcome: lifecycle.Outcome) -> None:
         state, member = lifecycle.after(self._ending(job), outcome), self._records[name]
-        is_lost = name in losses.accused(self._presence.losses.get(job.id, {}))  # the others may go on
+        is_lost = name in self.losses.of(job).members  # the others may go on
         if state in ("done", "failed") and not is_lost:
             self._outcomes[job.number] = state
             self._open.pop(job.number, None)
@@ -355,7 +326,7 @@ class JobStates:
             other: records[other].holder if other in records else None for other in job.neighbours(name)
         }
         is_over = state not in OPEN
-        lost = self.given_up(job)
+        lost = self.losses.given_up(job)
         others = [records[other] for other in job.secrets.keys() - lost - {name} if other in records]
         has_been_left = any(job.number in each.reported or each.at > job.number for each in others)
         silent = (other for other in job.secrets if self._has_proxy(other) and other in records)
@@ -410,11 +381,6 @@ class JobStates:
         A backup that was made while the folder changed can have an open job among the told ones.
         """
         reported = self._records[name].reported
-        in_use = {number for number, job in self._open.items() if name not in self.given_up(job)}
+        in_use = {number for number, job in self._open.items() if name not in self.losses.given_up(job)}
         unreported = (job for job in self.jobs if job.number not in reported or job.number in in_use)
         return [job for job in unreported if self._own(name, job.id)]
-
-
-def _beyond_the_limit(job: QueuedJob, down: dict[str, list[str]]) -> dict[str, list[str]]:
-    """Return the links that are down, by their source, unless the job can go on without all of them."""
-    return down if sum(map(len, down.values())) > (job.plan.protocol.max_lost_links or 0) else {}

@@ -12,10 +12,12 @@ from prftps.errors import StorageError
 from prftps.lifecycle import LossReport, Outcome, Report, Stage
 from prftps.net.address import Address
 from prftps.net.client_info import ClientInfo
+from prftps.net.links import slowdown
 from prftps.net.outlink import Target
 from prftps.net.sockets import KeyPair
 
 STATE, PRESENCE, INVITES = "coordinator.json", "presence.json", "invites"
+OUT_OF_REACH = 10.0  # seconds; an agent calls about every second, or more rarely if it has many edges
 
 
 class MemberRecord(Struct, rename={"is_serving": "is_standing", "reported": "told"}):
@@ -77,6 +79,11 @@ class Presence(storage.Stored, frozen=True, rename={"duplicates": "twins", "clie
     other_release: set[str] = field(default_factory=set)  # so that no answer searches the cards
     begun: set[str] = field(default_factory=set)  # the jobs that may lose members, once all were ready
     losses: dict[str, dict[str, LossReport]] = field(default_factory=dict)  # by job, and by who tells
+
+
+def patience_with(targets: int) -> float:
+    """Return the seconds of silence after which a member with so many targets is out of reach."""
+    return OUT_OF_REACH * slowdown(targets)
 
 
 def load_presence(folder: Path) -> Presence:

@@ -42,7 +42,7 @@ def jobs(state: Path, as_json: bool) -> None:
             "digest": job.plan.digest,
             "sites": list(job.secrets),
             "waiting_for": job_states.waits(job, now),
-            "lost_members": (lost := job_states.losses(job)).members,
+            "lost_members": (lost := job_states.losses.of(job)).members,
             "lost_links": lost.links,
         }
         for job in job_states.jobs
@@ -118,7 +118,7 @@ def members(state: Path, as_json: bool) -> None:
     """Show who has registered, who has fetched which job, and who is out of reach."""
     (job_states, stored, presence), running = _read(state), storage.is_claimed(state)
     jobs = [entry.name for entry in job_states.jobs]
-    losses = [(entry.name, job_states.losses(entry)) for entry in job_states.jobs]
+    losses = [(entry.name, job_states.losses.of(entry)) for entry in job_states.jobs]
     found: dict[str, dict[str, Any]] = {}
     for name, member in stored.records.items():
         silent = time.time() - presence.heard[name] if member.holder and name in presence.heard else None

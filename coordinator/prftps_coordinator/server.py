@@ -256,7 +256,7 @@ class Coordinator:
 
     def _member(self, hello: Hello, member: MemberRecord, holder: Target, route: bytes) -> None:
         name, now = hello.name, time.time()
-        had_duplicates, begun = self._job_states.duplicates_of(name, now), len(self._presence.begun)
+        had_duplicates = self._job_states.duplicates_of(name, now)
         self._job_states.hear(name, holder, hello.number, hello.served, hello.report, now)
         if (duplicates := self._job_states.duplicates_of(name, now)) and not had_duplicates:
             log.warning(
@@ -268,8 +268,8 @@ class Coordinator:
         if not self._callers:
             asyncio.get_running_loop().call_soon(self._answer)
         self._callers.setdefault(name, member)
-        if len(self._presence.begun) > begun:  # all must link up together, or the last would be given up
-            for other in self._routes:
+        while self._job_states.starting:  # all must link up together, or the last would be given up
+            for other in self._job_states.starting.pop().secrets.keys() & self._routes.keys():
                 self._callers.setdefault(other, self._state.records[other])
 
     def _answer(self) -> None:
@@ -314,7 +314,7 @@ class Coordinator:
     def _note_if_all_served(self) -> None:
         """Set `all_served` once each member has the latest job, is beyond it, or is lost to it."""
         jobs = self._job_states.jobs
-        lost = self._job_states.given_up(jobs[-1]) if jobs else ()
+        lost = self._job_states.losses.given_up(jobs[-1]) if jobs else ()
         records = self._state.records.items()
         if all(member.at + member.served >= len(jobs) or name in lost for name, member in records):
             self.all_served.set()

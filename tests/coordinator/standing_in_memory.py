@@ -21,8 +21,8 @@ from prftps.site.budget import load_budget
 from prftps.site.policy import Policy
 from prftps_coordinator.job import Job, SiteFiles
 from prftps_coordinator.job_queue import JobQueue
-from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
-from prftps_coordinator.members import STATE, CoordinatorState, Presence
+from prftps_coordinator.job_states import JobStates
+from prftps_coordinator.members import OUT_OF_REACH, STATE, CoordinatorState, Presence
 from support import make_plan
 
 COORDINATOR = Path("/nowhere/coordinator")

@@ -1,6 +1,7 @@
 """What the coordinator does for jobs that may lose links or members, with no sockets or clock."""
 
 import pytest
+from msgspec import ValidationError
 from msgspec.structs import replace
 
 from prftps.daemon.coordinator_link import _check_link_secrets
@@ -11,8 +12,8 @@ from prftps.net.outlink import Target
 from prftps.packing import pack
 from prftps.site import review
 from prftps_coordinator.job_queue import QueuedJob
-from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
-from prftps_coordinator.members import CoordinatorState, Presence
+from prftps_coordinator.job_states import JobStates
+from prftps_coordinator.members import OUT_OF_REACH, CoordinatorState, Presence
 from support import make_plan
 
 SITES = "abcde"
@@ -94,6 +95,31 @@ def test_no_site_is_moved_out_of_a_job_that_has_begun_and_the_absent_hold_nothin
     assert desk.call("abcd", None, ended=(job.id, "done")) and desk.call("a", None).id == other.id
 
 
+def test_a_site_outside_a_job_that_has_begun_does_not_wait_for_its_members():
+    desk = Desk(queued(0, "bde"), job := queued(1, "abc", max_lost_members=1), queued(2, "de"))
+    desk.call("de", None, "preparing")
+    desk.call("abc", job)
+    desk.call("a", job, "paused")
+    assert [desk.call(name, job).number for name in "bc"] == [1, 1]
+    assert desk.call("d", None, "preparing").number == 2
+
+
+def test_sites_that_start_over_wait_for_each_other_again_and_are_all_told_at_once():
+    desk = Desk(job := queued(0, **MEMBERS))
+    desk.call(SITES, job)
+    desk.call("abcd", job, "stopped", lost="e", ended=(job.id, "done"))
+    desk.now += OUT_OF_REACH * 2
+    assert desk.call("abcd", job, served=True, starts_over=True).held_for == "start"
+    assert desk.states.starting == [job]
+    offer = desk.call("eab", job, served=True, starts_over=True)
+    assert (offer.missing, desk.states.starting, desk.states.losses.of(job)) == ([], [job, job], ([], []))
+
+
+def test_a_study_cannot_ask_to_lose_members():
+    with pytest.raises(ValidationError, match='only for kind = "custom"'):
+        make_plan({"kind": "mean", "columns": ["x"]}, protocol=MEMBERS)
+
+
 def test_beyond_its_limit_the_job_names_the_absent():
     desk = Desk(job := queued(0, **MEMBERS))
     desk.call(SITES, job)
@@ -120,7 +146,7 @@ def test_a_few_that_are_cut_off_together_cannot_give_up_the_others():
     desk.call("de", job, lost="ab")
     assert not desk.call("a", job).is_given_up
     desk.call("abc", job, lost="de")
-    assert desk.call("d", job, lost="ab").is_given_up and desk.states.losses(job).members == ["d", "e"]
+    assert desk.call("d", job, lost="ab").is_given_up and desk.states.losses.of(job).members == ["d", "e"]
 
 
 def test_a_site_that_was_given_up_is_told_once_and_then_gets_its_next_job():
@@ -146,7 +172,7 @@ def test_lost_links_are_known_by_their_ends_after_the_job_too():
     desk = Desk(job := queued(0, **LINKS), other := queued(1, **LINKS))
     desk.call("b", job, cut="a", ended=(job.id, "done"))
     desk.call("b", other)
-    assert (desk.states.losses(job).links, desk.states.losses(other).links) == ([("a", "b")], [])
+    assert (desk.states.losses.of(job).links, desk.states.losses.of(other).links) == ([("a", "b")], [])
 
 
 def test_a_site_is_told_what_it_agrees_to_with_each_key():

@@ -18,8 +18,8 @@ from prftps.net.sockets import KeyPair
 from prftps_coordinator import operator
 from prftps_coordinator.job import load_job
 from prftps_coordinator.job_queue import JobQueue
-from prftps_coordinator.job_states import OUT_OF_REACH, JobStates
-from prftps_coordinator.members import PRESENCE, STATE, CoordinatorState, Presence
+from prftps_coordinator.job_states import JobStates
+from prftps_coordinator.members import OUT_OF_REACH, PRESENCE, STATE, CoordinatorState, Presence
 
 SITES, RING = "abcdef", "kind = 'ring'"
 both_modes = pytest.mark.parametrize("serves", [False, True], ids=["single runs", "serving"])

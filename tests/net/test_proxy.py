@@ -7,7 +7,7 @@ from functools import partial
 
 import prftps
 from prftps.net.routes import _copy
-from prftps_coordinator import job_states
+from prftps_coordinator import members
 from prftps_lab.testbed import free_port
 from support import names
 
@@ -50,7 +50,7 @@ async def test_every_connection_goes_through_the_proxy_which_may_be_down_at_firs
 async def test_a_proxy_that_dies_is_named_at_every_site(cluster, monkeypatch, caplog):
     monkeypatch.setattr(logging.getLogger("prftps"), "handlers", [caplog.handler])
     monkeypatch.setattr(logging.getLogger("prftps"), "propagate", False)
-    monkeypatch.setattr(job_states, "OUT_OF_REACH", 2.0)  # sooner than the timeout, as by default
+    monkeypatch.setattr(members, "OUT_OF_REACH", 2.0)  # sooner than the timeout, as by default
     port, asked = free_port(), {}
     proxy = await asyncio.start_server(partial(socks, asked), "127.0.0.1", port)
 

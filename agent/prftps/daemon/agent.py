@@ -153,7 +153,8 @@ class Agent:
                 f"the job {known.plan.name} may go on without lost members, and the others could then work "
                 f"out this site's part: agree to that with {option('--allow-member-loss')}"
             )
-        self.tracker.starts_over = options.start_over and bool(known.plan.protocol.max_lost_members)
+        if known.plan.protocol.max_lost_members and options.start_over:
+            self.tracker.starts_over, self.tracker.losses = True, LossReport(known.id, (), ())
         self._compute_timer = ComputeTimer(options.compute_limit or known.plan.protocol.compute_limit or None)
         # In the background, so that the neighbours hear from this agent while it loads its data.
         self._linking = self._spawn(self._link_up(coordinator, links))

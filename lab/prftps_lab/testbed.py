@@ -78,9 +78,10 @@ class Relay:
         self._inward: set[asyncio.StreamWriter] = set()
         self._swallowed: set[asyncio.StreamWriter] = set()
         self._writers: set[asyncio.StreamWriter] = set()
+        self._connections: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> "Relay":
-        self._server = await asyncio.start_server(self._connect, "127.0.0.1", 0)
+        self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
         self.port = self._server.sockets[0].getsockname()[1]
         return self
 
@@ -99,6 +100,12 @@ class Relay:
     def swallow(self, both_ways: bool = True) -> None:
         """Make the present connections carry nothing more, though they stay open. New ones work."""
         self._swallowed |= self._writers if both_ways else self._inward
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Start a task, since asyncio prints a traceback if one of its own is cancelled before it begins."""
+        self._connections.add(task := asyncio.create_task(self._connect(reader, writer)))
+        task.add_done_callback(self._connections.discard)
+        task.add_done_callback(lambda _: writer.close())
 
     async def _connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         ends = {writer}

@@ -173,8 +173,10 @@ class JobStates:
         return {name: why for name in names if (why := self._wait(job, name, unreached.get(name), now))}
 
     def absent_from(self, job: QueuedJob, now: float) -> list[str]:
-        names = self._needed(job, now)
-        return [name for name in names if self._records[name].holder is None or self._is_silent(name, now)]
+        """List all who are absent, if the job waits for any of them."""
+        names = job.secrets if self._is_open(job) else ()
+        absent = [name for name in names if self._records[name].holder is None or self._is_silent(name, now)]
+        return absent if set(absent).intersection(self._needed(job, now)) else []
 
     def is_idle(self, name: str) -> bool:
         jobs = self._unreported(name) if self._report(name).copy else [self._present(name)]
@@ -197,10 +199,9 @@ class JobStates:
 
     def cannot_reach(self, name: str) -> list[str]:
         """List the targets to which a member's links are down. Release 0.2 also named a silent source."""
-        job = self._present(name)
-        return [
-            other for other in self._presence.cannot_reach.get(name, []) if job and other in job.targets[name]
-        ]
+        job, down = self._present(name), self._presence.cannot_reach.get(name, [])
+        targets = set(job.targets[name]) - self.losses.given_up(job) if job and down else ()
+        return [other for other in down if other in targets]
 
     def duplicates_of(self, name: str, now: float) -> tuple[str, ...]:
         duplicates = self._presence.duplicates.get(name)

@@ -128,6 +128,15 @@ def test_beyond_its_limit_the_job_names_the_absent():
     assert desk.states.waits(job, desk.now) == dict.fromkeys("cde", "is out of reach")
 
 
+def test_the_advice_to_go_on_without_the_absent_includes_the_lost():
+    desk = Desk(job := queued(0, max_lost_members=1))
+    desk.call(SITES, job)
+    desk.call("abcd", job, lost="e")
+    desk.now += OUT_OF_REACH * 2
+    desk.call("abc", job, lost="e", down="de")
+    assert (desk.states.absent_from(job, desk.now), desk.states.cannot_reach("a")) == (["d", "e"], ["d"])
+
+
 @pytest.mark.parametrize("outcome", ["done", "failed"])
 @pytest.mark.parametrize("witnesses", ["e", "a", "abc"])
 def test_a_lost_members_ending_does_not_end_the_job(outcome, witnesses):

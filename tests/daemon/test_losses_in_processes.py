@@ -89,6 +89,7 @@ async def test_a_lost_member_is_named_everywhere_and_told_when_it_comes_back(net
     assert_minimum(left, 5 / 3, ["d"])
     for text in (left[0].log, (left[0].state / "record.txt").read_text()):
         assert "going on without the member d" in text and "the others may work out its part" in text
+    assert "cannot reach d" not in left[0].log.partition("going on without")[2]
     await until(lambda: net.jobs()[0]["state"] == "done")
     assert "first has lost the member d" in net.command("jobs").stdout
     assert net.members()["d"]["lost_in"] == ["first"]

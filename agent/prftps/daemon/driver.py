@@ -170,7 +170,7 @@ class Driver:
     def tick(self) -> None:
         self._links.drain()  # this process may have been the one that was stalled
         self.heartbeat()
-        for link in self._links.out.values():
+        for link in self._remaining_links:
             link.warn_if_down()
         before, self._ticked_at = self._ticked_at, self._clock()
         self._act(self.node.tick, self._ticked_at - before)
@@ -245,7 +245,7 @@ class Driver:
             parts.append(
                 f"if it is running, check that it can reach {self._settings.address} (--advertise, firewall)"
             )
-        parts += [link.diagnosis for link in self._links.out.values() if link.is_down]
+        parts += [link.diagnosis for link in self._remaining_links if link.is_down]
         if lost := self.losses_in_words():
             parts.append(f"the job had already lost {lost}")
         return f"{'; '.join(parts)}. Then {Remedy.RESUME}. {Remedy.GO_ON_WITHOUT}"
@@ -261,6 +261,10 @@ class Driver:
         )
 
     # Plumbing.
+
+    @property
+    def _remaining_links(self) -> list[Outlet]:
+        return [self._links.out[name] for name in self.node.remaining.targets]
 
     def _act(self, action: Callable[..., T], *arguments: object) -> T | None:
         """Call into the node.

@@ -47,7 +47,7 @@ class StorageError(PrftpsError):
 
 
 class PeerError(PrftpsError):
-    """Gave up on the network or on another agent. Starting again resumes."""
+    """Gave up on the network or on another agent. Starting again resumes, unless the message says not."""
 
     exit_status = 3
 

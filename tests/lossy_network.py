@@ -90,7 +90,7 @@ class LossyNetwork:
         self.openings, self.handed_over = set(), []
         self.second_shares = set()  # (agent, position, source): push-sum's frames that tell of an input
         self.errors, self.retired, self.struck = {}, set(), []
-        self.lost_members, self.lost_links = set(), set()  # that anybody ever went on without
+        self.lost_members, self.lost_links = set(), set()  # by the word of any who was not given up
         self.untold = defaultdict(int)  # ticks in which a member could have heard that it was given up
         self.links = {edge: deque() for edge in scenario.edges}
         self.watch = None  # sees each frame as it is sent
@@ -247,7 +247,8 @@ class LossyNetwork:
         losses = node.losses
         try:
             result = action(*arguments)
-            if node.losses is not losses:
+            # Two given-up members that return after the end hear only each other, and accuse the rest.
+            if node.losses is not losses and name not in self.lost_members:
                 self.lost_members.update(node.losses.members)
                 self.lost_links.update(node.losses.links)
                 self._note("loss")

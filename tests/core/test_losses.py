@@ -183,6 +183,13 @@ def test_a_member_that_was_given_up_is_told_when_it_comes_back(kind):
     assert network.retired == {A, B, C, D}
 
 
+def test_two_members_that_return_after_the_end_do_not_go_on_together():
+    faults = [Fault("crash", name, ("begun", 1), ticks=3 * LOST_AFTER) for name in (D, E)]
+    network = run_checked(Scenario(FIVE, "tree", max_members=2, faults=faults, computing={(E, 1): 2}))
+    assert (network.retired, set(network.errors)) == ({A, B, C}, {D, E})
+    assert {opening.members for opening in network.openings if opening.position} == {frozenset((A, B, C))}
+
+
 def splitting_in_halves():
     edges = complete(6)
     across = [(a, b) for a, b in edges if (a in (A, B, C)) != (b in (A, B, C))]

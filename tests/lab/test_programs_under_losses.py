@@ -281,6 +281,20 @@ def test_a_loss_does_not_hide_a_site_that_cannot_use_its_data(schedule, after):
     assert play(loaded, {name: partial(part, name) for name in NAMES}) == dict.fromkeys(SURVIVORS, 0)
 
 
+@pytest.mark.parametrize("schedule", MOSTLY_TREE)
+def test_a_site_that_is_lost_before_the_roll_call_takes_its_fault_with_it(schedule):
+    solver = {"method": "gd", "step": 0.02, "tolerance": 0, "max_iterations": 60}  # begins with a gradient
+    loaded = job_of(job(schedule, 1, {"columns": ["u", "v", "w", "y"], "size": 3}, **solver))
+    data = frames() | {"c": frames()["c"].drop(columns="y")}
+
+    async def part(name, driver):
+        site = replace(Site(data[name]), objective=f"{__file__}:squares")
+        return (await driver.run(site.load(loaded.plan).program))["x"]
+
+    x = shared_result(play(loaded, {name: partial(part, name) for name in NAMES}))
+    np.testing.assert_allclose(x, least_squares(SURVIVORS), atol=1e-9)
+
+
 @pytest.mark.parametrize("loss", [{}, {"testbed": {"cuts": [{"from": "c", "to": "d", "after": 1}]}}])
 @pytest.mark.parametrize("averages", [1, 2], ids=["during the loss", "after it"])
 def test_exchange_after_a_loss_is_a_clear_error(loss, averages):

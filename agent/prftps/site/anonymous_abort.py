@@ -41,9 +41,18 @@ def _first_average(request: Request, has_fault: bool) -> Program[Outcome]:
     outcome = yield spoiled if has_fault else request
     # An overflow spoils an average too, and is the program's own business.
     is_spoiled = outcome.problem is Problem.UNUSABLE or (bool(request.parts) and np.isnan(outcome.mean).all())
-    if is_spoiled and (yield from any_site(has_fault, b"roll call")):
+    lost = outcome.lost
+
+    def noting_losses(roll_call: Request) -> Program[Outcome]:
+        nonlocal lost
+        answer = yield roll_call
+        lost = answer.lost
+        return answer
+
+    if is_spoiled and (yield from intercept(any_site(has_fault, b"roll call"), noting_losses)):
         raise AbortedError(
             "some site cannot use its data for this job, and only that site is told why: it may hold a level "
             f"that the job does not declare. No sum was opened. Once that is mended, {Remedy.AFTER_FAILURE}"
         )
-    return outcome
+    # The site at fault may be the one that was lost before it could answer.
+    return outcome if lost == outcome.lost else outcome._replace(problem=Problem.LOST, lost=lost)

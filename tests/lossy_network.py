@@ -247,9 +247,9 @@ class LossyNetwork:
         losses = node.losses
         try:
             result = action(*arguments)
-            # Two given-up members that return after the end hear only each other, and accuse the rest.
+            # Two members that return after the end hear only each other, and accuse those who have closed.
             if node.losses is not losses and name not in self.lost_members:
-                self.lost_members.update(node.losses.members)
+                self.lost_members |= set(node.losses.members) - self.retired
                 self.lost_links.update(node.losses.links)
                 self._note("loss")
             if node.ready and node.wants_request:

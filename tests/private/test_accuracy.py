@@ -7,18 +7,29 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from grouped import fit, private_model
-from repeated_runs import first, job, model, unread, whole_result
+from repeated_runs import (
+    ARMS,
+    COVERED,
+    RANGES,
+    RUNS,
+    TRUTH,
+    assert_covered,
+    first,
+    generated,
+    holds,
+    job,
+    model,
+    printed,
+    unread,
+    whole_result,
+)
 from statsmodels.datasets import fair
 
 from cohorts import FAMILIES, ours
 from prftps_studies.private import noise
-from prftps_studies.study import Study
 from support import column, long_run, require_opendp, shared
 
 require_opendp()
-
-RUNS, COVERED = 500, 0.92
-ARMS = {"arm": ["a", "b"]}
 
 
 @pytest.fixture(autouse=True)
@@ -52,38 +63,7 @@ def heart():
     return pd.concat(parts, ignore_index=True).eval("ill = num > 0").astype({"ill": int})
 
 
-def generated(random, rows):
-    """Eight covariates of the usual sorts, some of them correlated."""
-    age = random.normal(60, 11, rows)
-    frame = pd.DataFrame(
-        {
-            "age": age,
-            "bmi": random.normal(27, 4.5, rows),
-            "pressure": random.normal(100 + age / 2, 16),
-            "cholesterol": random.normal(5.2, 1, rows),
-            "marker": random.lognormal(1, 0.5, rows),
-            "male": random.binomial(1, 0.5, rows),
-            "smokes": random.binomial(1, 0.2, rows),
-            "diabetes": random.binomial(1, 1 / (1 + np.exp(4.5 - age / 25))),
-        }
-    )
-    predictor = TRUTH["intercept"] + frame @ TRUTH[frame.columns]
-    return frame.assign(ill=1 * (random.logistic(size=rows) < predictor), y=random.normal(predictor, 2))
-
-
-TRUTH = pd.Series(
-    [-6.5, 0.03, 0.04, 0.01, 0.1, 0.05, 0.3, 0.5, 0.6],
-    ["intercept", "age", "bmi", "pressure", "cholesterol", "marker", "male", "smokes", "diabetes"],
-)
 COVARIATES = " + ".join(TRUTH.index[1:])
-RANGES = {
-    "age": [0, 110],
-    "bmi": [10, 60],
-    "pressure": [50, 250],
-    "cholesterol": [0, 15],
-    "marker": [0, 50],
-    "y": [-20, 20],
-} | dict.fromkeys(["male", "smokes", "diabetes"], (0, 1))
 # CNSIM is synthetic, and some of its concentrations are below zero.
 CNSIM_RANGES = {"LAB_TRIG": [-5, 15], "LAB_TSC": [0, 15], "GENDER": [0, 1]}
 HEART_RANGES = {
@@ -115,19 +95,6 @@ def test_100_000_rows_are_within_half_a_standard_error_at_epsilon_1(outcome, fam
     print(f"median error {np.median(errors):.2f}")
     assert all(each["converged"] for each in results)
     assert np.median(errors) <= 0.5
-
-
-def assert_covered(hits, runs):
-    """`hits` has a row for each run that gave intervals. A quick test has more room for chance."""
-    rates = np.mean(hits, axis=0)
-    print(f"covered {np.round(rates, 3)}, and {runs - len(hits)} of {runs} runs gave no interval")
-    assert len(hits) >= 0.9 * runs
-    assert rates.min() >= COVERED - 3 * math.sqrt(0.95 * 0.05) * (runs**-0.5 - RUNS**-0.5)
-
-
-def holds(interval, truth):
-    low, high = interval
-    return (low is None or low <= truth) and (high is None or truth <= high)
 
 
 OUTCOMES = {
@@ -175,10 +142,6 @@ def test_intervals_reach_the_pooled_fit_where_a_skewed_covariate_has_the_wrong_f
     )
     plan = job(epsilon, model(formula), ranges=ranges)
     assert "their full weight moved affairs from" in printed(whole_result(plan, rows))
-
-
-def printed(result):
-    return "\n".join(Study.printed(result, {}))
 
 
 def test_a_rare_event_is_not_cut_from_a_linear_model_as_an_outlier():

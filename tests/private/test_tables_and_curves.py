@@ -7,7 +7,20 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from repeated_runs import first, job, model, unread, whole_result
+from repeated_runs import (
+    ARMS,
+    RANGES,
+    RUNS,
+    assert_covered,
+    first,
+    generated,
+    holds,
+    job,
+    model,
+    printed,
+    unread,
+    whole_result,
+)
 
 from direct import run_directly
 from prftps.site.inputs import Site
@@ -16,9 +29,6 @@ from prftps_studies.study import Study
 from support import long_run, require_opendp
 
 require_opendp()
-
-RUNS, COVERED = 500, 0.92
-ARMS = {"arm": ["a", "b"]}
 
 
 @pytest.fixture(autouse=True)
@@ -29,52 +39,6 @@ def seeded_noise(monkeypatch):
         return (sums + np.rint(random.normal(0, scale, len(sums))).astype(int)).tolist()
 
     monkeypatch.setattr(noise, "add_noise", add_noise)
-
-
-def generated(random, rows):
-    """Eight covariates of the usual sorts, some of them correlated."""
-    age = random.normal(60, 11, rows)
-    frame = pd.DataFrame(
-        {
-            "age": age,
-            "bmi": random.normal(27, 4.5, rows),
-            "pressure": random.normal(100 + age / 2, 16),
-            "cholesterol": random.normal(5.2, 1, rows),
-            "marker": random.lognormal(1, 0.5, rows),
-            "male": random.binomial(1, 0.5, rows),
-            "smokes": random.binomial(1, 0.2, rows),
-            "diabetes": random.binomial(1, 1 / (1 + np.exp(4.5 - age / 25))),
-        }
-    )
-    predictor = TRUTH["intercept"] + frame @ TRUTH[frame.columns]
-    return frame.assign(ill=1 * (random.logistic(size=rows) < predictor), y=random.normal(predictor, 2))
-
-
-TRUTH = pd.Series(
-    [-6.5, 0.03, 0.04, 0.01, 0.1, 0.05, 0.3, 0.5, 0.6],
-    ["intercept", "age", "bmi", "pressure", "cholesterol", "marker", "male", "smokes", "diabetes"],
-)
-RANGES = {
-    "age": [0, 110],
-    "bmi": [10, 60],
-    "pressure": [50, 250],
-    "cholesterol": [0, 15],
-    "marker": [0, 50],
-    "y": [-20, 20],
-} | dict.fromkeys(["male", "smokes", "diabetes"], (0, 1))
-
-
-def assert_covered(hits, runs):
-    """`hits` has a row for each run that gave intervals. A quick test has more room for chance."""
-    rates = np.mean(hits, axis=0)
-    print(f"covered {np.round(rates, 3)}, and {runs - len(hits)} of {runs} runs gave no interval")
-    assert len(hits) >= 0.9 * runs
-    assert rates.min() >= COVERED - 3 * math.sqrt(0.95 * 0.05) * (runs**-0.5 - RUNS**-0.5)
-
-
-def holds(interval, truth):
-    low, high = interval
-    return (low is None or low <= truth) and (high is None or truth <= high)
 
 
 def curves(formula="Surv(time, died) ~ arm", times=(4, 8, 12, 16, 20, 24)):
@@ -124,10 +88,6 @@ def test_a_tables_stated_noise_is_true(runs):
         hits.append((misses[-1] <= 1.96) | [each is None and at == 8 for at, each in enumerate(values)])
     assert_covered(hits, runs)
     assert np.median(np.array(misses)[:, [0, 1, 2, 7]]) > 0.45  # nor overstated: a normal's is 0.67
-
-
-def printed(result):
-    return "\n".join(Study.printed(result, {}))
 
 
 def test_quartiles_are_not_as_coarse_as_a_wide_range():

@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from prftps.errors import DataError
+from prftps_studies.tables.arrow import reporting_damage
 from prftps_studies.tables.dates import BEYOND_THE_CALENDAR
 from prftps_studies.tables.request import ReadRequest
 from prftps_studies.tables.strict.sheet import Sheet
@@ -25,7 +26,7 @@ def read_arrow(request: ReadRequest, kind: str) -> Sheet:
         return _read_pandas(source, request)
     if hasattr(source, "to_series"):
         return _read_polars(source, request)
-    try:
+    with reporting_damage(request.name):
         if kind == "parquet":
             from pyarrow import parquet
 
@@ -40,12 +41,6 @@ def read_arrow(request: ReadRequest, kind: str) -> Sheet:
             ) as file:
                 positions = request.positions(file.schema.names)
                 columns = list(map(file.read_all().column, positions))
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError) as error:  # whose own words could quote a cell
-        raise DataError(
-            f"{request.name} is damaged, or is no table ({type(error).__name__}): export it again"
-        ) from None
     return Sheet.of_columns(list(map(_cells, columns)), request)
 
 

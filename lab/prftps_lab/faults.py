@@ -45,8 +45,8 @@ class FaultyDriver(Driver):
         await self._suffer()
         return outcome
 
-    async def exchange(self, body: bytes) -> dict[str, bytes]:
-        heard = await super().exchange(body)
+    async def exchange(self, bodies: Mapping[str, bytes]) -> dict[str, bytes]:
+        heard = await super().exchange(bodies)
         await self._suffer()
         return heard
 

@@ -8,7 +8,7 @@ import pytest
 
 from memory_network import Network
 from prftps import InputError, PeerError
-from prftps.api import arrays
+from prftps.api import messages
 from prftps.core.averaging import Request
 from prftps.core.frames import Kind, decode
 from prftps.packing import MalformedError
@@ -29,7 +29,7 @@ class Hopping(Network):
                 node.close()
                 break
             if isinstance(call, bytes):
-                node.exchange(call)
+                node.exchange(dict.fromkeys(node.neighbours.targets, call))
                 node.answer = lambda: node.exchanged
             else:
                 node.submit(call, call.compute())
@@ -161,4 +161,10 @@ async def test_too_many_values_are_refused_by_name(cluster):
 )
 def test_values_that_do_not_fit_their_shapes_are_malformed(layout):
     with pytest.raises(MalformedError):
-        arrays.from_bytes(arrays._encode((layout, bytes(16))))
+        messages.from_bytes(messages._encode((layout, bytes(16))))
+
+
+@pytest.mark.parametrize("types", [("O",), ("f4",), ("f8", "f8"), ("",)])
+def test_types_that_do_not_fit_the_values_are_malformed(types):
+    with pytest.raises(MalformedError):
+        messages.from_bytes(messages._encode(((None, ((2,),)), bytes(16), types)))

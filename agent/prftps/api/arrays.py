@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import accumulate, pairwise
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
-from prftps.packing import Count, MalformedError, codec
+from prftps.packing import Count
 from prftps.tasks.given import as_floats
 
 Given = ArrayLike | Mapping[str, ArrayLike]
@@ -24,16 +25,19 @@ class Layout(NamedTuple):
     names: tuple[str, ...] | None
     shapes: tuple[Shape, ...]
 
+    def split(self, flat: Floats) -> list[Floats]:
+        """Cut a vector into the arrays, which are views of it."""
+        ends = [0, *accumulate(map(math.prod, self.shapes))]
+        return [
+            flat[start:end].reshape(shape)
+            for (start, end), shape in zip(pairwise(ends), self.shapes, strict=True)
+        ]
+
     def restore(self, flat: Floats) -> Arrays:
         if self.names is None:
             (shape,) = self.shapes
             return flat.reshape(shape)
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], dtype=int)
-        parts = [part.reshape(shape) for part, shape in zip(np.split(flat, ends), self.shapes, strict=True)]
-        return dict(zip(self.names, parts, strict=True))
-
-
-_encode, _decode = codec(tuple[Layout, bytes])
+        return dict(zip(self.names, self.split(flat), strict=True))
 
 
 def flatten(values: Given) -> tuple[Layout, Floats]:
@@ -49,16 +53,3 @@ def flatten(values: Given) -> tuple[Layout, Floats]:
     names = tuple(sorted(values))
     arrays = [as_floats(values[name], f"the input {name!r}") for name in names]
     return Layout(names, tuple(each.shape for each in arrays)), np.concatenate(arrays, axis=None)
-
-
-def to_bytes(values: Given) -> bytes:
-    layout, flat = flatten(values)
-    return _encode((layout, flat.astype("<f8", copy=False).tobytes()))
-
-
-def from_bytes(body: bytes) -> Arrays:
-    layout, data = _decode(body)
-    try:
-        return layout.restore(np.frombuffer(data, "<f8").astype(float))
-    except (ValueError, OverflowError):
-        raise MalformedError("the values do not fit their shapes") from None

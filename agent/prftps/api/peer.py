@@ -11,8 +11,9 @@ from typing import Any, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prftps.api.arrays import Arrays, Given, Layout, flatten, from_bytes, to_bytes
+from prftps.api.arrays import Arrays, Given, Layout, flatten
 from prftps.api.labels import match_labels
+from prftps.api.messages import bodies_for, from_bytes
 from prftps.api.weights import exact_divisor, weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
@@ -31,7 +32,6 @@ from prftps.tasks.custom import Custom, Objective, minimise
 from prftps.tasks.given import Bounds, as_floats
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
-_MOST_EXCHANGED = 10**6  # bytes, which leaves room in one frame
 
 
 class Steps(Protocol):
@@ -46,7 +46,7 @@ class Steps(Protocol):
     @property
     def linked_at(self) -> float: ...
     async def step(self, request: Request, values: Numbers) -> Outcome: ...
-    async def exchange(self, body: bytes) -> dict[str, bytes]: ...
+    async def exchange(self, bodies: Mapping[str, bytes]) -> dict[str, bytes]: ...
     async def run(self, program: Program[Fit]) -> Fit: ...
     async def leave(self, patience: float) -> None: ...
 
@@ -134,17 +134,16 @@ class Peer:
         if self._trace:
             self._trace.add(flatten(x)[1])
 
-    async def exchange(self, values: Given) -> dict[str, Arrays]:
+    async def exchange(
+        self, values: Given | None = None, *, to: Mapping[str, Given | None] | None = None
+    ) -> dict[str, Arrays]:
         """Send an array, or a dict of them, UNMASKED to each out-neighbour, and return each in-neighbour's.
 
-        It waits for those alone. Nothing of it is stored, so after a crash every agent must start again.
+        With `to`, each target that it names gets its own message, and the others none. It waits for the
+        in-neighbours alone. Nothing of it is stored, so after a crash every agent must start again.
         """
         async with self._turn:
-            if len(body := to_bytes(values)) > _MOST_EXCHANGED:
-                raise InputError(
-                    f"one exchange carries about {_MOST_EXCHANGED // 8:,} values: send them in several calls"
-                )
-            heard = await self._driver.exchange(body)
+            heard = await self._driver.exchange(bodies_for(self.targets, values, to))
             try:
                 return {source: from_bytes(heard[source]) for source in sorted(heard)}
             except MalformedError:

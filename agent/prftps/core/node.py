@@ -14,7 +14,7 @@ and `handover.py` ends a step that must not be taken again without a member.
 
 import secrets
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Literal, NoReturn, cast
 
@@ -145,12 +145,12 @@ class Node:
             self._current = step
         self._advance()
 
-    def exchange(self, body: bytes) -> None:
-        """Send this, unmasked, to each target. `exchanged` is set once each source's has come."""
+    def exchange(self, bodies: Mapping[str, bytes]) -> None:
+        """Send each target its body, unmasked. `exchanged` is set once each source's has come."""
         self.exchanged = None
         if self.losses != NO_LOSSES:
             raise _exchange_after_a_loss()
-        self._send_unmasked(self.unmasked.begin(self.position, body, self._span))
+        self._send_unmasked(self.unmasked.begin(self.position, bodies, self._span))
         self.exchanged = self.unmasked.collect()
         self._advance()
 
@@ -505,8 +505,9 @@ class Node:
         self.outbox.append((target, self._frame(kind, self.position, self._sent[target], label, body)))
 
     def _send_unmasked(self, message: UnmaskedMessage) -> None:
-        data = self._frame(Kind.UNMASKED, message.position, message.number, self._first_attempt, message.body)
-        self.outbox += [(target, data) for target in self.remaining.targets]
+        header = Kind.UNMASKED, message.position, message.number, self._first_attempt
+        for target in self.remaining.targets:
+            self.outbox.append((target, self._frame(*header, message.bodies.get(target, b""))))
 
     def _frame(self, kind: Kind, position: int, number: int, label: int, body: bytes) -> bytes:
         session = self._journal.marks.session

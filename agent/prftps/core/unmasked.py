@@ -2,9 +2,12 @@
 
 They are numbered apart from the averages' frames, and outlast attempts. Each new attempt sends the latest
 again, so a lost frame changes nothing. They are never stored, so one agent cannot resume alone.
+
+A target that gets no message gets an empty frame, or it could not tell silence from delay.
 """
 
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from prftps.core.frames import Frame, Heartbeat, Inbox
@@ -15,7 +18,7 @@ from prftps.remedies import Remedy
 class UnmaskedMessage(NamedTuple):
     number: int
     position: int  # how many averages came before it
-    body: bytes
+    bodies: Mapping[str, bytes]  # by target
 
 
 class UnmaskedExchanges:
@@ -26,9 +29,9 @@ class UnmaskedExchanges:
         self._inboxes = {source: Inbox() for source in sources}
         self._incarnations: dict[str, int] = {}  # of each source that has sent one
 
-    def begin(self, position: int, body: bytes, span: int) -> UnmaskedMessage:
+    def begin(self, position: int, bodies: Mapping[str, bytes], span: int) -> UnmaskedMessage:
         """Number a message, and keep it. One d edges upstream is at most d behind, and `span` exceeds d."""
-        self.current = UnmaskedMessage(self.sent, position, body)
+        self.current = UnmaskedMessage(self.sent, position, bodies)
         self.sent += 1
         self.kept.append(self.current)
         while len(self.kept) > span:

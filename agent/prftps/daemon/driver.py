@@ -109,15 +109,16 @@ class Driver:
             self._record.opened(request.about)
         return self.node.outcome
 
-    async def exchange(self, body: bytes) -> dict[str, bytes]:
+    async def exchange(self, bodies: Mapping[str, bytes]) -> dict[str, bytes]:
+        """Send these to their targets, and return the bodies of the sources that sent one."""
         if self.failure:
             raise self.failure
         if not self.node.unmasked.sent:  # before anything leaves
             self._record.note("unmasked", f"the site's own program sends to {', '.join(self._links.out)}")
-        self._act(self.node.exchange, body)
+        self._act(self.node.exchange, bodies)
         await self._until(lambda: self.node.exchanged is not None)
         assert self.node.exchanged is not None
-        return self.node.exchanged
+        return {source: body for source, body in self.node.exchanged.items() if body}
 
     async def run(self, program: Program[T]) -> T:
         outcome = None

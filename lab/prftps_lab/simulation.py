@@ -200,7 +200,7 @@ def _at(name: str) -> Iterator[None]:
 
 
 async def _follow(job: Job, name: str, program: PeerProgram, driver: Driver) -> Any:
-    return await follow(program, name, Peer(driver, job.plan))
+    return await follow(program, name, Peer(driver, job.plan, seed=job.testbed.seed))
 
 
 async def _compute(job: Job, name: str, program: Program[Any], driver: Driver) -> Any:

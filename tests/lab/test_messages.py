@@ -69,3 +69,17 @@ def test_each_named_array_has_its_own_type():
 def test_a_masked_whole_number_arrives_as_nan():
     _, heard = sent(np.ma.array([1, 2], np.int8, mask=[False, True]))
     np.testing.assert_array_equal(heard, [1, np.nan])
+
+
+def test_each_agent_has_a_generator_of_its_own_from_the_testbeds_seed():
+    async def program(name, peer):
+        first = peer.random.random()
+        await peer.average(1)
+        return first, peer.random.random()
+
+    def draws(seed, order):
+        found = simulate(TRIANGLE | {"testbed": {"seed": seed}}, program=program, seed=order)
+        return [draw for own in found.values() for draw in own]
+
+    assert draws(0, 0) == draws(0, 1)
+    assert len({*draws(0, 0), *draws(1, 0), *draws(-1, 0)}) == 18

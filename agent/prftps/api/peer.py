@@ -6,6 +6,7 @@ import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -39,6 +40,8 @@ class Steps(Protocol):
 
     @property
     def node(self) -> Node: ...
+    @property
+    def name(self) -> str: ...
     @property
     def frames_sent(self) -> int: ...
     @property
@@ -89,9 +92,10 @@ class Peer:
         plan: Plan,
         earlier: EarlierInputs | None = None,
         trace: Trace | None = None,
+        seed: int = 0,
     ) -> None:
         self._driver, self._task, self._solver = driver, cast(Custom, plan.task), plan.solver.resolved()
-        self._earlier, self._trace = earlier, trace
+        self._earlier, self._trace, self._seed = earlier, trace, seed
         self._turn = _Turn(driver)
 
     @property
@@ -128,6 +132,11 @@ class Peer:
     def bytes(self) -> int:
         """How many bytes those frames held, before encryption."""
         return self._driver.bytes_sent
+
+    @cached_property
+    def random(self) -> "np.random.Generator":
+        """This agent's own generator, from the seed and its name. Whoever knows both can draw the same."""
+        return np.random.default_rng(list(f"{self._seed} {self._driver.name}".encode()))
 
     def trace(self, x: Given) -> None:
         """Add an iterate of the program's own algorithm to trace.csv, if the run is traced."""
@@ -263,12 +272,15 @@ async def join(
     compute_limit: float | None = None,
     proxy: str | None = None,
     trace: bool = False,
+    seed: int = 0,
 ) -> AsyncIterator[Peer]:
     """Run this site's agent for the length of an `async with` block.
 
     `invite` is the line itself, or a file that holds it. The other arguments match the flags of
     `prftps agent`. After a crash, run the same program again: finished calls replay from `state`.
     """
+    if not isinstance(seed, int | np.integer):  # None would look like a fresh seed, and be a known one
+        raise InputError("the seed must be a whole number, and the same one after a restart")
     options = Options.of(
         invite,
         state,
@@ -294,7 +306,7 @@ async def join(
             )
         driver = await agent.connect()
         traced = Trace(options.run_folder, driver) if trace else None
-        peer = Peer(driver, plan, agent.journal.earlier, traced)
+        peer = Peer(driver, plan, agent.journal.earlier, traced, seed)
         try:
             yield peer
         except AverageError:

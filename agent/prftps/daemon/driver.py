@@ -76,7 +76,7 @@ class Driver:
         settings: DriverSettings,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.node, self._clock = node, clock
+        self.node, self.name, self._clock = node, settings.name, clock
         self.frames_sent = self.bytes_sent = 0
         self.failure: BaseException | None = None
         self.heard: dict[str, float] = {}
@@ -253,12 +253,12 @@ class Driver:
 
     def _with_own_trouble(self, error: Exception) -> Exception:
         """Explain the error of an agent that hears itself called silent, since only it can know why."""
-        if self.node.cause != Cause("silent", self._settings.name):
+        if self.node.cause != Cause("silent", self.name):
             return error
         links = [link.diagnosis for link in self._links.out.values() if link.is_down]
         trouble = "; ".join(links) or "it was stalled, or its links were cut"
         return PeerError(
-            f"the others heard nothing from this site, {self._settings.name}: {trouble}. Then {Remedy.RESUME}"
+            f"the others heard nothing from this site, {self.name}: {trouble}. Then {Remedy.RESUME}"
         )
 
     # Plumbing.

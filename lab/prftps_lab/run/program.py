@@ -51,6 +51,7 @@ class ProgramResult(JobResult):
 @click.option("--allow-two-agents", is_flag=True)
 @click.option("--allow-member-loss", is_flag=True)
 @click.option("--trace", is_flag=True)
+@click.option("--seed", type=int, default=0)
 @click.option("--compute-limit", type=float)
 @logs.json_logs
 def main(program: str, job: str, name: str, state: str, compute_limit: float | None, **settings: Any) -> None:

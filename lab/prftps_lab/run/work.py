@@ -60,6 +60,7 @@ class Work:
         trace = ["--trace"] if self.trace else []
         if self.program:
             flags = [f"--program={self.program}", f"--job={job.plan.name}", f"--name={name}", *trace]
+            flags.append(f"--seed={job.testbed.seed}")
             if limit := job.plan.protocol.compute_limit:
                 flags.append(f"--compute-limit={limit!r}")
             if self.allow_two_agents:

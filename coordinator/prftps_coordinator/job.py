@@ -60,6 +60,7 @@ class Testbed(Settings):
         math.inf
     )  # bytes a second; less starves the heartbeats
     resets: Annotated[float, msgspec.Meta(ge=0, le=100)] = 0.0  # a second, on average
+    loss: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0  # the share of `exchange`'s messages
     seed: int = 0
     cuts: tuple[Cut, ...] = ()
     kills: tuple[Kill, ...] = ()
@@ -70,7 +71,7 @@ class Testbed(Settings):
 
     @property
     def shapes_links(self) -> bool:
-        return self != Testbed(seed=self.seed, cuts=self.cuts, kills=self.kills)
+        return self != Testbed(seed=self.seed, loss=self.loss, cuts=self.cuts, kills=self.kills)
 
     def check(self, graph: nx.DiGraph, source: str) -> None:
         """Refuse a cut or a kill of what the graph does not have, or has lost already."""

@@ -1,6 +1,7 @@
-"""What a job's [testbed] cuts and kills. Real agents and simulated ones both go by this."""
+"""What a job's [testbed] cuts, kills and drops. Real agents and simulated ones both go by this."""
 
 import asyncio
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -14,15 +15,29 @@ from prftps_lab.conditions import TOO_HARSH
 
 
 class Faults(NamedTuple):
-    """After how many of one agent's calls its out-links are cut, by target, and it is killed."""
+    """What one agent suffers."""
 
-    cuts: Mapping[str, int]
-    kill: int | None
+    cuts: Mapping[str, int]  # after how many calls the link to each target is cut
+    kill: int | None  # likewise
+    loss: float = 0.0
+    seed: int = 0
 
     @classmethod
     def of(cls, testbed: Testbed, name: str) -> Self:
         cuts = {cut.target: cut.after for cut in testbed.cuts if cut.source == name}
-        return cls(cuts, next((kill.after for kill in testbed.kills if kill.agent == name), None))
+        kill = next((kill.after for kill in testbed.kills if kill.agent == name), None)
+        return cls(cuts, kill, testbed.loss, testbed.seed)
+
+    @property
+    def are_none(self) -> bool:
+        return not self.cuts and self.kill is None and not self.loss
+
+    def drops(self, source: str, target: str, number: int) -> bool:
+        """Tell whether a link loses its message in this exchange. It depends on no timing."""
+        if not self.loss:
+            return False
+        draw = hashlib.blake2b(repr((self.seed, source, target, number)).encode(), digest_size=6)
+        return int.from_bytes(draw.digest()) < self.loss * 2**48
 
 
 class FaultyDriver(Driver):
@@ -46,9 +61,11 @@ class FaultyDriver(Driver):
         return outcome
 
     async def exchange(self, bodies: Mapping[str, bytes]) -> dict[str, bytes]:
+        number = self.node.unmasked.sent
         heard = await super().exchange(bodies)
         await self._suffer()
-        return heard
+        # Dropped on arrival, so that the sender pays for it and cannot tell.
+        return {name: body for name, body in heard.items() if not self._faults.drops(name, self.name, number)}
 
     @property
     def _is_due_to_die(self) -> bool:

@@ -83,3 +83,20 @@ def test_each_agent_has_a_generator_of_its_own_from_the_testbeds_seed():
 
     assert draws(0, 0) == draws(0, 1)
     assert len({*draws(0, 0), *draws(1, 0), *draws(-1, 0)}) == 18
+
+
+@pytest.mark.parametrize("loss", [0, 0.1, 1])
+def test_the_testbed_drops_its_share_of_messages_on_each_link_alone(loss):
+    async def program(name, peer):
+        heard = [await peer.exchange(1) for _ in range(400)]
+        assert await peer.average(ord(name)) == 98
+        return [[source not in each for each in heard] for source in peer.sources]
+
+    def dropped(seed):
+        found = simulate(TRIANGLE | {"testbed": {"loss": loss, "seed": seed}}, program=program)
+        return np.vstack(list(found.values()))
+
+    first = dropped(0)
+    assert abs(first.mean() - loss) <= 4 * (loss * (1 - loss) / first.size) ** 0.5
+    if 0 < loss < 1:
+        assert np.abs(np.corrcoef(np.vstack([first, dropped(1)])) - np.eye(12)).max() < 0.25

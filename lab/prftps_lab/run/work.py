@@ -53,7 +53,7 @@ class Work:
     def command(self, job: Job, name: str) -> list[str]:
         """Return what follows `python -m`, but for the files, the state folder and the address."""
         faults = Faults.of(job.testbed, name)
-        with_faults = [__name__, json.dumps(faults)] if faults.cuts or faults.kill is not None else []
+        with_faults = [] if faults.are_none else [__name__, json.dumps(faults)]
         return with_faults + self._own_command(job, name)
 
     def _own_command(self, job: Job, name: str) -> list[str]:

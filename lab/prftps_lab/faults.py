@@ -47,7 +47,7 @@ class FaultyDriver(Driver):
         self, faults: Faults, on_death: Callable[[], object], node: Node, links: Transport, *rest: Any
     ) -> None:
         self.is_dead = False
-        self._faults, self._on_death, self._cuttable = faults, on_death, _Cuttable(links, {})
+        self.faults, self._on_death, self._cuttable = faults, on_death, _Cuttable(links, {})
         super().__init__(node, self._cuttable, *rest)
         self._cut()
 
@@ -65,14 +65,17 @@ class FaultyDriver(Driver):
         heard = await super().exchange(bodies)
         await self._suffer()
         # Dropped on arrival, so that the sender pays for it and cannot tell.
-        return {name: body for name, body in heard.items() if not self._faults.drops(name, self.name, number)}
+        return {name: body for name, body in heard.items() if not self.faults.drops(name, self.name, number)}
+
+    def is_cut_from(self, target: str) -> bool:
+        return target in self._cuttable.cut
 
     @property
     def _is_due_to_die(self) -> bool:
-        return self._faults.kill is not None and self._faults.kill <= self.node.calls
+        return self.faults.kill is not None and self.faults.kill <= self.node.calls
 
     def _cut(self) -> None:
-        due = [target for target, after in self._faults.cuts.items() if after <= self.node.calls]
+        due = [target for target, after in self.faults.cuts.items() if after <= self.node.calls]
         for target in self.node.neighbours.targets if self._is_due_to_die else due:
             self._cuttable.cut[target] = _CutLink(f"the [testbed] has cut the link to {target}")
 

@@ -5,7 +5,7 @@ import json
 import logging
 import os
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Set
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,7 @@ from prftps_coordinator.job import Job, job_of, load_job
 from prftps_coordinator.topology import neighbours_in
 from prftps_lab.faults import advice
 from prftps_lab.programs import PeerProgram, follow
+from prftps_lab.transcript import recording
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
 
@@ -53,6 +54,7 @@ def simulate(
     program: PeerProgram | None = None,
     objective: str | None = None,
     seed: int = 0,
+    transcript: str | os.PathLike[str] | None = None,
 ) -> Simulation:
     """Run the product's own protocol in this process, with the masks and the frames' order from `seed`.
 
@@ -72,15 +74,15 @@ def simulate(
             else:
                 work = _program_of(loaded, name, data.get(name), objective)
                 parts[name] = partial(_compute, loaded, name, work)
-    return play(loaded, parts, seed)
+    return play(loaded, parts, seed, None if transcript is None else Path(transcript))
 
 
-def play(job: Job, parts: Mapping[str, Part], seed: int = 0) -> Simulation:
+def play(job: Job, parts: Mapping[str, Part], seed: int = 0, transcript: Path | None = None) -> Simulation:
     if _is_in_a_loop():  # as in a notebook
         with closing(LoopThread(VirtualLoop)) as thread:
-            return thread.wait(partial(_play, job, parts, seed))
+            return thread.wait(partial(_play, job, parts, seed, transcript))
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(_play(job, parts, seed))
+        return runner.run(_play(job, parts, seed, transcript))
 
 
 def _is_in_a_loop() -> bool:
@@ -103,7 +105,7 @@ def _as_in_a_file(value: Any) -> Any:
     return value
 
 
-async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
+async def _play(job: Job, parts: Mapping[str, Part], seed: int, transcript: Path | None) -> Simulation:
     found, ended = Simulation(), asyncio.Event()
     results: dict[str, Any] = {}
     errors: list[BaseException] = []
@@ -140,11 +142,11 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int) -> Simulation:
             ended.set()
 
     wires = Wires(job, seed, on_death=end_if_all_have)
-    tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
-    tasks.append(asyncio.create_task(guard(wires.keep_up)))
-    if limit := job.plan.protocol.compute_limit:
-        tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, wires, limit))))
-    with _each_message_once():
+    with _each_message_once(), recording(transcript, wires.drivers.values()) if transcript else nullcontext():
+        tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
+        tasks.append(asyncio.create_task(guard(wires.keep_up)))
+        if limit := job.plan.protocol.compute_limit:
+            tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, wires, limit))))
         await ended.wait()
     for task in tasks:
         task.cancel()

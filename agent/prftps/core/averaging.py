@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prftps.core.encoding import NARROW, WIDE, Floats, Form, Numbers
-from prftps.core.exchange import SPOILED, Neighbours, Rounds, Schedule, swap
+from prftps.core.exchange import SPOILED, Content, Neighbours, Rounds, Schedule, swap
 from prftps.core.field import Entropy
 from prftps.core.fixed_point import Scale
 from prftps.errors import AverageError, MemberLostError
@@ -180,7 +180,8 @@ class Averager:
         """
         sources, targets = self._neighbours
         pull = np.zeros_like(own)
-        for body in (yield from swap(dict.fromkeys(targets, own.astype("<f8").tobytes()), sources, label)):
+        sent = dict.fromkeys(targets, own.astype("<f8").tobytes())
+        for body in (yield from swap(sent, sources, label, Content.ITERATE)):
             if len(body) != own.nbytes:
                 raise MalformedError("an iterate has the wrong length")
             pull += np.frombuffer(body, "<f8") - own

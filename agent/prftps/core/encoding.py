@@ -118,8 +118,8 @@ class Wide(_InField):
     """
 
     _DIGITS, _DIGIT_BYTES, _SCALE = 46, 6, 2**1074
-    _BYTES = _DIGITS * _DIGIT_BYTES
-    _MODULUS = 1 << 8 * _BYTES
+    BYTES = _DIGITS * _DIGIT_BYTES
+    MODULUS = 1 << 8 * BYTES
     value_bytes = _DIGITS * WORD.itemsize
 
     def fits(self, values: Numbers) -> bool:
@@ -130,16 +130,16 @@ class Wide(_InField):
         return np.array([top * self._SCALE // bottom for top, bottom in ratios], object)
 
     def draw(self, entropy: Entropy, count: int) -> Numbers:
-        return self.parse(entropy(count * self._BYTES), count)
+        return self.parse(entropy(count * self.BYTES), count)
 
     def to_bytes(self, share: Numbers) -> bytes:
-        return b"".join((number % self._MODULUS).to_bytes(self._BYTES, "little") for number in share)
+        return b"".join((number % self.MODULUS).to_bytes(self.BYTES, "little") for number in share)
 
     def parse(self, data: bytes, count: int) -> Numbers:
-        if len(data) != count * self._BYTES:
+        if len(data) != count * self.BYTES:
             raise MalformedError("a share has the wrong length")
-        starts = range(0, len(data), self._BYTES)
-        return np.array([int.from_bytes(data[at : at + self._BYTES], "little") for at in starts], object)
+        starts = range(0, len(data), self.BYTES)
+        return np.array([int.from_bytes(data[at : at + self.BYTES], "little") for at in starts], object)
 
     def mask(self, own: Numbers, given: Iterable[Numbers], taken: Iterable[Numbers]) -> Residues:
         masked = np.frombuffer(self.to_bytes(own - sum(given) + sum(taken)), np.uint8)
@@ -155,8 +155,8 @@ class Wide(_InField):
         carries[:, :2] = words[:, self._DIGIT_BYTES :]
         carried = self.parse(carries.tobytes(), count) << 8 * self._DIGIT_BYTES
         sums = self.parse(digits.tobytes(), count) + carried
-        half = self._MODULUS // 2
-        return np.array([self._round((n + half) % self._MODULUS - half, divisor) for n in sums])
+        half = self.MODULUS // 2
+        return np.array([self._round((n + half) % self.MODULUS - half, divisor) for n in sums])
 
     def _round(self, total: int, divisor: int) -> float:
         try:

@@ -1,6 +1,7 @@
 """How protocol code talks: it is a generator that yields exchanges and is sent what arrived."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from enum import StrEnum
 from typing import NamedTuple, Protocol, TypeVar
 
 from msgspec import Struct
@@ -25,12 +26,25 @@ class Neighbours(NamedTuple):
         return {*self.sources, *self.targets}
 
 
+class Content(StrEnum):
+    """What the bodies of an exchange hold. It is for transcripts, and never sent."""
+
+    SET_UP = "set-up"
+    MASK = "mask"
+    SHARE = "share"
+    PARTIAL_SUM = "partial-sum"
+    SUM = "sum"
+    ITERATE = "iterate"
+
+
 class Exchange(Struct, frozen=True, gc=False):
     """Send these bodies, then wait for the next one from each of `expect`."""
 
     send: Mapping[str, bytes]
     expect: Sequence[str]
     label: int = SET_UP
+    content: Content = Content.SET_UP
+    form: Form | None = None
 
 
 # The reply lists the bodies in the order of `expect`. It is None if any came under another label.
@@ -50,9 +64,11 @@ class Schedule(Protocol):
         """Sum the blocks, and call `on_open` as soon as this agent holds a sum."""
 
 
-def swap(send: Mapping[str, bytes], expect: Sequence[str], label: int = SET_UP) -> Rounds[list[bytes]]:
+def swap(
+    send: Mapping[str, bytes], expect: Sequence[str], label: int = SET_UP, content: Content = Content.SET_UP
+) -> Rounds[list[bytes]]:
     """Take an exchange in which labels cannot differ between agents that follow the protocol."""
-    received = yield Exchange(send, expect, label)
+    received = yield Exchange(send, expect, label, content)
     if received is None:
         raise MalformedError("a frame has the wrong label")
     return received

@@ -14,7 +14,7 @@ and `handover.py` ends a step that must not be taken again without a member.
 
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Literal, NoReturn, cast
 
@@ -88,6 +88,7 @@ class Node:
         self.restarts = 0
         self.restart_reason = ""
         self.dropped: Counter[str] = Counter()
+        self.observer: Callable[[int, Exchange | UnmaskedMessage], None] | None = None  # for a transcript
         self.barrier = Barrier(neighbours.sources)
         # An agent that finished before a crash cannot count on discovery: the others may be gone.
         self.ready = journal.marks.stage is not Stage.RUNNING
@@ -439,6 +440,8 @@ class Node:
                 continue
             if exchange is _IDLE:
                 return self._check_departures() if self._left else None
+            if self.observer:
+                self.observer(self._attempt, exchange)
             for target, body in exchange.send.items():
                 self._send(target, _DATA, exchange.label, body)
                 self._sent[target] += 1
@@ -505,6 +508,8 @@ class Node:
         self.outbox.append((target, self._frame(kind, self.position, self._sent[target], label, body)))
 
     def _send_unmasked(self, message: UnmaskedMessage) -> None:
+        if self.observer:
+            self.observer(self._attempt, message)
         header = Kind.UNMASKED, message.position, message.number, self._first_attempt
         for target in self.remaining.targets:
             self.outbox.append((target, self._frame(*header, message.bodies.get(target, b""))))

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 from prftps.core import field
 from prftps.core.discovery import Discovery
 from prftps.core.encoding import Form, Numbers
-from prftps.core.exchange import SPOILED, Exchange, Neighbours, Rounds
+from prftps.core.exchange import SPOILED, Content, Exchange, Neighbours, Rounds
 from prftps.core.field import Combination, Divider, Entropy, Residues
 from prftps.core.substates import SHORT, LongSubstates, ShortSubstates
 
 # An agent's mask and first share say nothing of its input, since all of beta is still with it. From its
 # second share on, a curious agent may solve for the sum, long before its own final value.
 HARMLESS_FRAMES = 2
+_SHARE = Content.SHARE
 
 
 class PushSum:
@@ -41,11 +42,12 @@ class PushSum:
 
         # Round 0: the paper's random weights amount to additive shares.
         shares = {target: form.draw(self._entropy, count) for target in targets}
-        received = yield Exchange({to: form.to_bytes(share) for to, share in shares.items()}, sources, label)
+        masks = {target: form.to_bytes(share) for target, share in shares.items()}
+        received = yield Exchange(masks, sources, label, Content.MASK, form)
         if received is None:
             return (yield from self._spoil(self.rounds - 1))
         masked = form.mask(own, shares.values(), (form.parse(body, count) for body in received))
-        del shares
+        del shares, masks
         beta = field.uniform(self._entropy, masked.shape[1])
         alpha = field.subtract(masked, beta)
         state = (
@@ -55,7 +57,7 @@ class PushSum:
         )
 
         for remaining in reversed(range(self.rounds - 1)):
-            received = yield Exchange(dict.fromkeys(targets, state.push()), sources, label)
+            received = yield Exchange(dict.fromkeys(targets, state.push()), sources, label, _SHARE, form)
             if received is None:
                 return (yield from self._spoil(remaining))
             state.pull(received)
@@ -65,6 +67,7 @@ class PushSum:
 
     def _spoil(self, rounds: int) -> Rounds[Residues | None]:
         """Keep in step, but send nothing more: a share that was not added leaves a mask incomplete."""
+        sources, targets = self._neighbours
         for _ in range(rounds):
-            yield Exchange(dict.fromkeys(self._neighbours.targets, b""), self._neighbours.sources, SPOILED)
+            yield Exchange(dict.fromkeys(targets, b""), sources, SPOILED, _SHARE)
         return None

@@ -7,7 +7,7 @@ from functools import lru_cache
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from prftps.core.encoding import Form, Numbers
-from prftps.core.exchange import SPOILED, Exchange, Rounds
+from prftps.core.exchange import SPOILED, Content, Exchange, Rounds
 from prftps.core.field import Entropy
 
 WINDOW = 32  # blocks, or 16 MB. One window going up and one coming down fit in an inbox.
@@ -64,18 +64,18 @@ class Tree:
                 for keys in (self.given_keys, self.taken_keys)
             )
             total = form.mask(own, given, taken)
-            received = yield Exchange({}, self.up_from, label)
+            received = yield Exchange({}, self.up_from, label, Content.PARTIAL_SUM)
             for body in received or ():
                 total = form.add(total, form.parse_total(body, count))
             body, label = (b"", SPOILED) if received is None else (total.tobytes(), label)
             bodies.append(b"" if self.up_to else body)
             if bodies[-1]:
                 on_open()
-            yield Exchange(dict.fromkeys(self.up_to, body), (), label)
+            yield Exchange(dict.fromkeys(self.up_to, body), (), label, Content.PARTIAL_SUM, form)
         for at in range(len(bodies)):
             if self.down_from:
-                received = yield Exchange({}, self.down_from, label)
+                received = yield Exchange({}, self.down_from, label, Content.SUM)
                 bodies[at], label = (b"", SPOILED) if received is None else (received[0], label)
                 on_open()
-            yield Exchange(dict.fromkeys(self.down_to, bodies[at]), (), label)
+            yield Exchange(dict.fromkeys(self.down_to, bodies[at]), (), label, Content.SUM, form)
         return None if label == SPOILED else list(map(form.parse_total, bodies, counts))

@@ -74,3 +74,21 @@ async def test_a_regression_traces_its_coefficients_and_a_study_only_its_costs(t
     else:
         assert len(table) == result["iterations"]
         assert table["x[age]"].iloc[-1] == pytest.approx(result["coefficients"]["age"], rel=1e-9)
+
+
+async def test_a_traced_dict_keeps_its_names_and_they_stay_text(cluster, tmp_path):
+    async def work(index, peer):
+        peer.trace({"layer.w": [[1, 2]], "loss": 3})
+        peer.trace([4])
+        peer.trace({"loss": 5, "time": 6, "=1+1\n": 7})
+
+    await cluster(work, trace=True)
+    table = pd.read_csv(tmp_path / "agent-0" / "trace.csv").iloc[:, 4:].fillna(0)
+    assert table.to_dict("list") == {
+        "layer.w[0]": [1, 0, 0],
+        "layer.w[1]": [2, 0, 0],
+        "loss": [3, 0, 5],
+        "x[0]": [0, 4, 0],
+        r"x['=1+1\n']": [0, 0, 7],
+        "x['time']": [0, 0, 6],
+    }

@@ -141,7 +141,8 @@ class Peer:
     def trace(self, x: Given) -> None:
         """Add an iterate of the program's own algorithm to trace.csv, if the run is traced."""
         if self._trace:
-            self._trace.add(flatten(x)[1])
+            layout, flat = flatten(x)
+            self._trace.add(layout.restore(flat))
 
     async def exchange(
         self, values: Given | None = None, *, to: Mapping[str, Given | None] | None = None

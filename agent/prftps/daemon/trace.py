@@ -2,8 +2,9 @@
 
 import csv
 import io
+import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,6 +21,7 @@ from prftps.state.folder import TRACE
 T = TypeVar("T")
 
 _COLUMNS = ("iteration", "rounds", "bytes", "time")
+_PLAIN_NAME = re.compile(r"\w[\w.]*")
 
 
 class Trace:
@@ -32,7 +34,8 @@ class Trace:
 
     def __init__(self, folder: Path, driver: Driver, names: Sequence[str] = ()) -> None:
         self._path, self._driver, self._names = folder / TRACE, driver, names
-        self._iteration = self._width = self._rows = self._earlier_bytes = 0
+        self._columns: dict[str, None] = {}  # after the costs, in the order in which they first came
+        self._iteration = self._rows = self._earlier_bytes = 0
         self._earlier_seconds, self._began = 0.0, time.monotonic()
         header = last = b""
         with storage.writing(self._path), open(self._path, "a+b", opener=storage.private) as file:
@@ -51,14 +54,17 @@ class Trace:
             except ValueError:
                 raise StorageError(f"{self._path} is damaged: delete it, and it is written anew") from None
 
-    def add(self, x: Floats) -> None:
+    def add(self, x: Floats | Mapping[str, Floats]) -> None:
+        """Add a row. A program may trace several things, so a row leaves the others' columns empty."""
         self._iteration += 1
-        self._widen(x.size)
+        values = self._by_column(x)
+        self._widen(values)
         if self._iteration <= self._rows:
             return
         sent = self._earlier_bytes + self._driver.bytes_sent
         seconds = self._earlier_seconds + time.monotonic() - self._began
-        row = [self._iteration, self._driver.node.rounds, sent, f"{seconds:.6f}", *x.ravel().tolist()]
+        row = [self._iteration, self._driver.node.rounds, sent, f"{seconds:.6f}"]
+        row += [values.get(column, "") for column in self._columns]
         with storage.writing(self._path), open(self._path, "ab", opener=storage.private) as file:
             file.write(_line(row))
 
@@ -72,15 +78,29 @@ class Trace:
 
         return intercept(program, traced)
 
-    def _widen(self, size: int) -> None:
-        """Make the header as wide as the longest x so far, since a program may minimise several things."""
-        if size > self._width:
-            self._width = size
-            header = _line([*_COLUMNS, *(f"x[{name}]" for name in self._names or range(size))])
+    def _by_column(self, x: Floats | Mapping[str, Floats]) -> dict[str, float]:
+        if not isinstance(x, Mapping):
+            columns = (f"x[{name}]" for name in self._names or range(x.size))
+            return dict(zip(columns, x.ravel().tolist(), strict=False))
+        return {
+            _column_of(name) + (f"[{index}]" if array.ndim else ""): value
+            for name, array in x.items()
+            for index, value in enumerate(array.ravel().tolist())
+        }
+
+    def _widen(self, columns: Iterable[str]) -> None:
+        if new := dict.fromkeys(column for column in columns if column not in self._columns):
+            self._columns |= new
+            header = _line([*_COLUMNS, *self._columns])
             with storage.writing(self._path):
                 present, newline, rows = self._path.read_bytes().partition(b"\n")
             if len(header) > len(present + newline):
                 storage.write_file(self._path, header + rows, durable=False)
+
+
+def _column_of(name: str) -> str:
+    """Quote a name that a spreadsheet could take for a formula, or a reader for another column."""
+    return name if _PLAIN_NAME.fullmatch(name) and name not in _COLUMNS else f"x[{name!r}]"
 
 
 def _line(cells: Iterable[object]) -> bytes:

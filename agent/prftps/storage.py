@@ -142,7 +142,10 @@ def claim(folder: Path) -> Iterator[None]:
                 break
             time.sleep(0.02)
         else:
-            raise StorageError(f"another process is using {folder}: stop it, or choose another folder")
+            raise StorageError(
+                f"another process is using {folder}, or a peer that is still open: stop it, or choose "
+                "another folder"
+            )
         yield
     finally:
         forking.release(lock)

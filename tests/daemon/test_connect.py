@@ -136,3 +136,46 @@ def test_a_bad_invite_is_named_and_leaves_no_thread(tmp_path):
     ):
         pass
     assert "prftps" not in [thread.name for thread in threading.enumerate()]
+
+
+async def test_it_works_across_a_notebooks_cells_with_no_with(invites, tmp_path):
+    def cell(work):
+        return asyncio.wait_for(asyncio.gather(*(asyncio.to_thread(work, peer) for peer in peers)), PATIENCE)
+
+    for run in range(2):  # once closed, the same folders begin afresh
+        peers = [prftps.connect(invites[i], state=tmp_path / str(i), seed=run) for i in range(3)]
+        with pytest.raises(prftps.StorageError, match="a peer that is still open"):
+            prftps.connect(invites[0], state=tmp_path / "0")
+        assert await cell(lambda peer: peer.agents) == [3] * 3
+        draws = await cell(lambda peer: peer.random.random())
+        inputs = dict(zip(peers, draws, strict=True))
+        assert (
+            await cell(lambda peer, own=inputs: peer.average(own[peer]))
+            == [pytest.approx(np.mean(draws))] * 3
+        )
+        await cell(lambda peer: (peer.close(), peer.close()))
+        assert stored(tmp_path / "0" / "status.json")["phase"] == "done"
+        with pytest.raises(prftps.PeerError, match="it was closed"):
+            peers[0].average(0)
+    assert "prftps" not in [thread.name for thread in threading.enumerate()]
+
+
+async def test_closing_before_the_others_have_joined_does_not_wait_for_them(invites, tmp_path):
+    peer = prftps.connect(invites[0], state=tmp_path / "0")
+    await asyncio.wait_for(asyncio.to_thread(peer.close), PATIENCE)
+    with pytest.raises(prftps.PeerError, match="before the others had joined"):
+        peer.average(0)
+    with pytest.raises(prftps.InputError, match="cannot read nonsense"):
+        prftps.connect("nonsense", state=tmp_path / "0")
+    assert "prftps" not in [thread.name for thread in threading.enumerate()]
+
+
+@pytest.mark.parametrize(("last_line", "phase"), [("pass", "done"), ("1 / 0", "failed")])
+async def test_a_script_that_never_closes_ends_as_a_with_block_would(invites, tmp_path, last_line, phase):
+    script = f"import sys, prftps; prftps.connect(sys.argv[1], state=sys.argv[2]).average(0); {last_line}"
+    others = in_threads(lambda index, peer: peer.average(index), invites, tmp_path, [1, 2])
+    command = [sys.executable, "-c", script, invites[0], tmp_path / "0"]
+    own = asyncio.to_thread(subprocess.run, command, capture_output=True, timeout=PATIENCE)
+    means, done = await asyncio.gather(others, own)
+    assert means == [1, 1] and stored(tmp_path / "0" / "status.json")["phase"] == phase
+    assert done.stderr.count(b"Traceback") == done.returncode == (phase == "failed")

@@ -130,6 +130,9 @@ class Links:
         forking.release(self._listener)
         self._pull.close(0)
         await asyncio.gather(*self._dialling, return_exceptions=True)
-        await asyncio.to_thread(self.context.term)
+        try:
+            await asyncio.to_thread(self.context.term)
+        except RuntimeError:  # Python is exiting, and its executors take no more work
+            self.context.term()
         if self.proxy:
             await self.proxy.close()

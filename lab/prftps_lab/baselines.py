@@ -1,52 +1,47 @@
 """The methods that PrFTPS-GD is compared with, as one agent runs them. All that they send is unmasked.
 
-Each yields the agent's point after every round. To add one, write a generator and list it in BASELINES.
-While steps are tuned, `step` is a column of candidates, and `x` has a row for each.
+Each yields the agent's point after every round. While steps are tuned, `step` is a column of candidates, and
+`x` has a row for each. A user's method has the same form, but gets one step at a time.
 """
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from itertools import count
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from prftps.api.peer import Peer
 from prftps.core.encoding import Floats
 
 SD_NOISE = 0.01
 DPGT_NOISE = 1e-4  # at ten times this, the noise halts it near 7e-3 on the paper's problem
 
 
-class Neighbourhood(Protocol):
-    """What a baseline needs of a `Peer`."""
-
-    @property
-    def targets(self) -> Sequence[str]: ...
-    async def exchange(self, values: Any, /) -> dict[str, Any]: ...
-
-
 Gradient = Callable[[Floats], Floats]
 Step = float | Floats
 Points = AsyncIterator[Floats]
-Baseline = Callable[[Neighbourhood, Gradient, Floats, Step, Generator], Points]
+Baseline = Callable[[Peer, Gradient, Floats, Step, Generator], Points]
+
+
+async def _heard(peer: Peer, own: dict[str, Floats]) -> list[Any]:
+    return list((await peer.exchange(own)).values())
 
 
 async def mix(
-    peer: Neighbourhood, x: Floats, y: Floats, x_noise: Step = 0.0, y_noise: Step = 0.0
+    peer: Peer, x: Floats, y: Floats, x_noise: Step = 0.0, y_noise: Step = 0.0
 ) -> tuple[Floats, Floats]:
     """Take one round: this agent's rows of R x and C y, with uniform weights.
 
     Only what it sends has the noise.
     """
     shares = 1 + len(peer.targets)
-    heard = (await peer.exchange({"x": x + x_noise, "y": (y + y_noise) / shares})).values()
+    heard = await _heard(peer, {"x": x + x_noise, "y": (y + y_noise) / shares})
     pulled = sum((each["x"] for each in heard), x) / (1 + len(heard))
     return pulled, sum((each["y"] for each in heard), y / shares)
 
 
-async def push_pull(
-    peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator
-) -> Points:
+async def push_pull(peer: Peer, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """Gradient tracking."""
     y = slope = gradient(x)
     while True:
@@ -56,20 +51,18 @@ async def push_pull(
         yield x
 
 
-async def dgd(peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
+async def dgd(peer: Peer, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """Subgradient-push, with a diminishing step."""
     u, w, shares = x, np.ones(1), 1 + len(peer.targets)
     for k in count(1):
         own = {"u": (u - step / np.sqrt(k) * gradient(x)) / shares, "w": w / shares}
-        heard = (await peer.exchange(own)).values()
+        heard = await _heard(peer, own)
         u, w = (sum((each[key] for each in heard), own[key]) for key in own)
         x = u / w
         yield x
 
 
-async def sd_push_pull(
-    peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator
-) -> Points:
+async def sd_push_pull(peer: Peer, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """A reconstruction of arXiv 2107.04370, with both decomposition weights 1/2.
 
     The new shared substate goes out with x, so that an iteration takes one round.
@@ -82,7 +75,7 @@ async def sd_push_pull(
         yield x
 
 
-async def dpgt(peer: Neighbourhood, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
+async def dpgt(peer: Peer, gradient: Gradient, x: Floats, step: Step, random: Generator) -> Points:
     """A reconstruction of arXiv 2202.01113, with the decay rates that the PrFTPS paper gives."""
     y = slope = gradient(x)
     for k in count():
@@ -101,3 +94,6 @@ BASELINES: dict[str, Baseline] = {
     "sd-push-pull": sd_push_pull,
     "dpgt": dpgt,
 }
+
+# The methods of the paper's figure, with the steps that it gives.
+PAPERS_STEPS = {"prftps-gd": 0.1, "sd-push-pull": 0.1, "dpgt": 0.02}

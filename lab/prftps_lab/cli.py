@@ -20,8 +20,8 @@ from prftps_coordinator.cli import objective_option
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
+from prftps_lab.methods import OURS, choose
 from prftps_lab.problem import Benchmark
-from prftps_lab.trial import OURS
 
 Curves = Mapping[str, Mapping[Any, float]]
 
@@ -29,6 +29,8 @@ _COLOURS = ("#0072B2", "#999999", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#
 _STYLES = ("-", ":", "--", "-.")
 _FEW_POINTS = 20  # a curve with fewer marks each of them
 _DRAWN_ZERO = 1e-18  # below any rounding error, since a logarithmic axis has no zero
+_DRAWN_OVERFLOW = 1e100  # far above the figure
+_HIGHEST_SHOWN = 100  # times the first residual, or a method that diverges would flatten the others
 _AXES = {  # each one's file and label
     "round": ("residuals", "communication rounds, discovery included"),
     "bytes": ("residuals-bytes", "bytes sent by all agents, discovery included"),
@@ -56,10 +58,34 @@ _AVERAGERS = {
     is_flag=True,
     help="Run one process for each agent, with the job's [testbed], and plot against bytes and seconds too.",
 )
+@click.option(
+    "--method",
+    "own",
+    metavar="NAME=FILE.py:FUNCTION",
+    multiple=True,
+    help="Add your own async def method(peer, gradient, x, step, random). It can be repeated.",
+)
+@click.option(
+    "--step",
+    "steps",
+    metavar="NAME=STEP",
+    multiple=True,
+    help="Give a method this step, with no search. It can be repeated.",
+)
+@click.option("--paper", is_flag=True, help="Draw only the paper's three methods, at the paper's own steps.")
 def compare(
-    job_file: Path | None, out: Path, rounds: int, seed: int, objective: str | None, processes: bool
+    job_file: Path | None,
+    out: Path,
+    rounds: int,
+    seed: int,
+    objective: str | None,
+    processes: bool,
+    own: tuple[str, ...],
+    steps: tuple[str, ...],
+    paper: bool,
 ) -> None:
     """Plot PrFTPS-GD beside the baselines, on the paper's problem or on a regression or custom job."""
+    methods = choose(own, steps, paper)
     pyplot()
     with tempfile.TemporaryDirectory() as scratch:
         job = load_job(job_file or write_example("paper", Path(scratch)))
@@ -70,7 +96,7 @@ def compare(
         problem = Benchmark.of(job, objective)
         with storage.writing(out):
             out.mkdir(parents=True, exist_ok=True)
-        found = residuals.compare(problem, rounds, seed, processes)
+        found = residuals.compare(problem, rounds, seed, processes, methods)
     title = f"{job.plan.name}: {len(job.sites)} agents" + ", a process for each" * processes
     for axis, (stem, label) in _AXES.items():
         if axis in found[OURS].curves:
@@ -99,13 +125,16 @@ def _save(
     title, x_label, y_label = titles
     figure, axes = pyplot().subplots(figsize=(7.5, 5), layout="constrained")
     for (name, label), colour, style in zip(labels.items(), cycle(_COLOURS), cycle(_STYLES)):
-        x, y = list(curves[name]), np.maximum(list(curves[name].values()), _DRAWN_ZERO)
+        x, y = list(curves[name]), np.clip(list(curves[name].values()), _DRAWN_ZERO, _DRAWN_OVERFLOW)
         marker = "o" if len(x) < _FEW_POINTS else ""
         axes.semilogy(x, y, label=label, marker=marker, color=colour, linestyle=style)
     axes.set_title(title, parse_math=False)
     axes.set(xlabel=x_label, ylabel=y_label)
     if header[1] == "bytes":  # the methods differ too much for a linear axis
         axes.set_xscale("log", nonpositive="mask")
+    drawn = [value for curve in curves.values() for value in curve.values()]
+    if header[2] == "residual" and max(drawn) > (top := _HIGHEST_SHOWN * drawn[0]):
+        axes.set_ylim(max(min(drawn), _DRAWN_ZERO) / 10, top)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2 if len(labels) < 4 else 3, frameon=False)
     with storage.writing(stem), stem.with_suffix(".csv").open("w", newline="") as file:

@@ -1,29 +1,27 @@
 """The paper's comparison: normalised residual against communication rounds, bytes and seconds."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps_coordinator import cost
-from prftps_lab.baselines import BASELINES, Step
-from prftps_lab.lockstep import lockstep
+from prftps_lab.methods import OURS, Method, choose
 from prftps_lab.problem import Benchmark
-from prftps_lab.trial import OURS, Trial
+from prftps_lab.trial import Trial
 
 log = logging.getLogger("prftps")
 
 Curve = dict[float, float]  # a cost -> the residual
-Method = Callable[[Step, int], Iterator[dict[str, Floats]]]  # (step, seed) -> the agents' points
+Search = Callable[[Floats], Floats]  # some steps -> the residuals, with a column for each
 
 _COARSE_STEPS = 2.0 ** np.arange(-9, 4)  # over the curvature
 _FINE_FACTORS = 2.0 ** (np.arange(-5, 6) / 6)  # they fill the gaps on both sides of the best coarse step
-_LATE_SHARE = 0.1  # of the rounds, over which a noisy method is judged by its worst
 _BLOW_UP = 100  # times the first residual, at which a step is ruled out even if it recovers
 _FLOOR = 1e-13  # below this, rounding would pick the step
 
@@ -33,71 +31,93 @@ class TunedRun(NamedTuple):
     curves: dict[str, Curve]  # against "round", and on processes against "bytes" and "seconds" too
 
 
-def compare(problem: Benchmark, rounds: int, seed: int, processes: bool = False) -> dict[str, TunedRun]:
-    """Run each method at its tuned step."""
+def compare(
+    problem: Benchmark, rounds: int, seed: int, processes: bool = False, methods: Iterable[Method] = ()
+) -> dict[str, TunedRun]:
+    """Run each method at its fixed step, or else at the best that a search finds."""
     graph, schedule = problem.job.graph, problem.job.plan.protocol.schedule
-    if not problem.curvature > 0:
-        raise InputError("the function has no curvature from which to choose a step: give a smooth objective")
     price = cost.costs(graph, cost.largest_degree(graph)[0], 1)[schedule]
-    methods: dict[str, Method] = {OURS: partial(_centralised, problem)}
-    methods |= {name: partial(lockstep, problem, baseline) for name, baseline in BASELINES.items()}
-    runs = {}
-    for name, method in methods.items():
-        log.info("%s: tuning its step, and running it", name)
-        iterations = max(1, (rounds - price.set_up_rounds) // price.rounds) if name == OURS else rounds
-        step = _tune(problem, method, iterations, seed + 1)
-        trial = Trial(name, step, iterations, seed)
-        if processes:
-            curves = _curves(trial.on_processes(problem), rounds)
-        elif name == OURS:
-            curves = {"round": _curves(trial.simulated(problem), rounds)["round"]}
-        else:
-            curves = {"round": dict(enumerate(residuals(problem, method(step, seed), rounds).tolist()))}
-        runs[name] = TunedRun(step, curves)
+    iterations, runs = max(1, (rounds - price.set_up_rounds) // price.rounds), {}
+    for method in methods or choose():
+        log.info("%s: %srunning it", method.name, "" if method.step else "tuning its step, and ")
+        trial = Trial(method, method.step or 0.0, iterations, rounds, seed)
+        step = trial.step = method.step or _tune(problem, replace(trial, seed=seed + 1))
+        curves = _curves(trial.on_processes(problem) if processes else trial.simulated(problem), rounds)
+        runs[method.name] = TunedRun(step, curves if processes else {"round": curves["round"]})
     return runs
 
 
 @np.errstate(all="ignore")
-def residuals(problem: Benchmark, points: Iterator[dict[str, Floats]], iterations: int) -> Floats:
-    """Compute the paper's residuals: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
-    first = [np.linalg.norm(start - problem.optimum) for start in problem.starts.values()]
-    found = [
-        np.linalg.norm(np.array([each[name] for name in problem.starts]) - problem.optimum, axis=-1).T
-        @ np.reciprocal(first)
-        for each in islice(points, iterations)
-    ]
-    return np.array([np.full_like(found[0], len(first)), *found])
+def _tune(problem: Benchmark, trial: Trial) -> float:
+    """Search a method's step, coarse and then fine, for the least area under the curve that is drawn.
 
-
-def _tune(problem: Benchmark, method: Method, iterations: int, seed: int) -> float:
-    """Search a method's step: coarse, then fine, for the least late residual or the earliest floor."""
+    The last residual alone would choose a small step for a noisy method, and slow it in all earlier rounds.
+    """
+    if not problem.curvature > 0:
+        raise InputError("the function has no curvature from which to choose a step: give a smooth objective")
+    if trial.method.name == OURS:
+        search: Search = partial(_by_gradient_descent, problem, trial.iterations)
+    else:
+        search = partial(_one_by_one if trial.method.source else _all_at_once, problem, trial)
 
     def best(steps: Floats) -> float:
-        found = residuals(problem, method(steps[:, None], seed), iterations)
-        late = np.maximum(found[-1 - int(_LATE_SHARE * len(found)) :].max(axis=0), _FLOOR)
+        found = search(steps)
+        areas = np.log(np.maximum(found, _FLOOR)).mean(axis=0)
         is_stable = (found < _BLOW_UP * found[0]).all(axis=0)
-        rounds_to_floor = (found > _FLOOR).sum(axis=0)
-        ranked = compress(zip(late, rounds_to_floor, steps, strict=True), is_stable)
-        return float(min(ranked, default=[steps.min()])[-1])
+        return float(steps[np.where(is_stable, areas, np.inf).argmin()])  # the least step, if none is stable
 
     return best(best(_COARSE_STEPS / problem.curvature) * _FINE_FACTORS)
 
 
-def _centralised(problem: Benchmark, step: Step, seed: int) -> Iterator[dict[str, Floats]]:
+def _by_gradient_descent(problem: Benchmark, iterations: int, steps: Floats) -> Floats:
     """Run plain gradient descent, which can stand in for PrFTPS-GD in tuning, as averages are exact."""
-    x = problem.mean_start * np.ones_like(step)
-    while True:
-        x = x - step * problem.gradient(x)
-        yield dict.fromkeys(problem.starts, x)
+    points = [np.tile(problem.mean_start, (steps.size, 1))]
+    for _ in range(iterations):
+        points.append(points[-1] - steps[:, None] * problem.gradient(points[-1]))
+    distances: Floats = np.linalg.norm(np.array(points) - problem.optimum, axis=-1)
+    distances[0] = np.mean([np.linalg.norm(start - problem.optimum) for start in problem.starts.values()])
+    return distances / distances[0] * len(problem.starts)
 
 
+def _all_at_once(problem: Benchmark, trial: Trial, steps: Floats) -> Floats:
+    return _residuals(replace(trial, step=steps.tolist()).simulated(problem))
+
+
+def _one_by_one(problem: Benchmark, trial: Trial, steps: Floats) -> Floats:
+    """Try rising steps, until one blows up. A user's method may take norms, which would mix candidates."""
+    found = np.full((trial.rounds + 1, steps.size), np.nan)
+    for column, step in enumerate(steps.tolist()):
+        try:
+            curve = _curves(replace(trial, step=step).simulated(problem), trial.rounds)["round"]
+        except InputError:
+            if not column:
+                raise
+            break  # on the overflow of a step that is too large
+        latest = np.searchsorted(list(curve), np.arange(len(found)), "right") - 1
+        found[:, column] = np.array(list(curve.values()))[latest]
+        if not found[-1, column] < _BLOW_UP * found[0, column]:
+            break
+    return found
+
+
+def _residuals(marks: list[list[Any]]) -> Floats:
+    """Compute the paper's residuals: the sum over agents of |x_i(t) - x*| / |x_i(0) - x*|."""
+    if len({len(own) for own in marks}) > 1:
+        raise InputError("a method must yield equally often at every agent")
+    distances = np.array([[distance for *_, distance in own] for own in marks], float)
+    residuals: Floats = (distances / distances[:, :1]).sum(axis=0)
+    return residuals
+
+
+@np.errstate(all="ignore")
 def _curves(marks: list[list[Any]], most_rounds: int) -> dict[str, Curve]:
     """Turn the agents' marks into curves.
 
     An iteration is over when the last agent has finished it, and costs what all of them sent.
     """
-    rounds, sent, clock, distance = np.array(marks, float).transpose(2, 1, 0)
-    residual = (distance / distance[0]).sum(axis=1)
+    residual = _residuals(marks)
+    residual[np.isnan(residual)] = np.inf  # after an overflow
+    rounds, sent, clock, _ = np.array(marks, float).transpose(2, 1, 0)
     costs = {
         "round": rounds.max(axis=1).astype(int),
         "bytes": sent.sum(axis=1).astype(int),

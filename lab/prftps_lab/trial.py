@@ -14,15 +14,12 @@ from prftps.core.encoding import Floats
 from prftps.plan import Plan
 from prftps.solvers.settings import Solver
 from prftps_coordinator.job import load_job
-from prftps_lab.baselines import BASELINES
-from prftps_lab.lockstep import noise_of
+from prftps_lab.methods import OURS, Method
 from prftps_lab.problem import Benchmark, Local, local_function
 from prftps_lab.run.launcher import launch
 from prftps_lab.run.program import ProgramResult
 from prftps_lab.run.work import Work
 from prftps_lab.simulation import simulate
-
-OURS = "prftps-gd"
 
 _PROGRAM = """from prftps_lab.trial import take_part
 
@@ -37,46 +34,60 @@ class Mark(NamedTuple):
     rounds: int
     bytes: int
     clock: float  # seconds, on a clock that all processes of a machine share
-    distance: float  # from the optimum
+    distance: Any  # from the optimum, for each step
+
+
+def noise_of(name: str, seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, *name.encode()])
 
 
 class Trial(msgspec.Struct):
-    method: str
-    step: float
-    iterations: int
+    method: Method
+    step: float | list[float]  # a baseline can take several at once
+    iterations: int  # at most
+    rounds: int  # after which no iteration begins
     seed: int
 
     @property
     def solver(self) -> Solver:
-        return Solver("gd", self.step, self.iterations, tolerance=0)
+        if self.method.name != OURS:
+            return Solver()
+        return Solver("gd", cast(float, self.step), self.iterations, tolerance=0)
 
     async def run(self, name: str, peer: Peer, function: Local, start: Floats, optimum: Floats) -> list[Mark]:
-        if self.method == OURS:  # it pays for discovery, which began when the links were up
-            free_rounds, free_bytes, began = 0, 0, peer._driver.linked_at
-        else:  # a baseline goes through discovery too, but has no use for it
-            free_rounds, free_bytes, began = peer.rounds, peer.bytes, time.monotonic()
-        marks = [Mark(0, 0, began, float(np.linalg.norm(start - optimum)))]
+        step = np.array(self.step)[:, None] if isinstance(self.step, list) else self.step
+        start, driver, marks = start * np.ones_like(step), peer._driver, list[Mark]()
 
         def mark(x: Floats) -> None:
-            distance = float(np.linalg.norm(x - optimum))
-            marks.append(Mark(peer.rounds - free_rounds, peer.bytes - free_bytes, time.monotonic(), distance))
+            distance = np.linalg.norm(x - optimum, axis=-1).tolist()
+            marks.append(Mark(peer.rounds, peer.bytes, time.monotonic(), distance))
 
-        if self.method == OURS:
+        mark(start)
+        if self.method.name == OURS:
             await peer.minimize(function, start, callback=mark)
         else:
-            points = BASELINES[self.method](
-                peer, function.gradient, start, self.step, noise_of(name, self.seed)
-            )
-            for _ in range(self.iterations):
-                mark(await anext(points))
-        return marks
+            points = self.method.load()(peer, function.gradient, start, step, noise_of(name, self.seed))
+            async for x in points:
+                mark(x)
+                if peer.rounds - marks[0].rounds >= self.rounds:
+                    break
+        # Every method goes through the set-up, but only one that takes averages has a use for it.
+        if driver.node.position:
+            marks[0] = Mark(0, 0, driver.linked_at, marks[0].distance)
+        free = marks[0]
+        return [
+            each._replace(rounds=each.rounds - free.rounds, bytes=each.bytes - free.bytes) for each in marks
+        ]
 
+    @np.errstate(all="ignore")  # a step may be too large
     def simulated(self, problem: Benchmark) -> list[list[Mark]]:
+        """Run on the job's graph and schedule, and on links that only drop messages."""
         job = {
             "graph": {"edges": list(problem.job.graph.edges)},
             "task": {"kind": "custom"},
             "solver": msgspec.to_builtins(self.solver),
             "protocol": {"schedule": problem.job.plan.protocol.schedule},
+            "testbed": {"loss": problem.job.testbed.loss, "seed": problem.job.testbed.seed},
         }
 
         async def program(name: str, peer: Peer) -> list[Mark]:
@@ -114,6 +125,7 @@ class _Orders(msgspec.Struct):
 async def take_part(encoded: bytes, name: str, peer: Peer) -> list[Mark]:
     orders = msgspec.json.decode(encoded, type=_Orders)
     function = local_function(load_job(Path(orders.job)), name, np.array(orders.ridge), orders.objective)
-    return await orders.trial.run(
-        name, peer, function, np.array(orders.starts[name]), np.array(orders.optimum)
-    )
+    with np.errstate(all="ignore"):
+        return await orders.trial.run(
+            name, peer, function, np.array(orders.starts[name]), np.array(orders.optimum)
+        )

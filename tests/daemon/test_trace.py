@@ -82,7 +82,7 @@ async def test_a_traced_dict_keeps_its_names_and_they_stay_text(cluster, tmp_pat
         peer.trace([4])
         peer.trace({"loss": 5, "time": 6, "=1+1\n": 7})
 
-    await cluster(work, trace=True)
+    await cluster(work, options=lambda index: {"trace": True})
     table = pd.read_csv(tmp_path / "agent-0" / "trace.csv").iloc[:, 4:].fillna(0)
     assert table.to_dict("list") == {
         "layer.w[0]": [1, 0, 0],

@@ -14,8 +14,8 @@ import pytest
 from prftps import InputError
 from prftps_coordinator.job import load_job
 from prftps_lab import baselines, residuals, simulate
-from prftps_lab.lockstep import lockstep, noise_of
 from prftps_lab.problem import Benchmark
+from prftps_lab.trial import noise_of
 from processes import prftps
 from support import ROOT
 
@@ -78,7 +78,14 @@ def test_each_baseline_follows_its_matrix_form(problem, name):
         return np.array([source.laplace(0, scale, 3) for source in sources])
 
     expected = globals()[name.replace("-", "_")](np.zeros((5, 3)), 0.02, laplace)
-    found = [list(x.values()) for x in islice(lockstep(problem, baselines.BASELINES[name], 0.02, 7), 50)]
+
+    async def program(agent, peer):
+        gradient = problem.functions[agent].gradient
+        points = baselines.BASELINES[name](peer, gradient, np.zeros(3), 0.02, noise_of(agent, 7))
+        return [await anext(points) for _ in range(50)]
+
+    job = {"graph": {"edges": PAPER.graph.edges}, "task": {"kind": "custom"}}
+    found = np.swapaxes([*map(simulate(job, program=program).get, NAMES)], 0, 1)
     np.testing.assert_allclose(found, list(islice(expected, 50)), rtol=0, atol=1e-12)
 
 

@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 import traceback
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import msgspec
@@ -51,7 +51,7 @@ class Method(msgspec.Struct, frozen=True):
 
         return checked
 
-    async def _next(self, points: Points) -> Floats | None:
+    async def _next(self, points: AsyncIterator[Any]) -> Floats | None:
         try:
             return np.asarray(await anext(points), float)
         except StopAsyncIteration:

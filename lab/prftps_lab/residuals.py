@@ -76,7 +76,8 @@ def _by_gradient_descent(problem: Benchmark, iterations: int, steps: Floats) -> 
         points.append(points[-1] - steps[:, None] * problem.gradient(points[-1]))
     distances: Floats = np.linalg.norm(np.array(points) - problem.optimum, axis=-1)
     distances[0] = np.mean([np.linalg.norm(start - problem.optimum) for start in problem.starts.values()])
-    return distances / distances[0] * len(problem.starts)
+    distances *= len(problem.starts) / distances[0]
+    return distances
 
 
 def _all_at_once(problem: Benchmark, trial: Trial, steps: Floats) -> Floats:

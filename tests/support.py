@@ -72,11 +72,17 @@ def random_digraph(count, seed):
     return sorted(edges)
 
 
+def entered(values, scale=None):
+    """Return values as a request has them: in whole steps, if it has a scale."""
+    own = np.array(values, float)
+    return scale.steps([own.ravel()], own.size).reshape(own.shape) if scale else own
+
+
 def averages(inputs, exact=False, scale=None):
     """A program that averages each input in turn, and returns the outcomes."""
     outcomes = []
     for values in inputs:
-        outcomes.append((yield Request(partial(np.asarray, values, float), exact=exact, scale=scale)))
+        outcomes.append((yield Request(partial(entered, values, scale), exact=exact, scale=scale)))
     return outcomes
 
 

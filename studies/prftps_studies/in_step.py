@@ -80,8 +80,8 @@ def _in_one_average(requests: list[Request]) -> Program[list[Outcome]]:
         lambda: np.concatenate(inputs), topic, requests[0].exact, 1, about=about, parts=tuple(parts)
     )
     means = np.split(outcome.checked(), np.cumsum([own.size for own in inputs[:-1]]))
-    failed = outcome._replace(mean=np.empty(0), problem=Problem.UNUSABLE)
+    failed = outcome._replace(pooled=np.empty(0), problem=Problem.UNUSABLE)
     return [
-        failed if np.isnan(mean).any() and not request.parts else outcome._replace(mean=mean)
+        failed if np.isnan(mean).any() and not request.parts else outcome._replace(pooled=mean)
         for request, mean in zip(requests, means, strict=True)
     ]

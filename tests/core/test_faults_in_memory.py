@@ -3,6 +3,7 @@
 import random
 from collections import Counter, defaultdict
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from prftps.core.averaging import Averager, Request
 from prftps.core.fixed_point import Scale
 from prftps.core.history import Step
 from prftps.errors import InputError, PeerError
-from support import SCHEDULES, averaging_network, long_run, names, random_digraph, ring, same_bits
+from support import SCHEDULES, averaging_network, entered, long_run, names, random_digraph, ring, same_bits
 
 STEPS = 4
 
@@ -23,10 +24,11 @@ def chained(readings, mixes):
     x, history = np.array([0.0, 1.0]), []
     for step, reading in enumerate(readings):
         x = x + reading
+        scale = Scale(1e6, 2.0**-8) if step == 1 else None
         outcome = yield Request(
-            x.copy,
+            partial(entered, x, scale),
             exact=step == 2,
-            scale=Scale(1e6, 2.0**-8) if step == 1 else None,
+            scale=scale,
             shown=x if mixes else None,
         )
         history.append(outcome.checked())

@@ -28,7 +28,7 @@ from prftps_lab import baselines
 from prftps_lab.examples import write_example
 from prftps_lab.memory_journal import MemoryJournal
 from prftps_lab.problem import Benchmark
-from support import SCHEDULES, averaging_network, names, random_digraph, ring, shared
+from support import SCHEDULES, averaging_network, entered, names, random_digraph, ring, shared
 
 SIZE = 2
 COUNT = SIZE + 2  # with the canary and the flag
@@ -76,7 +76,7 @@ class Story:
                 return data
             # The form's own masking adds the change to the share, in whatever it counts modulo.
             share = form.draw(lambda size: data, nothing.shape[-1])
-            change = form.encode(np.append(head, shifts[edge]))
+            change = form.encode(entered(np.append(head, shifts[edge]), FORMS[kind].get("scale")))
             return form.to_bytes(share + change if kind == "wide" else form.mask(change, [], [share]))
 
         def tape(name):

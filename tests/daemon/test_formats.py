@@ -147,10 +147,10 @@ def test_a_journal_cut_or_damaged_anywhere_keeps_its_whole_records(tmp_path):
 @pytest.mark.parametrize(
     ("file", "content", "message"),
     [
-        ("checkpoint.json", '{"format": 5}', "upgrade"),
+        ("checkpoint.json", '{"format": 6}', "upgrade"),
         ("checkpoint.json", "{", "damaged"),
-        ("journal.bin", "prftps journal 5\n", "upgrade"),
-        ("commitments.bin", "prftps commitments 5\n", "upgrade"),
+        ("journal.bin", "prftps journal 6\n", "upgrade"),
+        ("commitments.bin", "prftps commitments 6\n", "upgrade"),
     ],
 )
 def test_later_formats_and_damage_are_refused_and_left_alone(tmp_path, file, content, message):

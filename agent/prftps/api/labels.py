@@ -19,6 +19,8 @@ def match_labels(values: Any) -> Matching | None:
 
     Returns None if nothing has labels.
     """
+    if type(values) is np.ndarray:
+        return None
     if isinstance(values, Mapping):
         parts = [values[name] for name in sorted(values)]
     else:

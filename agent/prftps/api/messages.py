@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prftps.api.arrays import Arrays, Given, Layout, flatten
-from prftps.core.encoding import Floats
+from prftps.api.arrays import Arrays, Given, Layout, arrays_of
+from prftps.core.encoding import Numbers
 from prftps.errors import InputError
 from prftps.packing import MalformedError, codec
 
@@ -59,9 +59,8 @@ def bodies_for(
 
 
 def to_bytes(values: Given) -> bytes:
-    layout, flat = flatten(values)
+    layout, parts = arrays_of(values)
     given = [values[name] for name in layout.names or ()] if isinstance(values, Mapping) else [values]
-    parts = layout.split(flat)
     types = tuple(map(_type_of, given, parts))
     data = b"".join(part.astype(_DTYPES[code]).tobytes() for part, code in zip(parts, types, strict=True))
     message: Any = (layout, data) if set(types) == {_FLOAT64} else (layout, data, types)
@@ -87,7 +86,7 @@ def from_bytes(body: bytes) -> Arrays:
     raise MalformedError("the values do not fit their shapes")
 
 
-def _type_of(given: Any, values: Floats) -> str:
+def _type_of(given: Any, values: Numbers) -> str:
     """Choose the type in which one array travels: its own, if that is narrower and changes no value."""
     with suppress(TypeError, ValueError, RuntimeError):  # such as a list of tensors
         dtype = given.dtype if hasattr(given, "dtype") else np.asarray(given).dtype

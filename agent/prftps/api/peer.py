@@ -5,34 +5,29 @@ import inspect
 import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prftps.api.arrays import Arrays, Given, Layout, flatten
-from prftps.api.labels import match_labels
+from prftps.api.arrays import Arrays, Given, arrays_of, joined
+from prftps.api.average import Average, scale_of
 from prftps.api.messages import bodies_for, from_bytes
-from prftps.api.weights import exact_divisor, weighted, weighted_mean
 from prftps.core.averaging import Outcome, Program, Request
 from prftps.core.encoding import Floats, Numbers
-from prftps.core.fixed_point import Scale
 from prftps.core.node import Node
 from prftps.daemon.options import Options
 from prftps.daemon.single_run import open_agent
 from prftps.daemon.trace import Trace
 from prftps.errors import AverageError, InputError, PeerError
-from prftps.packing import MalformedError, pack
+from prftps.packing import MalformedError
 from prftps.plan import Plan
 from prftps.solvers.problem import Fit, Watch
 from prftps.state.checkpoint import NO_FILES
 from prftps.state.upgrade import EarlierInputs
 from prftps.tasks.custom import Custom, Objective, minimise
-from prftps.tasks.given import Bounds, as_floats
-
-_LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
+from prftps.tasks.given import Bounds
 
 
 class Steps(Protocol):
@@ -141,8 +136,8 @@ class Peer:
     def trace(self, x: Given) -> None:
         """Add an iterate of the program's own algorithm to trace.csv, if the run is traced."""
         if self._trace:
-            layout, flat = flatten(x)
-            self._trace.add(layout.restore(flat))
+            layout, arrays = arrays_of(x)
+            self._trace.add(layout.restore(joined(arrays)))
 
     async def exchange(
         self, values: Given | None = None, *, to: Mapping[str, Given | None] | None = None
@@ -177,22 +172,13 @@ class Peer:
         With a `weight`, this holds for the weight and for weight * values, whose totals all agents learn.
         """
         async with self._turn:
-            (layout, own), scale = flatten(values), _scale(bound, resolution, exact, self.agents)
-            by_position = _request(layout, own, weight, exact, scale)
-            if self._earlier:  # which knew no labels, and divided by n
-                self._earlier.check(self._driver.node.next_step(by_position, by_position.compute()))
-            request = by_position
-            if matching := match_labels(values):
-                request = _request(layout, own[matching.order], weight, exact, scale)
-                request = replace(request, topic=request.topic + matching.topic)
-            if weight is not None:
-                request = replace(request, divisor=exact_divisor(self.agents))
-            outcome = await self._driver.step(request, request.compute())
-            flat = outcome.checked().copy() if weight is None else weighted_mean(request, outcome)
-            mean = layout.restore(flat[matching.order.argsort()] if matching else flat)
-            if isinstance(values, Mapping) and isinstance(mean, dict):
-                return {name: mean[name] for name in values}  # in the caller's own order
-            return mean
+            agents = self.agents
+            average = Average(values, weight, exact, scale_of(bound, resolution, exact, agents), agents)
+            if self._earlier:
+                request = average.earlier_request()
+                self._earlier.check(self._driver.node.next_step(request, request.compute()).unrounded())
+            request = average.request()
+            return average.result(await self._driver.step(request, request.compute()))
 
     async def minimize(
         self, fun: Objective, x0: ArrayLike, *, bounds: Bounds | None = None, callback: Watch | None = None
@@ -216,45 +202,6 @@ class Peer:
             return await self._driver.run(
                 minimise(fun, x0, self._task, self._solver, bounds=bounds, watch=watcher)
             )
-
-
-def _request(layout: Layout, own: Floats, weight: float | None, exact: bool, scale: Scale | None) -> Request:
-    if weight is not None:
-        own, topic = weighted(own, weight, scale), pack(["weighted", layout])
-    elif layout.names:
-        topic = pack(["named", layout])
-    else:  # as stored runs have it
-        own, topic = own.reshape(layout.shapes[0]), b""
-    return Request(lambda: own, topic, bool(exact), scale=scale)
-
-
-def _scale(bound: float | None, resolution: float | None, exact: bool, agents: int) -> Scale | None:
-    """Check a bound and a resolution.
-
-    A mistake is no AverageError, which the caller could go on from: the others may not have made it.
-    """
-    if bound is None and resolution is None:
-        return None
-    given = [
-        as_floats(np.nan if each is None else each, "a bound or resolution") for each in (bound, resolution)
-    ]
-    if any(each.ndim for each in given):
-        raise InputError(
-            "the bound and the resolution must each be one number, for all the values: give the largest "
-            "bound and the finest resolution"
-        )
-    scale = Scale(*map(float, given))
-    if exact or not 0 < scale.resolution <= scale.bound <= _LARGEST_BOUND:
-        raise InputError(
-            f"give both a bound and a resolution, with 0 < resolution <= bound <= {_LARGEST_BOUND:g}, "
-            "and not exact=True"
-        )
-    if not scale.fits_a_word(agents):
-        raise InputError(
-            f"over {agents} agents, bound / resolution must stay under {2**61 / agents:.3g}: "
-            "make the resolution coarser, or leave both out"
-        )
-    return scale
 
 
 @asynccontextmanager

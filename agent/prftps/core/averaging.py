@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from prftps.core.encoding import NARROW, WIDE, Floats, Form, Numbers
 from prftps.core.exchange import SPOILED, Content, Neighbours, Rounds, Schedule, swap
 from prftps.core.field import Entropy
-from prftps.core.fixed_point import Scale
+from prftps.core.fixed_point import Scale, Totals
 from prftps.errors import AverageError, MemberLostError
 from prftps.packing import MalformedError
 
@@ -39,8 +39,9 @@ class Request:
     divisor: int | None = None  # in place of n
     shown: Floats | None = None  # sent unmasked to the out-neighbours, for mixing
     about: str = "values that the site's own program gave"  # for the site's record, a line for each kind
-    scale: Scale | None = None  # to which the values are rounded, for narrower words
+    scale: Scale | None = None  # in whose whole steps the values are, for narrower words
     parts: tuple[int, ...] = ()  # sizes. One that is unusable anywhere comes back as NaN, alone.
+    unrounded: Callable[[], Floats] | None = None  # under a scale, the values as earlier releases sealed them
 
     @property
     def form(self) -> Form:
@@ -48,14 +49,22 @@ class Request:
 
 
 class Outcome(NamedTuple):
-    mean: Floats  # flat
+    pooled: Floats | Totals  # flat
     mixed: Floats  # the mean of `shown` over the in-neighbours and the agent itself
     problem: Problem | None
     agents: int
     rounds: int
     lost: tuple[str, ...] = ()  # the members whose inputs it lacks
 
+    @property
+    def mean(self) -> Floats:
+        return self.pooled.mean() if isinstance(self.pooled, Totals) else self.pooled
+
     def checked(self) -> Floats:
+        self.check()
+        return self.mean
+
+    def check(self) -> None:
         if self.problem is Problem.LOST:
             raise MemberLostError(
                 f"{', '.join(self.lost)} went missing when part of this average may have been opened, so it "
@@ -73,7 +82,6 @@ class Outcome(NamedTuple):
                 "some site's input is NaN, infinite or out of range (beyond the `bound`, or with none, "
                 "2^55 or more unless exact=True): each site should check its own values"
             )
-        return self.mean
 
 
 # All that a solver or task sees of the network.
@@ -125,17 +133,20 @@ class Averager:
 
         No sum is opened unless all agents give the same context, and ask for the same.
         """
-        schedule, divisor = self._schedule, request.divisor or self.agents
-        form = request.scale.form(self.agents, schedule.needs_a_field) if request.scale else request.form
+        schedule, divisor, scale = self._schedule, request.divisor or self.agents, request.scale
+        form = scale.form(self.agents, schedule.needs_a_field) if scale else request.form
         label = _label(context, request, values)
-        flat, mean, mixed = values.ravel(), np.empty(values.size), np.empty(0)
+        flat, mixed = values.ravel(), np.empty(0)
         if request.parts:
             flat, hidden = _flagged(form, flat, request.parts)
-            mean = np.empty(flat.size)
-        usable, head = form.fits(flat), [float(divisor), *[0.0] * (form.guards - 1)]
+        word = scale.word(self.agents) if scale else float
+        usable, head, pooled = form.fits(flat), np.zeros(form.guards, word), np.empty(flat.size, word)
+        head[0], canary_due = divisor, self.agents * (divisor if scale else 1)
 
         def encoded(start: int, end: int) -> Numbers:
-            own = form.encode(np.concatenate((head, flat[start:end] if usable else np.zeros(end - start))))
+            own = form.encode(
+                np.concatenate((head, flat[start:end] if usable else np.zeros(end - start, word)))
+            )
             if not usable:
                 # Noise raises the flag and hides the others' sum, which zeros would give away.
                 own[..., 1:] = form.draw(self._entropy, own.shape[-1])[..., 1:]
@@ -155,23 +166,25 @@ class Averager:
             for count, total in zip(counts, totals, strict=True):
                 decoded = form.decode(total, divisor)
                 canary, *flag = decoded[: form.guards].tolist()
-                if canary != self.agents:
+                if canary != canary_due:
                     raise MalformedError("an average failed its self-check")
                 if any(flag):
                     return Outcome(np.empty(0), mixed, Problem.UNUSABLE, self.agents, rounds)
-                mean[start : start + count] = decoded[form.guards : form.guards + count]
+                pooled[start : start + count] = decoded[form.guards : form.guards + count]
                 start += count
 
         if request.parts:
-            flags, mean = np.split(mean, [len(request.parts)])
-            mean[np.repeat(flags != 0, request.parts)] = np.nan
+            flags, pooled = np.split(pooled, [len(request.parts)])
+            pooled[np.repeat(flags != 0, request.parts)] = np.nan
         if request.shown is not None:
             size = block_values(self.agents, 8)
             parts = []
             for start in range(0, request.shown.size, size):
                 parts.append((yield from self._mix(request.shown[start : start + size], label)))
             mixed, rounds = np.concatenate(parts), rounds + len(parts)
-        return Outcome(mean, mixed, None, self.agents, rounds)
+        return Outcome(
+            Totals(pooled, divisor, scale.resolution) if scale else pooled, mixed, None, self.agents, rounds
+        )
 
     def _mix(self, own: Floats, label: int) -> Rounds[Floats]:
         """Mix a point with the in-neighbours', by uniform row-stochastic weights.
@@ -197,8 +210,13 @@ def _flagged(form: Form, values: Floats, sizes: tuple[int, ...]) -> tuple[Floats
     return np.where(hidden, 0.0, np.concatenate([np.zeros(len(sizes)), values])), hidden
 
 
-def _label(context: bytes, request: Request, values: Numbers) -> int:
+def terms_of(request: Request, values: Numbers) -> tuple[Any, ...]:
+    """Return all that the agents' requests must have in common."""
     shown = None if request.shown is None else request.shown.size
-    terms = repr((context, values.shape, request.exact, request.divisor, request.scale, shown)).encode()
-    terms += repr(request.parts).encode()
-    return max(int.from_bytes(hashlib.blake2b(terms + request.topic, digest_size=6).digest()), SPOILED + 1)
+    return values.shape, request.exact, request.divisor, request.scale, shown, request.parts, request.topic
+
+
+def _label(context: bytes, request: Request, values: Numbers) -> int:
+    *terms, parts, topic = terms_of(request, values)
+    text = repr((context, *terms)) + repr(parts)
+    return max(int.from_bytes(hashlib.blake2b(text.encode() + topic, digest_size=6).digest()), SPOILED + 1)

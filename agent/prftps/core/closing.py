@@ -4,6 +4,8 @@ Level k says: every agent within k - 1 hops upstream has finished. The span is m
 that level all have finished ("settled"), and at twice that all know it, and nobody can need anybody any more.
 """
 
+from prftps.errors import PeerError
+
 
 class Barrier:
     def __init__(self, sources: tuple[str, ...]) -> None:
@@ -52,3 +54,9 @@ class Barrier:
 
     def behind(self) -> list[str]:
         return [source for source, level in self._heard.items() if level < self.level]
+
+
+def one_average_more(source: str) -> PeerError:
+    return PeerError(
+        f"{source} has finished, but this agent asks for another average: every site must make the same calls"
+    )

@@ -44,7 +44,7 @@ class Form(Protocol):
     def mask(self, own: Numbers, given: Iterable[Numbers], taken: Iterable[Numbers]) -> Residues: ...
     def parse_total(self, data: bytes, count: int) -> Numbers: ...
     def add(self, left: Numbers, right: Numbers) -> Numbers: ...
-    def decode(self, total: Residues, divisor: int) -> Floats: ...
+    def decode(self, total: Residues, divisor: int) -> Numbers: ...
 
 
 class _InField:
@@ -123,6 +123,8 @@ class Wide(_InField):
     value_bytes = _DIGITS * WORD.itemsize
 
     def fits(self, values: Numbers) -> bool:
+        if values.dtype != object:
+            return bool(np.isfinite(values).all())
         return all(isinstance(value, Fraction) or math.isfinite(value) for value in values.tolist())
 
     def encode(self, values: Numbers) -> Numbers:
@@ -156,9 +158,9 @@ class Wide(_InField):
         carried = self.parse(carries.tobytes(), count) << 8 * self._DIGIT_BYTES
         sums = self.parse(digits.tobytes(), count) + carried
         half = self.MODULUS // 2
-        return np.array([self._round((n + half) % self.MODULUS - half, divisor) for n in sums])
+        return np.array([self.quotient((n + half) % self.MODULUS - half, divisor) for n in sums])
 
-    def _round(self, total: int, divisor: int) -> float:
+    def quotient(self, total: int, divisor: int) -> float:
         try:
             return total / (divisor * self._SCALE)  # Python rounds this correctly
         except OverflowError:  # only the noise of a failed average is this large

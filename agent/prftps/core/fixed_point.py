@@ -1,8 +1,8 @@
 """Values that are rounded to a stated resolution, in the narrowest word that holds their sum exactly."""
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from prftps.core import field
 from prftps.core.encoding import Floats, Form, Numbers, centred
 from prftps.core.field import PRIMES, WORD, Entropy
 from prftps.packing import MalformedError
+
+STRIP = 1 << 14  # values whose float64 copy stays in the cache
 
 
 class Scale(NamedTuple):
@@ -27,43 +29,63 @@ class Scale(NamedTuple):
     def form(self, agents: int, needs_a_field: bool) -> Form:
         assert self.fits_a_word(agents)
         if needs_a_field:
-            return _HalfColumns(self)
-        return _Words(self, 4 if self.largest_sum(agents) < 2**31 else 8)
+            return _HalfColumns()
+        return _Words(self.word(agents))
+
+    def word(self, agents: int) -> np.dtype[Any]:
+        """Return the narrowest type that holds a sum over so many agents."""
+        return np.dtype("<i4" if self.largest_sum(agents) < 2**31 else "<i8")
+
+    def steps(self, strips: Iterable[Floats], size: int) -> Numbers:
+        """Round values to whole numbers of steps, or return NaN for all if one is beyond the bound.
+
+        They come in strips, which it overwrites, so that a long vector is never whole in float64.
+        """
+        steps, start = np.empty(size, self.word(1)), 0
+        for strip in strips:
+            if not (-self.bound <= strip.min(initial=0) and strip.max(initial=0) <= self.bound):
+                return np.full(size, np.nan)
+            strip /= self.resolution
+            steps[start : (start := start + strip.size)] = np.rint(strip, out=strip)
+        return steps
+
+
+class Totals(NamedTuple):
+    """The mean of rounded values, still as their sums in whole steps."""
+
+    steps: Numbers
+    divisor: int
+    resolution: float
+
+    def mean(self, part: slice = slice(None)) -> Floats:
+        means: Floats = self.steps[part] / self.divisor
+        means *= self.resolution
+        return means
+
+    def strips(self) -> Iterator[Floats]:
+        return (self.mean(slice(start, start + STRIP)) for start in range(0, self.steps.size, STRIP))
 
 
 class _Rounded:
+    """A form for values that `Scale.steps` has rounded. Their sums come back as whole numbers."""
+
     guards = 5  # the canary, and four words for the flag, which noise must not leave at zero by chance
 
-    def __init__(self, scale: Scale, value_bytes: int) -> None:
-        self._scale, self.value_bytes = scale, value_bytes
-
     def fits(self, values: Numbers) -> bool:
-        return bool(
-            -self._scale.bound <= values.min(initial=0) and values.max(initial=0) <= self._scale.bound
-        )
+        return values.dtype.kind == "i"
 
     def to_bytes(self, share: Numbers) -> bytes:
         return share.tobytes()
-
-    def _steps(self, values: Numbers) -> Numbers:
-        values[self.guards :] /= self._scale.resolution
-        return np.rint(values, out=values)
-
-    def _means(self, sums: Numbers, divisor: int) -> Floats:
-        means: Floats = sums / divisor
-        means[self.guards :] *= self._scale.resolution
-        return means
 
 
 class _Words(_Rounded):
     """Words modulo 2^32 or 2^64. The tree only adds, so it needs no field."""
 
-    def __init__(self, scale: Scale, value_bytes: int) -> None:
-        super().__init__(scale, value_bytes)
-        self._type = np.dtype(f"<i{value_bytes}")
+    def __init__(self, word: np.dtype[Any]) -> None:
+        self._type, self.value_bytes = word, word.itemsize
 
     def encode(self, values: Numbers) -> Numbers:
-        return self._steps(values).astype(self._type)
+        return values.astype(self._type, copy=False)
 
     def draw(self, entropy: Entropy, count: int) -> Numbers:
         return self.parse(entropy(count * self.value_bytes), count)
@@ -88,20 +110,17 @@ class _Words(_Rounded):
         left += right
         return left
 
-    def decode(self, total: Numbers, divisor: int) -> Floats:
-        return self._means(total, divisor)
+    def decode(self, total: Numbers, divisor: int) -> Numbers:
+        return total
 
 
 class _HalfColumns(_Rounded):
     """The first half of the values modulo one prime and the second modulo the other, for push-sum."""
 
-    add = staticmethod(field.add)
-
-    def __init__(self, scale: Scale) -> None:
-        super().__init__(scale, WORD.itemsize)
+    add, value_bytes = staticmethod(field.add), WORD.itemsize
 
     def encode(self, values: Numbers) -> Numbers:
-        steps = np.append(self._steps(values), np.zeros(values.size % 2))
+        steps = np.append(values, np.zeros(values.size % 2, values.dtype))
         return field.lift(steps.astype(np.int64).view(WORD).reshape(2, -1)).ravel()
 
     def draw(self, entropy: Entropy, count: int) -> Numbers:
@@ -118,5 +137,5 @@ class _HalfColumns(_Rounded):
     def parse_total(self, data: bytes, count: int) -> Numbers:
         return field.parse(data, count // 2)
 
-    def decode(self, total: Numbers, divisor: int) -> Floats:
-        return self._means(np.concatenate(list(map(centred, total, PRIMES))), divisor)
+    def decode(self, total: Numbers, divisor: int) -> Numbers:
+        return np.concatenate(list(map(centred, total, PRIMES)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from prftps.core.averaging import Outcome, Request
 from prftps.core.encoding import Numbers
+from prftps.core.fixed_point import Totals
 from prftps.core.journal import DIGEST_BYTES, Commitment, Journal, Milestone, Record
 from prftps.errors import InputError
 from prftps.packing import Count
@@ -70,8 +71,13 @@ class Step(NamedTuple):
         if outcome.problem:
             return self.history
         chained = hashlib.sha256(self.history.digest)
-        chained.update(np.ascontiguousarray(outcome.mean, "<f8").data)
+        for strip in outcome.pooled.strips() if isinstance(outcome.pooled, Totals) else [outcome.pooled]:
+            chained.update(np.ascontiguousarray(strip, "<f8").data)
         return Milestone(self.position + 1, chained.digest()[:DIGEST_BYTES])
+
+    def unrounded(self) -> "Step":
+        """Return this step as releases before format 5 sealed it."""
+        return self._replace(values=self.request.unrounded()) if self.request.unrounded else self
 
     def seal(self, secret: bytes) -> bytes:
         request, values = self.request, self.values
@@ -101,7 +107,7 @@ class History:
         """Commit to a step's input. Raises InputError if another input was entered in this step before."""
         own = Commitment(step.history.digest, step.seal(self._secret))
         earlier = self._journal.commitment(step.position)
-        if own == earlier:
+        if own == earlier or (earlier and earlier == (own.history, step.unrounded().seal(self._secret))):
             return
         if step.position < len(self._journal) or (earlier and earlier.history == own.history):
             raise changed_input(step.position)

@@ -23,7 +23,7 @@ from msgspec.structs import replace
 
 from prftps.core import frames
 from prftps.core.averaging import Averager, Outcome, Request
-from prftps.core.closing import Barrier
+from prftps.core.closing import Barrier, one_average_more
 from prftps.core.discovery import discover
 from prftps.core.encoding import Numbers
 from prftps.core.exchange import Exchange, Neighbours, Rounds, Schedule
@@ -465,10 +465,7 @@ class Node:
         ):
             self._restart(self._attempt + 1, f"frames from {source} were lost")
         if frame.label and self._current is not None and self.position >= frame.average:
-            raise PeerError(
-                f"{source} has finished, but this agent asks for another average: "
-                "every site must make the same calls"
-            )
+            raise one_average_more(source)
         before = self.barrier.level, self.barrier.settled
         if frame.losses == self._packed_losses:
             self.barrier.hear(source, frame.label)

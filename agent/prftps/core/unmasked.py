@@ -53,7 +53,7 @@ class UnmaskedExchanges:
         frames = {source: inbox.take() for source, inbox in self._inboxes.items()}
         for source, frame in frames.items():
             if frame.average != self.current.position:
-                raise _other_call(source)
+                raise other_call(source)
         self.current = None
         return {source: frame.body for source, frame in frames.items()}
 
@@ -66,7 +66,7 @@ class UnmaskedExchanges:
             and heartbeat.unmasked <= awaited.number
             and (has_finished or heartbeat.steps > awaited.position)
         ):
-            raise _other_call(source)
+            raise other_call(source)
         return heartbeat.unmasked > self._inboxes[source].arrived
 
     def _check_incarnation(self, source: str, incarnation: int) -> None:
@@ -74,7 +74,7 @@ class UnmaskedExchanges:
             raise PeerError(f"{source} restarted, and exchanges cannot resume at one site: {Remedy.RESUME}")
 
 
-def _other_call(source: str) -> PeerError:
+def other_call(source: str) -> PeerError:
     return PeerError(
         f"this agent asks for an exchange where {source} does not: every site must make the same calls"
     )

@@ -123,7 +123,7 @@ class Driver:
     async def run(self, program: Program[T]) -> T:
         outcome = None
         while True:
-            step = await self.compute(partial(_advance, program, outcome))
+            step = await self.compute(partial(advance, program, outcome))
             if isinstance(step, StopIteration):
                 result: T = step.value
                 return result
@@ -317,7 +317,8 @@ class Driver:
             self._waiter = None
 
 
-def _advance(program: Program[T], outcome: Outcome | None) -> tuple[Request, Numbers] | StopIteration:
+def advance(program: Program[T], outcome: Outcome | None) -> tuple[Request, Numbers] | StopIteration:
+    """Run a program to its next request, and compute that request's input."""
     try:
         request = next(program) if outcome is None else program.send(outcome)
     except StopIteration as stop:

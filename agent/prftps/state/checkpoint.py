@@ -8,22 +8,22 @@ from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-from msgspec import Struct, msgpack
+from msgspec import Struct
 from msgspec.structs import replace
 
 from prftps import storage
-from prftps.core.averaging import Outcome, Problem
-from prftps.core.journal import DIGEST_BYTES, Commitment, Marks, Milestone, Record, Stage
+from prftps.core.journal import DIGEST_BYTES, Commitment, Marks, Record, Stage
 from prftps.errors import StorageError
 from prftps.remedies import Remedy
-from prftps.state import upgrade
+from prftps.state import records, upgrade
+from prftps.state.disk_watch import DiskWatch
 from prftps.state.session_file import SessionFile
 
 CHECKPOINT, JOURNAL, COMMITMENTS = "checkpoint.json", "journal.bin", "commitments.bin"
 NO_FILES = ""  # the inputs of a program that brings its own values
 
-_FORMAT = 4
+_FORMAT = 5
+_EXTENDED = 4  # whose records and commitments are valid as they are
 _COMMITMENT_BYTES = 2 * DIGEST_BYTES
 
 
@@ -35,19 +35,6 @@ class Checkpoint(Struct, frozen=True):
     format: int = _FORMAT
 
 
-class _StoredRecord(Struct, array_like=True):
-    reached: Milestone
-    mean: bytes
-    mixed: bytes
-    problem: Problem | None
-    agents: int
-    rounds: int
-    lost: tuple[str, ...] = ()
-
-
-_pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(_StoredRecord).decode
-
-
 class FileJournal:
     """The journal on disk. Without `keep_records`, it holds only the last step, in memory."""
 
@@ -57,13 +44,14 @@ class FileJournal:
         self._checkpoint = found
         self.committed = self._length = self._end = 0
         self._last: Record | None = None
+        self._room = DiskWatch(folder)
         self._cursor = 0, 0  # records are read in order, so one offset is enough
         if found.format < _FORMAT:
-            self._save(self._upgraded(found))
+            self._save(replace(found, format=_FORMAT) if found.format == _EXTENDED else self._upgraded(found))
         self.marks = self._checkpoint.marks
         with ExitStack() as stack:
             self._records, self._commitments = (
-                stack.enter_context(closing(SessionFile(folder / name, kind, _FORMAT)))
+                stack.enter_context(closing(SessionFile(folder / name, kind, _FORMAT, _EXTENDED)))
                 for name, kind in ((JOURNAL, "journal"), (COMMITMENTS, "commitments"))
             )
             for file in (self._records, self._commitments):
@@ -113,18 +101,12 @@ class FileJournal:
         if body is None:
             raise StorageError(f"{self._records.path} changed while in use: {Remedy.RETRY_HERE}")
         self._cursor = index + 1, after
-        stored = _unpack(body)
-        mean, mixed = (np.frombuffer(values, "<f8") for values in (stored.mean, stored.mixed))
-        outcome = Outcome(mean, mixed, stored.problem, stored.agents, stored.rounds, stored.lost)
-        return Record(stored.reached, outcome)
+        return records.unpack(body)
 
     def append(self, record: Record) -> None:
         if self._keep_records:
-            mean, mixed, *rest = record.outcome
-            body = _pack(
-                [record.reached, *(np.ascontiguousarray(each, "<f8").data for each in (mean, mixed)), *rest]
-            )
-            self._end = self._records.write_record(self._end, body)
+            start, self._end = self._end, self._records.write_record(self._end, *records.pack(record))
+            self._room.note(self._end, self._end - start)
         self._length, self._last = self._length + 1, record
 
     def truncate(self, length: int) -> None:

@@ -19,7 +19,8 @@ class SessionFile:
     Offsets count from the end of the header, which names the kind, the version and the session.
     """
 
-    def __init__(self, path: Path, kind: str, version: int) -> None:
+    def __init__(self, path: Path, kind: str, version: int, extends: int | None = None) -> None:
+        """Open the file. One of the version that this one `extends` only needs a new header."""
         self.path, self._magic = path, f"prftps {kind} {version}\n".encode()
         self._first = len(self._magic) + _SESSION.size
         with storage.writing(path):
@@ -28,6 +29,8 @@ class SessionFile:
         if found.isdigit() and int(found) > version:
             self.close()
             raise StorageError(f"{path} is from a later release: upgrade prftps")
+        if found.isdigit() and int(found) == extends:
+            self.write(-self._first, self._magic)
 
     def belongs_to(self, session: int) -> bool:
         return os.pread(self._file, self._first, 0) == self._magic + _SESSION.pack(session)
@@ -43,16 +46,18 @@ class SessionFile:
     def read(self, offset: int, size: int) -> bytes:
         return os.pread(self._file, size, self._first + offset)
 
-    def write(self, offset: int, data: bytes) -> None:
+    def write(self, offset: int, data: bytes | memoryview) -> None:
         done = 0
         with storage.writing(self.path):
             while done < len(data):
                 done += os.pwrite(self._file, memoryview(data)[done:], self._first + offset + done)
 
-    def write_record(self, offset: int, body: bytes) -> int:
-        """Write a record, and return where the next one goes."""
-        self.write(offset, _LENGTH_AND_CRC.pack(len(body), zlib.crc32(body)) + body)
-        return offset + _LENGTH_AND_CRC.size + len(body)
+    def write_record(self, offset: int, body: bytes, tail: bytes | memoryview = b"") -> int:
+        """Write a record, with no copy of its long `tail`, and return where the next one goes."""
+        head = _LENGTH_AND_CRC.pack(len(body) + len(tail), zlib.crc32(tail, zlib.crc32(body))) + body
+        self.write(offset, head)
+        self.write(offset + len(head), tail)
+        return offset + len(head) + len(tail)
 
     def records(self, offset: int = 0) -> Iterator[tuple[bytes, int]]:
         """Yield each body and the offset after it, up to the first that is torn or damaged."""

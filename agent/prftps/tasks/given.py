@@ -1,10 +1,11 @@
 """Reads the arrays, labels and bounds that a site's own code gives, and refuses what is ambiguous."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
@@ -13,6 +14,16 @@ Bounds = tuple[ArrayLike | None, ArrayLike | None]  # lower and upper
 Labels = tuple[int | str, ...]  # along one axis. None at all where they only count from zero.
 
 _FROM_PAIRS = "for a list of (low, high) pairs, one for each unknown, give bounds=tuple(np.array(pairs).T)"
+
+
+def as_reals(values: Any, what: str) -> NDArray[Any]:
+    """Return an array of real numbers, with no copy where the caller has one already."""
+    if type(values) is not np.ndarray and str(getattr(values, "dtype", None)) == "torch.float32":
+        with suppress(TypeError, RuntimeError):  # such as a sparse one, which `as_floats` refuses
+            values = values.detach().cpu().numpy()
+    if type(values) is np.ndarray and values.dtype.kind in "biuf" and values.itemsize <= 8:
+        return values
+    return as_floats(values, what)
 
 
 def as_floats(values: ArrayLike, what: str) -> Floats:
@@ -34,7 +45,7 @@ def _stacked(parts: list[Floats], what: str) -> Floats:
     if other := [part.shape for part in parts if part.shape != parts[0].shape]:
         raise InputError(
             f"{what} must be an array of real numbers, but lists arrays of unequal shapes, {parts[0].shape} "
-            f"and {other[0]}: give `average` a dict of them by name, or join them into one with "
+            f"and {other[0]}: give a dict of them by name, or join them into one with "
             "np.concatenate(arrays, axis=None)"
         )
     return np.array(parts)

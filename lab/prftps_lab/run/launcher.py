@@ -34,6 +34,7 @@ from prftps_lab.run.work import Work
 
 _COORDINATOR = ".coordinator"  # no agent's name starts with a dot
 _POLL_SECONDS = 0.01
+_LOG_SECONDS = 2.0  # between readings of a log, which a program may fill with its own lines
 _LAST_WORDS_SECONDS = 10.0  # for an agent at fault to exit, which one stuck in its own code never does
 _MANY = 20  # agents, for each of which both waits grow by as much again
 
@@ -129,7 +130,7 @@ def clear_old_run(out: Path, names: Iterable[str] = (), spare_paid: bool = False
 
 async def _watch(agents: Agents, out: Path, may_lose: int) -> set[str]:
     """Wait until the survivors have finished, and return the others."""
-    deadline = math.inf
+    deadline, next_look, said = math.inf, 0.0, set[str]()
     with closing(Progress()) as progress:
         while True:
             codes = agents.statuses()
@@ -154,6 +155,9 @@ async def _watch(agents: Agents, out: Path, may_lose: int) -> set[str]:
                 return lost
             elif status := storage.load(out / running[0] / STATUS, Status):
                 progress(status)
+                if time.monotonic() > next_look:
+                    next_look = time.monotonic() + _LOG_SECONDS
+                    _relay_disk_warnings(out / running[0], said)
             await asyncio.sleep(_POLL_SECONDS * slowdown)
 
 
@@ -201,6 +205,14 @@ def _relay_warnings(out: Path, names: Iterable[str]) -> None:
                 said.setdefault(entry["message"], []).append(name)
     for message, sites in said.items():
         logging.getLogger("prftps").warning("%s: %s", ", ".join(sites), message)
+
+
+def _relay_disk_warnings(folder: Path, said: set[str]) -> None:
+    """Pass on at once what one agent says of the disk. All have journals of the same size."""
+    for entry in _log_entries(folder):
+        if entry.get("of") == "disk" and entry["message"] not in said:
+            said.add(entry["message"])
+            logging.getLogger("prftps").warning("%s", entry["message"])
 
 
 def _failure(out: Path, name: str, status: int) -> PrftpsError:

@@ -4,7 +4,6 @@ import csv
 import logging
 import tempfile
 from collections.abc import Mapping
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from prftps_coordinator.audit import pyplot
 from prftps_coordinator.cli import objective_option
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
+from prftps_lab.baselines import BASELINES
 from prftps_lab.examples import write_example
 from prftps_lab.methods import OURS, choose
 from prftps_lab.problem import Benchmark
@@ -98,13 +98,15 @@ def compare(
             out.mkdir(parents=True, exist_ok=True)
         found = residuals.compare(problem, rounds, seed, processes, methods)
     title = f"{job.plan.name}: {len(job.sites)} agents" + ", a process for each" * processes
+    if job.testbed.loss:
+        title += f"\nLinks drop {100 * job.testbed.loss:g}% of exchanged messages, but nothing of an average"
     for axis, (stem, label) in _AXES.items():
         if axis in found[OURS].curves:
             _save(
                 out / stem,
                 ("algorithm", axis, "residual"),
                 {name: run.curves[axis] for name, run in found.items()},
-                {name: f"{name} (step {run.step:.2g})" for name, run in found.items()},
+                {name: f"{name} (step {run.step:.3g})" for name, run in found.items()},
                 (title, label, "normalised residual"),
             )
     logging.getLogger("prftps").info("measuring the error of an average")
@@ -116,6 +118,8 @@ def compare(
         ("One average on a directed ring", "agents", "worst agent's error"),
     )
     rows = [(name, step, list(curves["round"].values())[-1]) for name, (step, curves) in found.items()]
+    if job.testbed.loss:
+        logging.getLogger("prftps").warning("the [testbed]'s `loss` spares averages, and so %s", OURS)
     click.echo(aligned([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
 
 
@@ -124,7 +128,10 @@ def _save(
 ) -> None:
     title, x_label, y_label = titles
     figure, axes = pyplot().subplots(figsize=(7.5, 5), layout="constrained")
-    for (name, label), colour, style in zip(labels.items(), cycle(_COLOURS), cycle(_STYLES)):
+    # A method looks the same whichever others are drawn.
+    order = list(dict.fromkeys([OURS, *BASELINES, *labels] if OURS in labels else labels))
+    for name, label in labels.items():
+        colour, style = (each[order.index(name) % len(each)] for each in (_COLOURS, _STYLES))
         x, y = list(curves[name]), np.clip(list(curves[name].values()), _DRAWN_ZERO, _DRAWN_OVERFLOW)
         marker = "o" if len(x) < _FEW_POINTS else ""
         axes.semilogy(x, y, label=label, marker=marker, color=colour, linestyle=style)

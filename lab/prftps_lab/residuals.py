@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from prftps.core.encoding import Floats
 from prftps.errors import InputError
 from prftps_coordinator import cost
+from prftps_coordinator.degree import largest_degree
 from prftps_lab.methods import OURS, Method, choose
 from prftps_lab.problem import Benchmark
 from prftps_lab.trial import Trial
@@ -36,7 +37,7 @@ def compare(
 ) -> dict[str, TunedRun]:
     """Run each method at its fixed step, or else at the best that a search finds."""
     graph, schedule = problem.job.graph, problem.job.plan.protocol.schedule
-    price = cost.costs(graph, cost.largest_degree(graph)[0], 1)[schedule]
+    price = cost.costs(graph, largest_degree(graph), 1)[schedule]
     iterations, runs = max(1, (rounds - price.set_up_rounds) // price.rounds), {}
     for method in methods or choose():
         log.info("%s: %srunning it", method.name, "" if method.step else "tuning its step, and ")
@@ -61,6 +62,7 @@ def _tune(problem: Benchmark, trial: Trial) -> float:
         search = partial(_one_by_one if trial.method.source else _all_at_once, problem, trial)
 
     def best(steps: Floats) -> float:
+        steps = np.array([float(f"{step:.3g}") for step in steps])  # so that --step can repeat a run
         found = search(steps)
         areas = np.log(np.maximum(found, _FLOOR)).mean(axis=0)
         is_stable = (found < _BLOW_UP * found[0]).all(axis=0)

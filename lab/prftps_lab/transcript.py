@@ -54,6 +54,8 @@ def seen_by(
     agents, tapped = {colluders} if isinstance(colluders, str) else set(colluders), list(links)
     if any(isinstance(link, str) for link in tapped):
         raise InputError('give the links as a list of pairs, such as links=[("a", "b")]')
+    if not (agents or tapped):
+        raise InputError("name who is looking, with colluders=[NAME] or links=[(SOURCE, TARGET)]")
     taps, edges, seen = set(map(tuple, tapped)), set(), []
     for line in _read(Path(transcript)):
         source, target = edge = line["source"], line["target"]

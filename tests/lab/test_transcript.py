@@ -91,13 +91,14 @@ def test_colluders_see_their_own_links_and_a_tap_sees_what_was_lost_too(path):
     arrived = [line["call"] for line in seen if line["kind"] == "exchange" and line["target"] == "b"]
     assert arrived == [call for call, heard in enumerate(found["b"], 1) if heard] and 0 < len(arrived) < 20
     assert sum(line["kind"] == "exchange" and line["source"] == "d" for line in seen) == 20
-    assert seen_by(path, links=EDGES) == lines and seen_by(path) == []
+    assert seen_by(path, links=EDGES) == lines
 
 
 @pytest.mark.parametrize(
     ("adversary", "words"),
     [
         ({"colluders": ["e"]}, "no frame of 'e'"),
+        ({}, "who is looking"),
         ({"colluders": "ab"}, "no frame of 'ab'"),
         ({"links": [("b", "a")]}, "direction"),
         ({"links": ("a", "b")}, "list of pairs"),
@@ -113,7 +114,7 @@ def test_a_mistaken_adversary_is_named_and_does_not_pass_for_privacy(path, adver
 def test_another_file_is_named(path, content):
     path.write_bytes(content)
     with pytest.raises(InputError, match="no whole transcript"):
-        seen_by(path)
+        seen_by(path, colluders=["a"])
 
 
 def test_a_path_that_cannot_be_written_is_named(tmp_path):

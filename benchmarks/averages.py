@@ -10,6 +10,7 @@ import floors
 import processes
 from measuring import HERE, SCHEDULES, ms, output, table, target
 from prftps_coordinator import cost
+from prftps_coordinator.degree import largest_degree
 from prftps_lab.testbed import free_port
 from processes import cluster, seconds_each
 
@@ -19,7 +20,7 @@ LINK_DELAY = 0.02
 
 def model(count, size):
     graph = nx.DiGraph(processes.arcs(count))
-    return cost.costs(graph, cost.largest_degree(graph)[0], size)
+    return cost.costs(graph, largest_degree(graph), size)
 
 
 def average(

@@ -13,6 +13,7 @@ from prftps.errors import InputError
 from prftps.site import review
 from prftps.text import aligned
 from prftps_coordinator import cost, exposure
+from prftps_coordinator.degree import largest_degree
 from prftps_coordinator.job import Job
 from prftps_coordinator.resilience import spare_losses
 
@@ -30,7 +31,7 @@ def audit(
     if parted and (colluders or tapped):
         found = [[name] for group in found for name in group]
     splitting = exposure.splitting_coalition(graph)
-    d_max, exact = cost.largest_degree(graph)
+    d_max = largest_degree(graph)
     costs = cost.costs(graph, d_max, values)
     most_spare = max(_MOST_SPARE, job.plan.protocol.max_losses)
     spare = spare_losses(graph, most_spare)
@@ -48,7 +49,7 @@ def audit(
         "edges": graph.number_of_edges(),
         "strongly_connected": True,
         "d_max": d_max,
-        "d_max_is_exact": exact,
+        "d_max_is_exact": True,
         "spare_losses": spare,
         "spare_losses_is_exact": spare < most_spare,
         "max_losses": job.plan.protocol.max_losses,
@@ -111,7 +112,7 @@ def describe(job: Job, report: dict[str, Any]) -> str:
     doubt = "" if is_sure else " (too large to search fully: a smaller one may exist)"
     lines = [
         f"{report['job']}: {report['agents']} agents, {report['edges']} edges, strongly connected, "
-        f"D_max {'' if report['d_max_is_exact'] else 'at most '}{report['d_max']}",
+        f"D_max {report['d_max']}",
         f"\nOne average of {report['values']:,} values, over all agents:",
         aligned([("schedule", "set-up rounds", "rounds", "frames", "bytes"), *costs]),
         f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}{doubt}",

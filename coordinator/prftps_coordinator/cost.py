@@ -1,19 +1,17 @@
 """What an average costs on a given graph, without running it."""
 
-import random
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import networkx as nx
 
 from prftps.core import frames
 from prftps.core.averaging import block_values, windows
 from prftps.core.encoding import NARROW
-from prftps.core.field import COLUMN_BYTES, PRIMES
-from prftps.core.kernel import KernelSearch
+from prftps.core.field import COLUMN_BYTES
 from prftps.core.tree import WINDOW
 from prftps.core.tree_set_up import set_up_rounds
-
-_MAX_WORK = 3e7  # for finding D_max; beyond this, its bound stands in
 
 
 @dataclass(frozen=True)
@@ -24,31 +22,18 @@ class Cost:
     bytes: int
 
 
-def largest_degree(graph: nx.DiGraph) -> tuple[int, bool]:
-    """Find D_max by running discovery's probe in one place, and whether it is exact or a bound."""
-    count, prime = len(graph), PRIMES[0]
-    if 8 * count**3 > _MAX_WORK:
-        return 2 * count - 1, False
-    draw, half = random.Random(0).randrange, pow(2, -1, prime)
-    weights = {name: pow(2 + graph.out_degree(name), -1, prime) for name in graph}
-    alpha, beta = ({name: draw(prime) for name in graph} for _ in range(2))
-    searches = {name: KernelSearch(prime) for name in graph}
-    while not all(search.kernel for search in searches.values()):
-        for name, search in searches.items():
-            search.observe(alpha[name])
-        shares = {name: alpha[name] * weights[name] for name in graph}
-        beta = {name: (shares[name] + beta[name] * half) % prime for name in graph}
-        alpha = {
-            name: (beta[name] + sum(shares[source] for source in graph.pred[name])) % prime for name in graph
-        }
-    return max(len(search.kernel or ()) for search in searches.values()) - 1, True
-
-
 def diameter(graph: nx.DiGraph) -> int:
-    from scipy.sparse.csgraph import shortest_path
-
-    # Dense, as the distances are, since scipy 1.13 refuses the indices of networkx's sparse arrays.
-    return int(shortest_path(nx.to_numpy_array(graph), unweighted=True).max())
+    """Count the hops in which everybody hears of everybody. Each agent's knowledge is a set of bits."""
+    number = {name: at for at, name in enumerate(graph)}
+    sources = [[number[source] for source in graph.pred[name]] for name in graph]
+    known, everybody = [1 << at for at in range(len(graph))], (1 << len(graph)) - 1
+    for hops in range(len(graph)):
+        if min(known) == everybody:
+            return hops
+        known = [
+            reduce(or_, map(known.__getitem__, own), mine) for own, mine in zip(sources, known, strict=True)
+        ]
+    raise ValueError("the graph is not strongly connected")
 
 
 def costs(graph: nx.DiGraph, d_max: int, values: int) -> dict[str, Cost]:

@@ -39,6 +39,10 @@ class Faults(NamedTuple):
         draw = hashlib.blake2b(repr((self.seed, source, target, number)).encode(), digest_size=6)
         return int.from_bytes(draw.digest()) < self.loss * 2**48
 
+    def arriving(self, heard: dict[str, bytes], target: str, number: int) -> dict[str, bytes]:
+        """Drop messages on arrival, so that the sender pays for them and cannot tell."""
+        return {source: body for source, body in heard.items() if not self.drops(source, target, number)}
+
 
 class FaultyDriver(Driver):
     """A driver that suffers its faults between calls. What it has already sent still arrives."""
@@ -64,8 +68,7 @@ class FaultyDriver(Driver):
         number = self.node.unmasked.sent
         heard = await super().exchange(bodies)
         await self._suffer()
-        # Dropped on arrival, so that the sender pays for it and cannot tell.
-        return {name: body for name, body in heard.items() if not self.faults.drops(name, self.name, number)}
+        return self.faults.arriving(heard, self.name, number)
 
     def is_cut_from(self, target: str) -> bool:
         return target in self._cuttable.cut

@@ -4,9 +4,11 @@ from prftps.core.journal import Commitment, Marks, Record
 
 
 class MemoryJournal:
-    def __init__(self) -> None:
+    def __init__(self, keep: int | None = None) -> None:
+        """Keep so many of the latest outcomes, or all of them, which only a restarted program needs."""
+        self._keep = keep
         self.marks = Marks()
-        self._records: list[Record] = []
+        self._records: list[Record | None] = []
         self._commitments: dict[int, Commitment] = {}
 
     @property
@@ -23,10 +25,14 @@ class MemoryJournal:
         return len(self._records)
 
     def read(self, index: int) -> Record:
-        return self._records[index]
+        record = self._records[index]
+        assert record is not None
+        return record
 
     def append(self, record: Record) -> None:
         self._records.append(record)
+        if self._keep and len(self._records) > self._keep:
+            self._records[-self._keep - 1] = None
 
     def truncate(self, length: int) -> None:
         del self._records[length:]

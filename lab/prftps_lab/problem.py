@@ -163,7 +163,7 @@ def _solve(job: Job, objective: str | None) -> Floats:
     parts: dict[str, Part] = {
         name: methodcaller("run", _site(job, name, objective).prepare(plan)) for name in job.graph
     }
-    result = next(iter(play(replace(job, plan=plan, testbed=Testbed()), parts).values()))
+    result = next(iter(play(replace(job, plan=plan, testbed=Testbed()), parts, fast=True).values()))
     if not result["converged"]:
         raise InputError("this job has no solution to compare with: check it with `prftps run`")
     return np.array(result["x"] if objective else list(result["coefficients"].values()))

@@ -26,13 +26,16 @@ from prftps.remedies import Mode, working_as
 from prftps.site.inputs import Site
 from prftps_coordinator.job import Job, job_of, load_job
 from prftps_coordinator.topology import neighbours_in
+from prftps_lab.direct import DirectDriver, DirectNetwork, needs_frames
 from prftps_lab.faults import advice
 from prftps_lab.programs import PeerProgram, follow
 from prftps_lab.transcript import recording
 from prftps_lab.virtual_time import VirtualLoop
 from prftps_lab.wires import Wires
 
-Part = Callable[[Driver], Awaitable[Any]]  # what one agent does, once it is set up
+Network = Wires | DirectNetwork
+AnyDriver = Driver | DirectDriver
+Part = Callable[[AnyDriver], Awaitable[Any]]  # what one agent does, once it is set up
 
 _CHECKS_IN_A_LIMIT = 10
 
@@ -55,6 +58,7 @@ def simulate(
     objective: str | None = None,
     seed: int = 0,
     transcript: str | os.PathLike[str] | None = None,
+    fast: bool = False,
 ) -> Simulation:
     """Run the product's own protocol in this process, with the masks and the frames' order from `seed`.
 
@@ -74,15 +78,20 @@ def simulate(
             else:
                 work = _program_of(loaded, name, data.get(name), objective)
                 parts[name] = partial(_compute, loaded, name, work)
-    return play(loaded, parts, seed, None if transcript is None else Path(transcript))
+    return play(loaded, parts, seed, None if transcript is None else Path(transcript), fast)
 
 
-def play(job: Job, parts: Mapping[str, Part], seed: int = 0, transcript: Path | None = None) -> Simulation:
+def play(
+    job: Job, parts: Mapping[str, Part], seed: int = 0, transcript: Path | None = None, fast: bool = False
+) -> Simulation:
+    if fast and transcript:
+        raise needs_frames("a transcript")
+    playing = partial(_play, job, parts, seed, transcript, fast)
     if _is_in_a_loop():  # as in a notebook
         with closing(LoopThread(VirtualLoop)) as thread:
-            return thread.wait(partial(_play, job, parts, seed, transcript))
+            return thread.wait(playing)
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(_play(job, parts, seed, transcript))
+        return runner.run(playing())
 
 
 def _is_in_a_loop() -> bool:
@@ -105,31 +114,38 @@ def _as_in_a_file(value: Any) -> Any:
     return value
 
 
-async def _play(job: Job, parts: Mapping[str, Part], seed: int, transcript: Path | None) -> Simulation:
+async def _play(
+    job: Job, parts: Mapping[str, Part], seed: int, transcript: Path | None, fast: bool
+) -> Simulation:
     found, ended = Simulation(), asyncio.Event()
     results: dict[str, Any] = {}
     errors: list[BaseException] = []
     given_up: dict[str, PeerError] = {}  # whose errors count only if the others do not finish
     left_behind: set[str] = set()  # by those who have finished
+    awaited = list(job.sites)
+
+    def has_ended(name: str) -> bool:
+        return name in results or name in given_up or name in left_behind or network.drivers[name].is_dead
 
     def end_if_all_have() -> None:
-        awaited = (name for name, driver in wires.drivers.items() if not driver.is_dead)
-        if all(name in results or name in given_up or name in left_behind for name in awaited):
+        while awaited and has_ended(awaited[-1]):
+            awaited.pop()
+        if not awaited:
             ended.set()
 
-    async def take_part(name: str, driver: Driver) -> None:
+    async def take_part(name: str, driver: AnyDriver) -> None:
         try:
             with _at(name):
                 await driver.start()
-                found.set_up_seconds = wires.loop.time()
+                found.set_up_seconds = network.loop.time()
                 results[name] = await parts[name](driver)
-                found.rounds, found.seconds = driver.node.rounds, wires.loop.time()
-                found.frames, found.bytes = wires.frames, wires.bytes
+                found.rounds, found.seconds = driver.node.rounds, network.loop.time()
+                found.frames, found.bytes = network.frames, network.bytes
                 left_behind.update(driver.node.losses.members)
                 end_if_all_have()
                 await driver.close()
         except PeerError as error:
-            if not wires.is_given_up(name):
+            if not network.is_given_up(name):
                 raise
             given_up[name] = error
             end_if_all_have()
@@ -137,27 +153,32 @@ async def _play(job: Job, parts: Mapping[str, Part], seed: int, transcript: Path
     async def guard(work: Callable[[], Awaitable[None]]) -> None:
         try:
             await work()
-        except (Exception, SystemExit, asyncio.CancelledError) as error:
+        except (KeyboardInterrupt, GeneratorExit):
+            raise
+        except BaseException as error:  # such as pytest's own, which would leave the others waiting for ever
             errors.append(error)
             ended.set()
 
-    wires = Wires(job, seed, on_death=end_if_all_have)
-    with _each_message_once(), recording(transcript, wires.drivers.values()) if transcript else nullcontext():
-        tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in wires.drivers.items()]
-        tasks.append(asyncio.create_task(guard(wires.keep_up)))
+    network: Network = DirectNetwork(job) if fast else Wires(job, seed, on_death=end_if_all_have)
+    recorder = (
+        recording(transcript, network.drivers.values()) if transcript and isinstance(network, Wires) else None
+    )
+    with _each_message_once(), recorder or nullcontext():
+        tasks = [asyncio.create_task(guard(partial(take_part, *agent))) for agent in network.drivers.items()]
+        tasks.append(asyncio.create_task(guard(network.keep_up)))
         if limit := job.plan.protocol.compute_limit:
-            tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, wires, limit))))
+            tasks.append(asyncio.create_task(guard(partial(_enforce_compute_limit, network, limit))))
         await ended.wait()
     for task in tasks:
         task.cancel()
-    lost = left_behind | (wires.drivers.keys() - wires.living.keys())
+    lost = left_behind | (network.drivers.keys() - network.living.keys())
     errors += [error for name, error in given_up.items() if name not in lost]
     if errors:  # an agent that only follows another out is not the cause
         raise min(errors, key=lambda error: (isinstance(error, PeerError), _only_follows(error)))
     if len(lost) > (job.plan.protocol.max_lost_members or 0):  # when the others needed nothing more of them
         raise PeerError(f"the job lost {', '.join(sorted(lost))}: {advice(job)}", code=Code.LOST)
     found.update((name, results[name]) for name in parts if name not in lost)
-    found.lost_members, found.lost_links = sorted(lost), wires.lost_links(found)
+    found.lost_members, found.lost_links = sorted(lost), network.lost_links(found)
     return found
 
 
@@ -165,12 +186,12 @@ def _only_follows(error: BaseException) -> bool:
     return isinstance(error, PeerError) and error.code is Code.FOLLOWED
 
 
-async def _enforce_compute_limit(wires: Wires, limit: float) -> None:
+async def _enforce_compute_limit(network: Network, limit: float) -> None:
     """End a program that sleeps or waits too long between calls. Computing takes no simulated time."""
-    timers = {name: ComputeTimer(limit, wires.loop.time) for name in wires.drivers}
+    timers = {name: ComputeTimer(limit, network.loop.time) for name in network.drivers}
     while True:
         await asyncio.sleep(limit / _CHECKS_IN_A_LIMIT)
-        for name, driver in wires.living.items():
+        for name, driver in network.living.items():
             with _at(name), working_as(Mode.RUN):  # for which the limit is the job's, too
                 timers[name].check(None if driver.failure else computation_at(driver.node))
 
@@ -201,11 +222,11 @@ def _at(name: str) -> Iterator[None]:
         raise
 
 
-async def _follow(job: Job, name: str, program: PeerProgram, driver: Driver) -> Any:
+async def _follow(job: Job, name: str, program: PeerProgram, driver: AnyDriver) -> Any:
     return await follow(program, name, Peer(driver, job.plan, seed=job.testbed.seed))
 
 
-async def _compute(job: Job, name: str, program: Program[Any], driver: Driver) -> Any:
+async def _compute(job: Job, name: str, program: Program[Any], driver: AnyDriver) -> Any:
     found = await driver.run(program)
     return json.loads(msgspec.json.encode(result_of(job.plan.name, name, driver.node, found)))
 

@@ -54,13 +54,15 @@ class Trial(msgspec.Struct):
             return Solver()
         return Solver("gd", cast(float, self.step), self.iterations, tolerance=0)
 
-    async def run(self, name: str, peer: Peer, function: Local, start: Floats, optimum: Floats) -> list[Mark]:
+    async def run(
+        self, name: str, peer: Peer, function: Local, start: Floats, optimum: Floats, has_frames: bool = True
+    ) -> list[Mark]:
         step = np.array(self.step)[:, None] if isinstance(self.step, list) else self.step
         start, driver, marks = start * np.ones_like(step), peer._driver, list[Mark]()
 
         def mark(x: Floats) -> None:
             distance = np.linalg.norm(x - optimum, axis=-1).tolist()
-            marks.append(Mark(peer.rounds, peer.bytes, time.monotonic(), distance))
+            marks.append(Mark(peer.rounds, peer.bytes if has_frames else 0, time.monotonic(), distance))
 
         mark(start)
         if self.method.name == OURS:
@@ -91,9 +93,10 @@ class Trial(msgspec.Struct):
         }
 
         async def program(name: str, peer: Peer) -> list[Mark]:
-            return await self.run(name, peer, problem.functions[name], problem.starts[name], problem.optimum)
+            own = problem.functions[name], problem.starts[name], problem.optimum
+            return await self.run(name, peer, *own, has_frames=False)
 
-        return list(simulate(job, program=program, seed=self.seed).values())
+        return list(simulate(job, program=program, seed=self.seed, fast=True).values())
 
     def on_processes(self, problem: Benchmark) -> list[list[Any]]:
         """Run on the job's graph, [protocol] and [testbed]. A distance that is not finite becomes None."""

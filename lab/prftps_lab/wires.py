@@ -26,6 +26,7 @@ from prftps_lab.memory_journal import MemoryJournal
 T = TypeVar("T")
 
 _HANDSHAKE_TRIPS = 7  # one way each: three for ZMTP's greeting, and four for CURVE
+_OUTCOMES_KEPT = 3  # agents are at most one step apart, and a step's history is in the record before it
 _ENVELOPE_BYTES = 40  # about what ZMTP and CURVE add to a frame
 _HEARTBEAT_SECONDS, _HEARTBEATS_IN_A_TIMEOUT = 1.0, 5  # as between real agents
 
@@ -94,7 +95,7 @@ class Wires:
     def _driver(self, name: str, seed: int, on_death: Callable[[], None]) -> FaultyDriver:
         graph, protocol = self._job.graph, self._job.plan.protocol
         neighbours = neighbours_in(graph, name)
-        entropy, journal = random.Random(f"{seed} {name}").randbytes, MemoryJournal()
+        entropy, journal = random.Random(f"{seed} {name}").randbytes, MemoryJournal(_OUTCOMES_KEPT)
         secrets = {other: repr(sorted((name, other))).encode() for other in neighbours.names}
         node = Node(
             bytes(8),

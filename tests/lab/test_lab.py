@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from prftps.cli import main
 from prftps.core import frames
 from prftps_coordinator import cost
+from prftps_coordinator.degree import largest_degree
 from prftps_coordinator.job import load_job
 from prftps_lab import precision, residuals
 from prftps_lab.examples import write_example
@@ -56,7 +57,7 @@ def test_the_cost_model_matches_the_frames_sent(schedule, count, size):
     data = [
         len(raw) for raw in sent if (frame := frames.decode(raw)).kind is frames.Kind.DATA and frame.label
     ]
-    model = cost.costs(nx.DiGraph(edges), cost.largest_degree(nx.DiGraph(edges))[0], size)[schedule]
+    model = cost.costs(nx.DiGraph(edges), largest_degree(nx.DiGraph(edges)), size)[schedule]
     assert (model.set_up_rounds, model.rounds, model.frames) == (
         node.set_up_rounds,
         node.step_rounds,

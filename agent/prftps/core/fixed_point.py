@@ -11,7 +11,7 @@ from prftps.core.encoding import Floats, Form, Numbers, centred
 from prftps.core.field import PRIMES, WORD, Entropy
 from prftps.packing import MalformedError
 
-STRIP = 1 << 14  # values whose float64 copy stays in the cache
+STRIP = 1 << 15  # values whose float64 copy stays in the cache
 
 
 class Scale(NamedTuple):
@@ -58,7 +58,8 @@ class Totals(NamedTuple):
     resolution: float
 
     def mean(self, part: slice = slice(None)) -> Floats:
-        means: Floats = self.steps[part] / self.divisor
+        means = self.steps[part].astype(float)
+        means /= self.divisor
         means *= self.resolution
         return means
 

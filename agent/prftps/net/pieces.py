@@ -3,6 +3,8 @@
 import secrets
 import struct
 
+import numpy as np
+
 from prftps.core.frames import MAX_FRAME_BYTES
 
 PIECE_BYTES = 1 << 15
@@ -25,7 +27,7 @@ class Assembler:
     """One in-edge's frame in progress. A frame that lacks a piece is lost, and a heartbeat will show that."""
 
     def __init__(self) -> None:
-        self._name, self._parts = b"", bytearray()
+        self._name, self._frame, self._filled = b"", memoryview(b""), 0
 
     def add(self, message: memoryview) -> memoryview | None:
         """Take a piece, and return the frame if that completes one.
@@ -37,12 +39,13 @@ class Assembler:
         _, name, offset, size = _HEADER.unpack_from(message)
         if size > MAX_FRAME_BYTES:
             return message
-        if offset == 0:
-            self._name, self._parts = name, bytearray()
-        if (name, offset) != (self._name, len(self._parts)):
+        if offset == 0:  # left unwritten, so that a false size takes no memory
+            self._name, self._frame, self._filled = name, np.empty(size, np.uint8).data, 0
+        end = offset + len(message) - _HEADER.size
+        if (name, offset, size) != (self._name, self._filled, len(self._frame)) or end > size:
             return None
-        self._parts += message[_HEADER.size :]
-        if len(self._parts) < size:
+        self._frame[offset:end], self._filled = message[_HEADER.size :].cast("B"), end
+        if end < size:
             return None
-        frame, self._parts = self._parts, bytearray()
-        return memoryview(frame)
+        frame, self._frame = self._frame, memoryview(b"")
+        return frame

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import hashlib
 import importlib
 import os
 import signal
@@ -11,11 +12,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+import zmq
+
 from prftps import storage
 from prftps.bootstrap import Assignment, decode_reply
 from prftps.core.tree import EdgeKey
 from prftps.errors import InputError
 from prftps.net.address import Address
+from prftps.net.sockets import KeyPair
 from prftps.packing import pack
 from prftps_coordinator.job import Job
 from prftps_lab.run.work import Work, execute
@@ -94,6 +98,9 @@ def _warm_up(job: Job) -> None:
         importlib.import_module(module)
     # The first use of each builds tables, which every child would otherwise build again.
     EdgeKey(bytes(32))
+    hashlib.sha256(KeyPair.generate().sealing_key)
+    with zmq.Context() as context:  # whose threads have ended before the first fork
+        context.socket(zmq.PUSH).close()
     decode_reply(pack(Assignment(job.plan, Address(Forks.host, 1), {"a": None}, {"a": None})))
     sys.stdout.flush()
     gc.freeze()  # or each child's collector would copy every page that it looks at

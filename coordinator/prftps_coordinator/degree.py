@@ -17,7 +17,7 @@ _PRIME = 2**31 - 1
 
 def largest_degree(graph: nx.DiGraph) -> int:
     """Find the largest D_j. One agent's recurrence usually holds for all, and then nobody's is longer."""
-    probe, largest = _Probe(graph), 0
+    probe, largest = _AllSubstates(graph), 0
     unexplained = np.ones(len(graph), bool)
     while unexplained.any():
         agent = int(unexplained.argmax())
@@ -32,7 +32,7 @@ def largest_degree(graph: nx.DiGraph) -> int:
     return largest
 
 
-class _Probe:
+class _AllSubstates:
     """Equation (2) of the paper, at every agent at once."""
 
     def __init__(self, graph: nx.DiGraph) -> None:

@@ -87,7 +87,7 @@ def _disagreement(callers: Mapping[Kind, str]) -> PeerError | None:
     return one_average_more(callers["finish"])
 
 
-class _Counts(Node):
+class _IdleNode(Node):
     """A node that is never started. It only holds what a peer and a result read."""
 
     opened = 0
@@ -102,7 +102,7 @@ class DirectDriver:
     def __init__(self, network: DirectNetwork, job: Job, name: str) -> None:
         neighbours, protocol = neighbours_in(job.graph, name), job.plan.protocol
         tolerance = protocol.tolerance(name, dict.fromkeys(neighbours.names, b""))
-        self.node = node = _Counts(
+        self.node = node = _IdleNode(
             b"", neighbours, protocol.schedule, MemoryJournal(), b"", tolerance=tolerance
         )
         node.agents, node.set_up_rounds, node.ready = len(job.graph), network.sums.set_up_rounds, True

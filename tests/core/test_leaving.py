@@ -112,6 +112,6 @@ def test_a_goodbye_that_came_before_a_call_ends_that_call_at_once(call):
     say_goodbye(network, "agent-0")
     while network.deliver():
         pass
-    arguments = {"submit": [Request(lambda: np.ones(1)), np.ones(1)], "exchange": [b""]}.get(call, [])
+    arguments = {"submit": [Request(lambda: np.ones(1)), np.ones(1)], "exchange": [{}]}.get(call, [])
     with pytest.raises(PeerError, match="agent-0 left the run"):
         getattr(network.nodes["agent-1"], call)(*arguments)

@@ -1,4 +1,4 @@
-"""Long rounded vectors: their values, what they take of memory and disk, and runs of release 0.3.0."""
+"""Long rounded vectors: their values, and what they take of memory and disk."""
 
 import logging
 import shutil
@@ -53,7 +53,7 @@ def test_a_request_takes_the_memory_of_its_words_and_no_float64_copy():
     words = Average(values, 3, False, Scale(*ROUNDING.values()), 16).request().compute()
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert words.nbytes == 4 * (10**6 + 1) and peak < 1.1 * words.nbytes
+    assert words.nbytes == 4 * (10**6 + 1) and peak < words.nbytes + 3 * 8 * STRIP
 
 
 def record_of(steps):
@@ -71,12 +71,13 @@ def test_the_journal_keeps_totals_in_their_words(tmp_path, word):
     assert (tmp_path / "journal.bin").stat().st_size < steps.nbytes + 200
 
 
-def test_a_growing_journal_is_announced_each_time_that_its_room_halves(tmp_path, monkeypatch, caplog):
+def test_a_growing_journal_is_announced_each_time_that_its_room_halves(tmp_path, monkeypatch):
+    said = []
     record, rooms = record_of(np.zeros(300_000, "<i4")), [5000, 1001, 999, 600, 400, 390, 0]
-    monkeypatch.setattr(logging.getLogger("prftps"), "propagate", True)
+    monkeypatch.setattr(logging.getLogger("prftps"), "warning", lambda message, extra: said.append(message))
     with closing(FileJournal(tmp_path, bytes(32))) as journal:
         for room in rooms:
             monkeypatch.setattr(shutil, "disk_usage", lambda _, n=room: SimpleNamespace(free=n * 1_200_100))
             journal.append(record)
-    assert [message.split("room for ")[1].split()[0] for message in caplog.messages] == ["999", "400", "0"]
-    assert "has grown to 4 MB" in caplog.messages[0]
+    assert [message.split("room for ")[1].split()[0] for message in said] == ["999", "400", "0"]
+    assert "has grown to 4 MB" in said[0]

@@ -21,6 +21,19 @@ from standing import FIT, NAMES, answer
 from support import ROOT, kinds, long_run, run_sites, skip_outside_ci
 
 RELEASES = {1: "5564fa4", 2: "304b24f", 3: "173a65d"}  # by the format of their checkpoints
+IN_PLACE = {4: "b65617c"}  # whose runs go on from their journals
+ROUNDED = """
+import asyncio, os, sys, prftps
+
+async def main(name, reading):
+    async with prftps.join(f"coordinator/invites/{name}", state=name) as peer:
+        for _ in range(2):
+            await peer.average({"w": [reading] * 3}, weight=2, bound=64, resolution=0.01)
+        await asyncio.sleep(0.5)
+        os._exit(0)
+
+asyncio.run(main(sys.argv[1], float(sys.argv[2])))
+"""
 PROGRAM = """
 import asyncio, os, sys, prftps
 
@@ -41,7 +54,7 @@ asyncio.run(main(sys.argv[1], float(sys.argv[2])))
 def released(request, tmp_path_factory):
     """The environment in which `prftps` is that release."""
     folder = tmp_path_factory.mktemp("release")
-    commit = RELEASES[request.param]
+    commit = (RELEASES | IN_PLACE)[request.param]
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         skip_outside_ci(f"git cannot give release {commit} ({archive.stderr.decode().strip()})")
@@ -255,3 +268,26 @@ async def test_sites_that_upgrade_one_by_one_lose_no_job(released, network, flag
     east.start(stdin=subprocess.DEVNULL)
     await until(lambda: all(site.stored(f"{folder}/result.json") for site in network.sites))
     await until(lambda: network.jobs()[0]["state"] == "done")
+
+
+@pytest.mark.parametrize("released", IN_PLACE, indirect=True)
+async def test_a_rounded_run_goes_on_in_place_and_is_held_to_its_inputs(tmp_path, released, coordinator):
+    async def site(name, reading):
+        async with prftps.join(tmp_path / "coordinator" / "invites" / name, state=tmp_path / name) as peer:
+            own = {"w": [reading] * 3}
+            means = [await peer.average(own, weight=2, bound=64, resolution=0.01) for _ in range(3)]
+            return [mean["w"].tolist() for mean in means]
+
+    job, readings = tmp_path / "job.toml", {"a": 1.0, "b": 2.0, "c": 6.0}
+    job.write_text('graph.edges = [["a", "b"], ["b", "c"], ["c", "a"]]\ntask.kind = "custom"')
+    coordinator(job)
+    await until((tmp_path / "coordinator" / "invites" / "c").exists)
+    commands = ([sys.executable, "-c", ROUNDED, name, str(own)] for name, own in readings.items())
+    for process in [subprocess.Popen(each, cwd=tmp_path, env=released) for each in commands]:
+        assert await asyncio.to_thread(process.wait, 60) == 0
+    journal = tmp_path / "a" / "journal.bin"
+    before = journal.read_bytes()
+    ends = await asyncio.gather(*map(site, readings, [1.5, 2.0, 6.0]), return_exceptions=True)
+    assert "the input of average 1 changed" in str(ends[0])
+    assert before.startswith(b"prftps journal 4") and journal.read_bytes() == before.replace(b"4", b"5", 1)
+    assert await asyncio.gather(*map(site, readings, readings.values())) == [[[3.0] * 3] * 3] * 3

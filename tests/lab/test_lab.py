@@ -17,7 +17,7 @@ from prftps_lab.problem import Benchmark
 from support import SCHEDULES, averaging_network, long_run, random_digraph
 
 
-@pytest.mark.parametrize(("rounds", "sizes"), [(600, (3, 20)), long_run(1000, precision.SIZES)])
+@pytest.mark.parametrize(("rounds", "sizes"), [(1000, (3, 20)), long_run(1000, precision.SIZES)])
 def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path, monkeypatch, rounds, sizes):
     monkeypatch.setattr(precision, "SIZES", sizes)
     arguments = ["compare", "--out", str(tmp_path), "--rounds", str(rounds)]

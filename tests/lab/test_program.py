@@ -62,3 +62,10 @@ def test_numpy_values_become_plain_ones():
 def test_a_value_that_json_would_change_is_refused(value):
     with pytest.raises(InputError, match="cannot hold"):
         plain(value)
+
+
+@pytest.mark.soak
+def test_a_growing_checkpoint_is_announced_on_the_terminal_while_the_run_goes_on(tmp_path):
+    body = "await peer.average([1] * 200_000); await asyncio.sleep(3)\n"
+    done = run(tmp_path, body + "import asyncio, prftps.state.disk_watch as watch; watch._LARGE = 1")
+    assert done.returncode == 0 and done.stderr.count("has grown to 2 MB") == 1

@@ -30,13 +30,13 @@ _NARROW_TYPES = {
 _DTYPES = {code: np.dtype(f"<{code}") for code in (_FLOAT64, *_NARROW_TYPES.values())}
 
 
-class _Message(NamedTuple):
+class _PackedArrays(NamedTuple):
     layout: Layout
     data: bytes
     types: tuple[str, ...] = ()  # of each array. It is left out if all are float64.
 
 
-_encode, _decode = codec(_Message)
+_encode, _decode = codec(_PackedArrays)
 
 
 def bodies_for(

@@ -1,11 +1,11 @@
 """The tree schedule: masked inputs go up an in-tree to a root, and their sum comes down an out-tree."""
 
-import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import cast
 
+import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from prftps.core.encoding import Form, Numbers
@@ -15,7 +15,6 @@ from prftps.core.field import Entropy
 WINDOW = 32  # blocks, or 16 MB. One window going up and one coming down fit in an inbox.
 
 _zeros = lru_cache(maxsize=2)(bytes)  # fresh ones would cost as much as the cipher, in page faults
-_scratch = threading.local()  # one buffer for all of a thread's streams, which stays in the cache
 _AES_BLOCK = 16  # bytes, which the cipher wants to spare
 
 
@@ -33,11 +32,9 @@ class EdgeKey:
         return self._next
 
     def _next(self, size: int) -> bytes:
-        """Return more of the stream. Use it before drawing from any other, which overwrites it."""
-        if len(getattr(_scratch, "buffer", b"")) < size + _AES_BLOCK:
-            _scratch.buffer = memoryview(bytearray(size + _AES_BLOCK))
-        self._cipher.update_into(_zeros(size), _scratch.buffer)
-        return cast(bytes, _scratch.buffer[:size])
+        buffer = np.empty(size + _AES_BLOCK, np.uint8).data  # `update` would fill one, and then copy it
+        self._cipher.update_into(_zeros(size), buffer)
+        return cast(bytes, buffer[:size])
 
 
 # OpenSSL loads its ciphers on first use. In set-up, every other agent would wait for that.

@@ -12,7 +12,7 @@ from prftps.core.journal import Milestone, Record
 _LONG_BYTES = b"\xc6"  # msgpack's mark for bytes with a length of 32 bits
 
 
-class _Stored(Struct, array_like=True):
+class _StoredRecord(Struct, array_like=True):
     reached: Milestone
     mean: bytes  # empty if there are `steps`
     mixed: bytes
@@ -24,7 +24,7 @@ class _Stored(Struct, array_like=True):
     steps: bytes = b""
 
 
-_encode, _decode = msgpack.Encoder().encode, msgpack.Decoder(_Stored).decode
+_encode, _decode = msgpack.Encoder().encode, msgpack.Decoder(_StoredRecord).decode
 
 
 def pack(record: Record) -> tuple[bytes, bytes | memoryview]:

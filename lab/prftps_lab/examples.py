@@ -37,6 +37,9 @@ name = "clinics"
 [graph]
 edges = [["north", "south"], ["south", "east"], ["east", "north"]]
 
+[protocol]
+schedule = "tree"  # far fewer rounds than the paper's "push-sum", which matters on real links
+
 {agents}
 [task]
 kind = "regression"
@@ -59,6 +62,9 @@ name = "study"
 
 [graph]
 edges = [["north", "south"], ["south", "east"], ["east", "north"]]
+
+[protocol]
+schedule = "tree"  # far fewer rounds than the paper's "push-sum", which matters on real links
 
 {agents}
 [task]
@@ -109,6 +115,9 @@ name = "private"
 
 [graph]
 edges = [["north", "south"], ["south", "east"], ["east", "north"]]
+
+[protocol]
+schedule = "tree"  # far fewer rounds than the paper's "push-sum", which matters on real links
 
 {agents}
 [disclosure]

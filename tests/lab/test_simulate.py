@@ -25,7 +25,6 @@ RING = 'graph.edges = [["a", "b"], ["b", "c"], ["c", "d"], ["d", "a"]]\ntask.kin
 @pytest.mark.parametrize("example", ["study", "paper"])
 def test_a_job_gives_the_bits_and_rounds_of_real_processes(tmp_path, example):
     job = write_example(example, tmp_path)
-    job.write_text("protocol.schedule = 'tree'\n" + job.read_text())
     assert prftps("run", job, cwd=tmp_path).returncode == 0
     found = prftps_lab.simulate(job)
     assert found == {

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +20,8 @@ from prftps.core.averaging import Request
 from prftps.errors import PrftpsError
 from prftps.plan import Plan
 from prftps.site.inputs import Site
+from prftps_coordinator.job import Job, SiteFiles
+from prftps_lab.simulation import play
 
 ROOT = Path(__file__).parent.parent
 SCHEDULES = ["push-sum", "tree"]
@@ -116,15 +119,25 @@ def make_plan(task, **tables):
     return msgspec.convert({"name": "test", "task": task, **tables}, Plan).completed()
 
 
-def run_sites(plan, sites, seed=0):
+def take_directly(plan, programs):
+    """Run programs on a ring, in the fast simulation. Returns each one's result and number of averages."""
+
+    async def part(program, driver):
+        return await driver.run(program), driver.node.position
+
+    parts = {name: partial(part, each) for name, each in zip(names(len(programs)), programs, strict=True)}
+    job = Job(plan, nx.DiGraph(ring(len(parts))), dict.fromkeys(parts, SiteFiles()), Path("test"), None)
+    return list(play(job, parts, fast=True).values())
+
+
+def run_sites(plan, sites):
     """Runs the job in memory. Returns the first site's result and the number of averages."""
     agents = names(len(sites))
-    programs = {name: partial(site.prepare, plan) for name, site in zip(agents, sites, strict=True)}
-    network = Network(ring(len(sites)), programs, plan.protocol.schedule, seed)
-    results = network.run()
+    ends = take_directly(plan, [site.prepare(plan) for site in sites])
+    results = {name: result for name, (result, _) in zip(agents, ends, strict=True)}
     public = [{k: v for k, v in results[name].items() if k != "rows_dropped_here"} for name in agents]
     assert all(repr(result) == repr(public[0]) for result in public)
-    return results[agents[0]], network.nodes[agents[0]].position
+    return results[agents[0]], ends[0][1]
 
 
 class View(NamedTuple):

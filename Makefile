@@ -36,7 +36,7 @@ test-lan: .venv/.dev
 test-ray: .venv/.dev .venv/.ray
 	$(PYTEST) -m ray
 
-bench: .venv/.bench
+bench: .venv/.bench .venv-flower/.flower
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 figures: .venv/.dev
@@ -60,4 +60,10 @@ figures: .venv/.dev
 	$(PYTHON) -m venv .venv-lowest
 	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[dev]'
+	touch $@
+
+# Flower would hold cryptography to an older version, and the benchmark uses some of its insides.
+.venv-flower/.flower:
+	$(PYTHON) -m venv .venv-flower
+	.venv-flower/bin/python -m pip install -q flwr==1.42.0
 	touch $@

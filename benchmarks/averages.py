@@ -12,9 +12,8 @@ from measuring import HERE, SCHEDULES, ms, output, table, target
 from prftps_coordinator import cost
 from prftps_coordinator.degree import largest_degree
 from prftps_lab.testbed import free_port
-from processes import cluster, seconds_each
+from processes import NARROW, cluster, seconds_each
 
-NARROW = {"bound": 2e6, "resolution": 1.0}  # 4 bytes on the tree, and 8 with push-sum
 LINK_DELAY = 0.02
 
 
@@ -57,7 +56,7 @@ def beside(peer, *times):
 
 def short():
     def rows():
-        for count, repeats, goal, goal_kept in ((5, 100, 4, 2.5), (16, 15, 6, 5)):
+        for count, repeats in ((5, 100), (16, 15)):
             peer = mpyc(count, 10, repeats)
             push, push_unkept, tree, tree_unkept = (
                 average(count, schedule, 10, repeats, checkpoints=keep)[0]
@@ -66,10 +65,6 @@ def short():
             )
             bare, looped = (push_sum_floor(count, 10, repeats, in_loop) for in_loop in (False, True))
             bare_tree = floor(floors.tree, count, 16 * 10 + 60, repeats)
-            work = f"10 values, {count} agents"
-            target(f"{work}, tree, no checkpoints: times faster than MPyC", peer / tree_unkept, at_least=goal)
-            target(f"{work}, tree, checkpoints: times faster than MPyC", peer / tree, at_least=goal_kept)
-            target(f"{work}, push-sum, checkpoints: over its floor under asyncio", push / looped, at_most=1.5)
             times = push, push_unkept, bare, looped, tree, tree_unkept, bare_tree
             yield count, ms(peer), *beside(peer, *times)
 

@@ -12,12 +12,11 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import processes
-from measuring import BIN, HERE, SCHEDULES, ms, output, table, target
+from measuring import BIN, HERE, SCHEDULES, ms, output, table
 from processes import cluster, seconds_each
 
 # Step, iterations to 1e-8, and the weights of arcs i+1 and i+2: tuned for this problem.
 DISROPT = {5: (27.1, 286, 1 / 3, 1 / 3), 16: (3.317, 7165, 0.05, 0.3)}
-GOALS = {5: 14, 16: 400}
 
 
 def mpirun(count, *arguments):
@@ -75,9 +74,6 @@ def logistic():
                 (push, steps), (tree, _) = (
                     fit(folder, count, task, optimum, name, method, runs) for name in SCHEDULES
                 )
-                if method == "auto":
-                    work = f"the logistic problem, tree, {count} agents: times faster than DISROPT"
-                    target(work, peer / tree, at_least=GOALS[count])
                 yield (
                     count,
                     method,

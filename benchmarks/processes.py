@@ -22,6 +22,7 @@ from prftps.site.inputs import Site
 SPAWN = multiprocessing.get_context("spawn")
 PATIENCE = 900
 BATCHES = 5
+NARROW = {"bound": 2e6, "resolution": 1.0}  # 4 bytes on the tree, and 8 with push-sum
 
 
 def arcs(count):

@@ -10,11 +10,14 @@ from measuring import TARGETS, table
 # Imported by name, since every process that a benchmark spawns imports this file again.
 PARTS = {
     "averages": ("short", "long", "million", "checkpoints", "idle", "delay"),
+    "training": ("flower",),
+    "simulations": ("simulation",),
     "fits": ("logistic",),
     "whole_runs": ("start", "thousand", "wide", "study", "hospitals"),
     "simulated_time": ("simulated",),
     "loading": ("loading",),
     "unused_tolerance": ("tolerance",),
+    "regressions": ("release",),
 }
 
 if __name__ == "__main__":

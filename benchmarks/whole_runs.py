@@ -5,6 +5,7 @@ import statistics
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -72,25 +73,45 @@ def start():
         table("Start to exit", header, rows(Path(folder)))
 
 
+def proportional_gigabytes():
+    """Sum the proportional set sizes of this process's descendants, which counts a shared page once."""
+    kilobytes = 0
+    for child in psutil.Process().children(recursive=True):
+        with suppress(OSError, IndexError):  # it has ended
+            kilobytes += int(Path(f"/proc/{child.pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0])
+    return kilobytes * 1024 / 1e9
+
+
 def thousand():
     def row(folder):
         task, optimum = logistic_problem(folder, 1000)
         job = write_job(folder, 1000, task)
         before = least = psutil.virtual_memory().available
         with ThreadPoolExecutor(1) as thread:
-            run = thread.submit(wall_time, *RUN, job, "--out", folder / "out")
-            while not wait([run], timeout=0.5).done:
+            run, gigabytes = thread.submit(wall_time, *RUN, job, "--out", folder / "out"), 0.0
+            while not wait([run], timeout=3).done:
                 least = min(least, psutil.virtual_memory().available)
-        seconds, found, gigabytes = run.result(), results(folder / "out"), (before - least) / 1e9
+                gigabytes = max(gigabytes, proportional_gigabytes())
+        seconds, found = run.result(), results(folder / "out")
         assert len(found) == 1000
         assert_near([list(result["coefficients"].values()) for result in found], optimum)
         set_up = found[0]["rounds"] - 2 * found[0]["averages"]
-        target("the logistic problem over 1,000 processes: GB", gigabytes, at_most=16)
+        target("the logistic problem over 1,000 processes: GB of PSS", gigabytes, at_most=14)
         target("the same: rounds of set-up", set_up, at_most=60)
-        return f"{seconds:.0f} s", f"{gigabytes:.1f} GB", set_up, found[0]["averages"]
+        return (
+            f"{seconds:.0f} s",
+            f"{gigabytes:.1f} GB",
+            f"{(before - least) / 1e9:.1f} GB",
+            set_up,
+            found[0]["averages"],
+        )
 
     with tempfile.TemporaryDirectory() as folder:
-        table("1,000 processes", ("time", "memory", "rounds of set-up", "averages"), [row(Path(folder))])
+        table(
+            "1,000 processes",
+            ("time", "PSS", "fall in available memory", "rounds of set-up", "averages"),
+            [row(Path(folder))],
+        )
 
 
 def wide():

@@ -1,6 +1,7 @@
 """Any job in one process and in virtual time, for a notebook."""
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -38,6 +39,7 @@ AnyDriver = Driver | DirectDriver
 Part = Callable[[AnyDriver], Awaitable[Any]]  # what one agent does, once it is set up
 
 _CHECKS_IN_A_LIMIT = 10
+_OBJECTS_IN_A_CALL = 50  # at one agent, generously
 
 
 class Simulation(dict[str, Any]):
@@ -86,12 +88,30 @@ def play(
 ) -> Simulation:
     if fast and transcript:
         raise needs_frames("a transcript")
-    playing = partial(_play, job, parts, seed, transcript, fast)
+    ended: list[Simulation] = []
+
+    async def playing() -> None:  # it returns nothing, since asyncio would spell out a task's result
+        with _fewer_collections(len(parts)):
+            ended.append(await _play(job, parts, seed, transcript, fast))
+
     if _is_in_a_loop():  # as in a notebook
         with closing(LoopThread(VirtualLoop)) as thread:
-            return thread.wait(playing)
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(playing())
+            thread.wait(playing)
+    else:
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+            runner.run(playing())
+    return ended[0]
+
+
+@contextmanager
+def _fewer_collections(agents: int) -> Iterator[None]:
+    """Let a call's objects die young. With many agents, the collector would often search them all."""
+    young, *older = gc.get_threshold()
+    gc.set_threshold(young and max(young, _OBJECTS_IN_A_CALL * agents), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, *older)
 
 
 def _is_in_a_loop() -> bool:

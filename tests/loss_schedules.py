@@ -236,7 +236,7 @@ def check_told(network):
 
 
 def was_told(error):
-    return getattr(error, "code", None) is Code.LOST and "up for lost" in str(error)
+    return getattr(error, "code", None) is Code.LOST and "lost, and went on without it" in str(error)
 
 
 CHECKS = (

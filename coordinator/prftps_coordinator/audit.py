@@ -19,7 +19,10 @@ from prftps_coordinator.resilience import spare_losses
 
 FORECAST_ROWS = 10_000
 _MOST_SPARE = 16  # or as many as the job asks for; counting on takes long in a dense graph
-_PARTED = "the agents start apart under a fixed step, so any one of them can work out every site's own sums"
+_PARTED = (
+    "the agents start at different points under a fixed step, so any one of them can work out every site's "
+    "own sums"
+)
 
 
 def audit(
@@ -88,7 +91,7 @@ def _forecast(privacy: dict[str, Any] | None) -> dict[str, list[str]]:
         )
     return {
         "Shared noise": [splitting],
-        f"On {privacy['rows']:,} made-up rows (set --rows), with equally common levels and outcomes": [
+        f"On {privacy['rows']:,} simulated rows (set --rows), with equally common levels and outcomes": [
             f"{name}: {words}" for name, words in privacy["noise"].items()
         ],
     }
@@ -118,9 +121,9 @@ def describe(job: Job, report: dict[str, Any]) -> str:
         f"\nSmallest coalition that splits the honest agents: {', '.join(splitting or ['none'])}{doubt}",
         f"Agents that can do so alone (cut vertices): {', '.join(report['cut_vertices'] or ['none'])}",
         f"Edges that would help: {', '.join(map(' -> '.join, report['helpful_edges'])) or 'none'}",
-        "Lost links and members that it can spare, and keep its sites private: "
-        f"{'' if report['spare_losses_is_exact'] else 'at least '}{report['spare_losses']} "
-        f"(the job allows {report['max_losses'] or 'none'})",
+        "Losses of links and members that the graph tolerates, with its sites still private: "
+        f"{'' if report['spare_losses_is_exact'] else 'at least '}{report['spare_losses']} (the job allows "
+        f"{report['max_losses'] or 'none'})",
         "\nSmallest coalition that exposes each agent:",
         *(f"  {name}: {', '.join(coalition)}" for name, coalition in exposing.items()),
         "",

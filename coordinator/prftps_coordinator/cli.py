@@ -26,7 +26,7 @@ log = logging.getLogger("prftps")
 
 job_argument = click.argument("job_file", metavar="JOB", type=options.FILE)
 objective_option = click.option(
-    "--objective", metavar="MODULE:FUNCTION", help="Every agent's function, for a custom job."
+    "--objective", metavar="MODULE:FUNCTION", help="The objective function of every agent, for a custom job."
 )
 _LAST_REPLY = 0.2  # seconds for it to leave
 
@@ -63,10 +63,16 @@ def _edges(text: str) -> list[exposure.Edge]:
 @options.state
 @options.bind
 @options.advertise
-@click.option("--mailboxes", type=options.FOLDER, help="Also write each invite to DIR/NAME/invite.")
-@click.option("--exit-when-served", is_flag=True, help="Exit once every agent has its assignment.")
 @click.option(
-    "--afresh", is_flag=True, help="Make JOB a new job that ends all earlier ones, as under Compose."
+    "--mailboxes", type=options.FOLDER, help="Also write a copy of each invite to DIRECTORY/NAME/invite."
+)
+@click.option(
+    "--exit-when-served", is_flag=True, help="Exit once every agent has the job and its neighbours."
+)
+@click.option(
+    "--afresh",
+    is_flag=True,
+    help="Make JOB a new job, which ends all earlier ones. Compose projects use this.",
 )
 @logs.json_logs
 def coordinator(
@@ -78,9 +84,10 @@ def coordinator(
     exit_when_served: bool,
     afresh: bool,
 ) -> None:
-    """Write the invites, and serve each agent its own assignment of the topology.
+    """Write the invites, and tell each agent the job and its neighbours.
 
-    Only the first start needs JOB.
+    Only the first start needs JOB, the job file. Each site's invite is written to STATE/invites/NAME. Queue
+    later jobs with `prftps submit`.
     """
     job = _first_job(job_file, is_needed=afresh or not JobQueue(state).entries())
 
@@ -105,10 +112,17 @@ def coordinator(
 @job_argument
 @options.state
 @click.option(
-    "--without", multiple=True, metavar="NAME", help="Leave this site out. A generated graph is drawn again."
+    "--without",
+    multiple=True,
+    metavar="NAME",
+    help="Leave this site out of the job. It can be repeated. A generated graph is generated again for the "
+    "other sites.",
 )
 def submit(job_file: Path, state: Path, without: tuple[str, ...]) -> None:
-    """Queue the next job for some or all of the coordinator's members."""
+    """Queue a job for some or all of the coordinator's members.
+
+    JOB is the job file, and --state is the coordinator's folder.
+    """
     job = load_and_warn(job_file, without=without)
     JobQueue(state).submit(job)
     click.echo(f"queued {job.plan.name}, with digest {job.plan.digest}")
@@ -118,22 +132,30 @@ def submit(job_file: Path, state: Path, without: tuple[str, ...]) -> None:
 
 @click.command()
 @job_argument
-@click.option("--colluders", type=options.names, metavar="A,B", help="Agents that pool what they see.")
+@click.option(
+    "--colluders",
+    type=options.names,
+    metavar="A,B",
+    help="Show what these agents learn if they collude, by pooling all that they see.",
+)
 @click.option(
     "--tapped",
     type=options.parsed(_edges),
     metavar="A:B,C:D",
-    help="Edges whose frames the adversary can read.",
+    help="Show what an adversary learns who can read the messages on these edges, each given as "
+    "SENDER:RECEIVER.",
 )
 @click.option(
-    "--draw", type=options.FILE, help="Draw the graph to this file, with the exposed agents marked."
+    "--draw",
+    type=options.FILE,
+    help="Draw the graph to this .png, .svg or .pdf file, with the exposed agents marked.",
 )
 @click.option(
     "--rows",
     type=click.IntRange(1, 2_000_000),
     default=audit.FORECAST_ROWS,
     show_default=True,
-    help="Forecast the noise of a differentially private study for so many pooled rows.",
+    help="The number of pooled rows for which to forecast the noise of a differentially private study.",
 )
 @options.as_json
 def check(
@@ -144,7 +166,16 @@ def check(
     rows: int,
     as_json: bool,
 ) -> None:
-    """Show a job's validity and cost, and who can learn what. Opens no data."""
+    """Check a job, and show its cost and who can learn what.
+
+    It reads the job file JOB, and no data. It shows whether the job is valid, the cost of one average, how
+    many lost links and members the graph tolerates, which coalitions can learn a site's input, and what the
+    task reveals.
+
+    In the JSON, `spare_losses` is the number of losses that the graph tolerates (a lower bound unless
+    `spare_losses_is_exact`), and `max_losses` the number that the job allows. `plain` is true if the job is
+    eligible for automatic approval. `reveals`, `cannot_hide` and `risks` hold the text of a site's review.
+    """
     job = load_job(job_file, needs_task=False, checks_losses=False)
     report = audit.audit(job, colluders or [], tapped or [], rows)
     if draw:
@@ -156,11 +187,14 @@ def check(
 
 @click.command()
 @job_argument
-@click.option("--out", type=options.FOLDER, required=True, help="The folder for the project.")
+@click.option("--out", type=options.FOLDER, required=True, help="The folder to write the project to.")
 @objective_option
 @options.allow_two_agents
 def compose(job_file: Path, out: Path, objective: str | None, allow_two_agents: bool) -> None:
-    """Write a Docker Compose project that runs a job."""
+    """Write a Docker Compose project that runs a job.
+
+    JOB is the job file. The project has a container for the coordinator, and one for each agent.
+    """
     from prftps_coordinator.compose import write_project
 
     click.echo(write_project(load_and_warn(job_file), out, objective, allow_two_agents))

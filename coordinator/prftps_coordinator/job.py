@@ -77,13 +77,13 @@ class Testbed(Settings):
         """Refuse a cut or a kill of what the graph does not have, or has lost already."""
         for cut in self.cuts:
             if not graph.has_edge(cut.source, cut.target):
-                sender = f"{cut.source} is no agent of the job"
+                sender = f"{cut.source} is not an agent of the job"
                 if cut.source in graph:
                     sender = f"{cut.source} sends to {listed(sorted(graph.successors(cut.source)))}"
-                raise InputError(f"{source}: [testbed] cuts {cut.name}, which is no edge: {sender}")
+                raise InputError(f"{source}: [testbed] cuts {cut.name}, which is not an edge: {sender}")
         killed = [kill.agent for kill in self.kills]
         if unknown := [name for name in killed if name not in graph]:
-            raise InputError(f"{source}: [testbed] kills {listed(unknown)}, who is no agent of the job")
+            raise InputError(f"{source}: [testbed] kills {listed(unknown)}, who is not an agent of the job")
         for name, times in Counter([*killed, *(cut.name for cut in self.cuts)]).items():
             if times > 1:
                 raise InputError(f"{source}: [testbed] lists {name} more than once: keep one")

@@ -144,7 +144,7 @@ class JobQueue:
             entries = self.entries()
             if strangers := [site for site in job.sites if site not in roster]:
                 raise InputError(
-                    f"the job names {listed(strangers)}, who is no member: use `prftps invite` first"
+                    f"the job names {listed(strangers)}, who is not a member: use `prftps invite` first"
                 )
             for _, state in self._named(name := job.plan.name, entries):
                 if state not in lifecycle.FREES_ITS_NAME:
@@ -168,7 +168,7 @@ class JobQueue:
     def invite(self, name: str, replace: bool) -> bytes:
         with self._editing() as roster:
             if replace and name not in roster:
-                raise InputError(f"{name} is no member: leave out --replace to invite it")
+                raise InputError(f"{name} is not a member: leave out --replace to invite it")
             if not replace and name.casefold() in map(str.casefold, roster):
                 raise InputError(f"{name} is a member already: if it has lost its key, pass --replace")
             roster[name] = secrets.token_bytes(16)
@@ -178,7 +178,7 @@ class JobQueue:
     def remove(self, name: str) -> None:
         with self._editing() as roster:
             if roster.pop(name, None) is None:
-                raise InputError(f"{name} is no member: see `prftps members`")
+                raise InputError(f"{name} is not a member: see `prftps members`")
             storage.save(self._folder / _ROSTER, Roster(roster))
 
     def require(self) -> dict[str, bytes]:

@@ -225,7 +225,7 @@ class JobStates:
         if not report.copy and member.at > job.number:
             return "has yet to report it"
         if not report.copy and (member.at < job.number or not (member.served or report.job)):
-            return "has yet to come for it: start its agent, with --start-over if it has a result, or --serve"
+            return "has not fetched it yet: start its agent, with --start-over if it has a result, or --serve"
         if not report.copy and report.job is None:
             return None  # a single run of an earlier release says no more
         if present is not job and (dead := self._dead_links(job, now).get(name)):

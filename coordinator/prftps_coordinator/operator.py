@@ -33,7 +33,11 @@ _TUNNEL = (
 @options.state
 @options.as_json
 def jobs(state: Path, as_json: bool) -> None:
-    """Show each job's state, and for whom and for what it waits."""
+    """Show each job's state, and which sites it waits for and why.
+
+    The JSON is a list of jobs, each with `name`, `state`, `digest`, `sites`, `lost_members`, `lost_links`
+    (as [sender, receiver] pairs), and `waiting_for`, which gives a reason for each site.
+    """
     (job_states, _, _), now, running = _read(state), time.time(), storage.is_claimed(state)
     found: list[dict[str, Any]] = [
         {
@@ -75,7 +79,10 @@ def jobs(state: Path, as_json: bool) -> None:
 @click.argument("name")
 @options.state
 def withdraw(name: str, state: Path) -> None:
-    """End a queued or running job at every site."""
+    """End a queued or running job.
+
+    The job NAME ends at every site that can reach the coordinator.
+    """
     JobQueue(state).withdraw(name)
     click.echo(f"withdrew {name}")
     if not storage.is_claimed(state):
@@ -86,10 +93,16 @@ def withdraw(name: str, state: Path) -> None:
 @click.argument("name")
 @options.state
 @click.option(
-    "--replace", is_flag=True, help="For a member that has lost its key. Its old invite and key end."
+    "--replace",
+    is_flag=True,
+    help="Replace the invite of a member that has lost its key. Its old invite and key stop working.",
 )
 def invite(name: str, state: Path, replace: bool) -> None:
-    """Make an invite for a new member. It takes part in the jobs that are submitted from now on."""
+    """Add a member, or replace its invite.
+
+    The invite is written to STATE/invites/NAME. A new member can take part in the jobs that are submitted
+    from now on.
+    """
     check_agent_names([name], "NAME")
     stored = _stored(state)
     write_invite(stored.invite(name, JobQueue(state).invite(name, replace)), state / INVITES / name)
@@ -103,11 +116,14 @@ def invite(name: str, state: Path, replace: bool) -> None:
 @click.argument("name")
 @options.state
 def remove(name: str, state: Path) -> None:
-    """End a member's invite."""
+    """Remove a member.
+
+    The invite of NAME stops working, and any job that it has yet to finish is withdrawn.
+    """
     JobQueue(state).remove(name)
     with storage.writing(state):
         (state / INVITES / name).unlink(missing_ok=True)
-    log.info("%s is no member now, and %s", name, _WITHDRAWN)
+    log.info("%s is no longer a member, and %s", name, _WITHDRAWN)
     log.info(_TUNNEL, name)
 
 
@@ -115,7 +131,15 @@ def remove(name: str, state: Path) -> None:
 @options.state
 @options.as_json
 def members(state: Path, as_json: bool) -> None:
-    """Show who has registered, who has fetched which job, and who is out of reach."""
+    """List the members, and the state of each.
+
+    It shows who has registered, which job each has last fetched, and who is out of reach.
+
+    The JSON has `running`, `jobs`, and `members` by name. Each member has `registered`, `address`,
+    `fetched`, `idle`, `paused`, `copies`, `silent_seconds`, `in_reach`, `should_be_calling`,
+    `cannot_reach`, `release`, `other_release`, `proxy`, and `lost_in`, which names the jobs that declared
+    it lost.
+    """
     (job_states, stored, presence), running = _read(state), storage.is_claimed(state)
     jobs = [entry.name for entry in job_states.jobs]
     losses = [(entry.name, job_states.losses.of(entry)) for entry in job_states.jobs]
@@ -176,11 +200,13 @@ def _state_of(member: dict[str, Any]) -> str:
         return f"ANOTHER RELEASE ({member['release'] or 'an earlier one'}): install {__version__} there"
     if not (member["in_reach"] or member["should_be_calling"]):
         return (
-            "its single run has ended" if member["idle"] else "in a job, but not calling: see `prftps jobs`"
+            "its single run has ended"
+            if member["idle"]
+            else "in a job, but not contacting the coordinator: see `prftps jobs`"
         )
     if not member["in_reach"]:
         since = f" for {member['silent_seconds']} s" if member["silent_seconds"] else ""
-        hint = ": it calls through a proxy, which may be down" if member["proxy"] else ""
+        hint = ": it connects through a proxy, which may be down" if member["proxy"] else ""
         return f"OUT OF REACH{since}{hint}"
     if member["copies"]:
         return f"RUNS TWICE, at {' and '.join(member['copies'])}: stop one"

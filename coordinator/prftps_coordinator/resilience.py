@@ -45,9 +45,9 @@ def check_losses(graph: nx.DiGraph, protocol: Protocol) -> None:
         is_enough = spare_losses(generate("exponential", list(graph)), asked) == asked
         remedy = f'use kind = "{"exponential" if is_enough else "complete"}" in [graph]'
     raise InputError(
-        f"max_lost_links and max_lost_members add up to {asked}, but the graph can spare {spare or 'no'} "
-        f"loss{'' if spare < 2 else 'es'} and still keep its sites connected and private: {remedy}, "
-        "or allow fewer losses"
+        f"max_lost_links and max_lost_members add up to {asked}, but the graph tolerates {spare or 'no'} "
+        f"loss{'' if spare < 2 else 'es'} with its sites still connected and private: {remedy}, or allow "
+        "fewer losses"
     )
 
 

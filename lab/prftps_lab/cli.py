@@ -49,9 +49,19 @@ _AVERAGERS = {
     "--out", type=options.FOLDER, required=True, help="The folder for the figures and their numbers."
 )
 @click.option(
-    "--rounds", type=click.IntRange(100), default=1000, show_default=True, help="Rounds for each method."
+    "--rounds",
+    type=click.IntRange(100),
+    default=1000,
+    show_default=True,
+    help="The number of communication rounds that each method gets.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="The seed for the comparison's random numbers.",
+)
 @objective_option
 @click.option(
     "--processes",
@@ -70,7 +80,7 @@ _AVERAGERS = {
     "steps",
     metavar="NAME=STEP",
     multiple=True,
-    help="Give a method this step, with no search. It can be repeated.",
+    help="Give the method NAME this step size, in place of searching for one. It can be repeated.",
 )
 @click.option("--paper", is_flag=True, help="Draw only the paper's three methods, at the paper's own steps.")
 def compare(
@@ -84,7 +94,11 @@ def compare(
     steps: tuple[str, ...],
     paper: bool,
 ) -> None:
-    """Plot PrFTPS-GD beside the baselines, on the paper's problem or on a regression or custom job."""
+    """Plot PrFTPS-GD beside the baselines, as in the paper's figures.
+
+    JOB is a regression or custom job. With no JOB, it uses the paper's own problem. Each figure is written
+    as a PNG file, with its numbers in a CSV file.
+    """
     methods = choose(own, steps, paper)
     pyplot()
     with tempfile.TemporaryDirectory() as scratch:
@@ -119,7 +133,9 @@ def compare(
     )
     rows = [(name, step, list(curves["round"].values())[-1]) for name, (step, curves) in found.items()]
     if job.testbed.loss:
-        logging.getLogger("prftps").warning("the [testbed]'s `loss` spares averages, and so %s", OURS)
+        logging.getLogger("prftps").warning(
+            "the [testbed]'s `loss` does not affect averages, and so does not affect %s", OURS
+        )
     click.echo(aligned([("algorithm", "step", f"residual after {rounds} rounds"), *rows]))
 
 

@@ -255,7 +255,7 @@ def _check(job: Job, data: Mapping[str, Any], program: PeerProgram | None, objec
     if not isinstance(data, Mapping):
         raise InputError('give the data by agent, as data={"NAME": table_or_path}')
     if strangers := set(data) - set(job.sites):
-        raise InputError(f"data are given for {', '.join(sorted(strangers))}, who is no agent of the job")
+        raise InputError(f"data are given for {', '.join(sorted(strangers))}, who is not an agent of the job")
     if not isinstance(objective, str | None):
         raise InputError(
             'write objective="MODULE:FUNCTION". For a function at hand, use program= and peer.minimize'

@@ -83,7 +83,8 @@ def _read(path: Path) -> Iterator[Line]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, TypeError, KeyError):
         raise InputError(
-            f"{path} is no whole transcript of this release: write it anew, with simulate(transcript=...)"
+            f"{path} is not a complete transcript of this release: write it anew, with "
+            "simulate(transcript=...)"
         ) from None
 
 

@@ -47,14 +47,15 @@ def in_words(entry: GaveWay, analysis: str, columns: Sequence[str] = ()) -> str:
             "out of every analysis"
         )
         return (
-            f"The guard withholds {named or 'this table'}: beside {beside}, it would show the few people who "
-            f"{who}. To see it, {', or '.join(ways)}."
+            f"The disclosure guard suppresses {named or 'this table'}: compared with {beside}, it would "
+            f"reveal the small cell of people who {who}. To see it, {', or '.join(ways)}."
         )
     unwanted = [*dict.fromkeys(missing + zero), *(f"the condition {text}" for text in criteria)]
     ways.append(f"take {' and '.join(unwanted)} out of the study")
     return (
-        f"The guard left out{f' of {named}, and counts as missing,' if columns else ''} a few people who "
-        f"{who}: beside {beside}, the sums would show them. To keep them, {', or '.join(ways)}."
+        f"The disclosure guard left out{f' of {named}, and counts as missing,' if columns else ''} a small "
+        f"cell of people who {who}: compared with {beside}, the sums would reveal them. To keep them, "
+        f"{', or '.join(ways)}."
     )
 
 

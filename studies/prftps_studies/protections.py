@@ -154,9 +154,10 @@ class Guarded(Unguarded):
 
     def promise(self) -> str:
         return (
-            f"prevents accidents, such as a level that fewer than {self.min_rows} people have. It does not "
-            "stop a member who decodes exact sums. For it, members also learn the pooled counts of small "
-            "cells, and how heavy the sites' heaviest rows are, but not whose they are."
+            "is statistical disclosure control. It prevents accidents, such as revealing a level that fewer "
+            f"than {self.min_rows} people have. It does not stop a member who decodes exact sums. To apply "
+            "it, members also learn the pooled counts of small cells, and the size of the sites' largest "
+            "row weights, but not which site they come from."
         )
 
     def warnings(self) -> list[str]:

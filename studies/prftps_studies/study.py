@@ -140,8 +140,8 @@ class Study(TableTask, tag="study"):
 
     def reveals(self, solver: Solver) -> list[str]:
         flow = (
-            "how many pooled rows were read, excluded by each criterion, and missing or zero in each column; "
-            "and which columns or criteria set two analyses a few rows apart"
+            "how many pooled rows were read, excluded by each criterion, and missing or zero in each "
+            "column; and which columns or criteria make two analyses differ by a small cell"
         )
         return [
             COUNTS_AND_SPREADS,
@@ -282,12 +282,19 @@ class Study(TableTask, tag="study"):
             return [*methods, "The disclosure guard was off."]
         if result["flow"] and result["flow"]["left_out_anywhere"] != 0:
             methods.append(
-                "Where two sets of rows would have differed by a few people, those were left out, but never "
-                "from a model for a table's sake. A table counts a value that was left out as missing."
+                "Where two sets of rows would have differed by a small cell, those people were left out, "
+                "but never from a model in order to match a table. A table counts a value that was left out "
+                "as missing."
             )
-        methods.append(f"A disclosure guard checked for cells of fewer than {least} rows.")
+        methods.append(
+            f"A disclosure guard (statistical disclosure control) checked for cells of fewer than {least} "
+            "rows."
+        )
         if result["rough"]:
-            methods.append("A count that would tell of one that is hidden elsewhere is hidden or rounded.")
+            methods.append(
+                "A count that would reveal one that is suppressed elsewhere is itself suppressed or rounded "
+                "(complementary suppression)."
+            )
         if waived := result["waived"]:
             methods.append(f"These of its rules were waived: {', '.join(waived)}.")
         return methods

@@ -54,7 +54,7 @@ def test_a_column_with_a_few_gaps_is_hidden_and_the_model_keeps_its_rows(column)
     )
     for each in (table["overall"], *table["groups"].values()):
         assert not re.search(r"\d", str(each[column]))
-    assert f"withholds {column}: beside '1'" in notes(result, "0")
+    assert f"suppresses {column}: compared with '1'" in notes(result, "0")
 
     table, model = run(rows, TABLE, MODEL, where=advised(notes(result, "0")))["analyses"].values()
     assert table["overall"][column]["n"] == model["rows"] == len(rows) - 2
@@ -65,7 +65,7 @@ def test_the_page_does_not_say_how_many_lack_a_hidden_column():
         result = run(lacking(dose=ids), TABLE, MODEL) | {"job": "j", "agents": 3}
         return re.sub(r"(<[^>]*>|\s)+", " ", page(result, Study.sections(result), False))
 
-    assert page_with([50]) == page_with([60, 400]) and "withholds dose" in page_with([50])
+    assert page_with([50]) == page_with([60, 400]) and "suppresses dose" in page_with([50])
 
 
 def test_a_few_gaps_in_a_tables_groups_hide_the_groups_alone():
@@ -74,7 +74,7 @@ def test_a_few_gaps_in_a_tables_groups_hide_the_groups_alone():
     assert table["sizes"] == [model["rows"], None, None, None] and model["rows"] == len(PEOPLE)
     assert table["overall"]["dose"]["mean"] == pytest.approx(PEOPLE.dose.mean())
     assert not re.search(r"\d", str([table["groups"], table["standardised_differences"]]))
-    assert "withholds arm" in notes(result, "0")
+    assert "suppresses arm" in notes(result, "0")
 
 
 @pytest.mark.parametrize("missing", ["cohort", "by-analysis"])
@@ -101,9 +101,9 @@ def test_a_table_between_two_models_takes_the_rows_of_one():
 @pytest.mark.parametrize(
     ("other", "words"),
     [
-        ({"formula": "y ~ age + dose"}, "who lack dose: beside '1'"),
-        ({"formula": "y ~ age", "weight": "years"}, "who have zero years: beside '1'"),
-        ({"formula": "y ~ age", "where": ["id != 50"]}, "who do not meet id != 50: beside '1'"),
+        ({"formula": "y ~ age + dose"}, "who lack dose: compared with '1'"),
+        ({"formula": "y ~ age", "weight": "years"}, "who have zero years: compared with '1'"),
+        ({"formula": "y ~ age", "where": ["id != 50"]}, "who do not meet id != 50: compared with '1'"),
     ],
 )
 def test_a_model_that_loses_rows_to_another_names_the_cause(other, words):
@@ -182,7 +182,7 @@ def test_the_rows_that_have_both_a_column_and_a_group_are_kept_from_a_models(mod
     grouped = [each["dose"]["n"] for each in table["groups"].values()]
     assert model["rows"] == rows.years.count()
     if model_has_more:
-        assert grouped == [None] * 3 and "withholds dose" in notes(result, "0")
+        assert grouped == [None] * 3 and "suppresses dose" in notes(result, "0")
         table, _ = run(rows, TABLE, {"formula": "dose ~ years"}, where=advised(notes(result, "0")))[
             "analyses"
         ].values()

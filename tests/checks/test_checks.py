@@ -71,7 +71,7 @@ def test_a_spline_is_tested_against_its_line():
 def test_a_failed_model_spoils_only_the_test_against_it():
     plan = study_plan({"formula": "y ~ age"}, {"formula": "y ~ age + dose", "against": "0"})
     result = {"converged": True, "log_likelihood": -1.0, "rows": 9}
-    for other, words in [({"error": ""}, "mend its fit"), (result | {"rows": 12}, "other rows")]:
+    for other, words in [({"error": ""}, "fix its fit"), (result | {"rows": 12}, "other rows")]:
         assert words in plan.task.analyses[1].conclude(result, {"0": other})["likelihood_ratio"]["error"]
 
 
@@ -236,7 +236,7 @@ def test_events_nearly_all_at_one_time_are_not_weighted_by_it():
     rows = EVEN.assign(days=np.where(EVEN.died, 5.0, 9.0))
     rows.loc[rows.died.idxmax(), "days"] = 7
     found = last(cox("Surv(days, died) ~ age", checks=HAZARD), rows=rows)
-    assert "off their commonest time" in found["proportional_hazards"]["error"]
+    assert "at other times than the most common one" in found["proportional_hazards"]["error"]
 
 
 def test_every_check_is_in_the_review_the_terminal_the_report_and_the_files():

@@ -115,9 +115,9 @@ def test_check_prints_its_report_before_it_refuses(tmp_path):
         f'[protocol]\nmax_lost_links = 3\n[graph]\nkind = "exponential"\n{agents}'
     )
     text, data = (CliRunner().invoke(check, [str(path), *flags]) for flags in ([], ["--json"]))
-    assert "keep its sites private: 2 (the job allows 3)" in text.stdout
+    assert "with its sites still private: 2 (the job allows 3)" in text.stdout
     assert json.loads(data.stdout)["spare_losses"] == 2
-    assert "can spare 2 losses" in str(text.exception)
+    assert "tolerates 2 losses" in str(text.exception)
 
 
 def test_whoever_runs_every_agent_agrees_to_lost_members_for_them():

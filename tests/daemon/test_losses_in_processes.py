@@ -80,7 +80,7 @@ async def test_a_lost_member_is_named_everywhere_and_told_when_it_comes_back(net
     start(net.sites)
     await net.lose(lost)
     start([lost])
-    assert await lost.exit_status() != 0 and "gave this site, d, up for lost" in lost.log
+    assert await lost.exit_status() != 0 and "declared this site, d, lost" in lost.log
     assert (net.jobs()[0]["state"], net.jobs()[0]["waiting_for"]) == ("running", {})
     assert "lost members: d" in prftps("status", "--state", left[0].state).stdout
 
@@ -104,7 +104,7 @@ async def test_after_the_run_it_is_told_too_and_all_can_start_over_at_their_own_
     net.release()
     assert [await site.exit_status() for site in left] == [0, 0, 0]
     start([lost])
-    assert await lost.exit_status() != 0 and "gave this site, d, up for lost" in lost.log
+    assert await lost.exit_status() != 0 and "declared this site, d, lost" in lost.log
 
     start(left, "--start-over")
     await until(lambda: all("waiting for every site to start" in site.log for site in left))
@@ -129,7 +129,7 @@ async def test_a_site_that_lacks_the_flag_or_is_slow_to_approve_is_waited_for(ne
     await until(lambda: early[0].stored("status.json").get("waiting_for") == ["another site's approval"])
     assert net.jobs()[0]["waiting_for"]["d"] == "has yet to approve"
     await asyncio.sleep(4 * LOST_AFTER)  # beyond the timeout
-    assert "Up to 1 member, once silent for 3 s" in await answer(late, "approve")
+    assert "Up to 1 member may be declared lost, once silent for 3 s" in await answer(late, "approve")
     assert [await site.exit_status() for site in net.sites] == [0] * 4
     assert_minimum(net.sites, 3.5, [])
 
@@ -169,7 +169,7 @@ async def test_a_serving_site_that_was_given_up_takes_the_next_job(net, is_back_
     assert await net.ended("second") == ["done"] * 4
     assert_minimum(left, 5 / 3, ["d"], "jobs/first/result.json")
     assert_minimum(net.sites, 3.5, [], "jobs/second/result.json")
-    assert "up for lost" in lost.stored("jobs/first/status.json")["error"]
+    assert "lost, and went on without it" in lost.stored("jobs/first/status.json")["error"]
     assert "no memory" not in lost.log
 
 

@@ -43,7 +43,7 @@ async def test_it_is_drawn_and_paid_for_anew_once_the_budget_allows(tmp_path, re
         coordinator("job.toml")
         sites[0].start()
         assert await sites[0].exit_status() == 2 and "budget refuses" in sites[0].log
-        assert "costs its epsilon again" in sites[0].log and payments() == [1] * 3
+        assert "charged to the privacy budget again" in sites[0].log and payments() == [1] * 3
         allow("a", 8.0)
         for site in sites:
             site.start()

@@ -138,7 +138,7 @@ async def test_the_operator_sees_invites_replaces_and_removes_members(network):
     assert {each["fetched"] for each in network.members().values()} == {"first"}
 
     four = network.job("four", order=[*NAMES, "west"])
-    assert_refused(network.command("submit", four), "west, who is no member")
+    assert_refused(network.command("submit", four), "west, who is not a member")
     assert network.command("invite", "west").returncode == 0
     assert "not registered" in network.command("members").stdout
     west = network.add("west", "--serve")

@@ -22,7 +22,7 @@ from prftps_studies.guard.rules import RefusalError
 from support import SCHEDULES, make_plan, watch_run, write_csv
 
 GUARDS_OWN = {
-    "how heavy the sites' heaviest rows are",
+    "the size of the sites' largest row weights",
     "whether any site objected",
     "counts of small cells",
 }
@@ -127,8 +127,8 @@ def test_weights_that_all_differ_but_fall_steeply(run):
     rows = patients().assign(w=lambda rows: 1e-3 ** (rows.number % 40) / (1 + 1e4 * (rows.number > 0)))
     task = {"target": "salary", "features": [], "weight": "w"}
     assert run(rows, task, False).end["coefficients"]["intercept"] == pytest.approx(rows.salary[0], abs=0.1)
-    assert_stopped(run(rows, task, guarded=True), "far out")
-    assert_stopped(run(rows, task, guarded=True, waive=["outliers"]), "nearly all of a sum's weight")
+    assert_stopped(run(rows, task, guarded=True), "extreme outliers")
+    assert_stopped(run(rows, task, guarded=True, waive=["outliers"]), "would dominate a sum")
 
 
 def pinned(slopes):
@@ -152,7 +152,7 @@ def test_bounds_that_pin_a_steep_point_on_one_person(run):
     }
     first = hessians(run(rows, task, guarded=False), run.plan)[0]
     np.testing.assert_allclose(first[0, 1:] / first[0, 0], victim[task["features"]], atol=1e-3)
-    assert_stopped(run(rows, task, guarded=True), "nearly all of a sum's weight", GUARDS_OWN | SCALING)
+    assert_stopped(run(rows, task, guarded=True), "would dominate a sum", GUARDS_OWN | SCALING)
 
 
 def test_two_steps_between_tied_values_differ_by_one_person(run):
@@ -185,9 +185,9 @@ def test_a_wide_offset(run):
     victim = rows.loc[rows.wide.idxmax()]
     np.testing.assert_allclose(first[0, 1:] / first[0, 0], victim[["salary", "ill"]], atol=0.01)
     view = run(rows, task, guarded=True)
-    assert_stopped(view, "nearly all of a sum's weight")
+    assert_stopped(view, "would dominate a sum")
     # The votes must not give away the third largest offset either.
-    ((request, outcome),) = (step for step in view.steps if "heaviest" in step[0].about)
+    ((request, outcome),) = (step for step in view.steps if "largest row weights" in step[0].about)
     assert not outcome.mean[-request.parts[-1] :].any()
 
 
@@ -204,7 +204,7 @@ def test_an_offset_that_is_even_overall_but_not_within_a_level(run):
     task["levels"] = {"ward": ["big", "small"]}
     first = hessians(run(rows, task, guarded=False), run.plan)[0]
     assert first[2, 1] / first[2, 2] == pytest.approx(rows.salary[200], abs=0.01)
-    assert_stopped(run(rows, task, guarded=True), "nearly all of a sum's weight")
+    assert_stopped(run(rows, task, guarded=True), "would dominate a sum")
 
 
 @pytest.mark.parametrize("declared", [True, False])
@@ -240,7 +240,9 @@ def test_two_columns_that_differ_in_one_row(run):
 def test_one_far_out_value(run):
     rows = patients().assign(debt=lambda rows: np.where(rows.number == 4, 1e9, rows.height))
     assert isolated_salary(run, rows, ["debt"], np.ones(1)) == pytest.approx(rows.salary[4], abs=1e-2)
-    assert_stopped(run(rows, {"target": "stays", "features": ["salary", "debt"]}, guarded=True), "far out")
+    assert_stopped(
+        run(rows, {"target": "stays", "features": ["salary", "debt"]}, guarded=True), "extreme outliers"
+    )
 
 
 def test_a_column_that_marks_a_site_with_one_row(run):

@@ -138,7 +138,7 @@ RARE = make_plan(RARE_TASK, disclosure={})
 )
 def test_a_cell_needs_enough_rows_besides_any_one_sites_and_the_reference_counts(sites, counts, passes):
     end = watch_run(RARE, sites(with_rare(counts))).end
-    assert isinstance(end, dict) if passes else "besides one site's own, are in: g=" in str(end)
+    assert isinstance(end, dict) if passes else "once one site's own are subtracted, are in: g=" in str(end)
 
 
 def test_a_refusal_looks_the_same_whoever_objects(sites):

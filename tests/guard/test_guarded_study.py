@@ -15,7 +15,7 @@ from support import study, study_plan, watch_run
 
 LEVELS = {"sex": ["F", "M"], "arm": ["a", "b"]}
 HARMLESS = {
-    "how heavy the sites' heaviest rows are",
+    "the size of the sites' largest row weights",
     "whether any site objected",
     "the count of rows",
     "counts of rows that were read, excluded or incomplete",
@@ -57,7 +57,7 @@ CASES = {
     ),
     "spline": (ONE_OLD, {"formula": "y ~ ns(x, knots = c(2, 5, 11, 20))"}, "ns(x) from 11 to 20"),
     "a bend made of roots": (ONE_OLD, {"formula": "y ~ x + sqrt((x - 11)^2)"}, "combination of columns"),
-    "a spike": ({}, {"formula": "y ~ I((days - 50)^-4)"}, "far out"),
+    "a spike": ({}, {"formula": "y ~ I((days - 50)^-4)"}, "extreme outliers"),
     "events in Cox": (
         {"died": 1 * (NUMBER < 2)},
         {"kind": "cox", "formula": "Surv(days, died) ~ x"},
@@ -113,7 +113,7 @@ def test_one_large_residual_is_not_pooled_into_robust_errors(errors):
 
 def test_a_steep_point_is_refused_in_cox_too():
     (found,) = study(people(), {"kind": "cox", "formula": "Surv(days, died) ~ x", "bounds": {"x": [60, 60]}})
-    assert "nearly all of a sum's weight" in found["error"]
+    assert "would dominate a sum" in found["error"]
 
 
 def test_an_intervals_few_events_are_hidden_and_a_strict_site_enters_none():

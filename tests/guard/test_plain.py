@@ -39,14 +39,14 @@ def test_what_studies_usually_have_is_plain(terms):
 @pytest.mark.parametrize(
     ("analyses", "words"),
     [
-        ([{"formula": "y ~ I((id - 17.001)^-4)"}], "no plain term"),
-        ([{"formula": "y ~ I(1 / (id - 17.001))"}], "no plain term"),
-        ([{"formula": "y ~ I(x / (id - 17.001))"}], "no plain term"),
-        ([{"formula": "y ~ sqrt((x - 11)^2)"}], "no plain term"),
-        ([{"formula": "y ~ I(((x^3)^3)^3)"}], "no plain term"),
-        ([{"formula": "y ~ log((id - 3) * (id - 3) + 1e-9)"}], "no plain term"),
-        ([{"formula": "I(y * (1 + x / sqrt(x^2))) ~ z"}], "no plain term"),
-        ([{"formula": "y ~ ns(id, knots = c(0, 16.5, 17, 17.5, 900))"}], "no plain term"),
+        ([{"formula": "y ~ I((id - 17.001)^-4)"}], "not a standard term"),
+        ([{"formula": "y ~ I(1 / (id - 17.001))"}], "not a standard term"),
+        ([{"formula": "y ~ I(x / (id - 17.001))"}], "not a standard term"),
+        ([{"formula": "y ~ sqrt((x - 11)^2)"}], "not a standard term"),
+        ([{"formula": "y ~ I(((x^3)^3)^3)"}], "not a standard term"),
+        ([{"formula": "y ~ log((id - 3) * (id - 3) + 1e-9)"}], "not a standard term"),
+        ([{"formula": "I(y * (1 + x / sqrt(x^2))) ~ z"}], "not a standard term"),
+        ([{"formula": "y ~ ns(id, knots = c(0, 16.5, 17, 17.5, 900))"}], "not a standard term"),
         ([{"formula": f"y ~ ns(x, knots = c(0, {knot}, 90))"} for knot in (40, 41)], "computed forms"),
         ([{"formula": f"y ~ log(x + {shift})"} for shift in range(5)], "computed forms"),
         ([{"formula": "y ~ " + "+".join(f"x{at}" for at in range(100))}], "101 different coefficients"),
@@ -76,7 +76,10 @@ def test_a_waiver_is_a_risk_and_a_strict_site_refuses_it():
 @pytest.mark.parametrize(
     ("analysis", "words"),
     [
-        ({"formula": "y ~ x"}, "cannot hide: - rows, from a member who sets out to decode"),
+        (
+            {"formula": "y ~ x"},
+            "cannot hide: - individual rows, from a member who sets out to reconstruct them",
+        ),
         ({"formula": "y ~ x", "family": "binomial"}, "the whole table of its covariates"),
         ({"formula": "y ~ x", "errors": "robust"}, "each person's outcome"),
         ({"formula": "y ~ x + (1 | ward)"}, "this site's own totals"),

@@ -113,9 +113,9 @@ def test_losses_beyond_the_limits_end_the_job(schedule, settings, message, progr
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"cuts": [("a", "d", 0)]}, "a -> d, which is no edge: a sends to b, c, e"),
-        ({"cuts": [("z", "a", 0)]}, "z is no agent"),
-        ({"kills": [("z", 0)]}, "kills z, who is no agent"),
+        ({"cuts": [("a", "d", 0)]}, "a -> d, which is not an edge: a sends to b, c, e"),
+        ({"cuts": [("z", "a", 0)]}, "z is not an agent"),
+        ({"kills": [("z", 0)]}, "kills z, who is not an agent"),
         ({"kills": [("a", 0), ("a", 1)]}, "lists a more than once"),
         ({"kills": [("a", -1)]}, "after"),
     ],

@@ -75,5 +75,5 @@ def test_a_bug_in_rendering_does_not_blame_the_file(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Study, "sections", faulty)
     done = report(EARLIER / "173a65d-exact.json", tmp_path)
-    assert done.exit_code != 0 and "is no result" not in done.output
+    assert done.exit_code != 0 and "is not a result" not in done.output
     assert isinstance(done.exception, KeyError)

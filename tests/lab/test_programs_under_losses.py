@@ -328,5 +328,5 @@ async def test_a_blocking_peer_names_the_lost(tmp_path, monkeypatch):
     with coordinate(list(job_of(job()).graph.edges), tmp_path, {"protocol": protocol}) as coordinator:
         sites = (asyncio.to_thread(site, name, coordinator.invites[name]) for name in NAMES)
         ends = await asyncio.gather(*sites, return_exceptions=True)
-    assert "gave this site, c, up for lost" in str(ends.pop(2))
+    assert "declared this site, c, lost" in str(ends.pop(2))
     assert ends == [(26 / 4, 4, ["c"])] * 4

@@ -106,7 +106,7 @@ def test_any_result_has_a_report(tmp_path, found, words):
 
 def test_a_file_that_is_no_result_is_named(tmp_path):
     (tmp_path / "status.json").write_text('{"format": 1}')
-    assert_refused(prftps("report", tmp_path / "status.json", "--out", tmp_path), "is no result")
+    assert_refused(prftps("report", tmp_path / "status.json", "--out", tmp_path), "is not a result")
 
 
 @pytest.mark.soak

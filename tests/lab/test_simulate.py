@@ -38,7 +38,7 @@ def test_a_frame_replaces_a_sites_file(tmp_path):
     assert prftps_lab.simulate(job, data={"north": rows[:100]})["east"]["rows"] == 465 - len(rows) + 100
     with pytest.raises(InputError, match=r"no column 'relapse'.*\nat the agent north"):
         prftps_lab.simulate(job, data={"north": rows[["age"]]})
-    with pytest.raises(InputError, match="west, who is no agent"):
+    with pytest.raises(InputError, match="west, who is not an agent"):
         prftps_lab.simulate(job, data={"west": rows})
 
 

@@ -113,7 +113,7 @@ def test_a_mistaken_adversary_is_named_and_does_not_pass_for_privacy(path, adver
 @pytest.mark.parametrize("content", [b"[1]", b'{"format": 2}', b'{"format": 1}', b'{"sou', b"\xff"])
 def test_another_file_is_named(path, content):
     path.write_bytes(content)
-    with pytest.raises(InputError, match="no whole transcript"):
+    with pytest.raises(InputError, match="not a complete transcript"):
         seen_by(path, colluders=["a"])
 
 

@@ -46,7 +46,7 @@ def test_coefficients_are_named_as_written(formula, expected):
         ("y ~ a + (a | g)", "only random intercepts"),
         ("y ~ a^40", "a power lies from"),
         ("y ~ " + "(" * 500 + "a" + ")" * 500, "nested deeper"),
-        ("y ~ I(a" + "+a" * 900 + ")", "one variable may have 200 signs"),
+        ("y ~ I(a" + "+a" * 900 + ")", "one variable may have 200 operators"),
         ("y ~ " + "+".join(["(a+b+c+d+e+f+g+h+i+j)^4"] * 100), "write each interaction once"),
         ("y ~ " + "*".join("abcdefghijklmnopqrstuvwx"), "the limits are"),
         ("y ~ a" + " " * 4000, "longer than the limit"),

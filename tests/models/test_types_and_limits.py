@@ -174,7 +174,7 @@ def test_the_analyses_own_criteria_count_towards_the_limits():
 @pytest.mark.parametrize(("length", "step"), [(1000, "{}"), (30, "!!!!!!!!!!{}")])
 def test_the_longest_chain_is_reviewed_and_runs(length, step):
     plan = plan_of(column=f"d{length - 1}", derived=chain(length, step))
-    assert all("no plain term" in each for each in manual_review_reasons([], plan.task.variables(), {}))
+    assert all("not a standard term" in each for each in manual_review_reasons([], plan.task.variables(), {}))
     ages = pd.DataFrame({"age": [0.0, 1.0] * 15})
     found = study_directly(plan, [Site(ages)] * 3)["analyses"]["0"]
     assert found["overall"][f"d{length - 1}"]["mean"] == pytest.approx(0.5)

@@ -249,7 +249,7 @@ MEAN = {"kind": "mean", "columns": ["age", "pay"]}
     [
         (Policy(), make_plan(MEAN), "no disclosure guard"),
         (Policy(min_rows=5), make_plan(MEAN, disclosure={"min_rows": 4}), "has min_rows = 4"),
-        (Policy(), make_plan({"kind": "custom"}), "no guard can cover a custom job"),
+        (Policy(), make_plan({"kind": "custom"}), "the disclosure guard cannot check a custom job"),
         (Policy(columns=["AGE"]), make_plan(MEAN, disclosure={}), "uses pay"),
     ],
 )
@@ -268,7 +268,7 @@ def test_a_jobs_text_cannot_rewrite_the_screen():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[data]\nencoding = 'latin\u00e9x'", "is no encoding"),
+        ("[data]\nencoding = 'latin\u00e9x'", "is not an encoding"),
         ("[columns.a]\nrange = [2, 1]", "lowest, highest"),
         ("[data]\nfile = 'a'\n[policy]\nmin_row = 3", "did you mean `min_rows`"),
         ("[data]\nfile = 'a'\n[policy]\napproval = 'yes'", "choose from ask, automatic"),

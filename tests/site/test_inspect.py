@@ -168,14 +168,14 @@ def test_values_that_are_not_of_the_columns_kind_are_said_to_be_withheld_and_not
     marked = {name: EXPECTED[name] | {"other_values_withheld": True} for name in strays}
     assert columns(run(table, "--json")) == EXPECTED | marked
     shown = run(table).stdout
-    assert "# age    whole number; other values were withheld" in shown and "secret" not in shown
+    assert "# age    whole number; other values were suppressed" in shown and "secret" not in shown
 
 
 def test_the_text_is_toml_whatever_the_levels_hold(run, tmp_path, caplog):
     levels = ["\x1b[2J\u202e", 'a"]\\ #']
     done = run(PEOPLE.assign(**{'o"d\x1bd': levels * 12, "age": [*PEOPLE.age[1:], "secret"]}))
     assert tomllib.loads(done.stdout) == {"task": {"levels": {"stage": ["I", "II"], 'o"d\x1bd': levels}}}
-    assert 'stage = ["I", "II"]  # rare levels were withheld' in done.stdout
+    assert 'stage = ["I", "II"]  # rare levels were suppressed' in done.stdout
     said = done.output + caplog.text
     assert "column 'age': not a plain number" in said
     assert not any(each in said for each in ("\x1b", "III", "secret", str(tmp_path)))
@@ -239,4 +239,4 @@ def test_a_far_date_is_not_said_to_meet_the_guard(run):
     seen = [*PEOPLE.seen[1:], date(1931, 5, 6)]
     table = PEOPLE.assign(seen=seen, left=seen, height=PEOPLE.age, weight=PEOPLE.age, stage="I")
     done = run(table, "--json", job=JOB)
-    assert columns(done)["seen"]["min"] == "1931-05-06" and "so far out" not in done.stdout
+    assert columns(done)["seen"]["min"] == "1931-05-06" and "extreme outlier" not in done.stdout

@@ -179,7 +179,7 @@ def test_a_huge_column_does_not_hide_a_small_one(method, scale):
 
 def test_a_fixed_step_that_cannot_move_has_not_converged():
     fit = alone(lambda x: (1e-20 * np.sum((x + 2) ** 2), 2e-20 * (x + 2)), [3], Solver("gd", 0.1))
-    assert not fit.converged and "crawls" in fit.message
+    assert not fit.converged and "makes too little progress" in fit.message
 
 
 @pytest.mark.soak

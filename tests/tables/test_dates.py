@@ -74,10 +74,10 @@ def test_spellings(read, cells, rules, expected):
     [
         ("01/01/2020|03/02/2020|04/02/2020", {}, 3, "whether the day or the month"),
         ("31/01/2020|03/02/2020|01/31/2020", {}, 4, "month comes first here, but the day at .*line 2"),
-        ("2020-02-01|31/01/2020|2020-02-01|2020-02-01", {}, 3, "several spellings"),
+        ("2020-02-01|31/01/2020|2020-02-01|2020-02-01", {}, 3, "several formats"),
         ("|31/01/20", {}, 3, "two digits"),
         ("43861|43862|43863", {}, 2, "bare number"),
-        ("20200131|2020111", {"date": "%Y%m%d"}, 3, "not spelt as"),
+        ("20200131|2020111", {"date": "%Y%m%d"}, 3, "not in the date format that"),
         ("31/01/2020|01/31/2020", {"date": "%d/%m/%Y"}, 3, "no such day"),
         ("2020-01-31|2021-02-29|2020-01-31|2020-01-31", {}, 3, "no such day"),
         ("43861|0", {"date": "excel"}, 3, "too small"),

@@ -154,8 +154,8 @@ class BlockingPeer:
     def _alone(self) -> Iterator[None]:
         if not self._calling.acquire(blocking=False):  # to wait for the other call could be for ever
             raise InputError(
-                "this peer is in the middle of a call: make none from an objective, a callback or a second "
-                "thread"
+                "this peer is in the middle of a call: do not call it from an objective, a callback or a "
+                "second thread"
             )
         try:
             yield

@@ -152,7 +152,7 @@ class Peer:
             try:
                 return {source: from_bytes(heard[source]) for source in sorted(heard)}
             except MalformedError:
-                raise PeerError("a neighbour sent something else than arrays: check its release") from None
+                raise PeerError("a neighbour sent something other than arrays: check its release") from None
 
     async def average(
         self,

@@ -92,5 +92,17 @@ class _Commands(click.Group):
 def main() -> None:
     """Exact private averages and joint model fits, with no server that sees anything.
 
-    Exit status: 0 done, 2 bad input or a refused job, 3 gave up on the network or a peer, 4 did not converge.
+    Results go to standard output, and progress and logs to standard error. The exit status is one of these:
+
+    0: done.
+
+    2: bad input or configuration; a refusal by the site, its policy or the disclosure guard; a model that
+    the data cannot identify; a failed analysis; or an unusable state folder.
+
+    3: the network or a peer failed, some other site cannot use its data, or the job has ended elsewhere or
+    gone on without this site. Starting again resumes the job, or takes the next one.
+
+    4: finished without converging. The result is still written.
+
+    130, 143: stopped by Ctrl-C or SIGTERM. A coordinator that has begun to serve exits with 0.
     """

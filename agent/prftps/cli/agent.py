@@ -56,7 +56,11 @@ def _metrics_address(text: str) -> Address:
 
 @click.command()
 @click.option(
-    "--invite", required=True, metavar="FILE_OR_TEXT", help="The line from the coordinator's operator."
+    "--invite",
+    required=True,
+    metavar="FILE_OR_TEXT",
+    help="The invite from the coordinator's operator, as a file or as the line itself. Prefer a file: other "
+    "users of a machine can see command lines.",
 )
 @options.state
 @options.bind
@@ -65,21 +69,41 @@ def _metrics_address(text: str) -> Address:
     "--proxy",
     type=options.parsed(Address.parse),
     metavar="HOST:PORT",
-    help="A SOCKS5 proxy to dial through, as of ssh -D.",
+    help="A SOCKS5 proxy for every connection that the agent makes, such as the tunnel of ssh -D.",
 )
-@click.option("--serve", is_flag=True, help="Stay, and take job after job. Results go to STATE/jobs/NAME.")
 @click.option(
-    "--afresh", is_flag=True, help="Discard any stored run for the coordinator's newer job, as under Compose."
+    "--serve",
+    is_flag=True,
+    help="Keep running, and take one job after another. Each result goes to STATE/jobs/NAME.",
+)
+@click.option(
+    "--afresh",
+    is_flag=True,
+    help="Never show a stored result, and discard a stored run if the coordinator has a newer job. The "
+    "coordinator's own --afresh makes one at each start. Compose projects use both.",
 )
 @options.site_file
-@click.option("--accept", metavar="DIGEST", help="Approve the job that has this digest, and no other.")
-@options.data
-@click.option("--objective", metavar="MODULE:FUNCTION", help="This site's function, for a custom job.")
 @click.option(
-    "--start", type=options.parsed(options.numbers), metavar="X,Y,...", help="This site's starting point."
+    "--accept",
+    metavar="DIGEST",
+    help="Approve the job that has this digest, and no other. `prftps check` and `prftps review` show a "
+    "job's digest.",
+)
+@options.data
+@click.option(
+    "--objective", metavar="MODULE:FUNCTION", help="This site's objective function, for a custom job."
 )
 @click.option(
-    "--allow-columns", type=options.names, metavar="A,B,...", help="The only columns that a job may use."
+    "--start",
+    type=options.parsed(options.numbers),
+    metavar="X,Y,...",
+    help="This site's starting point for the solver.",
+)
+@click.option(
+    "--allow-columns",
+    type=options.names,
+    metavar="A,B,...",
+    help="The only columns that a job may use. A job that uses another is refused.",
 )
 @click.option(
     "--pin",
@@ -87,30 +111,54 @@ def _metrics_address(text: str) -> Address:
     type=options.parsed(_pin),
     multiple=True,
     metavar="NAME=KEY",
-    help="A neighbour's key. Pin all or none.",
+    help="A neighbour's public key, as `prftps key` prints it at that site. Repeat it for every neighbour, "
+    "or pin none.",
 )
 @options.allow_two_agents
 @click.option(
     "--allow-member-loss",
     is_flag=True,
-    help="Agree that a custom job may go on without this site.",
-)
-@click.option("--timeout", type=_SECONDS, metavar="SECONDS", help="Replaces the job's timeout.")
-@click.option(
-    "--compute-limit", type=_SECONDS, metavar="SECONDS", help="Leave if one computation takes longer."
+    help="Consent to a custom job with max_lost_members. If this site is declared lost, the others go on, "
+    "and may work out its contribution.",
 )
 @click.option(
-    "--wait-for-invite", type=_SECONDS, metavar="SECONDS", help="Wait for the invite's file to appear."
+    "--timeout",
+    type=_SECONDS,
+    metavar="SECONDS",
+    help="Seconds of silence before this agent stops waiting. Replaces the job's timeout at this site.",
 )
-@click.option("--start-over", is_flag=True, help="Discard the stored run and result, but keep the key.")
 @click.option(
-    "--checkpoints/--no-checkpoints", default=True, help="Record each average, to resume after a crash."
+    "--compute-limit",
+    type=_SECONDS,
+    metavar="SECONDS",
+    help="Leave the job if one of this site's own computations takes longer. Replaces the job's "
+    "compute_limit at this site.",
+)
+@click.option(
+    "--wait-for-invite",
+    type=_SECONDS,
+    metavar="SECONDS",
+    help="Wait up to this long for the invite's file to appear.",
+)
+@click.option(
+    "--start-over",
+    is_flag=True,
+    help="Discard the stored run and result, and keep the key. Every site must pass it. A result that was "
+    "charged to the privacy budget moves to STATE/paid. After a job that is done, the agent takes the next "
+    "if one is queued.",
+)
+@click.option(
+    "--checkpoints/--no-checkpoints",
+    default=True,
+    help="Record each average, so that the job can resume after a crash (the default). With "
+    "--no-checkpoints, it cannot resume.",
 )
 @click.option(
     "--metrics",
     type=options.parsed(_metrics_address),
     metavar="[HOST:]PORT",
-    help="Serve /metrics and /health.",
+    help="Serve Prometheus metrics at /metrics, and a health check at /health. HOST is 127.0.0.1 unless "
+    "given.",
 )
 @click.option("--trace", is_flag=True, help="Write STATE/trace.csv, with a row for each iteration.")
 @click.option("--under-run", is_flag=True, hidden=True)  # `prftps run` started it
@@ -130,7 +178,11 @@ def agent(
     under_run: bool,
     **settings: Any,
 ) -> None:
-    """Run one site's agent. The same command resumes after a crash."""
+    """Run one site's agent.
+
+    The agent gets the job and its neighbours from the coordinator, computes the job with the other sites,
+    prints the result and writes it to STATE/result.json. After a crash, the same command resumes the job.
+    """
     logs.outlive_outputs()
     forking.supervise_children()
     chosen_modes = {Mode.SERVING: serve, Mode.COMPOSE: afresh, Mode.RUN: under_run}
@@ -200,7 +252,10 @@ async def _take_part(
 @click.command()
 @options.state
 def key(state: Path) -> None:
-    """Print this site's public key, for its neighbours to pin. Makes one if there is none."""
+    """Print this site's public key.
+
+    Neighbours can give it to `prftps agent --pin`. If the state folder has no key yet, one is made.
+    """
     keys = storage.load(state / KEY, KeyPair)
     if keys is None:
         with storage.claim(state):

@@ -20,7 +20,13 @@ _digest = click.argument("digest")
 @options.state
 @options.as_json
 def review(state: Path, as_json: bool) -> None:
-    """Show the job that awaits this site's approval."""
+    """Show the job that awaits this site's approval.
+
+    The review says what the job computes, from which columns, what every member learns, and what the risks
+    are. Answer with `prftps approve` or `prftps decline`.
+
+    The JSON has `job`, `digest` and `text`.
+    """
     question = approval.pending(state)
     shown = {"job": question.job, "digest": question.digest, "text": question.text}
     click.echo(json.dumps(shown, indent=2) if as_json else question.text)
@@ -30,7 +36,10 @@ def review(state: Path, as_json: bool) -> None:
 @options.state
 @_digest
 def approve(state: Path, digest: str) -> None:
-    """Let the job with this digest open this site's data."""
+    """Approve a job, so that it may read this site's data.
+
+    DIGEST identifies the job, and `prftps review` shows it.
+    """
     approval.answer(state, digest, approved=True)
     logging.getLogger("prftps").info("approved")
 
@@ -39,7 +48,11 @@ def approve(state: Path, digest: str) -> None:
 @options.state
 @_digest
 def decline(state: Path, digest: str) -> None:
-    """Refuse the job with this digest, or take back its approval before the first sum has left."""
+    """Refuse a job, or take back its approval.
+
+    DIGEST identifies the job, and `prftps review` shows it. An approval can be taken back only until this
+    site has sent its first sum.
+    """
     approval.answer(state, digest, approved=False)
     logging.getLogger("prftps").info("declined")
 
@@ -48,7 +61,14 @@ def decline(state: Path, digest: str) -> None:
 @options.state
 @options.as_json
 def budget(state: Path, as_json: bool) -> None:
-    """Show what this site has spent on differentially private jobs, and what is left."""
+    """Show this site's privacy budget: what is spent, and what is left.
+
+    Each differentially private job is charged to the budget. The limit is that of the policy which the
+    site's agent last read.
+
+    The JSON has `spent` and `left` (both epsilon), `delta_spent`, `delta_left`, and `jobs`, each with its
+    `name`, `epsilon` and `delta`.
+    """
     if not state.is_dir():
         raise InputError(f"no agent has run in {state}: give the folder that `prftps agent` got as --state")
     found = load_budget(state)

@@ -81,5 +81,5 @@ json_logs = click.option(
     is_eager=True,
     expose_value=False,
     callback=lambda context, option, wanted: log_to_stderr(wanted),
-    help="Log one JSON object a line.",
+    help="Write the log as one JSON object per line, for monitoring.",
 )

@@ -17,7 +17,14 @@ from prftps.state.status import load_status
 @options.state
 @options.as_json
 def status(state: Path, as_json: bool) -> None:
-    """Show an agent's phase, progress and links, and whom it waits for."""
+    """Show an agent's phase, progress and links.
+
+    It also shows whom the agent waits for, and how long its current computation has run.
+
+    The JSON has `agent`, `job`, `phase`, `running`, `agents`, `averages`, `rounds`, `restarts`,
+    `frames_sent`, `bytes_sent`, `dropped`, `links_in`, `links_out`, `lost_members` (names), `lost_links` (a
+    count), `waiting_for`, `computing_seconds`, `error` and `is_ready_for_a_job`.
+    """
     running, found = storage.is_claimed(state), load_status(state)
     if found is None:
         raise InputError(

@@ -67,9 +67,9 @@ class Outcome(NamedTuple):
     def check(self) -> None:
         if self.problem is Problem.LOST:
             raise MemberLostError(
-                f"{', '.join(self.lost)} went missing when part of this average may have been opened, so it "
-                "is not taken again. Catch MemberLostError and go on. The same values, averaged once more, "
-                "would show the others what the lost member entered"
+                f"{', '.join(self.lost)} went missing when part of this average may already have been "
+                "revealed, so it is not repeated. Catch MemberLostError and go on. The same values, "
+                "averaged once more, would show the others what the lost member contributed"
             )
         if self.problem is Problem.MISMATCH:
             raise AverageError(

@@ -38,7 +38,7 @@ def departure(name: str, cause: Cause | None) -> PeerError:
         without = f". {Remedy.GO_ON_WITHOUT}" if cause.fault == "silent" else ""
         return PeerError(f"{cause}, and {Remedy.RESUME}{without}")
     return PeerError(
-        f"{name} left the run, for its own reason or after another site: find and mend the cause, and "
+        f"{name} left the run, for its own reason or after another site: find and fix the cause, and "
         f"{Remedy.RESUME}",
         code=Code.FOLLOWED,
     )

@@ -208,7 +208,7 @@ class Detector:
 
 def given_up(name: str) -> PeerError:
     return PeerError(
-        f"the others gave this site, {name}, up for lost, and went on without it. It cannot rejoin this run: "
+        f"the others declared this site, {name}, lost, and went on without it. It cannot rejoin this run: "
         f"ask them for the result. To take part in the next, {Remedy.NEW_RUN}",
         code=Code.LOST,
     )

@@ -523,7 +523,7 @@ class Node:
 
 def _exchange_after_a_loss() -> PeerError:
     return PeerError(
-        "a link or a member was lost, and `exchange` needs every link of the job's graph. Only averages "
-        f"can go on after a loss: mend it, and {Remedy.START_OVER}",
+        "a link or a member was lost, and `exchange` needs every link of the job's graph. Only averages can "
+        f"go on after a loss: fix it, and {Remedy.START_OVER}",
         code=Code.LOST,
     )

@@ -198,7 +198,7 @@ class Agent:
 
     def finish_alone(self, error: PeerError) -> None:
         log.warning("this agent has its result, but others may still need it: %s", error)
-        self._end("done", "done, though others may not be")
+        self._end("done", "this agent is done, though others may not be")
 
     async def say_done(self) -> None:
         if word := self.options.endings[Why.DONE].last_word:

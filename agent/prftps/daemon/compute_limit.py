@@ -23,8 +23,8 @@ class ComputeTimer:
         self.seconds = self._clock() - self._began
         if self.seconds > self._limit:
             raise InputError(
-                f"this site's own computation has run for over {self._limit:g} s: mend the code, "
-                f"or {Remedy.MORE_TIME}"
+                f"this site's own computation has run for over {self._limit:g} s: fix the code, or "
+                f"{Remedy.MORE_TIME}"
             )
 
 

@@ -30,7 +30,7 @@ ENDED_ELSEWHERE: dict[State | None, str] = {
     "withdrawn": "its operator has withdrawn this job",
     "failed": "this job was declined or has failed at another site",
     "done": "this job is done, but its result is not here, as after a restore: ask another site for it",
-    None: "the coordinator no longer takes this site's calls",
+    None: "the coordinator no longer accepts this site's requests",
 }
 _HELD_FOR = {"approval": "another site's approval", "start": "every site to start"}
 
@@ -167,7 +167,7 @@ class CoordinatorLink:
     def _name_hold(self, latest: Assignment) -> None:
         held_for = _HELD_FOR[latest.held_for] if latest.held_for else None
         if held_for and held_for != self._held_for and self._tracker.stage == "ready":
-            log.info("waiting for %s, so that no site is given up for being late", held_for)
+            log.info("waiting for %s, so that no site is declared lost for being late", held_for)
         self._held_for = held_for if self._tracker.stage == "ready" else None
 
     def _down_links(self) -> list[str]:
@@ -235,7 +235,7 @@ class CoordinatorLink:
         if known and (odd := known.other_release):
             return f"{Cause('release', odd)}, and {Remedy.AFTER_FAILURE}"
         if known and known.held_for and known.state == "failed":
-            return f"{ENDED_ELSEWHERE['failed']}: once that is mended, {Remedy.AFTER_FAILURE}"
+            return f"{ENDED_ELSEWHERE['failed']}: once that is fixed, {Remedy.AFTER_FAILURE}"
         if known and known.held_for:
             return (
                 f"not every site was ready within {patience:g} s, and a job that may lose members begins "
@@ -275,6 +275,6 @@ class CoordinatorLink:
 def _check_link_secrets(known: Assignment) -> None:
     if known.plan.protocol.max_losses and not known.link_secrets.keys() >= set(known.neighbours.names):
         raise MendableError(
-            "the job may lose links or members, but the coordinator sent no secrets to name its links by: "
-            "it runs an earlier release, so upgrade it"
+            "the job may lose links or members, but the coordinator sent no secrets that identify its "
+            "links: it runs an earlier release, so upgrade it"
         )

@@ -241,7 +241,8 @@ class Driver:
         if any(name not in self.heard for name in silent):
             if self._settings.has_started_over:
                 parts.append(
-                    f"a site whose run has ended stays away unless it passes {option('--start-over')} too"
+                    f"a site whose run has ended does not rejoin unless it passes {option('--start-over')} "
+                    "too"
                 )
             parts.append(
                 f"if it is running, check that it can reach {self._settings.address} (--advertise, firewall)"

@@ -188,4 +188,4 @@ def _reporting(fault: DataError | None) -> Iterator[None]:
 
 def _say_why_it_stays(fault: Exception | None) -> None:
     if fault:
-        log.warning("%s. The agent stays until it can call the run off without being named", fault)
+        log.warning("%s. The agent stays until it can abort the run anonymously", fault)

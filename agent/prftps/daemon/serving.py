@@ -84,8 +84,8 @@ class _JobLoop:
         self._pause = _FIRST_PAUSE if is_new else min(2 * self._pause, _LONGEST_PAUSE)
         self.serving.stage = "paused" if is_own else "preparing"
         if is_new:
-            log.warning("paused, and no job is lost: %s", error)
-        waits = ["this site to be mended" if is_own else "the other sites"]
+            log.warning("paused, with all jobs kept: %s", error)
+        waits = ["this site to be fixed" if is_own else "the other sites"]
         self._process.report(
             Status(self._name, job.name if job else None, "paused", waiting_for=waits, error=str(error))
         )
@@ -154,7 +154,7 @@ class _JobLoop:
         approval.close(self._state, approved=True)
         self.serving.set_aside()
         self._pause, self._paused_by = 0.0, ""
-        log.info("%s waits for another site, and is set aside for a job that need not", job.name)
+        log.info("%s waits for another site, and is set aside for a job that can run now", job.name)
 
     def _check_site(self) -> None:
         """Find a fault in the site's files before a job has to wait for it."""

@@ -164,5 +164,5 @@ class ServingState(Tracker):
     def _change(self, **changes: Any) -> None:
         self._save(stored := replace(self.stored, **changes))
         if stored.has_forgotten and not self.stored.has_forgotten:
-            log.warning("%s. The next job needs a person's approval", FORGOTTEN)
+            log.warning("%s. The next job needs manual review", FORGOTTEN)
         self.stored, self.ended, self.digests = stored, stored.ended, stored.digests

@@ -96,7 +96,7 @@ class OutLink:
             for piece in pieces.split(data):
                 _send(self._push, piece, _NO_WAIT)
         except zmq.Again:
-            log.debug("a full link lost a frame, which its receiver will notice")
+            log.debug("a link's queue was full and a frame was dropped, which its receiver will notice")
 
     def warn_if_down(self) -> None:
         seconds_down = time.monotonic() - self.down_since if self.down_since else 0.0

@@ -51,8 +51,9 @@ def _first_average(request: Request, has_fault: bool) -> Program[Outcome]:
 
     if is_spoiled and (yield from intercept(any_site(has_fault, b"roll call"), noting_losses)):
         raise AbortedError(
-            "some site cannot use its data for this job, and only that site is told why: it may hold a level "
-            f"that the job does not declare. No sum was opened. Once that is mended, {Remedy.AFTER_FAILURE}"
+            "some site cannot use its data for this job, and only that site is told why: it may hold a "
+            "level that the job does not declare. No sum was revealed. Once that is fixed, "
+            f"{Remedy.AFTER_FAILURE}"
         )
     # The site at fault may be the one that was lost before it could answer.
     return outcome if lost == outcome.lost else outcome._replace(problem=Problem.LOST, lost=lost)

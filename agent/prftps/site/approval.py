@@ -74,8 +74,8 @@ def answer(folder: Path, digest: str, approved: bool) -> None:
         return
     if not approved and question is None and (given or (folder / APPROVALS).exists()):
         raise InputError(
-            "no job with this digest can be declined now. If it was approved, it is too late: this site's "
-            "first sum has left, or the job has ended. To send no more, stop the agent"
+            "no job with this digest can be declined now. If it was approved, it is too late: this site has "
+            "already sent its first sum, or the job has ended. To send no more, stop the agent"
         )
     pending(folder)
     raise InputError(f"the job that waits in {folder} has another digest: read it with `prftps review` first")

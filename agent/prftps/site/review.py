@@ -9,6 +9,10 @@ from prftps.plan import Plan, Protocol
 from prftps.site.policy import Policy
 
 _WIDTH = 100
+_MASKS = (
+    "masks its sums before it sends them (secure aggregation). That assumes honest-but-curious members, who "
+    "follow the protocol but may study all that they receive."
+)
 
 
 def review(
@@ -20,17 +24,17 @@ def review(
 ) -> str:
     columns = plan.protection.columns_in_words()
     links = (
-        f"receives from {', '.join(neighbours.sources)}, and sends to {', '.join(neighbours.targets)}. "
-        "If all of them collude, they learn this site's own sums."
+        f"receives from {', '.join(neighbours.sources)}, and sends to {', '.join(neighbours.targets)}. If "
+        "all of these neighbours collude, they learn this site's own sums."
     )
     return as_sections(
         f"The job {plan.name}, with digest {plan.digest}",
         {
             "It computes": plan.task.in_words(),
             "From the columns": ["; ".join(columns) or "none"],
-            "This site": [links],
+            "This site": [_MASKS, links],
             "It costs": [cost] if cost else [],
-            "It takes on trust": plan.protection.assumptions(policy, neighbours),
+            "It assumes": plan.protection.assumptions(policy, neighbours),
             **offer(plan, [*plan.protection.risks(), *more_risks]),
         },
     )
@@ -58,14 +62,16 @@ def losses_in_words(protocol: Protocol) -> list[str]:
     silent, lines = f"silent for {protocol.seconds_to_loss:.3g} s", []
     if links := protocol.max_lost_links:
         lines.append(
-            f"Up to {links} link{'s' if links > 1 else ''}, once {silent}. No sum changes, but fewer "
-            "neighbours may then be enough to learn this site's own sums, if they collude."
+            f"Up to {links} link{'s' if links > 1 else ''} may be declared lost, once {silent}. No sum "
+            "changes, but fewer neighbours may then be enough to learn this site's own sums, if they "
+            "collude."
         )
     if members := protocol.max_lost_members:
         lines.append(
-            f"Up to {members} member{'s' if members > 1 else ''}, once {silent}. If this site is lost, it "
-            "gets no result, and the others may work out its part from their averages before and after. "
-            "If another is, the averages are over fewer sites, and fewer colluders can learn this site's."
+            f"Up to {members} member{'s' if members > 1 else ''} may be declared lost, once {silent}. If "
+            "this site is lost, it gets no result, and the others may work out its part from their averages "
+            "before and after. If another is, the averages are over fewer sites, and fewer colluders are "
+            "enough to learn this site's part."
         )
     return lines
 

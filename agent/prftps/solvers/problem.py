@@ -231,7 +231,9 @@ class Pooled:
         self, x: Floats, compute: Callable[[], Floats], topic: bytes, mix: bool = False
     ) -> Program[Outcome]:
         shown = x if mix else None
-        about = f"the objective and its gradient{' and Hessian' if self.has_hessian else ''}, at trial points"
+        about = (
+            f"the objective and its gradient{' and Hessian' if self.has_hessian else ''}, at each iteration"
+        )
         outcome = yield from self._screen(Request(compute, topic, self.exact, self._divisor, shown, about), x)
         if not self._scale_known:
             self._scale_known = True

@@ -47,7 +47,8 @@ MESSAGES = {
         "scipy.optimize.check_grad"
     ),
     FitStatus.STEP_TOO_SMALL: (
-        "not converged: a fixed step crawls where scales are so different, or so small. Leave it out"
+        "not converged: a fixed step makes too little progress where the scales are so different, or so "
+        "small. Remove the step from [solver]"
     ),
     FitStatus.DIVERGED: ("the iterates diverge: the step {step:g} is too large. Lower it, or leave it out"),
 }

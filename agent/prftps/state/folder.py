@@ -94,4 +94,6 @@ def discard_result(folder: Path) -> None:
     storage.make_subfolder(kept)
     with storage.writing(kept):
         (folder / RESULT).rename(kept / RESULT)
-    logging.getLogger("prftps").info("the earlier result was paid for, and is kept in %s", kept)
+    logging.getLogger("prftps").info(
+        "the earlier result was charged to the privacy budget, and is kept in %s", kept
+    )

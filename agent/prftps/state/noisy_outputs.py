@@ -32,8 +32,9 @@ class StoredNoisyOutputs:
             records = list(file.records()) if resumes and file.belongs_to(0) else []
             if resumes and file.size > 0 and not file.belongs_to(0):
                 logging.getLogger("prftps").warning(
-                    "an earlier release left this private run half way, and asked for other sums. "
-                    "It begins again with new noise, and costs its epsilon again"
+                    "an earlier release left this differentially private run unfinished, and asked for "
+                    "different sums. It begins again with new noise, and its epsilon is charged to the "
+                    "privacy budget again"
                 )
             if not records:
                 file.begin(0)

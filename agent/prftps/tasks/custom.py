@@ -63,7 +63,7 @@ class Custom(Task, tag="custom"):
     def reveals(self, solver: Solver) -> list[str]:
         return [
             "the number of sites, the mean of their starts, whether any computes in float32, and the result",
-            "the pooled value, gradient and curvature of the function at each trial point, in up to "
+            "the pooled value, gradient and curvature of the function at each iteration, in up to "
             f"{solver.max_iterations:,} iterations",
         ]
 

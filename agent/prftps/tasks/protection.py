@@ -25,8 +25,8 @@ MinRows = Annotated[int, Meta(ge=1, le=10**6)]
 Rule = Literal["cells", "pairs", "outliers", "weights", "grid"]  # of the disclosure guard
 
 _DECODING = (
-    "rows, from a member who sets out to decode the pooled values. No guard changes that: take part only "
-    "with members who have agreed not to try"
+    "individual rows, from a member who sets out to reconstruct them from the pooled values. No disclosure "
+    "guard changes that: take part only with members who have agreed not to try"
 )
 _FIXED_STEP = (
     "with a fixed step, neighbours see each other's estimates, and a member that starts at a point of its "
@@ -55,7 +55,7 @@ class Protection:
     cost: Privacy | None = None  # that the job takes from each site's budget
     can_compare_rows = True  # with those of a site's earlier jobs, before the review
     promise_heading, limits_heading = "The guard", "Exact answers cannot hide"
-    no_risk = "none found beyond what exact answers cannot hide: the job is plain"
+    no_risk = "none found beyond what exact answers cannot hide: the job is eligible for automatic approval"
 
     def __init__(self, task: "Task", solver: Solver) -> None:
         self.task, self.solver = task, solver
@@ -84,13 +84,14 @@ class Protection:
 
     def warnings(self) -> list[str]:
         """List the risks of which even a site with no review is told."""
-        return ["no guard covers a custom job: the pooled values show whatever the function lets them"]
+        return [
+            "the disclosure guard does not apply to a custom job: the pooled values show whatever the "
+            "function lets them"
+        ]
 
     def risks(self) -> list[str]:
         has_fixed_step = self.task.uses_solver and self.solver.step is not None
-        asked = [
-            f"{reason} (so the job needs a person's approval)" for reason in self.manual_review_reasons()
-        ]
+        asked = [f"{reason} (so the job needs manual review)" for reason in self.manual_review_reasons()]
         return [*self.warnings(), *([_FIXED_STEP] if has_fixed_step else []), *asked]
 
     def manual_review_reasons(self) -> list[str]:
@@ -112,7 +113,7 @@ class Protection:
         return [self._too_few_rows(policy)] if self.min_rows < policy.min_rows else []
 
     def _too_few_rows(self, policy: SitePolicy) -> str:
-        return "no guard can cover a custom job: accept that with min_rows = 1 in [policy]"
+        return "the disclosure guard cannot check a custom job: accept that with min_rows = 1 in [policy]"
 
     def shares_noise(self, policy: SitePolicy | None, neighbours: Neighbours | None) -> bool:
         """Tell whether such a site relies on noise that other sites add."""

@@ -55,7 +55,7 @@ class Task(Settings, tag_field="kind"):
             raise ValueError('differential privacy covers only kind = "study": use that, or remove epsilon')
         if disclosure and disclosure.min_rows > 1:
             raise ValueError(
-                "the guard cannot see into a site's own function: remove [disclosure] from this job"
+                "the disclosure guard cannot check a site's own function: remove [disclosure] from this job"
             )
         return Protection(self, solver)
 

@@ -25,27 +25,43 @@ _SHOWN_AGENTS, _SHOWN_OF_VALUE = 20, 100  # lines and characters: about a screen
 @click.argument("name", type=click.Choice(list(examples.EXAMPLES)))
 @click.argument("folder", metavar="DIR", type=options.FOLDER)
 def example(name: str, folder: Path) -> None:
-    """Write a runnable DIR/job.toml, with generated data."""
+    """Write an example job, with generated data.
+
+    It writes DIR/job.toml, which `prftps run` can run. `study` is a study of three hospitals, `private` a
+    differentially private study, `clinics` one logistic model on untidy files, and `paper` the paper's
+    simulation.
+    """
     click.echo(examples.write_example(name, folder))
 
 
 @click.command()
 @job_argument
 @click.option(
-    "--out", type=options.FOLDER, default="out", show_default=True, help="Holds each agent's state folder."
+    "--out",
+    type=options.FOLDER,
+    default="out",
+    show_default=True,
+    help="The folder for the run. The state, log and result of the agent NAME are in OUT/NAME.",
 )
 @objective_option
 @click.option(
     "--program",
     metavar="FILE.py:FUNCTION",
-    help="Every agent's async def program(name, peer), for a custom job.",
+    help="Your own async def program(name, peer), which every agent of a custom job runs. What it returns "
+    "is `value` in result.json.",
 )
 @options.allow_two_agents
-@click.option("--ray", metavar="ADDRESS", help="Place the agents on the Ray cluster with this head.")
+@click.option(
+    "--ray", metavar="ADDRESS", help="Run the agents on the Ray cluster whose head has this address."
+)
 @click.option("--trace", is_flag=True, help="Write each agent's trace.csv, with a row for each iteration.")
 @logs.json_logs
 def run(job_file: Path, out: Path, ray: str | None, **work: Any) -> None:
-    """Run a whole job with one process for each agent."""
+    """Run a whole job on this machine.
+
+    It starts the coordinator and one process for each agent of the job file JOB. It always starts afresh,
+    and does not resume an earlier run.
+    """
     if job_file.exists():  # a mistyped path should not cost the last results
         launcher.clear_old_run(out, spare_paid=True)
     job = load_and_warn(job_file, with_site_files=True)

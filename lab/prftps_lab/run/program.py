@@ -127,7 +127,7 @@ def plain(value: Any) -> Any:
             part = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
         if isinstance(part, Mapping):
             if not all(isinstance(key, str) for key in part):
-                raise _unstorable("a dict with a key that is no string")
+                raise _unstorable("a dict with a key that is not a string")
             return {str(key): convert(each, depth + 1) for key, each in part.items()}
         if isinstance(part, list | tuple):
             return [convert(each, depth + 1) for each in part]

@@ -66,8 +66,8 @@ class CoxRegression(FromFormula, tag="cox"):
 
     def reveals(self, solver: Solver) -> list[str]:
         by_bin = (
-            "counts of events in halves of any interval that has many; and for each bin of time, at each "
-            "trial point, the pooled time at risk and its sum with each column"
+            "counts of events in time intervals, which are halved while they hold many events; and for each "
+            "bin of time, at each iteration, the pooled time at risk and its sum with each column"
         )
         return super().reveals(solver) + that_apply({by_bin: self.baseline == "common"})
 
@@ -75,8 +75,8 @@ class CoxRegression(FromFormula, tag="cox"):
         values = {
             "the guard counts rows, so with start times one person can fill a cell": self.model.entry,
             (
-                "a common baseline's sums can give the exact time of a person who is alone of a level in "
-                "leaving during a bin, and from that their other covariates"
+                "a common baseline's sums can give the exact time of a person who is the only one of a "
+                "level to have an event or be censored in a time bin, and from that their other covariates"
             ): self.baseline == "common",
         }
         return super().cannot_hide() + that_apply(values)

@@ -41,8 +41,8 @@ class CumulativeIncidence(Curves, tag="cumulative-incidence"):
 
     def reveals(self, solver: Solver) -> list[str]:
         return [
-            "counts of each cause's events and of the censored between the curves' times, and in halves of "
-            "any interval that many leave in"
+            "counts of each cause's events and of the censored between the curves' times, and in each half "
+            "of any interval in which many people have an event or are censored"
         ]
 
     def event_cells(self, cohort: Cohort) -> Cells:

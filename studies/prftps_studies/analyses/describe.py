@@ -36,7 +36,8 @@ from prftps_studies.summaries import Categories, Counts, categorise, cross_level
 from prftps_studies.tables.rules import Column
 
 DIFFERENCE_METHOD = (
-    "A standardised difference is from the first group, over the root of the two groups' mean variance."
+    "A standardised difference is the difference from the first group, divided by the square root of the "
+    "two groups' mean variance."
 )
 
 
@@ -71,7 +72,10 @@ class Describe(Analysis, tag="describe"):
         ]
 
     def cannot_hide(self) -> list[str]:
-        return ["a table's quartiles are single people's values, and made-up rows can move them onto anybody"]
+        return [
+            "a table's quartiles are single people's values, and a member who adds fabricated rows can "
+            "shift them to any person's value"
+        ]
 
     def rows(self, cohort: Cohort, min_rows: int) -> Rows:
         rows, columns, levels = (
@@ -172,13 +176,14 @@ class Describe(Analysis, tag="describe"):
             f"which were found to {RESOLUTION:g} standard deviations."
         ]
         if study["min_rows"] > 1:
-            methods.append("The guard leaves them out for a small group.")
+            methods.append("The disclosure guard suppresses them for a small group.")
         if result["by"]:
             methods.append(DIFFERENCE_METHOD)
         table = printed_table(result, study["min_rows"])
         hiding = (
-            f"What rests on fewer than {study['min_rows']} people, or on a far-out value, is hidden, with "
-            "enough else that the totals do not give it back."
+            f"A statistic that rests on fewer than {study['min_rows']} people, or on an outlier, is "
+            'suppressed (shown as "hidden"), with complementary suppression so that it cannot be derived '
+            "from the totals."
         )
         notes = [hiding] if any(isinstance(cell, Suppressed) for row in table for cell in row) else []
         if rounded := result.get("rounded"):

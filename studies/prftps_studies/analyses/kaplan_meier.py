@@ -78,12 +78,13 @@ class Curves(Analysis):
     def manual_review_reasons(self) -> list[str]:
         if len(self.grids) > 1:
             return [
-                f"{self.time} has {len(self.grids)} different grids, which together tell more times apart"
+                f"{self.time} has {len(self.grids)} different grids, which together reveal times more "
+                "finely than one does"
             ]
         if len(self.times) > MAX_OPEN_TIMES:
             return [
-                f"{self.time} has a grid of {len(self.times)} times. Beyond {MAX_OPEN_TIMES}, a curve either "
-                'is interpolated by the rule "grid", or tells single people\'s times apart'
+                f"{self.time} has a grid of {len(self.times)} times. Beyond {MAX_OPEN_TIMES}, a curve "
+                'either is interpolated by the rule "grid", or reveals single people\'s times'
             ]
         return []
 
@@ -184,19 +185,20 @@ class KaplanMeier(Curves, tag="kaplan-meier"):
 
     def reveals(self, solver: Solver) -> list[str]:
         for_test = (
-            "each group's counts in halves of any interval that many of all groups together leave in"
+            "each group's counts in each half of any interval in which many people, over all groups, have "
+            "an event or are censored"
             if self.baseline == "common"
             else "observed less expected events"
         )
         return [
-            "counts of events and of the censored between the curves' times, and in halves of any interval "
-            f"that many leave in; {for_test}"
+            "counts of events and of the censored between the curves' times, and in each half of any "
+            f"interval in which many people have an event or are censored; {for_test}"
         ]
 
     def cannot_hide(self) -> list[str]:
         across = (
-            "a log-rank test across sites shows the groups of the handful who leave in each short interval, "
-            "which narrows down the times of a small group's people"
+            "a log-rank test across sites shows the groups of the small number of people who have an event "
+            "or are censored in each short interval, which narrows down the times of a small group's people"
         )
         return [*super().cannot_hide(), across] if self.baseline == "common" else super().cannot_hide()
 
@@ -322,8 +324,9 @@ def _log_rank_method(result: SurvivalResult[SurvivalCurve], min_rows: int) -> st
     if min_rows == 1:
         return "The log-rank test uses the exact order of the times, and is not stratified."
     return (
-        "The log-rank test is not stratified. It is approximate: within an interval that only a handful "
-        "left in, or under 0.5% of those at risk, half of the others count as gone before each event."
+        "The log-rank test is not stratified. It is approximate: within an interval in which only a small "
+        "number of people, or under 0.5% of those at risk, had an event or were censored, half of those "
+        "others count as no longer at risk at each event."
     )
 
 
@@ -332,6 +335,7 @@ def _methods(result: SurvivalResult[SurvivalCurve], min_rows: int) -> list[str]:
         f"Kaplan-Meier estimates of the time to {result['outcome']}, at {len(result['asked']['times'])} "
         "given times, which the figure joins by lines.",
         *reporting.halving_method(min_rows),
-        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's 95% interval is where "
-        "those hold one half. One that is not known exactly comes with the times between which it lies.",
+        "Errors are Greenwood's, with 95% intervals on the log-log scale. A median's 95% interval is the "
+        "range of times at which those intervals include 0.5. A median that is not known exactly is given "
+        "with the times between which it lies.",
     ]

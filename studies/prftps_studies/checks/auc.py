@@ -23,7 +23,7 @@ class Auc(OfRisks[AucResult]):
         counts = yield from risks.count(bins)
         totals = counts.sum(axis=1)
         if totals.min() < 2:
-            raise InputError("its error needs two people with the outcome and two without: take in more rows")
+            raise InputError("its error needs two people with the outcome and two without: include more rows")
         cases, controls = counts / totals[:, None]
         # DeLong's placements: the share of the other kind that each bin's people are rightly ranked with.
         of_cases, of_controls = controls.cumsum() - controls / 2, 1 - cases.cumsum() + cases / 2

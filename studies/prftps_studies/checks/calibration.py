@@ -18,7 +18,9 @@ _KEYS = "rows", "observed", "expected"
 
 class Calibration(OfRisks[CalibrationResult]):
     name, key, words = "calibration", "calibration", "with its calibration"
-    reveals = "counts of people in narrow bins of predicted risk, and outcomes and summed risks by tenths"
+    reveals = (
+        "counts of people in narrow bins of predicted risk, and outcomes and summed risks by decile of risk"
+    )
 
     def run(self, fitted: Fitted) -> Program[CalibrationResult]:
         risks, rows = (yield from Risks.of(fitted)), fitted.result["rows"]
@@ -51,9 +53,9 @@ class Calibration(OfRisks[CalibrationResult]):
             line = Line(*zip(*points, strict=True))
             section.figures.append(Lines("predicted risk", "observed risk", {"": line}, diagonal=True))
         section.methods.append(
-            "Calibration compares the observed outcomes with the sum of the predicted risks, in about tenths "
-            "of the rows to which the model was fitted, with Wilson's 95% intervals. A group is not drawn if "
-            "its count is hidden."
+            "Calibration compares the observed outcomes with the sum of the predicted risks, in approximate "
+            "deciles of risk among the rows to which the model was fitted, with Wilson's 95% intervals. A "
+            "group is not drawn if its count is suppressed."
         )
 
 

@@ -21,8 +21,8 @@ from prftps_studies.survival.risk_sets import Places
 class Concordance(OfHazards[IntervalEstimate]):
     name, key, words = "concordance", "concordance", "with its concordance"
     reveals = (
-        "the number of comparable pairs within sites, which hints at the sites' sizes, how many of them the "
-        "model orders rightly, and the sum of each row's squared part in that"
+        "the number of comparable pairs within sites, which hints at the sites' sizes, how many of those "
+        "pairs are concordant, and the sum of each row's squared influence on the concordance"
     )
 
     def run(self, fitted: Fitted) -> Program[IntervalEstimate]:

@@ -29,8 +29,8 @@ from prftps_studies.section import Section, p_value, short
 class Heterogeneity(Check[HeterogeneityResult]):
     name, key = "by_site", "heterogeneity"
     reveals = (
-        "how many sites can fit the model alone, which of the guard's rules keep any from it, and weighted "
-        "sums of their own estimates"
+        "how many sites can fit the model alone, which of the guard's rules prevent any site from doing so, "
+        "and weighted sums of their own estimates"
     )
     risks = (
         "by_site pools six sums of the sites' own estimates and their precisions: where few sites take "
@@ -44,7 +44,7 @@ class Heterogeneity(Check[HeterogeneityResult]):
     def accept(self, model: Model) -> None:
         if self._coefficient not in model.names:
             raise ValueError(
-                f"by_site names {self._coefficient!r}, which is no coefficient: choose from "
+                f"by_site names {self._coefficient!r}, which is not a coefficient: choose from "
                 f"{', '.join(model.names)}"
             )
         self.refuse(
@@ -152,8 +152,9 @@ def _of_the_guard(rules: list[Rule]) -> str:
         return ""
     names = " and ".join(f'"{rule}"' for rule in rules)
     return (
-        f". The disclosure guard kept at least one site out by its rule {names}, since no other site covers "
-        "a site's own fit. A waiver in [disclosure] lifts that, if a person at each site approves"
+        f". The disclosure guard kept at least one site out by its rule {names}, since other sites' rows do "
+        "not count towards a site's own fit. A waiver in [disclosure] lifts that, if a person at each site "
+        "approves"
     )
 
 

@@ -23,11 +23,11 @@ class LikelihoodRatio(Check[LikelihoodRatioResult]):
     def accept(self, model: Model) -> None:
         self.refuse(
             {
-                "a penalty or bounds, which keep the likelihood from its maximum": (
+                "a penalty or bounds, which keep the fit from the maximum likelihood": (
                     model.is_penalised_or_bounded
                 ),
-                "robust errors, which say that the likelihood is not to be trusted": model.is_robust,
-                "a gaussian random intercept, whose REML criterion compares no fixed effects": (
+                "robust errors, under which a likelihood-ratio test is not valid": model.is_robust,
+                "a gaussian random intercept, whose REML criterion cannot compare fixed effects": (
                     model.group and model.family.is_least_squares
                 ),
             }
@@ -57,11 +57,13 @@ class LikelihoodRatio(Check[LikelihoodRatioResult]):
         maxima = []
         for words, result in (("this model", larger), (f"the analysis {name!r}", smaller)):
             if result is None or not result["converged"] or result["log_likelihood"] is None:
-                return {"error": f"{words} has no maximum likelihood: mend its fit first"}
+                return {"error": f"{words} has no maximum likelihood: fix its fit first"}
             maxima.append(result["log_likelihood"])
         assert larger is not None and smaller is not None
         if larger["rows"] != smaller["rows"]:
-            return {"error": f"{name!r} was fitted to other rows: leave out those with gaps by `where`"}
+            return {
+                "error": f"{name!r} was fitted to other rows: exclude the rows with missing values by `where`"
+            }
         gain = maxima[0] - maxima[1]
         if gain < -_ROUNDING * (1 + abs(maxima[1])):
             return {"error": f"{name!r} fits better, so a fit ended early: lower the solver's tolerance"}
@@ -74,8 +76,8 @@ class LikelihoodRatio(Check[LikelihoodRatioResult]):
         section.tables.append([("likelihood ratio against", "chi2", "df", "p"), (found["against"], *test)])
         section.files["-likelihood-ratio"] = one_row(found)
         section.methods.append(
-            f"It was compared with the nested model {found['against']}, on the same rows, by referring "
-            "twice the gain in log-likelihood to the chi-squared distribution."
+            f"It was compared with the nested model {found['against']}, on the same rows, by a "
+            "likelihood-ratio test (twice the gain in log-likelihood, against the chi-squared distribution)."
         )
 
 

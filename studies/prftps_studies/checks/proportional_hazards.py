@@ -23,8 +23,8 @@ class ProportionalHazards(OfHazards[ProportionalHazardsResult]):
     name, key = "proportional-hazards", "proportional_hazards"
     words = "with a test of proportional hazards"
     reveals = (
-        "the events' typical time, to a power of two, and the model's gradient and sums of products once "
-        "more, with each event weighted by its time"
+        "the events' typical time, to a power of two, and the model's gradient and sums of products again, "
+        "with each event weighted by its time"
     )
     cannot_hide = ("a test of proportional hazards can give the times of a level's events, if those are few",)
 
@@ -36,7 +36,7 @@ class ProportionalHazards(OfHazards[ProportionalHazardsResult]):
         model, guard, likelihood = fitted.problem.model, fitted.setting.guard, self.likelihood(fitted)
         times = likelihood.follow_up.times[likelihood.sets.deaths]
         cell = off_commonest(times, guard.min_rows)._replace(remedy=MORE_ROWS)
-        yield from check_cells(guard, {"the events off their commonest time": cell})
+        yield from check_cells(guard, {"the events at other times than the most common one": cell})
         # R's own scale needs the pooled curve at every event. This one is bounded too, so that no late
         # event decides the test or shows through the sums.
         powers = np.frexp(times[times > 0])[1]

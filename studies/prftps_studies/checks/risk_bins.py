@@ -25,8 +25,8 @@ _FINEST_SHARE = 1e-3  # of the people: bins this small move the AUC by about 0.0
 
 class OfRisks(Check[Found]):
     cannot_hide = (
-        "counts of outcomes by predicted risk can give the outcomes of a handful of people to a member who "
-        "knows the covariates",
+        "counts of outcomes by predicted risk can give the outcomes of a small number of people to a member "
+        "who knows the covariates",
     )
 
     def accept(self, model: Model) -> None:
@@ -112,9 +112,10 @@ class Risks:
             bins = bins.joined(opens)
         if bins.people.size == 1 and not bins.are_ties[0]:
             reason = (
-                "there are too few people, in all or at a site that trusts no cover, for two bins of risk"
+                'there are too few people, in all or at a site with small_cells = "never", for two bins of '
+                "risk"
             )
-            raise guard.refusal("cells", reason, "Take in more rows, or leave this check out", waive=())
+            raise guard.refusal("cells", reason, "Include more rows, or leave this check out", waive=())
         return bins
 
     def _halved(self, rows: int, full: float) -> Program[Bins]:

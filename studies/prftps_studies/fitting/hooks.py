@@ -47,7 +47,7 @@ class GuardHooks:
         """Return the reason and the remedy for a fit that the guard stops because a few rows dominate."""
         remedies = ["Take the logarithm of a skewed column, or cut it into bands"]
         if given := [*model.amounts, *filter(None, [model.offset])]:
-            remedies.append(f"look for a far-out value of {' or '.join(given)}")
+            remedies.append(f"look for an outlier in {' or '.join(given)}")
         if model.bounds:
             remedies.append("widen any bounds that force steep coefficients")
         if self.can_be_steep:

@@ -12,8 +12,9 @@ from prftps_studies.fitting.uncertainty import Estimate
 from prftps_studies.formulas.terms import term_name
 
 _WITHHELD = (
-    'The guard\'s rule "pairs" withholds the robust covariance and the joint tests, since a few people have '
-    'both of two levels. The standard errors are exact. For the rest, merge levels, or waive = ["pairs"].'
+    'The guard\'s rule "pairs" suppresses the robust covariance and the joint tests, since the people who '
+    "have both of two levels form a small cell. The standard errors are exact. For the rest, merge levels, "
+    'or waive = ["pairs"].'
 )
 _UPPER = 0.975  # of a 95% interval
 Z_95 = 1.959963984540054  # the normal distribution's quantile there

@@ -91,7 +91,8 @@ class Model(Specification):
             self.family.has_baseline_hazard or self.is_robust or self.is_penalised_or_bounded or self.weight
         ):
             raise ValueError(
-                "a random intercept goes with no Cox model, weight, robust errors, penalty or bounds"
+                "a random intercept cannot be combined with a Cox model, weight, robust errors, penalty or "
+                "bounds"
             )
 
 

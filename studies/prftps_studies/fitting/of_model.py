@@ -143,7 +143,7 @@ class OfModel(Computation):
         values = {
             COUNTS_AND_SPREADS: True,
             "the pooled deviance, its gradient, and weighted sums of products of each two columns, at each "
-            f"trial point, in up to {solver.max_iterations:,} iterations": True,
+            f"iteration, in up to {solver.max_iterations:,} iterations": True,
             "the coefficients, with any standard errors": True,
             "pooled sums of products of residuals and columns": self.model.is_robust,
             "the number of groups, and pooled sums of products of their means": self.model.group,
@@ -154,7 +154,7 @@ class OfModel(Computation):
     def risks(self) -> list[str]:
         model = self.model
         weights = filter(None, (*model.amounts, model.offset))
-        found = [f"{name} can make a few rows count far more than the rest" for name in weights]
+        found = [f"{name} can let a small number of rows dominate the sums" for name in weights]
         if model.group == SITE:
             found.append(
                 "a random intercept for the site lets another member work out this site's own totals"
@@ -167,7 +167,7 @@ class OfModel(Computation):
         return found
 
     def cannot_hide(self) -> list[str]:
-        table = "a model's sums at its trial points can give the whole table of its covariates"
+        table = "a model's sums at its iterates can give the whole table of its covariates"
         outcomes = "robust errors can give each person's outcome to a member who knows the covariates"
         return that_apply({table: not self.model.family.is_least_squares, outcomes: self.model.is_robust})
 

@@ -73,7 +73,7 @@ def _fit_reml(fixed: Solution, groups: Groups) -> Program[Estimate]:
         products = within.T @ within + means.T * weights @ means, means.T * weights**2 @ means
         sums = [weights.sum(), np.log1p(ratio * groups.sizes).sum()]
         own = np.concatenate([sums, *map(upper_half, products)])
-        about = "sums of products of groups' means, at trial variances"
+        about = "sums of products of groups' means, at candidate values of the variance"
         request = Request(lambda: own, digest(np.array([ratio])), own.size <= SHORT, 1, about=about)
         pooled = (yield request).checked()
         level, fall = (symmetric(half, size + 1) for half in np.split(pooled[2:], 2))

@@ -18,7 +18,7 @@ from prftps_studies.guard.weights import Load, check_weights, loads_of
 
 _LARGE_RESIDUAL = (
     "one row or cluster at some site has so large a residual that robust errors would show it",
-    "Have the sites look for a far-out outcome, take its logarithm, or use model-based errors",
+    "Have the sites look for an outlier in the outcome, take its logarithm, or use model-based errors",
 )
 
 

@@ -87,7 +87,9 @@ class Expressions(Tokens):
         else:
             found = self._either()
         if self._next.kind != "end":
-            self._fail("write == to compare" if self._next.text == "=" else "expected a sign, or the end")
+            self._fail(
+                "write == to compare" if self._next.text == "=" else "expected an operator, or the end"
+            )
         return found, labels
 
     def _chooses_labels(self) -> bool:
@@ -170,7 +172,7 @@ class Expressions(Tokens):
         while sign := signs.get(self._word):
             self._signs += 1
             if self._signs > _MAX_SIGNS:
-                self._fail(f"this is too long: one variable may have {_MAX_SIGNS} signs")
+                self._fail(f"this is too long: one variable may have {_MAX_SIGNS} operators")
             self._advance()
             found = Operation(sign, (found, operand()))
         return found

@@ -157,7 +157,7 @@ class _Parser(Expressions):
         if self._calls("ns"):
             return self._spline()
         if self._next.kind not in ("name", "quoted"):
-            self._fail("expected a column's name; one with spaces or signs goes in `backticks`")
+            self._fail("expected a column's name; one with spaces or symbols goes in `backticks`")
         expression = self._power()
         variable = Variable(self._text_from(start), expression)
         if not variable.columns:

@@ -24,17 +24,20 @@ def manual_review_reasons(
     for name, declared in levels.items():
         if len(declared) > MOST_LEVELS:
             yield (
-                f"{name} has {len(declared)} levels, whose sums are pooled apart: check that it is no "
+                f"{name} has {len(declared)} levels, whose sums are pooled apart: check that it is not an "
                 "identifier"
             )
     if (width := len({name for model in models for name in model.names})) > MOST_COEFFICIENTS:
-        yield f"its models have {width:,} different coefficients: enough columns can give the rows back"
+        yield (
+            f"its models have {width:,} different coefficients: with enough columns, the rows can be "
+            "reconstructed"
+        )
     if any(lower > 0 or upper < 0 for model in models for lower, upper in model.bounds.values()):
         yield "bounds force coefficients away from zero, which can aim the sums at chosen people"
     variables = list(dict.fromkeys(variables))
     if unusual := [variable.name for variable in variables if not _is_allowed(variable)]:
         more = f", and {len(unusual) - 1} more like it," if len(unusual) > 1 else ""
-        yield f"{unusual[0]}{more} is no plain term, and could pick out chosen people"
+        yield f"{unusual[0]}{more} is not a standard term, and could single out chosen people"
     forms: dict[str, set[Variable]] = defaultdict(set)
     cuts: dict[str, set[tuple[Expression, Expression]]] = defaultdict(set)
     for variable in variables:
@@ -45,11 +48,12 @@ def manual_review_reasons(
             for column in variable.columns:
                 forms[column].add(variable)
     for column in (column for column, made in cuts.items() if len(made) > MOST_CUTS):
-        yield f"{column} is cut at {len(cuts[column])} values, which together can pick out chosen people"
+        yield f"{column} is cut at {len(cuts[column])} values, which together can single out chosen people"
     for column, found in forms.items():
         if len(found) > MOST_FORMS or len({each.knots for each in found if each.knots}) > 1:
             yield (
-                f"{column} is used in {len(found)} computed forms, which together can pick out chosen people"
+                f"{column} is used in {len(found)} computed forms, which together can single out chosen "
+                "people"
             )
 
 

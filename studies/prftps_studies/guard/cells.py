@@ -17,7 +17,7 @@ from prftps_studies.guard.rules import NEVER, SMALL_CELLS, Guard, listed
 Key = TypeVar("Key")
 
 ALL_ROWS = "all usable rows"
-MORE_ROWS = "Take in more rows or more sites"
+MORE_ROWS = "Include more rows or more sites"
 _MERGE = "Merge that level with another (recode in the site files), or leave the column out"
 _LEAVE_OUT = "Leave that column or term out, since nearly everybody has the same value in it"
 _SIMPLIFY = "Merge levels, move the knots inwards, or leave that interaction out"
@@ -61,7 +61,10 @@ def check_cells(guard: Guard, cells: Cells, waive: Sequence[Rule] | None = None)
         raise _withheld(guard)
     if small:
         names = listed(small)
-        reason = f"too few rows (under {guard.min_rows}), in all or besides one site's own, are in: {names}"
+        reason = (
+            f"too few rows (under {guard.min_rows}), in all or once one site's own are subtracted, are in: "
+            f"{names}"
+        )
         raise guard.refusal("cells", reason, cells[small[0]].remedy, waive)
 
 
@@ -75,7 +78,7 @@ def count_rows(guard: Guard, own: int) -> Program[int]:
         raise _withheld(guard)
     rows, capped = pooled
     if capped < 2 * guard.min_rows:
-        yield from check_cells(guard, {ALL_ROWS: Cell(own, "Widen the criteria, or take in more sites")})
+        yield from check_cells(guard, {ALL_ROWS: Cell(own, "Widen the criteria, or include more sites")})
     return int(rows)
 
 

@@ -18,8 +18,8 @@ def check_outliers(guard: Guard, views: Iterable[Iterable[Floats]]) -> Program[N
     """Refuse if rows stand out at any site. Each view is some columns, on the same rows."""
     if guard.holds("outliers"):
         reason = (
-            "one or two rows at some site stand so far out of a column, or of a combination of columns, that "
-            "the pooled sums would show them"
+            "one or two rows at some site are such extreme outliers in a column, or in a combination of "
+            "columns, that the pooled sums would show them"
         )
         remedy = (
             "Have the sites look for a code such as 999 with `prftps inspect`, take a skewed column's "

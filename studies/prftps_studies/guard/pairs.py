@@ -98,5 +98,7 @@ def check_pairs(guard: Guard, classes: Classes, features: Classes, weighted: boo
         for first, second in compress(feature_pairs, guard.are_small(pooled))
     ]
     if small and weighted:
-        raise guard.refusal("pairs", f"a weighted sum would show the few who have {listed(small)}", _REMEDY)
+        raise guard.refusal(
+            "pairs", f"a weighted sum would reveal the small cell of people who have {listed(small)}", _REMEDY
+        )
     return bool(small)

@@ -35,4 +35,4 @@ def to_round(guard: Guard, columns: Sequence[CountedColumn]) -> list[CountedColu
 
 
 def rounding_note(names: Sequence[str]) -> str:
-    return f"The counts of {', '.join(names)} are rounded, since they could give back one of a few people."
+    return f"The counts of {', '.join(names)} are rounded, since a small cell could be derived from them."

@@ -16,8 +16,8 @@ Flags = NDArray[np.bool_]
 WITHOUT: dict[Rule, str] = {  # what each keeps from happening
     "cells": "a sum can rest on one or two people, as for a rare level or a small group",
     "pairs": "a model can show the one person who has both of two levels, or in whom two columns differ",
-    "outliers": "a row that lies far out shows through the sums",
-    "weights": "a row that carries nearly all of a sum's weight shows through it",
+    "outliers": "an outlier's values can be read from the sums",
+    "weights": "a row that dominates a sum can be read from it",
     "grid": "a fine grid of times shows when each person had an event",
 }
 

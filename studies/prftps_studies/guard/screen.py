@@ -85,7 +85,9 @@ def _check_given_weights(guard: Guard, rows: Rows, features: Classes) -> Program
     if rows.log_weights:
         nothing = Request(lambda: np.zeros(1), divisor=1, about="whether any site objected")
         loads = [load for log_weights in rows.log_weights for load in loads_of(log_weights, features)]
-        remedy = "Look for a far-out weight, exposure, number of trials or offset (an offset is a logarithm)"
+        remedy = (
+            "Look for an outlier in a weight, exposure, number of trials or offset (an offset is a logarithm)"
+        )
         yield from check_weights(guard, nothing, lambda: loads, (UNEVEN, remedy))
 
 

@@ -15,7 +15,7 @@ from prftps.core.encoding import Floats
 from prftps_studies.guard.pairs import Classes
 from prftps_studies.guard.rules import HEAVY, HEAVY_IN_A_CLASS, Guard
 
-UNEVEN = "one row at some site would carry nearly all of a sum's weight"
+UNEVEN = "one row at some site would dominate a sum, with nearly all of its weight"
 _POWERS = np.arange(-64.0, 64.0)  # that can be voted for; weights beyond them are not protected
 
 
@@ -55,7 +55,7 @@ def check_weights(
     votes = rows * ((kth >= _POWERS) & is_alike)
     # Overflow shows in the vote, where the solver can step back from it as usual.
     votes *= 1.0 if request.form.fits(values) else np.nan
-    about = "how heavy the sites' heaviest rows are"
+    about = "the size of the sites' largest row weights"
     tally = yield Request(votes.ravel, b"weights" + request.topic, divisor=1, about=about)
     if tally.problem:
         return tally

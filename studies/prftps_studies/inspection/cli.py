@@ -31,13 +31,20 @@ _SHOWN_VALUES = 50  # of one problem: any real set of levels, but not a whole co
 @options.site_file
 # The reader says what to give in place of a folder.
 @click.option(
-    "--data", type=click.Path(path_type=Path), help="This site's data, in place of any that --site names."
+    "--data",
+    type=click.Path(path_type=Path),
+    help="This site's data file, with no site file or in place of the one that it names.",
 )
 @options.as_json
 def inspect(job_file: Path | None, site_file: Path | None, data: Path | None, as_json: bool) -> None:
-    """Show how this site's file reads for a job, and all that would be refused. Sends nothing.
+    """Check how this site's data file is read. Sends nothing.
 
-    With no job, write a dictionary of its columns and common levels, for the study's lead.
+    With the job file JOB, it shows the rows and values that the job would use, with every validation error,
+    small cell and refusal by the site's policy. With no JOB, it prints a dictionary of the file's columns
+    and common levels, for the study's lead. It needs --site or --data.
+
+    In the JSON for a job, `misfits` lists the validation errors, `thin_cells` the small cells, and
+    `refusals` the policy's objections.
     """
     site = Site(data).under(site_file)
     if site.data is None:
@@ -81,10 +88,8 @@ def _try_job(job_file: Path, site: Site, as_json: bool) -> None:
         click.echo(_describe(report, policy))
     if reasons := [*(problem.reason for problem in problems), *refusals]:
         # Beside JSON, the error is all that a person sees.
-        what = (
-            "; and ".join(reasons) if as_json else f"mend the {len(reasons)} above, or have the job changed"
-        )
-        raise InputError(printable(f"the job {plan.name} has misfits at this site: {what}"))
+        what = "; and ".join(reasons) if as_json else f"fix the {len(reasons)} above, or have the job changed"
+        raise InputError(printable(f"the job {plan.name} has validation errors at this site: {what}"))
 
 
 def _find_problems(site: Site, task: TableTask) -> list[ValidationProblem]:
@@ -110,7 +115,7 @@ def _describe(report: dict[str, Any], policy: Policy) -> str:
     missing = [(printable(name), column["missing"]) for name, column in columns.items()]
     head, *lines = aligned([("column", "missing"), *missing]).splitlines()
     values = [printable(_values(column)) for column in columns.values()]
-    fate = "which the guard refuses or hides"
+    fate = "which the guard refuses or suppresses"
     if policy.small_cells == "covered":
         fate += " unless other sites have rows in them too"
     small = [f"{name}: {count}" for name, count in report["thin_cells"].items()]

@@ -177,7 +177,7 @@ def as_toml(found: Mapping[str, Any]) -> str:
     width = max(len(printable(name)) for name in columns)
     lines = [
         f"# {printable(name):{width}}  {entry['kind']}"
-        + ("; other values were withheld" if entry.get("other_values_withheld") else "")
+        + ("; other values were suppressed" if entry.get("other_values_withheld") else "")
         for name, entry in columns.items()
     ]
     lines += ["", f"# Levels that at least {found['min_rows']} people have at this site.", "[task.levels]"]
@@ -192,9 +192,9 @@ def as_toml(found: Mapping[str, Any]) -> str:
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
         line = f"{'# ' if notes else ''}{key} = [{', '.join(map(_quoted, entry['levels']))}]"
         if entry["rare_levels_withheld"]:
-            notes.append("rare levels were withheld")
+            notes.append("rare levels were suppressed")
         if entry.get("other_values_withheld"):
-            notes.append("other values were withheld")
+            notes.append("other values were suppressed")
         lines.append(f"{line}  # {'; '.join(notes)}" if notes else line)
     if any(entry.get("rare_levels_withheld") for entry in columns.values()):
         lines.append(

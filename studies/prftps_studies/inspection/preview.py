@@ -28,7 +28,10 @@ def preview(table: Table, task: TableTask, min_rows: int) -> dict[str, Any]:
         columns[name] = {"missing": missing[name], **_summary(values, read[name], levels.get(name, ()))}
         is_guarded = min_rows > 1 and name not in levels and not read[name].is_date
         if is_guarded and stands_out([values], min_rows):
-            warnings.append(f"one value of {name} is so far out that the guard would refuse or hide its sums")
+            warnings.append(
+                f"one value of {name} is such an extreme outlier that the guard would refuse or suppress "
+                "its sums"
+            )
     cells = task.cells(cohort, min_rows)
     return {
         "rows_used": cohort.rows,

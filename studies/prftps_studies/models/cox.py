@@ -57,7 +57,10 @@ class Cox(Family):
 
     def quality_warnings(self, table: Table, model: Specification) -> Iterator[str]:
         if model.entry and model.is_robust and not model.cluster:
-            yield "robust errors take each row for a person. If people have several rows, give a cluster"
+            yield (
+                "robust errors treat each row as a different person. If people have several rows, give a "
+                "cluster"
+            )
 
     def add_cells(self, rows: Rows, response: Response, model: Specification) -> None:
         rows.event = model.outcome.name

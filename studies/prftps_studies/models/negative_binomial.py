@@ -40,7 +40,7 @@ class NegativeBinomial(Poisson):
     name, title = "negative-binomial", "a negative binomial"
     aic_parameters = "the coefficients and theta"
     reveals = (
-        "the pooled likelihood at about 30 values of theta, and its derivatives by theta at trial points"
+        "the pooled likelihood at about 30 values of theta, and its derivatives by theta at each iteration"
     )
     is_two_stage = True
 
@@ -132,7 +132,7 @@ def _best_log2_theta(first: Solution, response: Response) -> Program[int | None]
         )
         return np.array([response.weights @ loss for loss in losses])
 
-    request = Request(own, b"thetas", True, 1, about="the likelihood at trial values of theta")
+    request = Request(own, b"thetas", True, 1, about="the likelihood at candidate values of theta")
     losses = (yield from objective.screen(request, first.unknowns)).checked()
     return powers[int(losses.argmin())] if losses.min() < 0 else None
 

@@ -44,7 +44,9 @@ class Ordinal(Family, Extension):
     name, title, ratio, link = "ordinal", "a proportional-odds", "odds ratio", "logit"
     can_be_steep = True
     aic_parameters = "the coefficients and the thresholds"
-    reveals = "the count of each level of the outcome, and the derivatives by each threshold at trial points"
+    reveals = (
+        "the count of each level of the outcome, and the derivatives by each threshold at each iteration"
+    )
     is_two_stage, shows_intercept = True, False
 
     def check(self, model: Specification) -> None:

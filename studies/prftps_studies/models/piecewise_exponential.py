@@ -98,7 +98,7 @@ class ProfileLikelihood(PoolsFirst):
                     within = log_weights[rows]
                     yield from (Load(within[time > 0], HEAVY_IN_A_CLASS) for time in exposure.T)
 
-        about = "for each bin of time: its events, and sums of time at risk by each column, at trial points"
+        about = "for each bin of time: its events, and sums of time at risk by each column, at each iteration"
         request = Request(own.ravel, b"risks", True, 1, about=about)
         outcome = yield from check_weights(guard, request, with_bins, why)
         # After an overflow, the sums that follow have no value, and so the solver steps back.

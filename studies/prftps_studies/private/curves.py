@@ -198,9 +198,10 @@ class PrivateCurves(Private[KaplanMeier]):
             files["-noise"] = [("group", "count", "sd_of_noise"), *noise]
         methods = [
             f"Life-table estimates of the time to {result['outcome']}, at the given times, which the figure "
-            "joins by lines. The censored are at risk for the part of an interval that they saw. Events are "
-            "counted up to the last time, and a curve ends where those at risk are lost in the noise. Errors "
-            "add the noise to Greenwood's. 95% of a count's noise is within its ±.",
+            "joins by lines. Censored people are at risk for the part of an interval in which they were "
+            "observed. Events are counted up to the last time, and a curve ends where those at risk are "
+            "lost in the noise. Errors add the noise to Greenwood's. With 95% probability, a count's noise "
+            "is within the ± shown.",
             *(["The log-rank test uses the same intervals, and includes the noise."] if result["by"] else []),
         ]
         return Section(

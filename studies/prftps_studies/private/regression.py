@@ -31,14 +31,14 @@ _MOST_COEFFICIENTS = 50  # the noise of a Hessian grows with their square
 _PROBES = 2048  # made-up rows, all over the ranges, which give the first scales
 _ALIKE = 1e-12  # a column that adds less than this share to the earlier ones repeats them
 _TOO_NOISY = (
-    "the noise outweighs the rows in some direction, or kept the fit from settling, so these estimates "
-    "cannot be trusted: take in more rows, raise epsilon, narrow the ranges, merge any rare or empty level, "
+    "the noise outweighs the rows in some direction, or kept the fit from converging, so these estimates "
+    "cannot be trusted: include more rows, raise epsilon, narrow the ranges, merge any rare or empty level, "
     "or fit fewer terms and analyses"
 )
 _CORRECTED = (
-    "The formula seems not to hold for the rows with unusual covariates, which had to be weighted down. "
-    "Allowing roughly for their full weight moved {name} from {before} to {after}, and widened the errors "
-    "and intervals. Take the logarithm of a skewed column, or add a curve."
+    "The formula seems not to hold for the rows with unusual covariates, which had to be weighted down. An "
+    "approximate bias correction for their full weight moved {name} from {before} to {after}, and widened "
+    "the errors and intervals. Take the logarithm of a skewed column, or add a curve."
 )
 
 
@@ -125,8 +125,8 @@ class PrivateModel(Private[RegressionAnalysis]):
                 section.notes.append(_correction_in_words(model))
             if limit := model["residual_limit"]:
                 section.notes.append(
-                    f"Residuals were cut at {short(limit, 2)}. If a few rows lie far beyond that, the "
-                    "estimates and intervals leave out their pull."
+                    f"Residuals were clipped at {short(limit, 2)}. If a few rows lie far beyond that, the "
+                    "estimates and intervals leave out their influence."
                 )
         return replace(section, methods=methods)
 

@@ -212,9 +212,13 @@ class PrivateTable(Private[Describe]):
             for key in column["noise"]:
                 noise.append((f"{name}, {key}", *(within(each[name]["noise"][key]) for each in tables)))
         methods = [
-            "each column uses the rows that have it. Quartiles are interpolated within "
-            f"{_BINS} bins, whose width counts as noise. A number that is lost in the noise is hidden.",
-            *([f"{DIFFERENCE_METHOD} 95% of its noise is within its ±."] if result["by"] else []),
+            f"each column uses the rows that have it. Quartiles are interpolated within {_BINS} bins, whose "
+            'width counts as noise. A number that is lost in the noise is shown as "hidden".',
+            *(
+                [f"{DIFFERENCE_METHOD} With 95% probability, its noise is within the ± shown."]
+                if result["by"]
+                else []
+            ),
         ]
         table = printed_table(_for_people(result), 1, difference=str)
         return Section([], [table, noise], [], {"": tidy_table(result), "-noise": noise}, methods)

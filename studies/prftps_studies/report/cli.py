@@ -20,7 +20,11 @@ from prftps_studies.results import TASKS
 @click.argument("result_file", metavar="RESULT_JSON", type=options.FILE)
 @click.option("--out", type=options.FOLDER, required=True, help="The folder for report.html and the tables.")
 def report(result_file: Path, out: Path) -> None:
-    """Write one self-contained page from a result, and a CSV file for each table."""
+    """Write a result as an HTML page and CSV tables.
+
+    RESULT_JSON is the result.json in an agent's state folder. The page is self-contained, and each table
+    gets a CSV file. Figures need matplotlib.
+    """
     result = storage.load(result_file, dict[str, Any])
     if result is None:
         raise InputError(f"there is no {result_file}: give the result.json in an agent's state folder")
@@ -32,7 +36,7 @@ def report(result_file: Path, out: Path) -> None:
         ) from None
     except NoResultError:
         raise InputError(
-            f"{result_file} is no result of prftps: give the result.json in an agent's state folder"
+            f"{result_file} is not a result of prftps: give the result.json in an agent's state folder"
         ) from None
     with_figures = importlib.util.find_spec("matplotlib") is not None
     if not with_figures:

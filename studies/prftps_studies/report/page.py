@@ -55,8 +55,9 @@ def page(stored: Mapping[str, Any], sections: Mapping[str, Section], with_figure
     for name, section in sections.items():
         parts += ["<section>", f"<h2>{escape(name)}</h2>", *_section(section, with_figures), "</section>"]
     opening = (
-        f"{decoded.sites} sites computed these results with prftps, from masked sums. No site sent its "
-        f"rows, and the results are those of the pooled data{', with noise' if decoded.is_private else ''}."
+        f"{decoded.sites} sites computed these results with prftps, by secure aggregation of masked sums. "
+        "No site sent its rows, and the results are those of the pooled "
+        f"data{', with noise' if decoded.is_private else ''}."
     )
     paragraphs = [
         [opening, *task.methods(decoded.result)],

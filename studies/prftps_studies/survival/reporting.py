@@ -9,7 +9,10 @@ from prftps_studies.guard.rules import FULL_INTERVAL, MAX_OPEN_TIMES
 from prftps_studies.result_types import AtRisk, CurvesResult, Number
 from prftps_studies.section import Beneath, Line, RoundedCount, about, bound, count, few, is_in_full
 
-WITHHELD = "A group's estimates are hidden, and are not drawn, where they would count a few people."
+WITHHELD = (
+    'A group\'s estimates are suppressed (shown as "hidden"), and are not drawn, where they would rest on '
+    "a small cell."
+)
 
 ByCause = Mapping[str, list[int | None]]  # each group's total events
 
@@ -127,7 +130,7 @@ def largest_error(curve: AtRisk, values: Sequence[float], bounds: Sequence[Seque
 
 def halving_method(min_rows: int) -> list[str]:
     method = (
-        f"Intervals in which at least {FULL_INTERVAL * min_rows} people of a group left were halved. In the "
-        "others, the censored count as at risk for half of the interval."
+        f"Intervals in which at least {FULL_INTERVAL * min_rows} people of a group had an event or were "
+        "censored were split in half. In the others, the censored count as at risk for half of the interval."
     )
     return [method] if min_rows > 1 else []

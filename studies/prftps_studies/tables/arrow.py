@@ -55,7 +55,7 @@ def reporting_damage(name: str) -> Iterator[None]:
         raise
     except (pa.ArrowException, OSError) as error:  # whose own words could quote a cell
         raise DataError(
-            f"{name} is damaged, or is no table ({type(error).__name__}): export it again"
+            f"{name} is damaged, or is not a table ({type(error).__name__}): export it again"
         ) from None
 
 

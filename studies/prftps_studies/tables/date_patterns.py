@@ -29,8 +29,8 @@ def pattern_of(date_format: str) -> re.Pattern[str]:
         {"%D", "%M"} & set(fields)
     ):
         raise ValueError(
-            'give date as a spelling with %d, with %m or %b, and with %Y or %y, such as "%d/%m/%Y", '
-            f"or for a count of days as one of {', '.join(ORIGINS)}"
+            'give date as a format with %d, with %m or %b, and with %Y or %y, such as "%d/%m/%Y", or for a '
+            f"count of days as one of {', '.join(ORIGINS)}"
         )
     is_packed = "" in parts[2:-1:2] and "%m" in fields  # then only their widths part the numbers
 

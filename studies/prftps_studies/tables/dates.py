@@ -104,7 +104,9 @@ class Dates:
         elif isinstance(cell, int | float):
             days = self._number(cell)
         else:
-            raise CellError("a time, a duration or something else that is no date: the job needs a date here")
+            raise CellError(
+                "a time, a duration or something else that is not a date: the job needs a date here"
+            )
         if not FIRST_DAY <= days < END_DAY:
             raise CellError(self.out_of_range)
         if order:
@@ -133,15 +135,15 @@ class Dates:
         if _DAY_FIRST in places and _MONTH_FIRST in places:
             first, second = (order for order in places if order != _EITHER)
             raise DataError(
-                f"{places[second]}: the {second} comes first here, but the {first} at {places[first]}, and a "
-                f"column has one order. Export it with ISO dates, since no {self._key} can mend that"
+                f"{places[second]}: the {second} comes first here, but the {first} at {places[first]}, and "
+                f"a column has one order. Export it with ISO dates, since no {self._key} can fix that"
             )
         if places and self._has_sure:
             # A spreadsheet of another country converts the dates that it can, swapped, and leaves the rest.
             raise DataError(
-                f"{next(iter(places.values()))}: the column has dates in several spellings, as when a "
-                "spreadsheet has swapped day and month in some. If all are right, set "
-                f"{self._key} to the spelling of this one, such as {_ORDERS}"
+                f"{next(iter(places.values()))}: the column has dates in several formats, as when a "
+                f"spreadsheet has swapped day and month in some. If all are right, set {self._key} to the "
+                f"format of this one, such as {_ORDERS}"
             )
         if list(places) == [_EITHER]:
             raise DataError(
@@ -187,7 +189,9 @@ class Dates:
         if self._format in ORIGINS and (number := self._numbers.read(text)) is not None:
             return self._number(number), None
         if self._format:
-            raise CellError(f"not spelt as {self._key} says: correct that, or use missing or recode there")
+            raise CellError(
+                f"not in the date format that {self._key} gives: correct that, or use missing or recode there"
+            )
         if (number := value_of(text)) is not None:
             return self._number(number), None
         if SHORT_YEAR.fullmatch(text):

@@ -149,8 +149,8 @@ def _rows(pieces: Iterable[bytes], done: int, delimiter: str, layout: RowLayout)
         for row in reader:
             if done + reader.line_num > line and any(_holds_a_row(cell, delimiter, layout) for cell in row):
                 raise DataError(
-                    f"{layout.place} {line}: a quote that opens here swallows the next rows: close "
-                    "or remove it"
+                    f"{layout.place} {line}: a quote that opens here is not closed, and takes in the next "
+                    "rows: close or remove it"
                 )
             yield line, row
             line = done + reader.line_num + 1

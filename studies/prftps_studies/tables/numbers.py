@@ -55,7 +55,7 @@ class Numbers:
         if (mark := mark_in(text)) and mark not in self._proven:
             if self._stated not in (None, mark):
                 raise CellError(
-                    f"a {_MARK_NAMES[mark]} here is neither the decimal mark nor between threes of digits: "
+                    f"a {_MARK_NAMES[mark]} here is neither the decimal mark nor a thousands separator: "
                     f"{_KEYS}"
                 )
             if not MAYBE_THOUSANDS.fullmatch(text) or (mark == "." and self.point_is_decimal):
@@ -71,8 +71,8 @@ class Numbers:
         (mark, place), *others = places.items()
         for other, where in others:
             raise DataError(
-                f"{where}: a {_MARK_NAMES[other]} here, but a {_MARK_NAMES[mark]} in an earlier number, "
-                f"and a file has one decimal mark. If the other one parts thousands, {_KEYS}"
+                f"{where}: a {_MARK_NAMES[other]} here, but a {_MARK_NAMES[mark]} in an earlier number, and "
+                f"a file has one decimal mark. If the other one separates thousands, {_KEYS}"
             )
         if mark in self._proven:
             return []

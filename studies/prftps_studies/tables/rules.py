@@ -60,7 +60,7 @@ class Data(Settings, omit_defaults=True):
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
             raise ValueError(
-                f"{self.encoding!r} is no encoding: name one such as cp1250 or shift_jis"
+                f"{self.encoding!r} is not an encoding: name one such as cp1250 or shift_jis"
             ) from None
 
 

@@ -110,7 +110,7 @@ def load_sheet(path: Path, choose: Callable[[CalamineWorkbook], CalamineSheet]) 
                 f"{path} has a sheet that spans over the limit of 100 million cells: clear its far cells"
             ) from None
         raise DataError(
-            f"{path} is damaged, has a password, or is no Excel workbook: save it again as .xlsx"
+            f"{path} is damaged, has a password, or is not an Excel workbook: save it again as .xlsx"
         ) from None
 
 

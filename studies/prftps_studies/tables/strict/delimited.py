@@ -24,8 +24,8 @@ def read_delimited(file: TextFile, request: ReadRequest) -> Sheet:
     data = request.data
     if data.header and not data.delimiter:
         raise DataError(
-            "under differential privacy, no row may decide how the others are cut: beside header in the "
-            "site file's [data], set delimiter"
+            "under differential privacy, no row may affect how the other rows are split into cells: beside "
+            "header in the site file's [data], set delimiter"
         )
     has_top = bool(data.skip_rows or not data.header)  # a first line that is nobody's row
     text = _text(file, request, has_top)

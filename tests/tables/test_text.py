@@ -174,7 +174,7 @@ def test_thousands_must_come_in_threes(read):
     assert read("x;y\n1\xa0234 567,5;1\n", [Column("x")], "data.thousands = ' '").columns["x"].tolist() == [
         1234567.5
     ]
-    with pytest.raises(InputError, match=r"line 2.*between threes"):
+    with pytest.raises(InputError, match=r"line 2.*between groups of three"):
         read("x;y\n1.25;1\n", [Column("x")], "data.thousands = '.'")
 
 

@@ -55,8 +55,8 @@ class Numbers:
         if (mark := mark_in(text)) and mark not in self._proven:
             if self._stated not in (None, mark):
                 raise CellError(
-                    f"a {_MARK_NAMES[mark]} here is neither the decimal mark nor a thousands separator: "
-                    f"{_KEYS}"
+                    f"a {_MARK_NAMES[mark]} here is neither the decimal mark nor between groups of three "
+                    f"digits: {_KEYS}"
                 )
             if not MAYBE_THOUSANDS.fullmatch(text) or (mark == "." and self.point_is_decimal):
                 self._proven.add(mark)

@@ -13,11 +13,6 @@ import uvloop
 
 import prftps
 from measuring import peak_megabytes
-from prftps.bootstrap import Invite
-from prftps.daemon.options import Options
-from prftps.daemon.single_run import open_agent
-from prftps.net.address import Address
-from prftps.site.inputs import Site
 
 SPAWN = multiprocessing.get_context("spawn")
 PATIENCE = 900
@@ -109,6 +104,13 @@ async def idle(index, barrier, member, seconds):
 
 async def fit(index, barrier, member, folder):
     """What `prftps agent` does, with the clock running from before discovery to the result."""
+    # Here, since the rest of this file also runs on earlier releases.
+    from prftps.bootstrap import Invite
+    from prftps.daemon.options import Options
+    from prftps.daemon.single_run import open_agent
+    from prftps.net.address import Address
+    from prftps.site.inputs import Site
+
     options = Options(Invite.find(member["invite"]), member["state"], Address("127.0.0.1", 0))
     async with open_agent(options) as agent:
         program = Site(folder / f"a{index}.csv").prepare(await agent.plan())

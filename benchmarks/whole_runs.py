@@ -89,7 +89,7 @@ def thousand():
         before = least = psutil.virtual_memory().available
         with ThreadPoolExecutor(1) as thread:
             run, gigabytes = thread.submit(wall_time, *RUN, job, "--out", folder / "out"), 0.0
-            while not wait([run], timeout=3).done:
+            while not wait([run], timeout=15).done:  # a reading takes seconds, and slows the run
                 least = min(least, psutil.virtual_memory().available)
                 gigabytes = max(gigabytes, proportional_gigabytes())
         seconds, found = run.result(), results(folder / "out")

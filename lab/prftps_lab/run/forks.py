@@ -103,6 +103,8 @@ def _warm_up(job: Job) -> None:
         context.socket(zmq.PUSH).close()
     decode_reply(pack(Assignment(job.plan, Address(Forks.host, 1), {"a": None}, {"a": None})))
     sys.stdout.flush()
+    # A child that replaced an entry would release the old one's name, and so copy the page that holds it.
+    sys._clear_type_cache()
     gc.freeze()  # or each child's collector would copy every page that it looks at
 
 

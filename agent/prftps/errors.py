@@ -23,7 +23,7 @@ class PrftpsError(Exception):
 
 
 class InputError(PrftpsError, ValueError):
-    """A job, file, option or value is unusable."""
+    """A job, file, option or value is unusable. From a peer's call, it ends this site's part in the run."""
 
 
 class DataError(InputError):
@@ -35,11 +35,11 @@ class MendableError(InputError):
 
 
 class AverageError(InputError):
-    """One average failed at every agent: a value was unusable, or the requests differed."""
+    """One average failed at every agent, for an unusable value or unequal requests. The peer stays usable."""
 
 
 class MemberLostError(AverageError):
-    """A member was lost when part of this average had been opened. The survivors may take another."""
+    """A member was lost when part of this average may have been revealed. Go on to the next step."""
 
 
 class StorageError(PrftpsError):

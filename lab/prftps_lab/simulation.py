@@ -43,13 +43,22 @@ _OBJECTS_IN_A_CALL = 50  # at one agent, generously
 
 
 class Simulation(dict[str, Any]):
-    """Each survivor's result, by name. The counts are totals before encryption, without heartbeats."""
+    """What `simulate` returns: a dict of each surviving agent's result, by name.
+
+    Attributes:
+        rounds: The communication rounds, with the set-up.
+        frames: The messages that all agents sent, without heartbeats. It is 0 with `fast=True`.
+        bytes: What those messages held, before encryption.
+        seconds: The virtual time on the job's [testbed], from dialling to the last result.
+        set_up_seconds: The part of that before the last agent could begin.
+        lost_members: The agents that were killed or declared lost.
+        lost_links: The links that were declared lost, as `(source, target)`.
+    """
 
     rounds = frames = bytes = 0
-    seconds = 0.0  # on the job's [testbed], from dialling to the last result
-    set_up_seconds = 0.0  # of those, until the last agent could begin
-    lost_members: list[str]  # killed or given up
-    lost_links: list[tuple[str, str]]  # that the survivors gave up, as (source, target)
+    seconds = set_up_seconds = 0.0
+    lost_members: list[str]
+    lost_links: list[tuple[str, str]]
 
 
 def simulate(
@@ -62,11 +71,38 @@ def simulate(
     transcript: str | os.PathLike[str] | None = None,
     fast: bool = False,
 ) -> Simulation:
-    """Run the product's own protocol in this process, with the masks and the frames' order from `seed`.
+    """Run any job in this process, with the bits that real agents would get.
 
-    `job` is a file, or a dict of its tables.
-    `data` gives some agents a path or a table, in place of the job's. A custom job needs an `objective`, or
-    an `async def program(name, peer)`, whose return value is then the agent's result.
+    Args:
+        job: A job file, or a dict of its tables. The edges may be those of a networkx graph.
+        data: A path or a table for some agents, by name, in place of the job's.
+        program: For a custom job, an `async def program(name, peer)`, which returns the agent's result.
+        objective: For a custom job with no program, the function to minimise, as "MODULE:FUNCTION".
+        seed: The seed of the masks and of the order of messages. Results do not depend on it.
+        transcript: A file to write, with a line of JSON for each message.
+        fast: Take each sum directly, with no messages. Results, errors and rounds stay the same.
+
+    Returns:
+        Each agent's result: what its program returned, or else the content of its result.json.
+
+    Raises:
+        InputError: The job or some agent's data are unusable, or `fast` meets something that needs messages.
+        PeerError: The agents made different calls, or the testbed's faults exceed what the job allows.
+
+    Example:
+        ```python
+        from prftps_lab import simulate
+
+        agents = {f"a{number}": {} for number in range(200)}
+        job = {"agents": agents, "graph": {"kind": "exponential"}, "task": {"kind": "custom"}}
+
+
+        async def program(name, peer):
+            return float(await peer.average(int(name[1:])))
+
+
+        print(simulate(job, program=program, fast=True)["a0"])  # 99.5
+        ```
     """
     loaded = job_of(_as_in_a_file(job)) if isinstance(job, Mapping) else load_job(Path(job))
     data = {} if data is None else data

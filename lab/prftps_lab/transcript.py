@@ -47,8 +47,11 @@ def seen_by(
 
     Example:
         ```python
-        frames = seen_by("frames.jsonl", colluders=["b"], links=[("c", "a")])
-        masks = [frame["values"] for frame in frames if frame["kind"] == "mask"]
+        from prftps_lab import seen_by, simulate
+
+        ring = {"graph": {"edges": [("a", "b"), ("b", "c"), ("c", "a")]}, "task": {"kind": "custom"}}
+        simulate(ring, program=lambda name, peer: peer.average(1), transcript="frames.jsonl")
+        print(sum(frame["kind"] == "mask" for frame in seen_by("frames.jsonl", colluders=["b"])))  # 2
         ```
     """
     agents, tapped = {colluders} if isinstance(colluders, str) else set(colluders), list(links)

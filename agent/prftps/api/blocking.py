@@ -179,13 +179,44 @@ class BlockingPeer:
                 self._leave(getattr(sys, "last_value", None))
 
 
-def _blocking(joining: Callable[P, AbstractAsyncContextManager[Peer]]) -> Callable[P, BlockingPeer]:
-    def connect(*args: P.args, **kwargs: P.kwargs) -> BlockingPeer:
-        """Run this site's agent until `close`, or to the end of a `with` block. See `join`."""
-        return BlockingPeer(joining(*args, **kwargs))
+def _with_arguments_of(
+    original: Callable[P, object],
+) -> Callable[[Callable[..., BlockingPeer]], Callable[P, BlockingPeer]]:
+    def decorate(function: Callable[..., BlockingPeer]) -> Callable[P, BlockingPeer]:
+        function.__dict__["__signature__"] = inspect.signature(original).replace(
+            return_annotation=BlockingPeer
+        )
+        return function
 
-    connect.__dict__["__signature__"] = inspect.signature(joining).replace(return_annotation=BlockingPeer)
-    return connect
+    return decorate
 
 
-connect = _blocking(join)
+@_with_arguments_of(join)
+def connect(invite: str | os.PathLike[str], **options: Any) -> BlockingPeer:
+    """Take part in a custom job from code with no asyncio, such as a script or a notebook.
+
+    The agent runs in a thread of its own, so your code may compute for longer than the timeout. It joins in
+    the background, and its first use waits for the other sites. Make one call at a time.
+
+    Args:
+        invite: The line from the coordinator's operator, or a file that holds it.
+        **options: Those of `join`.
+
+    Returns:
+        A peer whose calls need no `await`. Use it in a `with` block, or call its `close()` at the end.
+
+    Raises:
+        InputError: The invite or an argument is unusable.
+        StorageError: The state folder is in use, as by a peer that has not been closed.
+
+    Example:
+        ```python
+        # at each site
+        import prftps
+
+        peer = prftps.connect("invite.txt")
+        print(peer.average(42))
+        peer.close()
+        ```
+    """
+    return BlockingPeer(join(invite, **options))

@@ -79,7 +79,11 @@ class _Turn:
 
 
 class Peer:
-    """This site's agent, as `join` returns it. Every site must make the same calls in the same order."""
+    """One site's agent in a custom job. `join`, `connect` and `simulate` make it.
+
+    Every site must make the same calls in the same order. Any call can raise `PeerError`, if another agent
+    has left or stays silent, and `StorageError`, if the state folder cannot be written.
+    """
 
     def __init__(
         self,
@@ -95,46 +99,61 @@ class Peer:
 
     @property
     def agents(self) -> int:
-        """How many agents there are, as found by discovery, less those in `lost`."""
+        """The number of agents, not counting those in `lost`."""
         return self._driver.node.agents - len(self.lost)
 
     @property
     def lost(self) -> list[str]:
-        """The sorted names of the members that the last average lacks. Every survivor has the same."""
+        """The sorted names of the members that were left out of the last average."""
         return list(self._driver.node.left_out)
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The in-neighbours' names."""
+        """The names of the in-neighbours, which send to this agent."""
         return self._driver.node.neighbours.sources
 
     @property
     def targets(self) -> tuple[str, ...]:
-        """The out-neighbours' names."""
+        """The names of the out-neighbours, to which this agent sends."""
         return self._driver.node.neighbours.targets
 
     @property
     def rounds(self) -> int:
-        """The communication rounds so far, with the set-up, as an undisturbed run would count them."""
+        """The communication rounds so far, with the set-up, but not those repeated after a fault."""
         return self._driver.node.rounds
 
     @property
     def frames(self) -> int:
-        """How many frames this agent has sent since it joined."""
+        """How many messages this agent has sent since it joined, including heartbeats."""
         return self._driver.frames_sent
 
     @property
     def bytes(self) -> int:
-        """How many bytes those frames held, before encryption."""
+        """How many bytes those messages held, before encryption."""
         return self._driver.bytes_sent
 
     @cached_property
     def random(self) -> "np.random.Generator":
-        """This agent's own generator, from the seed and its name. Whoever knows both can draw the same."""
+        """A numpy generator for this agent alone, seeded from its name and the testbed's seed or `join`'s.
+
+        Whoever knows both can draw the same numbers. For secret noise, give `join` a secret seed.
+        """
         return np.random.default_rng(list(f"{self._seed} {self._driver.name}".encode()))
 
     def trace(self, x: Given) -> None:
-        """Add an iterate of the program's own algorithm to trace.csv, if the run is traced."""
+        """Add a row to trace.csv, if the run is traced. Otherwise, and in `simulate`, do nothing.
+
+        Args:
+            x: The iterate: an array, or a dict of arrays, whose names become those of the columns.
+
+        Raises:
+            InputError: `x` does not hold real numbers.
+
+        Example:
+            ```python
+            peer.trace({"w": [0.5, 2.0], "loss": 0.1})
+            ```
+        """
         if self._trace:
             layout, arrays = arrays_of(x)
             self._trace.add(layout.restore(joined(arrays)))
@@ -142,10 +161,25 @@ class Peer:
     async def exchange(
         self, values: Given | None = None, *, to: Mapping[str, Given | None] | None = None
     ) -> dict[str, Arrays]:
-        """Send an array, or a dict of them, UNMASKED to each out-neighbour, and return each in-neighbour's.
+        """Send UNMASKED messages to the out-neighbours, and return those of the in-neighbours.
 
-        With `to`, each target that it names gets its own message, and the others none. It waits for the
-        in-neighbours alone. Nothing of it is stored, so after a crash every agent must start again.
+        It takes one round, and waits only for the in-neighbours. An array travels in its own type.
+
+        Args:
+            values: An array, or a dict of arrays by name, for every target. It may take up to 1 MB.
+            to: In place of `values`, a message for each of some targets, by name. The others get none.
+
+        Returns:
+            The messages that arrived, by sender. Their arrays are float64.
+
+        Raises:
+            InputError: A message is too large or holds no numbers, or `to` names an agent that is no target.
+            PeerError: A neighbour made another call or restarted, or a link or member was lost.
+
+        Example:
+            ```python
+            heard = await peer.exchange(to={peer.targets[0]: [1.0, 2.0]})
+            ```
         """
         async with self._turn:
             heard = await self._driver.exchange(bodies_for(self.targets, values, to))
@@ -163,13 +197,34 @@ class Peer:
         bound: float | None = None,
         resolution: float | None = None,
     ) -> Any:
-        """Return the mean over all agents of an array, or of a dict of them, with the same bits at each.
+        """Return the mean of all agents' values, with the same bits at each. Every input stays masked.
 
-        Values must be below 2^55, and count to 2^-56. With `exact`, any finite ones will do, and the mean is
-        correctly rounded. With a `bound` on their size and a `resolution`, they are rounded to that and sent
-        in narrower words. For any other value, every agent gets an AverageError, and may go on.
+        By default, values must be below 2^55 in size, and the error is at most 2^-56 plus two units in the
+        last place. A pandas Series or DataFrame is matched by its labels, which all sites must then give.
 
-        With a `weight`, this holds for the weight and for weight * values, whose totals all agents learn.
+        Args:
+            values: A number, an array or a PyTorch tensor, or a dict of them by name, such as a `state_dict`.
+            weight: This site's weight, for a weighted mean. It is masked too, but all agents learn the total.
+                A site with a weight of 0 adds nothing. The limits on size then apply to weight * values.
+            exact: Take any finite values, and round the mean correctly. It sends 23 times the bytes.
+            bound: The largest size of any value, which lets the values travel in 4 or 8 bytes in place of 16.
+                A larger value is an error, and is never clipped.
+            resolution: The step to which values and the weight are rounded. Give it together with `bound`.
+
+        Returns:
+            A float64 array of the same shape, or a dict of them with the same names.
+
+        Raises:
+            AverageError: At every agent, if some value or weight is NaN or out of range, the weights add up
+                to zero, or the agents' shapes, names or arguments differ. The peer stays usable.
+            MemberLostError: A member was lost after part of this average may have been revealed.
+            InputError: The values are not real numbers, or the arguments contradict each other.
+
+        Example:
+            ```python
+            mean = await peer.average({"w": [0.5, 2.0], "b": 1.0}, weight=120)
+            rounded = await peer.average([0.5, 2.0], bound=8, resolution=1e-6)
+            ```
         """
         async with self._turn:
             agents = self.agents
@@ -183,10 +238,27 @@ class Peer:
     async def minimize(
         self, fun: Objective, x0: ArrayLike, *, bounds: Bounds | None = None, callback: Watch | None = None
     ) -> Fit:
-        """Minimise the mean of the agents' functions, with the job's solver and penalties.
+        """Find a local minimum of the mean of all agents' functions, with the job's solver and penalties.
 
-        `fun(x)` returns (value, gradient), and a Hessian too for method = "newton". It runs in a thread.
-        So does `callback(x)`, once after each iteration. `bounds` is (lower, upper), the same at every agent.
+        Args:
+            fun: This site's smooth function of x. It returns `(value, gradient)`, and also the Hessian if the
+                solver is "newton". It runs in a thread, and must give the same result for the same x.
+            x0: The starting point. Its shape, and the order of any labels, must be the same at every site.
+            bounds: `(lower, upper)`, the same at every site. Each is a number, None or an array like `x0`.
+                For scipy's list of pairs, write `tuple(np.array(pairs).T)`.
+            callback: A function that gets a copy of x after each iteration.
+
+        Returns:
+            The fit. Check its `converged`, since a solver that stops short raises no error.
+
+        Raises:
+            AverageError: The agents' shapes or bounds differ.
+            InputError: `fun` returned something unusable, or the bounds are malformed.
+
+        Example:
+            ```python
+            fit = await peer.minimize(lambda x: ((x - 3) @ (x - 3), 2 * (x - 3)), [0.0], bounds=(0, 2))
+            ```
         """
 
         def watch(x: Floats) -> None:
@@ -222,10 +294,46 @@ async def join(
     trace: bool = False,
     seed: int = 0,
 ) -> AsyncIterator[Peer]:
-    """Run this site's agent for the length of an `async with` block.
+    """Take part in a custom job, for the length of an `async with` block, which begins once all have joined.
 
-    `invite` is the line itself, or a file that holds it. The other arguments match the flags of
-    `prftps agent`. After a crash, run the same program again: finished calls replay from `state`.
+    After a crash, run the same program again: its finished calls get their results from `state`.
+
+    Args:
+        invite: The line from the coordinator's operator, or a file that holds it.
+        state: The folder for this site's key and checkpoint. Keep it, since the invite is bound to that key.
+        bind: The HOST:PORT to listen on. Port 0 picks a free one.
+        advertise: The HOST:PORT that neighbours should dial, if that is not `bind`.
+        pins: Every neighbour's public key by name, from `prftps key`, if you do not trust the coordinator.
+        timeout: The seconds of silence before this agent gives up, in place of the job's.
+        allow_two_agents: Accept a job of two, in which each learns the other's input.
+        allow_member_loss: Accept a job that may go on without this site, which can reveal its input.
+        checkpoints: Store each average's result, so that the run can resume.
+        start_over: Discard the stored run. Every site must do so.
+        compute_limit: The seconds that this site may compute between two calls, in place of the job's.
+        proxy: The HOST:PORT of a SOCKS5 proxy for all outgoing connections.
+        trace: Write trace.csv in `state`.
+        seed: The seed of `peer.random`.
+
+    Raises:
+        InputError: The invite or an argument is unusable, or the job is not a custom one.
+        PeerError: The coordinator or another agent stayed silent, or left.
+        StorageError: The state folder is in use, full or damaged.
+
+    Example:
+        ```python
+        # at each site
+        import asyncio
+
+        import prftps
+
+
+        async def main():
+            async with prftps.join("invite.txt") as peer:
+                print(await peer.average(42))
+
+
+        asyncio.run(main())
+        ```
     """
     if not isinstance(seed, int | np.integer):  # None would look like a fresh seed, and be a known one
         raise InputError("the seed must be a whole number, and the same one after a restart")

@@ -37,10 +37,34 @@ async def take_part(
     proxy: str | None = None,
     trace: bool = False,
 ) -> dict[str, Any]:
-    """Run this site's agent to the end of its job, and return result.json as a dict.
+    """Take part in a study, regression or mean, as `prftps agent` would, and return the result.
 
-    `data` is a path, or any table with the Arrow stream interface. `policy` is a site file's [policy] as a
-    dict, or a site file to take it from. The other arguments match the flags of `prftps agent`.
+    The arguments from `state` on are those of `join`.
+
+    Args:
+        invite: The line from the coordinator's operator, or a file that holds it.
+        data: A path, or a pandas, polars or DuckDB table. A query needs ORDER BY to resume after a crash.
+        site: A site file. With it or with `policy`, the job waits for `prftps approve`.
+        policy: A site file's [policy] table as a dict, or a site file to take it from.
+        accept: The digest of a job to approve in advance.
+
+    Returns:
+        The content of result.json.
+
+    Raises:
+        InputError: The data do not fit the job, or the site's policy refuses it.
+        PeerError: The coordinator or another agent stayed silent, or left.
+        StorageError: The state folder is in use, full or damaged.
+
+    Example:
+        ```python
+        # at each site of a study
+        import asyncio
+
+        import prftps
+
+        result = asyncio.run(prftps.take_part("invite.txt", data="rows.csv"))
+        ```
     """
 
     def read_site() -> Site:

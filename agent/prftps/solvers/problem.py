@@ -30,13 +30,22 @@ FAINT = 2.0**-20  # a gradient or curvature this small would keep few digits on 
 
 @dataclass(frozen=True)
 class Fit:
-    """The result of a minimisation. Programs branch on `status`, and people read `message`."""
+    """The result of a minimisation.
+
+    Attributes:
+        x: The last point, in the shape of the start.
+        converged: Whether that is a local minimum, to within the tolerance.
+        iterations: How many the solver took.
+        message: Why it stopped, and what to do if it did not converge.
+        value: The mean of the agents' functions at x, with any penalties. It is NaN if a fixed step ended
+            before that was computed.
+    """
 
     x: Floats
     converged: bool
     iterations: int
     message: str
-    value: float = math.nan  # of the pooled objective at x, with its penalties, if that was ever pooled
+    value: float = math.nan
 
     if TYPE_CHECKING:
         status: FitStatus = field(default=FitStatus.OTHER, kw_only=True)

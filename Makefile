@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test lint soak test-lowest test-docker test-lan test-ray bench figures
+.PHONY: demo test lint docs soak test-lowest test-docker test-lan test-ray bench figures
 
 demo: .venv/.base
 	$(BIN)/prftps run configs/paper.toml
@@ -18,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 # The memory test reads its own process's size, so it shares that process with no other test.
 soak: .venv/.dev
@@ -51,7 +54,7 @@ figures: .venv/.dev
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/.dev .venv/.bench .venv/.ray: .venv/.%: .venv/.base
+.venv/.dev .venv/.docs .venv/.bench .venv/.ray: .venv/.%: .venv/.base
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@
 

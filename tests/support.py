@@ -40,7 +40,14 @@ def require_opendp():
 
 
 def shared(name):
-    """Return the path of a public data set that lies beside the checkout."""
+    """Return the path of a public data set that lies beside the checkout.
+
+    The twelve studies are cgd, colon, lung, pbc and veteran (R's survival); birthwt, epil, Insurance and
+    Melanoma (MASS); Exam (mlmRev); and indo_rct and opt (medicaldata). The other data are NIST's Statistical
+    Reference Datasets, DataSHIELD's CNSIM, the UCI heart disease data (Janosi, Steinbrunn, Pfisterer and
+    Detrano), sample files of haven and readxl, PYPOWER's IEEE systems, and three graphs: Grenoble (6TiSCH
+    simulator), GEANT (Internet Topology Zoo) and Coleman's high school (KONECT).
+    """
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         skip_outside_ci(f"the public data set {name} is not beside this checkout")

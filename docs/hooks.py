@@ -1,8 +1,9 @@
 """Makes the README the site's home page, and gives each source file that a page links to a page of its own.
 
-So the same links work in a clone and on the site.
+So the same links work in a clone and on the site. A strict build also fails if a page loads from another host.
 """
 
+import logging
 import posixpath
 import re
 from pathlib import Path
@@ -11,6 +12,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parent.parent
 LINK = re.compile(r"\]\(\.\./([^)#]+)")  # to something outside docs/
+LOADED_FROM_ELSEWHERE = re.compile(r'<(?:script|link|img|iframe)\b[^>]*="((?:https?:)?//[^"]+)')
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml"}
 
 
@@ -27,6 +29,11 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     is_listing = page.file.src_uri.startswith("source/")
     return markdown if is_listing else LINK.sub(lambda link: f"]({page_of(link[1])}", markdown)
+
+
+def on_post_page(output, page, **_):
+    for address in LOADED_FROM_ELSEWHERE.findall(output):
+        logging.getLogger("mkdocs").warning("%s loads %s from another host", page.file.src_uri, address)
 
 
 def page_of(path):

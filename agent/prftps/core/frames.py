@@ -1,4 +1,9 @@
-"""The frame that travels along an edge, and the buffer in which early ones wait."""
+"""The frame that travels along an edge, and the buffer in which early ones wait.
+
+A DATA frame's body is defined where it is made: in `encoding.py` and `fixed_point.py` for an average, and in
+`discovery.py` and `tree_set_up.py` for the set-up. `leaving.py`, `losses.py` and `api/messages.py` define the
+bodies of LEAVE, PROBE and UNMASKED frames.
+"""
 
 from enum import IntEnum
 from typing import Literal

@@ -6,6 +6,8 @@ within the job's limits. So an agent only counts them, and needs to know nothing
 An agent whose source is silent floods a question. If answers come by other ways while the edge stays
 silent, the link is lost. If none comes, the member is. Frames carry their sender's losses, and receivers take
 the union. Whoever learns of a new loss begins a new attempt, and takes data only from those who agree.
+
+A loss is one agent's claim, with no proof, so a malicious member can have others dropped, up to the limit.
 """
 
 import hashlib

@@ -64,6 +64,7 @@ class Links:
         self._gate = Gate(self.context)
         self._pull = self.context.socket(zmq.PULL)
         # With heartbeats on, libzmq 4.3 aborts the process if a full queue has stopped its reading.
+        # So this queue is unbounded: honest agents stay within n frames, but a hostile one can fill memory.
         self._pull.rcvhwm = 0
         # Heartbeats flow freely against the edge. Along it they queue behind data, so this end is patient.
         beat(self._pull, min(_DEAD_AFTER, self._longest), self._longest)

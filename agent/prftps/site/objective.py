@@ -23,6 +23,7 @@ def forget_own_code(objective: str) -> None:
     """Forget the site's own modules.
 
     Python imports a module once, and an agent outlives edits to the objective and to its helpers.
+    Installed libraries and compiled packages stay loaded, so a change to one needs a restart of the agent.
     """
     files = {name: Path(text) for name, module in sys.modules.copy().items() if (text := _file_of(module))}
     compiled = tuple(importlib.machinery.EXTENSION_SUFFIXES)  # these cannot be loaded twice

@@ -3,6 +3,9 @@
 A point is a minimum if its curvature is positive and predicts the gradients around it. Where this curvature
 test fails, x is perturbed and the descent restarts. It comes back to a minimum, falls off a saddle or a
 maximum, and stays aside where the objective is flat.
+
+The test samples directions, so it is evidence and not proof. It can miss a descent within a very narrow cone,
+or one below 1e-10 of the value, which a large constant in the objective makes more likely.
 """
 
 import math

@@ -22,6 +22,8 @@ from prftps.state.session_file import SessionFile
 CHECKPOINT, JOURNAL, COMMITMENTS = "checkpoint.json", "journal.bin", "commitments.bin"
 NO_FILES = ""  # the inputs of a program that brings its own values
 
+# Raise this whenever a task or solver asks for other averages, so that an unfinished run starts again from
+# the top (see upgrade.py). Otherwise its commitments refuse the replay.
 _FORMAT = 5
 _EXTENDED = 4  # whose records and commitments are valid as they are
 _COMMITMENT_BYTES = 2 * DIGEST_BYTES

@@ -2,6 +2,9 @@
 
 Models come before tables. Two near sets of one rank both lose the rows in which they differ. A table's set
 that is near a model's takes the model's rows, and is withheld if it lacks some of them.
+
+The alternative to suppressing that column is to drop further values from it. Their choice would be arbitrary,
+and the table would give a mean and a count of missing values that are not the data's.
 """
 
 from collections.abc import Collection, Iterable, Sequence

@@ -1,4 +1,8 @@
-"""Whether the sites agree on a coefficient: a meta-analysis of each one's own fit, by sums."""
+"""Whether the sites agree on a coefficient: a meta-analysis of each one's own fit, by sums.
+
+Six sums are pooled, and each site has two unknowns in them: its estimate and its variance. So with up to
+about four sites, a member can solve for the others'.
+"""
 
 import math
 from functools import partial

@@ -1,4 +1,8 @@
-"""The score test that each coefficient does not change with time, as R's cox.zph, by sums within sites."""
+"""The score test that each coefficient does not change with time, as R's cox.zph, by sums within sites.
+
+Time enters as t / (t + time_scale), because R's default transform needs the pooled survival curve at every
+event. As in R, the test ignores clusters and robust errors.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""A descent that takes shorter steps where the guard refuses a point that it has only overshot to."""
+"""A descent that takes shorter steps where the guard refuses a point that it has only overshot to.
+
+A refused point's sums stay secret, but every member learns that some site objects there. With the accepted
+points, that bounds the heaviest row's linear predictor against the next rows'. MAX_RETREATS limits this
+search, but a member whose own rows steer the fit in short steps gets a tighter bound, and each analysis has
+its own allowance.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

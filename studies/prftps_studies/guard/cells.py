@@ -1,4 +1,8 @@
-"""The rule "cells": no sum of values rests on a few people, even for a member who takes its own rows away."""
+"""The rule "cells": no sum of values rests on a few people, even for a member who takes its own rows away.
+
+A row counts once, whatever its weight or trials. Otherwise a job that named age as its weight would pass one
+person off as fifty.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,6 +1,8 @@
 """One baseline hazard for all sites, which is constant within bins of time and is profiled out.
 
 Cox's own pooled risk sets differ by one patient. Those of two bins differ by all who leave in a bin.
+
+The fit approximates Breslow's method for ties, so it lies further from Efron's where most times are tied.
 """
 
 import math

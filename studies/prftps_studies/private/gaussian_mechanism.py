@@ -60,6 +60,8 @@ class GaussianMechanism:
         """Agree on the noise.
 
         Any n - 1 sites together add the whole variance. One that stands `alone` adds it all itself.
+        With so many steps of the grid to a standard deviation, a sum of discrete Gaussians protects as well
+        as a single one (Kairouz, Liu and Steinke, 2021).
         """
         about = "the number of sites, and how much noise they add"
         whole = noise.scale_for(privacy)

@@ -2,6 +2,10 @@
 
 The others wait while a site computes. Were rows taken out, a job whose criteria leave one person or nobody
 could tell which from that wait. So every array keeps the table's length, and no branch looks at a value.
+
+That is not constant time, and epsilon does not cover what remains: the number of rows, reading the file, the
+sampler, the warning in the log after the last average, and the processor's slowness on subnormal numbers,
+which a job could provoke with one person's values.
 """
 
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,14 @@
-"""A reading for differential privacy: what a row means depends on no other row, and no value stops it."""
+"""A reading for differential privacy: what a row means depends on no other row, and no value stops it.
+
+Two inputs are neighbours if they have the same site file and header, and one has one more row, anywhere.
+Their other rows must stand for the same values, with the same encoding, line ending, time zones, date
+formats, declared missing values and value labels. A column's stored type may differ, and so may the codes
+behind its labels, unless `labels = false`.
+
+No reader can undo an export that changes other rows because of one. Examples are a cast that drops times of
+day, pandas' `to_csv` ignoring `decimal` once a column holds a text, and single precision written with nine
+digits in one file and seventeen in the other.
+"""
 
 import math
 from array import array

@@ -1,4 +1,7 @@
-"""The files of SPSS, Stata and SAS. Their declared missing values arrive as None."""
+"""The files of SPSS, Stata and SAS. Their declared missing values arrive as None.
+
+SAS keeps its value labels in a separate catalog, which is not read.
+"""
 
 import codecs
 import math
@@ -170,6 +173,7 @@ def _check_transport(path: Path, row_bytes: int) -> None:
     """Refuse a SAS transport file that is cut short, or holds several data sets.
 
     The format does not count its rows, so ReadStat takes whatever follows the header for rows.
+    A cut that falls at the end of both a row and an 80-byte record cannot be detected.
     """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = next((found.start() + _RECORD for found in _ROWS.finditer(content)), len(content))

@@ -5,7 +5,8 @@
 Each reads only NAME.toml: its cost c2 p^2 + c1 p, its limits on the output p, and the load that it serves.
 All learn how far the total limits are from the total load, and total supply less load at each trial price.
 Near the final price, that shows the summed slope of those who are between their limits. If there is only one,
-it shows that generator's c2.
+it shows that generator's c2. If its cost is linear, the price is its c1, and the jump in supply
+is its pmax - pmin. No average says which generator it is.
 """
 
 import tomllib

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from prftps import AverageError
+from prftps.api import average
 from prftps.api.average import Average
 from prftps.core.averaging import Outcome
 from prftps.core.fixed_point import STRIP, Scale, Totals
@@ -81,3 +82,13 @@ def test_a_growing_journal_is_announced_each_time_that_its_room_halves(tmp_path,
             journal.append(record)
     assert [message.split("room for ")[1].split()[0] for message in said] == ["999", "400", "0"]
     assert "has grown to 4 MB" in said[0]
+
+
+@pytest.mark.parametrize(("weight", "warnings"), [(0.004, 1), (0.016, 1), (0.5, 0), (0, 0), (120.004, 0)])
+def test_a_weight_that_rounding_distorts_is_warned_of_once(monkeypatch, weight, warnings):
+    said = []
+    monkeypatch.setattr(average, "warn_of_data", said.append)
+    average._warn_of_a_rough_weight.cache_clear()
+    for _ in range(2):
+        Average([1.0], weight, False, Scale(200, 0.01), 5)
+    assert len(said) == warnings

@@ -4,7 +4,7 @@ A weighted mean takes one average: that of weight * values, with the weight as i
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from prftps.core.averaging import Outcome, Problem, Request
 from prftps.core.encoding import Floats, Numbers
 from prftps.core.fixed_point import STRIP, Scale, Totals
 from prftps.errors import AverageError, InputError
+from prftps.notices import warn_of_data
 from prftps.packing import pack
 from prftps.solvers.problem import FAINT
 from prftps.tasks.given import as_floats
 
 _LARGEST_BOUND = 1e300  # so that rounding a value up cannot overflow
+_ROUGH_WEIGHT = 0.01  # a relative change that shows in the mean. Only the total could tell if it matters.
 
 
 class Average:
@@ -129,7 +131,18 @@ def _weight_of(weight: float, scale: Scale | None) -> float:
     if not own >= 0:
         return np.nan
     # Rounded first, so that both sums hold the same weight.
-    return float(np.rint(own / scale.resolution) * scale.resolution if scale else own)
+    rounded = float(np.rint(own / scale.resolution) * scale.resolution if scale else own)
+    if abs(rounded - own) > _ROUGH_WEIGHT * own:
+        _warn_of_a_rough_weight()
+    return rounded
+
+
+@cache  # once is enough, in a loop of averages
+def _warn_of_a_rough_weight() -> None:
+    warn_of_data(
+        f"rounding to the resolution changes this site's weight by over {_ROUGH_WEIGHT:.0%}, perhaps to zero, "
+        "so the mean may be far off: give counts of rows as weights, or a finer resolution"
+    )
 
 
 def scale_of(bound: float | None, resolution: float | None, exact: bool, agents: int) -> Scale | None:

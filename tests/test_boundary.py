@@ -119,7 +119,9 @@ def sources(package):
     return [path.read_text() for path in (ROOT / package).rglob("*.py")]
 
 
-@pytest.mark.xfail(strict=True, reason="with the recovery from losses, agent/ is about 850 lines over")
+@pytest.mark.xfail(
+    strict=True, reason="with the recovery from losses and the API's docstrings, agent/ is over"
+)
 def test_the_daemon_stays_small():
     assert sum(text.count("\n") for text in sources("agent")) < 12_000
 

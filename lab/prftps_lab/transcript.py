@@ -77,8 +77,8 @@ def seen_by(
 
 def _read(path: Path) -> Iterator[Line]:
     try:
-        with path.open(encoding="utf-8") as file:
-            for line in map(json.loads, file):
+        with path.open(encoding="utf-8-sig") as file:
+            for line in map(json.loads, filter(str.strip, file)):
                 if line["format"] != _FORMAT or not {"source", "target"} <= line.keys():
                     raise ValueError
                 yield line

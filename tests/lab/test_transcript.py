@@ -91,6 +91,7 @@ def test_colluders_see_their_own_links_and_a_tap_sees_what_was_lost_too(path):
     arrived = [line["call"] for line in seen if line["kind"] == "exchange" and line["target"] == "b"]
     assert arrived == [call for call, heard in enumerate(found["b"], 1) if heard] and 0 < len(arrived) < 20
     assert sum(line["kind"] == "exchange" and line["source"] == "d" for line in seen) == 20
+    path.write_text(f"\ufeff{path.read_text()}\n")  # as an editor may save it
     assert seen_by(path, links=EDGES) == lines
 
 

@@ -203,7 +203,8 @@ def connect(invite: str | os.PathLike[str], **options: Any) -> BlockingPeer:
         **options: Those of `join`.
 
     Returns:
-        A peer whose calls need no `await`. Use it in a `with` block, or call its `close()` at the end.
+        A peer with all of `Peer`'s methods and properties, whose calls need no `await`. Use it in a `with`
+        block, or call its `close()` at the end.
 
     Raises:
         InputError: The invite or an argument is unusable.

@@ -204,12 +204,13 @@ class Peer:
 
         Args:
             values: A number, an array or a PyTorch tensor, or a dict of them by name, such as a `state_dict`.
-            weight: This site's weight, for a weighted mean. It is masked too, but all agents learn the total.
-                A site with a weight of 0 adds nothing. The limits on size then apply to weight * values.
+            weight: This site's weight, zero or more, for a weighted mean. It is masked too, but all agents
+                learn the total. The limits on size then apply to the weight and to weight * values.
             exact: Take any finite values, and round the mean correctly. It sends 23 times the bytes.
             bound: The largest size of any value, which lets the values travel in 4 or 8 bytes in place of 16.
                 A larger value is an error, and is never clipped.
-            resolution: The step to which values and the weight are rounded. Give it together with `bound`.
+            resolution: The step to which the values are rounded, or else the weight and weight * values. The
+                error is about resolution / mean weight, so weight by counts. Give it with `bound`.
 
         Returns:
             A float64 array of the same shape, or a dict of them with the same names.

@@ -1,6 +1,6 @@
 """Makes the README the site's home page, and gives each source file that a page links to a page of its own.
 
-So the same links work in a clone and on the site. A strict build also fails if a page loads from another host.
+So the same links work in a clone and on the site. A strict build fails if a page loads from another host.
 """
 
 import logging

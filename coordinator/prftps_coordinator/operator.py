@@ -25,7 +25,7 @@ _FEWEST_SITES = 3
 _WITHDRAWN = "any job that it has yet to finish is withdrawn"
 _TUNNEL = (
     "if %s has a tunnel, its SSH key still works at the tunnel's host: "
-    "delete it from /etc/ssh/prftps-keys there, and end its connection (see docs/tunnel.md)"
+    "delete it from /etc/ssh/prftps-keys there, and end its connection (see the manual on tunnels)"
 )
 
 

@@ -269,7 +269,8 @@ class Study(TableTask, tag="study"):
         methods += [f"{name} is {text}." for name, text in result["derived"].items()]
         if result["missing"] == "by-analysis":
             methods.append(
-                "Each analysis, and each column of a table, uses the rows that are complete for it."
+                "Each analysis, and each column of a table, uses the rows that are complete for it. Two "
+                "models that are compared both use the rows that are complete for the larger."
             )
         else:
             methods.append(

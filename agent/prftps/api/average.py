@@ -140,8 +140,8 @@ def _weight_of(weight: float, scale: Scale | None) -> float:
 @cache  # once is enough, in a loop of averages
 def _warn_of_a_rough_weight() -> None:
     warn_of_data(
-        f"rounding to the resolution changes this site's weight by over {_ROUGH_WEIGHT:.0%}, perhaps to zero, "
-        "so the mean may be far off: give counts of rows as weights, or a finer resolution"
+        f"rounding to the resolution changes this site's weight by over {_ROUGH_WEIGHT:.0%}, perhaps to "
+        "zero, so the mean may be far off: give counts of rows as weights, or a finer resolution"
     )
 
 

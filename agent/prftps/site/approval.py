@@ -45,7 +45,8 @@ def pending(folder: Path) -> Question:
     question = storage.load(folder / QUESTION, Question)
     if question is None:
         raise InputError(
-            f"no job awaits approval in {folder}: start `prftps agent --site FILE` with that --state first"
+            f"no job awaits approval in {folder}: its agent has none yet, or must first be started, with "
+            "--site FILE and that --state"
         )
     return question
 

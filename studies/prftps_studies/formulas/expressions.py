@@ -31,7 +31,7 @@ _INSTEAD = {
     name: remedy
     for names, remedy in {
         "factor as.factor C relevel ordered": (
-            "declare the column's levels in [task.levels], the reference first"
+            "leave it out, and declare the column's levels in [task.levels] (with the reference level first)"
         ),
         "as.numeric as.integer as.logical": "leave it out: a condition already counts as 0 or 1",
         "offset": "use the key offset or exposure",

@@ -24,7 +24,7 @@ OWN_NOISE = "nothing about the other members or the graph, since this site adds 
 def guarantee(privacy: Privacy) -> str:
     return (
         f"The study is differentially private, with epsilon = {privacy.epsilon:g} and delta = "
-        f"{privacy.delta:g}. Adding or removing any one row makes nothing that a member or a reader "
+        f"{privacy.delta:g}. Adding or removing any one row cannot make anything that a member or a reader "
         f"sees more than {math.exp(privacy.epsilon):,.3g} times as likely, apart from a chance of "
         f"{privacy.delta:g}. That holds whatever they know already."
     )

@@ -106,7 +106,7 @@ def numbers_at_risk(curves: Mapping[str, AtRisk], min_rows: int) -> Beneath:
 def error_note(curve: AtRisk, error: float, key: str, whose: str) -> list[str]:
     """Say how far the estimates can be from the exact ones. `curve` is any group's."""
     within = bound(error, 2, math.ceil)
-    note = f"Wherever {_ENOUGH_AT_RISK} are at risk, {key} is within {within} of {whose} own."
+    note = f"Wherever at least {_ENOUGH_AT_RISK} are at risk, {key} is within {within} of {whose} own."
     if curve.get("counted_at", curve["times"]) != curve["times"]:
         note += (
             f" It is interpolated at some times. To avoid that, use one grid of up to {MAX_OPEN_TIMES} "

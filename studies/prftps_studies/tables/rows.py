@@ -86,8 +86,8 @@ def _fitted(rows: Iterable[Row], layout: RowLayout) -> Iterator[Row]:
         if len(cells) < named or not is_blank(cells[width:]):
             raise DataError(
                 f"{layout.place} {line}: {len(cells)} cells, but the header has {width}: a cell that holds "
-                "the delimiter needs quotes. See also delimiter, row_names and skip_rows in the site "
-                "file's [data]"
+                "the delimiter needs quotes. See also header, delimiter, row_names and skip_rows in the "
+                "site file's [data]"
             )
         yield line, cells
 

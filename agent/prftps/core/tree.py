@@ -15,6 +15,7 @@ from prftps.core.field import Entropy
 WINDOW = 32  # blocks, or 16 MB. One window going up and one coming down fit in an inbox.
 
 _zeros = lru_cache(maxsize=2)(bytes)  # fresh ones would cost as much as the cipher, in page faults
+_LONG_STREAM = 1 << 14  # bytes, from which a copy costs more than making a buffer
 _AES_BLOCK = 16  # bytes, which the cipher wants to spare
 
 
@@ -32,6 +33,8 @@ class EdgeKey:
         return self._next
 
     def _next(self, size: int) -> bytes:
+        if size < _LONG_STREAM:
+            return self._cipher.update(_zeros(size))
         buffer = np.empty(size + _AES_BLOCK, np.uint8).data  # `update` would fill one, and then copy it
         self._cipher.update_into(_zeros(size), buffer)
         return cast(bytes, buffer[:size])

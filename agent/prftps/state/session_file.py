@@ -56,7 +56,8 @@ class SessionFile:
         """Write a record, with no copy of its long `tail`, and return where the next one goes."""
         head = _LENGTH_AND_CRC.pack(len(body) + len(tail), zlib.crc32(tail, zlib.crc32(body))) + body
         self.write(offset, head)
-        self.write(offset + len(head), tail)
+        if tail:
+            self.write(offset + len(head), tail)
         return offset + len(head) + len(tail)
 
     def records(self, offset: int = 0) -> Iterator[tuple[bytes, int]]:

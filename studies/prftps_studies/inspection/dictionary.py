@@ -65,9 +65,9 @@ def dictionary(path: Path, rules: Rules, policy: Policy) -> tuple[dict[str, Any]
         entries[name] = _with_unread_values(entries[name])
     if header.is_guess and policy.columns is None and not _is_header(found, entries):
         raise DataError(
-            f"{path}: the row that would give the columns' names may be a person's values. If the file has no "
-            "header row, set header in the site file's [data]. If that row does hold names, list those to "
-            "show as columns in [policy]"
+            f"{path}: the row that would give the columns' names may be a person's values. If the file has "
+            "no header row, set header in the site file's [data]. If that row does hold names, list those "
+            "to show as columns in [policy]"
         )
     if not entries:
         raise DataError(

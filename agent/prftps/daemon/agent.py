@@ -194,6 +194,9 @@ class Agent:
             if self.options.tries_again_after(error):  # it stays, since the others may still need it
                 raise
             return self.finish_alone(error)
+        # Neighbours now exit, and would be redialled while this agent says its last word to the coordinator.
+        for link in self.process.links.out.values() if self.process.links else ():
+            link.is_needed = False
         self._end("done", how)
 
     def finish_alone(self, error: PeerError) -> None:

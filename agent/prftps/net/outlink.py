@@ -73,6 +73,7 @@ class OutLink:
     ) -> None:
         self.target = target  # the address may be replaced at any time
         self.down_since: float | None = time.monotonic()
+        self.is_needed = True  # once it is not, a connection that ends is not made again
         self.linger = 0.0  # seconds that the last frames get, once `keep_up` is cancelled
         self._context, self._keys, self._name = context, keys, name
         self._dead_after, self._on_up, self._proxy = dead_after, on_up, proxy
@@ -106,7 +107,7 @@ class OutLink:
 
     async def keep_up(self) -> None:
         route = Route(self.target.address, self._proxy)
-        while True:
+        while self.is_needed:
             if route.address != self.target.address:
                 route = Route(self.target.address, self._proxy)
             before, self._trouble = self._trouble, _NO_NAME

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -179,3 +180,10 @@ async def test_a_script_that_never_closes_ends_as_a_with_block_would(invites, tm
     means, done = await asyncio.gather(others, own)
     assert means == [1, 1] and stored(tmp_path / "0" / "status.json")["phase"] == phase
     assert done.stderr.count(b"Traceback") == done.returncode == (phase == "failed")
+
+
+async def test_a_forked_child_is_told_that_the_peer_is_not_its_own(invites, tmp_path, monkeypatch):
+    with closing(prftps.connect(invites[0], state=tmp_path / "0")) as peer, monkeypatch.context() as child:
+        child.setattr("os.getpid", lambda: 0)
+        with pytest.raises(prftps.InputError, match="belongs to the process"):
+            peer.average(0)

@@ -283,7 +283,10 @@ async def test_a_rounded_run_goes_on_in_place_and_is_held_to_its_inputs(tmp_path
     coordinator(job)
     await until((tmp_path / "coordinator" / "invites" / "c").exists)
     commands = ([sys.executable, "-c", ROUNDED, name, str(own)] for name, own in readings.items())
-    for process in [subprocess.Popen(each, cwd=tmp_path, env=released) for each in commands]:
+    releases = released, released, None  # the two work together
+    for process in [
+        subprocess.Popen(each, cwd=tmp_path, env=env) for each, env in zip(commands, releases, strict=True)
+    ]:
         assert await asyncio.to_thread(process.wait, 60) == 0
     journal = tmp_path / "a" / "journal.bin"
     before = journal.read_bytes()

@@ -133,6 +133,8 @@ class BlockingPeer:
         return [*dir(Peer), "close"]
 
     def _joined(self) -> Peer:
+        if self._process != os.getpid():  # to wait for the agent's thread would be for ever
+            raise InputError("this peer belongs to the process that connected: call connect in this one")
         try:
             return self._joining.wait()
         except asyncio.CancelledError:

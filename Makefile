@@ -47,7 +47,6 @@ figures: .venv/.dev
 	cp out/compare/*.png docs/figures/
 	$(BIN)/prftps compare --processes --out out/processes
 	cp out/processes/residuals-bytes.png docs/figures/
-	$(BIN)/prftps check configs/bridge.toml --colluders hub --draw docs/figures/bridge.png
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

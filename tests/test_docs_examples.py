@@ -24,7 +24,8 @@ from support import ROOT, long_run, names, ring
 
 NEEDS_OTHER_HOSTS = ("# on ", "# with Docker")
 INSTALLS = "# in a clone\npython3 -m venv"  # which is how this test came to run
-SLOW = {"paper.md", "algorithms.md", "differential-privacy.md"}
+# These start many processes, for commands that other tests run too.
+SLOW = {"algorithms", "custom", "differential-privacy", "examples", "models", "paper", "studies", "testbeds"}
 PATIENCE = 200  # seconds, which only a failing test uses up
 
 
@@ -40,7 +41,7 @@ def is_for_here(code):
 
 
 PAGES = [
-    long_run(page) if page.name in SLOW else page
+    long_run(page) if page.stem in SLOW else page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if any(is_for_here(code) for _, code in blocks(page.read_text()))
 ]

@@ -130,7 +130,7 @@ def test_parts_fail_alone_and_fractions_add_exactly():
     assert assert_the_same(run)["agent-0"][1].tolist() == [1, -1, -1, -1, 0]
 
 
-@pytest.mark.parametrize("example", ["paper", "clinics", "study"])
+@pytest.mark.parametrize("example", [long_run("paper"), "clinics", "study"])
 def test_each_kind_of_job_has_the_same_result(tmp_path, example):
     assert_the_same(partial(simulate, write_example(example, tmp_path)))
 

@@ -29,6 +29,8 @@ def test_compare_reproduces_the_papers_ranking_and_the_need_for_a_field(tmp_path
         max(last["prftps-gd"], last["push-pull"]) < 1e-10 < 1e-4 < last[["dgd", "sd-push-pull", "dpgt"]].min()
     )
     assert last["dpgt"] < 0.01
+    early = curves[curves["round"] == 200].set_index("algorithm").residual
+    assert early["sd-push-pull"] < 4 * 0.004  # near what it reaches when it is tuned for that round
     ours = curves[curves.algorithm == "prftps-gd"]
     assert ours["round"].tolist()[:4] == [0, 51, 61, 71] and ours.residual.iloc[0] == 5
     errors = pd.read_csv(tmp_path / "averaging.csv").set_index(["algorithm", "agents"]).error

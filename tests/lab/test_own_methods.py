@@ -12,7 +12,7 @@ from prftps_lab import precision, residuals
 from prftps_lab.methods import Method, choose
 from prftps_lab.problem import Benchmark
 from processes import prftps
-from support import ROOT, long_run
+from support import ROOT
 
 METHODS = """
 import numpy as np
@@ -89,7 +89,8 @@ def test_one_command_draws_the_papers_figure_and_a_step_that_diverges(tmp_path, 
     assert last["prftps-gd"] < last["sd-push-pull"] < last["dpgt"] < 5 < last["my way"]
 
 
-@pytest.mark.parametrize("name", ["sd-push-pull", long_run("dgd"), long_run("dpgt")])
+@pytest.mark.soak
+@pytest.mark.parametrize("name", ["sd-push-pull", "dgd", "dpgt"])
 def test_a_slow_method_is_drawn_near_its_best_in_early_rounds_too(problem, name):
     def curve(rounds):
         return residuals.compare(problem, rounds, 0, methods=[Method(name)])[name].curves["round"]

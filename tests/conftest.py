@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -32,3 +33,7 @@ def cluster(tmp_path):
             return await asyncio.gather(*map(site, range(count), names(count)), return_exceptions=True)
 
     return cluster
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would search all the libraries and tests

@@ -198,7 +198,7 @@ async def test_a_study_goes_on_from_half_way(tmp_path, released, coordinator):
     )
 
 
-@pytest.mark.parametrize("released", [2, 3], indirect=True)
+@pytest.mark.parametrize("released", [long_run(2), 3], indirect=True)
 async def test_a_standing_network_goes_on_with_jobs_still_queued(released, network):
     def submit(name, task):
         job = network.job(name, task)

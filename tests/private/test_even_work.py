@@ -1,5 +1,6 @@
 """Until its last average, a site does the same work whatever one row holds."""
 
+import gc
 import logging
 import sys
 from unittest.mock import patch
@@ -59,6 +60,7 @@ def work_of(plan, frame):
 
     before, outcome, done = sys.gettrace(), None, 0
     with patch.object(noise, "add_noise", same_for_all), np.errstate(all="ignore"):
+        gc.disable()  # or it may close an earlier test's generators, whose lines would be traced too
         sys.settrace(note)
         try:
             program = plan.protection.study.run(plan.protection.study.cohort(table), Unstored(), False)
@@ -68,6 +70,7 @@ def work_of(plan, frame):
             return lines[:done]
         finally:
             sys.settrace(before)
+            gc.enable()
 
 
 @pytest.mark.parametrize("missing", ["cohort", "by-analysis"])
